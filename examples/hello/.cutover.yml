@@ -1,0 +1,6 @@
+service:
+  health: {path: /greeting.txt}
+stages:
+  test:
+    run: grep -q . /www/greeting.txt
+    before: [upload]

@@ -1,0 +1,16 @@
+DROP TABLE reports;
+DROP TABLE deliveries;
+DROP TABLE releases;
+DROP TABLE log_chunks;
+DROP TABLE facts;
+DROP TABLE stages;
+DROP TABLE turns;
+DROP TABLE runs;
+DROP TABLE secrets;
+DROP TABLE placements;
+DROP TABLE domains;
+DROP TABLE apps;
+DROP TABLE servers;
+DROP TABLE tokens;
+DROP TABLE tenants;
+DROP TABLE settings;

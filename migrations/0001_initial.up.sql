@@ -1,0 +1,222 @@
+-- One schema serves SQLite and PostgreSQL, so columns are only TEXT and BIGINT.
+-- Times are milliseconds since the Unix epoch. Ids sort in the order in which they were made.
+
+CREATE TABLE settings (
+    name TEXT PRIMARY KEY,
+    value TEXT NOT NULL
+);
+
+CREATE TABLE tenants (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    name TEXT NOT NULL UNIQUE
+);
+
+CREATE TABLE tokens (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    name TEXT NOT NULL,
+    hash TEXT NOT NULL UNIQUE,
+    UNIQUE (tenant_id, name)
+);
+
+CREATE TABLE servers (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    name TEXT NOT NULL UNIQUE,
+    http_port BIGINT NOT NULL,
+    https_port BIGINT NOT NULL,
+    first_port BIGINT NOT NULL,
+    caddy TEXT NOT NULL,
+    route_dir TEXT NOT NULL
+);
+
+CREATE TABLE apps (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    name TEXT NOT NULL UNIQUE,
+    repo TEXT NOT NULL,
+    branch TEXT NOT NULL,
+    repo_host_key TEXT,
+    dir TEXT,
+    pipeline_file TEXT,
+    domains TEXT NOT NULL,
+    tls TEXT NOT NULL,
+    network TEXT,
+    forge TEXT,
+    poll TEXT,
+    env TEXT NOT NULL,
+    triggers TEXT NOT NULL,
+    live_version BIGINT,
+    live_run_id TEXT,
+    first_tip TEXT
+);
+
+-- Keeps a domain from belonging to two apps.
+CREATE TABLE domains (
+    name TEXT PRIMARY KEY,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE
+);
+
+CREATE TABLE placements (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    server_id TEXT NOT NULL REFERENCES servers (id),
+    blue_port BIGINT NOT NULL,
+    live_slot TEXT,
+    UNIQUE (app_id, server_id),
+    UNIQUE (server_id, blue_port)
+);
+
+CREATE TABLE secrets (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    kind TEXT NOT NULL,
+    name TEXT NOT NULL,
+    sealed TEXT NOT NULL,
+    UNIQUE (app_id, kind, name)
+);
+
+CREATE TABLE runs (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    kind TEXT NOT NULL,
+    state TEXT NOT NULL,
+    event TEXT NOT NULL,
+    git_ref TEXT,
+    commit_sha TEXT,
+    commit_message TEXT,
+    commit_author TEXT,
+    request TEXT NOT NULL,
+    release_version BIGINT,
+    reason TEXT,
+    awaiting_approval BIGINT NOT NULL,
+    started_at BIGINT,
+    finished_at BIGINT,
+    outdated BIGINT NOT NULL,
+    untidy BIGINT NOT NULL
+);
+CREATE INDEX runs_by_app ON runs (app_id, id);
+CREATE INDEX runs_by_ref ON runs (app_id, git_ref, outdated, id);
+CREATE INDEX runs_by_commit ON runs (app_id, commit_sha);
+CREATE INDEX runs_by_state ON runs (state, kind, id);
+CREATE INDEX runs_to_tidy ON runs (id) WHERE untidy = 1;
+
+-- Each server's queue. A deployment starts when it is first in the queues of all its servers.
+CREATE TABLE turns (
+    server_id TEXT NOT NULL REFERENCES servers (id),
+    run_id TEXT NOT NULL REFERENCES runs (id) ON DELETE CASCADE,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    held BIGINT NOT NULL,
+    PRIMARY KEY (server_id, run_id)
+);
+CREATE INDEX turns_by_run ON turns (run_id);
+CREATE UNIQUE INDEX one_run_per_server ON turns (server_id) WHERE held = 1;
+
+CREATE TABLE stages (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    run_id TEXT NOT NULL REFERENCES runs (id) ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    needs TEXT NOT NULL,
+    added BIGINT NOT NULL,
+    state TEXT NOT NULL,
+    reason TEXT,
+    started_at BIGINT,
+    finished_at BIGINT,
+    UNIQUE (run_id, name)
+);
+
+-- What a run's stages have decided or begun, as JSON, so that the run can go on after a restart.
+CREATE TABLE facts (
+    run_id TEXT NOT NULL REFERENCES runs (id) ON DELETE CASCADE,
+    name TEXT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    value TEXT NOT NULL,
+    PRIMARY KEY (run_id, name)
+);
+
+CREATE TABLE log_chunks (
+    run_id TEXT NOT NULL REFERENCES runs (id) ON DELETE CASCADE,
+    last_line BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    lines TEXT NOT NULL,
+    PRIMARY KEY (run_id, last_line)
+);
+
+CREATE TABLE releases (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    run_id TEXT NOT NULL,
+    version BIGINT NOT NULL,
+    previous_version BIGINT,
+    commit_sha TEXT,
+    image TEXT NOT NULL,
+    artifact TEXT NOT NULL,
+    env TEXT NOT NULL,
+    service TEXT NOT NULL,
+    notes TEXT,
+    UNIQUE (app_id, version)
+);
+CREATE INDEX releases_by_app ON releases (app_id, id);
+
+CREATE TABLE deliveries (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    guid TEXT,
+    event TEXT NOT NULL,
+    git_ref TEXT,
+    commit_sha TEXT,
+    outcome TEXT NOT NULL,
+    reason TEXT,
+    run_id TEXT
+);
+CREATE INDEX deliveries_by_app ON deliveries (app_id, id);
+CREATE INDEX deliveries_by_guid ON deliveries (app_id, guid);
+CREATE INDEX rejected_deliveries ON deliveries (app_id) WHERE outcome = 'rejected';
+
+-- The outbox of messages to forges. A row is deleted once its forge has it.
+CREATE TABLE reports (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    run_id TEXT NOT NULL REFERENCES runs (id) ON DELETE CASCADE,
+    lane TEXT NOT NULL,
+    target TEXT NOT NULL,
+    commit_sha TEXT NOT NULL,
+    context TEXT NOT NULL,
+    state TEXT NOT NULL,
+    description TEXT NOT NULL,
+    attempts BIGINT NOT NULL,
+    not_before BIGINT NOT NULL,
+    last_error TEXT
+);
+CREATE INDEX reports_by_lane ON reports (lane, target, id);
+CREATE INDEX reports_by_subject ON reports (app_id, commit_sha, context);

@@ -1,0 +1,245 @@
+//! `cutover app`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use http::Method;
+
+use super::client::Client;
+use super::lists::{self, PageOptions};
+use super::output::complain;
+use super::{input, notify};
+use crate::control::requests::AppSettings;
+use crate::control::views::{AppView, SavedApp};
+use crate::model::{ForgeKind, Period, Tls};
+use crate::source::Location;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Add an app, and print how to connect its repository
+    Add {
+        name: String,
+        /// The repository: a URL, USER@HOST:PATH, or a path on Cutover's machine
+        #[arg(long, value_name = "URL_OR_PATH")]
+        repo: String,
+        /// A server to run on; repeat for several [default: the only one]
+        #[arg(long = "server", value_name = "NAME")]
+        servers: Vec<String>,
+        #[command(flatten)]
+        options: Box<Options>,
+    },
+    /// Change some of an app's settings. An empty value takes an optional one away
+    Set {
+        name: String,
+        /// Another repository. The forge is derived again
+        #[arg(long, value_name = "URL_OR_PATH")]
+        repo: Option<String>,
+        #[command(flatten)]
+        options: Box<Options>,
+    },
+    /// List the apps
+    #[command(visible_alias = "ls")]
+    List(PageOptions),
+}
+
+#[derive(Args)]
+pub struct Options {
+    /// The branch whose pushes are deployed [default: the repository's default branch]
+    #[arg(long)]
+    branch: Option<String>,
+    /// A host name to serve; repeat for several [default: NAME.localhost]
+    #[arg(long = "domain", value_name = "HOST")]
+    domains: Option<Vec<String>>,
+    /// auto, internal or off [default: auto, but off for .localhost]
+    #[arg(long)]
+    tls: Option<Tls>,
+    /// The app's folder, in a repository that holds several
+    #[arg(long)]
+    dir: Option<String>,
+    /// The pipeline file, from the app's folder [default: .cutover.yml]
+    #[arg(long, value_name = "FILE")]
+    pipeline_file: Option<String>,
+    /// A Docker network for the app to join, such as its database's
+    #[arg(long, value_name = "NAME")]
+    network: Option<String>,
+    /// Look at the branch this often, where no webhook can arrive; 0 for never
+    #[arg(long, value_name = "DURATION")]
+    poll: Option<Period>,
+
+    /// github, gitlab or gitea (also for Forgejo) [default: from the repository's URL]
+    #[arg(long, help_heading = "Forge")]
+    forge: Option<ForgeKind>,
+    /// The repository's name on the forge [default: from its URL]
+    #[arg(long, value_name = "OWNER/NAME", help_heading = "Forge")]
+    forge_repo: Option<String>,
+    /// The forge's API [default: from the repository's URL]
+    #[arg(long, value_name = "URL", help_heading = "Forge")]
+    forge_api: Option<String>,
+    /// A token for cloning over HTTPS and for commit statuses
+    #[arg(long, value_name = "FILE", help_heading = "Forge")]
+    forge_token_file: Option<PathBuf>,
+    /// Sign in as this GitHub App, in place of a token
+    #[arg(long, value_name = "ID", help_heading = "Forge")]
+    github_app_id: Option<u64>,
+    /// The GitHub App's private key
+    #[arg(long, value_name = "FILE", help_heading = "Forge")]
+    github_app_key_file: Option<PathBuf>,
+    /// Record deploys with GitHub's Deployments API too [default: true]
+    #[arg(long, value_name = "true|false", help_heading = "Forge")]
+    github_deployments: Option<bool>,
+    /// The webhook's secret [default: a new one, printed once]
+    #[arg(long, value_name = "FILE", help_heading = "Forge")]
+    webhook_secret_file: Option<PathBuf>,
+    /// Add the webhook to the forge, or the post-receive hook to a local repository
+    #[arg(long, help_heading = "Forge")]
+    register_webhook: bool,
+
+    /// A private key for cloning over SSH
+    #[arg(long, value_name = "FILE", help_heading = "SSH")]
+    deploy_key_file: Option<PathBuf>,
+    /// The SHA256:… fingerprint that the repository's host must show [default: by known_hosts]
+    #[arg(long, value_name = "FINGERPRINT", help_heading = "SSH")]
+    repo_host_key: Option<String>,
+    /// Pin whichever host key the repository's host shows now
+    #[arg(long, help_heading = "SSH", conflicts_with = "repo_host_key")]
+    accept_host_key: bool,
+}
+
+impl Options {
+    fn settings(self, repo: Option<String>) -> Result<AppSettings> {
+        // A relative path means something only here, so it is sent in full.
+        let resolve = |repo: String| match Path::new(&repo).canonicalize() {
+            Ok(path) => path.to_string_lossy().into(),
+            Err(_) => repo,
+        };
+        Ok(AppSettings {
+            repo: repo.map(resolve),
+            branch: self.branch,
+            dir: self.dir,
+            pipeline_file: self.pipeline_file,
+            domains: self.domains,
+            tls: self.tls,
+            network: self.network,
+            poll: self.poll,
+            forge: self.forge,
+            forge_repo: self.forge_repo,
+            forge_api: self.forge_api,
+            forge_token: input::credential(self.forge_token_file.as_deref())?,
+            github_app_id: self.github_app_id,
+            github_app_key: input::credential(self.github_app_key_file.as_deref())?,
+            github_deployments: self.github_deployments,
+            deploy_key: input::credential(self.deploy_key_file.as_deref())?,
+            repo_host_key: self.repo_host_key,
+            accept_host_key: self.accept_host_key,
+            webhook_secret: input::credential(self.webhook_secret_file.as_deref())?,
+            register_webhook: self.register_webhook,
+            ..AppSettings::default()
+        })
+    }
+}
+
+pub async fn run(client: &Client, command: Command) -> Result<()> {
+    let (name, is_new, mut settings) = match command {
+        Command::List(page) => return page.show(client, &["apps"], lists::app_table).await,
+        Command::Add { name, repo, servers, options } => (
+            name.clone(),
+            true,
+            AppSettings { name: Some(name), servers, ..options.settings(Some(repo))? },
+        ),
+        Command::Set { name, repo, options } => (name, false, options.settings(repo)?),
+    };
+    let (repo, has_forge) = match &settings.repo {
+        Some(repo) => (repo.clone(), false),
+        None => client
+            .get(&["apps", &name])
+            .read()
+            .await
+            .map(|AppView { app, .. }| (app.repo, app.forge.is_some()))?,
+    };
+    // A repository on this machine is hooked from here; a forge is asked by the server.
+    let has_forge = has_forge || settings.forge_repo.is_some() || settings.forge_api.is_some();
+    let local = match repo.parse() {
+        Ok(Location::Path(path))
+            if !has_forge && std::mem::take(&mut settings.register_webhook) =>
+        {
+            Some(path)
+        }
+        _ => None,
+    };
+    if local.is_some() && !is_new && settings.webhook_secret.is_none() {
+        settings.webhook_secret = Some(crate::store::Vault::random_hex()?);
+    }
+    let call = if is_new {
+        client.post(&["apps"], &settings)
+    } else {
+        client.call(Method::PATCH, &["apps", &name]).body(&settings)
+    };
+    let present = |saved: &SavedApp| {
+        if is_new { welcome(saved, local.is_some()) } else { format!("Changed {name}.") }
+    };
+    let saved = call.show(present).await?;
+    saved.warnings.iter().for_each(|warning| complain("warning", warning));
+    if let (Some(path), Some(secret)) = (local, saved.webhook_secret.or(settings.webhook_secret)) {
+        notify::install(&path, &name, &client.url, &secret)
+            .context("the app is saved, but its hook is not installed")?;
+    }
+    Ok(())
+}
+
+fn welcome(saved: &SavedApp, hooked_locally: bool) -> String {
+    let AppView { app, url, webhook_url, .. } = &saved.view;
+    let (name, branch) = (&app.name, &app.branch);
+    let secret = saved
+        .webhook_secret
+        .as_ref()
+        .map_or("the one that you gave".into(), |secret| format!("{secret}  (shown only now)"));
+    let fields = |place: &str, [url, kind, key, events]: [&str; 4]| {
+        format!(
+            "In {place}, enter:\n  {url:<14}{webhook_url}\n  {kind}\n  {key:<14}{secret}\n  {events}\n"
+        )
+    };
+    let mut steps = match app.forge.as_ref().map(|link| link.kind) {
+        _ if hooked_locally => String::new(),
+        _ if saved.webhook_registered => "The webhook is registered.\n".into(),
+        Some(ForgeKind::GitLab) => fields(
+            "GitLab, under Settings > Webhooks > Add new webhook",
+            [
+                "URL",
+                "Name          Cutover",
+                "Secret token",
+                "Trigger       Push, Tag push and Merge request events",
+            ],
+        ),
+        Some(ForgeKind::Gitea) => fields(
+            "Gitea or Forgejo, under Settings > Webhooks > Add Webhook",
+            [
+                "Target URL",
+                "Content type  application/json",
+                "Secret",
+                "Trigger on    Push, Pull Request and Pull Request Synchronized",
+            ],
+        ),
+        Some(ForgeKind::GitHub) | None => fields(
+            "GitHub, under Settings > Webhooks > Add webhook",
+            [
+                "Payload URL",
+                "Content type  application/json",
+                "Secret",
+                "Events        Pushes, and Pull requests for checks",
+            ],
+        ),
+    };
+    if !hooked_locally && app.repo.starts_with('/') {
+        steps += &format!(
+            "Or, to deploy pushes to this repository itself: cutover app set {name} --register-webhook\n"
+        );
+    } else if !hooked_locally && app.poll.is_none() && webhook_url.contains("//127.0.0.1") {
+        steps +=
+            "No forge can reach that address: start Cutover with --public-url, or use --poll 1m.\n";
+    }
+    let place = url.as_ref().map(|url| format!(" at {url}")).unwrap_or_default();
+    format!(
+        "Added {name}{place}.\n\n{steps}Push to {branch} to deploy, or run: cutover deploy {name}"
+    )
+}

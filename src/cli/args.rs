@@ -1,0 +1,121 @@
+//! The commands, and the options that all of them share. Each command's own are in its file.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use super::{apps, lists, notify, pipeline, runs, servers, variables};
+use crate::control::Installation;
+use crate::host::{Host, Local};
+use crate::model::Period;
+
+const DEFAULT_ADDRESS: &str = "127.0.0.1:8700";
+pub const GIT_TIMEOUT: Period = Period::seconds(60);
+
+/// git push, and the new version is live with no request lost
+#[derive(Parser)]
+#[command(name = "cutover", version)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Option<Command>,
+    #[command(flatten, next_help_heading = "Options of `serve`, which is the default command")]
+    pub serve: ServeOptions,
+    #[command(flatten, next_help_heading = "Global options")]
+    pub global: Global,
+}
+
+#[derive(Args)]
+pub struct Global {
+    /// The data folder [default: /var/lib/cutover for root, else ~/.local/share/cutover]
+    #[arg(long, global = true, env = "CUTOVER_DATA", value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Where Cutover is [default: where the one with this data folder listens]
+    #[arg(long, global = true, env = "CUTOVER_URL")]
+    url: Option<String>,
+    /// An API token [default: admin.token in the data folder]
+    #[arg(long, global = true, env = "CUTOVER_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
+    /// Print what the API returns
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+impl Global {
+    pub fn data_dir(&self) -> PathBuf {
+        let shared = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from);
+        let own = shared
+            .or_else(|| Some(std::env::home_dir()?.join(".local/share")))
+            .filter(|_| !Local.is_root());
+        self.data.clone().unwrap_or_else(|| own.unwrap_or("/var/lib".into()).join("cutover"))
+    }
+
+    pub fn url(&self) -> String {
+        let written = || std::fs::read_to_string(self.data_dir().join(Installation::URL_FILE)).ok();
+        let url = self.url.clone().or_else(written).unwrap_or(DEFAULT_ADDRESS.into());
+        let url = url.trim().trim_end_matches('/');
+        if url.contains("://") { url.into() } else { format!("http://{url}") }
+    }
+}
+
+#[derive(Args)]
+pub struct ServeOptions {
+    /// The address for webhooks and the API
+    #[arg(long, env = "CUTOVER_LISTEN", default_value = DEFAULT_ADDRESS, value_name = "ADDRESS")]
+    pub listen: String,
+    /// sqlite:PATH, postgres://… or memory [default: SQLite in the data folder]
+    #[arg(long, env = "CUTOVER_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    pub database_url: Option<String>,
+    /// Where forges and people reach Cutover [default: the address that it listens on]
+    #[arg(long, env = "CUTOVER_PUBLIC_URL", value_name = "URL")]
+    pub public_url: Option<String>,
+    /// How long a git server may stay silent
+    #[arg(long, env = "CUTOVER_GIT_TIMEOUT", default_value_t = GIT_TIMEOUT, value_name = "DURATION")]
+    pub git_timeout: Period,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Receive pushes and run their pipelines
+    #[command(visible_aliases = ["start", "run"])]
+    Serve(ServeOptions),
+    /// Add and list the servers that apps run on
+    #[command(subcommand)]
+    Server(servers::Command),
+    /// Add, change and list apps
+    #[command(subcommand)]
+    App(apps::Command),
+    /// Set an app's variables
+    #[command(subcommand)]
+    Env(variables::EnvCommand),
+    /// Set an app's secrets
+    #[command(subcommand)]
+    Secret(variables::SecretCommand),
+    /// Deploy a commit or an image, and follow the run
+    Deploy(runs::DeployOptions),
+    /// Put an earlier release live again, with no build
+    Rollback(runs::RollbackOptions),
+    /// Let a run that waits for approval go on
+    Approve { run: String },
+    /// Stop a run, and undo what it has started
+    Cancel { run: String },
+    /// Show what is live and what is queued
+    Status { app: Option<String> },
+    /// List an app's runs
+    Runs(lists::History),
+    /// List an app's releases
+    Releases(lists::History),
+    /// List the webhooks that an app has received, and what became of each
+    Deliveries(lists::History),
+    /// Print a run's log
+    Logs {
+        run: String,
+        /// Keep printing until the run ends
+        #[arg(short, long)]
+        follow: bool,
+    },
+    /// Check, draw or try a pipeline file, with no server
+    #[command(subcommand)]
+    Pipeline(pipeline::Command),
+    /// Tell Cutover of a push, as a repository's post-receive hook
+    Notify(notify::Options),
+}

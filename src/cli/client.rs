@@ -1,0 +1,121 @@
+//! The API, from the outside.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use http::Method;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use url::Url;
+
+use super::args::Global;
+use super::output::print;
+use crate::control::Installation;
+
+pub struct Client {
+    http: reqwest::Client,
+    pub url: String,
+    token: String,
+    pub json: bool,
+}
+
+/// One call to the API, being put together.
+pub struct Call<'a> {
+    client: &'a Client,
+    request: Result<reqwest::RequestBuilder>,
+}
+
+pub fn http_client(url: &str) -> Result<reqwest::Client> {
+    let builder = reqwest::Client::builder().connect_timeout(Duration::from_secs(10));
+    // Loading the system's certificates takes longer than all the rest of a command.
+    let builder =
+        if url.starts_with("http://") { builder.tls_certs_only([]).no_proxy() } else { builder };
+    Ok(builder.build()?)
+}
+
+/// Cutover gave no answer at all.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "cannot reach Cutover at {url} ({cause}): start it with `cutover serve`, or set CUTOVER_URL"
+)]
+pub struct Unreachable {
+    url: String,
+    cause: String,
+}
+
+/// The answer's JSON, or its problem as an error.
+pub async fn exchange(url: &str, request: reqwest::RequestBuilder) -> Result<Value> {
+    let unreachable = |error| Unreachable {
+        url: url.into(),
+        cause: anyhow::Error::new(error).root_cause().to_string(),
+    };
+    let response = request.send().await.map_err(unreachable)?;
+    let status = response.status();
+    let body = serde_json::from_slice::<Value>(&response.bytes().await.map_err(unreachable)?);
+    let body = body
+        .map_err(|_| anyhow!("{url} answered {status}, and not as Cutover would: check the URL"))?;
+    if !status.is_success() {
+        bail!("{}", body["detail"].as_str().map_or_else(|| status.to_string(), String::from));
+    }
+    Ok(body)
+}
+
+impl Client {
+    pub fn new(global: &Global) -> Result<Self> {
+        let file = global.data_dir().join(Installation::TOKEN_FILE);
+        let token = global.token.clone().map_or_else(|| std::fs::read_to_string(&file), Ok).map_err(|error| {
+            anyhow!("cannot read {} ({error}): start `cutover serve` first, or set CUTOVER_DATA or CUTOVER_TOKEN", file.display())
+        })?;
+        let url = global.url();
+        Ok(Self { http: http_client(&url)?, url, token: token.trim().into(), json: global.json })
+    }
+
+    pub fn call(&self, method: Method, path: &[&str]) -> Call<'_> {
+        let request = || {
+            let mut url = Url::parse(&self.url).ok()?;
+            url.path_segments_mut().ok()?.pop_if_empty().extend(["api", "v1"]).extend(path);
+            Some(self.http.request(method, url).bearer_auth(&self.token))
+        };
+        Call {
+            client: self,
+            request: request().with_context(|| format!("`{}` is not a URL", self.url)),
+        }
+    }
+
+    pub fn get(&self, path: &[&str]) -> Call<'_> {
+        self.call(Method::GET, path)
+    }
+
+    pub fn post(&self, path: &[&str], body: &impl Serialize) -> Call<'_> {
+        self.call(Method::POST, path).body(body)
+    }
+}
+
+impl Call<'_> {
+    pub fn body(self, body: &impl Serialize) -> Self {
+        Self { request: self.request.map(|request| request.json(body)), ..self }
+    }
+
+    pub fn query(self, query: &impl Serialize) -> Self {
+        Self { request: self.request.map(|request| request.query(query)), ..self }
+    }
+
+    pub async fn read<T: DeserializeOwned>(self) -> Result<T> {
+        parse(exchange(&self.client.url, self.request?).await?)
+    }
+
+    /// Prints the answer: as it is with `--json`, and otherwise as `present` words it.
+    pub async fn show<T: DeserializeOwned>(self, present: impl FnOnce(&T) -> String) -> Result<T> {
+        let json = self.client.json;
+        let raw: Value = self.read().await?;
+        let answer = parse(raw.clone())?;
+        print(&if json { format!("{raw:#}") } else { present(&answer) });
+        Ok(answer)
+    }
+}
+
+fn parse<T: DeserializeOwned>(answer: Value) -> Result<T> {
+    serde_json::from_value(answer)
+        .context("cannot read the answer: the server may be of another version")
+}

@@ -1,0 +1,202 @@
+//! The commands that print tables.
+
+use anyhow::Result;
+use clap::Args;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::client::Client;
+use super::output::{age, commit, or_dash, state, table, took, version};
+use crate::control::views::{AppView, ServerView, Status};
+use crate::model::{Delivery, Page, Release, Run};
+
+#[derive(Args, Serialize)]
+pub struct PageOptions {
+    /// How many to list, newest first [default: 50]
+    #[arg(long)]
+    limit: Option<u32>,
+    /// Go on from where an earlier list ended
+    #[arg(long)]
+    cursor: Option<String>,
+}
+
+impl PageOptions {
+    pub async fn show<T: DeserializeOwned>(
+        &self,
+        client: &Client,
+        path: &[&str],
+        table: impl FnOnce(&[T]) -> String,
+    ) -> Result<()> {
+        let present = |page: &Page<T>| match (&page.items[..], &page.next_cursor) {
+            ([], _) => format!("No {} yet.", path[path.len() - 1]),
+            (items, None) => table(items),
+            (items, Some(cursor)) => format!(
+                "{}\n{} of {}. For more: --cursor {cursor}",
+                table(items),
+                items.len(),
+                page.total
+            ),
+        };
+        client.get(path).query(self).show(present).await.map(drop)
+    }
+}
+
+#[derive(Args)]
+pub struct History {
+    app: String,
+    #[command(flatten)]
+    page: PageOptions,
+}
+
+impl History {
+    pub async fn show<T: DeserializeOwned>(
+        &self,
+        client: &Client,
+        what: &str,
+        table: impl FnOnce(&[T]) -> String,
+    ) -> Result<()> {
+        self.page.show(client, &["apps", &self.app, what], table).await
+    }
+}
+
+fn short_ref(name: Option<&String>) -> String {
+    or_dash(name.map(|name| name.trim_start_matches("refs/heads/").trim_start_matches("refs/")))
+}
+
+pub async fn runs(client: &Client, list: &History) -> Result<()> {
+    let row = |run: &Run| {
+        [
+            run.entity.id.to_string(),
+            run.kind.to_string(),
+            state(run),
+            short_ref(run.git_ref.as_ref()),
+            commit(run.commit_sha.as_ref()),
+            version(run.release_version),
+            age(run.entity.created_at),
+            took(run.started_at, run.finished_at),
+            run.reason
+                .clone()
+                .or(run.commit_message.clone())
+                .or(run.request.image.clone())
+                .unwrap_or_default(),
+        ]
+    };
+    let header = ["RUN", "KIND", "STATE", "REF", "COMMIT", "RELEASE", "QUEUED", "TOOK", "ABOUT"];
+    list.show(client, "runs", |runs| table(header, runs.iter().map(row))).await
+}
+
+pub async fn releases(client: &Client, list: &History) -> Result<()> {
+    let live = client.get(&["apps", &list.app]).read::<AppView>().await?.app.live_version;
+    let row = |release: &Release| {
+        [
+            format!(
+                "v{}{}",
+                release.version,
+                if live == Some(release.version) { " (live)" } else { "" }
+            ),
+            commit(release.commit_sha.as_ref()),
+            age(release.entity.created_at),
+            release.image.clone(),
+            release.notes.clone().unwrap_or_default(),
+        ]
+    };
+    list.show(client, "releases", |all| {
+        table(["RELEASE", "COMMIT", "MADE", "IMAGE", "NOTES"], all.iter().map(row))
+    })
+    .await
+}
+
+pub async fn deliveries(client: &Client, list: &History) -> Result<()> {
+    let row = |delivery: &Delivery| {
+        [
+            age(delivery.entity.created_at),
+            delivery.event.clone(),
+            short_ref(delivery.git_ref.as_ref()),
+            commit(delivery.commit_sha.as_ref()),
+            delivery.outcome.to_string(),
+            delivery.reason.clone().unwrap_or_else(|| or_dash(delivery.run_id)),
+        ]
+    };
+    let header = ["RECEIVED", "EVENT", "REF", "COMMIT", "OUTCOME", "ABOUT"];
+    list.show(client, "deliveries", |all| table(header, all.iter().map(row))).await
+}
+
+pub fn server_table(servers: &[ServerView]) -> String {
+    let row = |ServerView { server, running, queued, .. }: &ServerView| {
+        [
+            server.name.clone(),
+            format!("{}, {}", server.http_port, server.https_port),
+            or_dash(*running),
+            queued.to_string(),
+        ]
+    };
+    table(["SERVER", "PORTS", "RUNNING", "QUEUED"], servers.iter().map(row))
+}
+
+pub fn app_table(apps: &[AppView]) -> String {
+    let row = |view: &AppView| {
+        [
+            view.app.name.clone(),
+            version(view.app.live_version),
+            commit(view.live_release.as_ref().and_then(|release| release.commit_sha.as_ref())),
+            or_dash(view.last_run.as_ref().map(|run| format!("{} {}", run.kind, state(run)))),
+            or_dash(view.url.as_ref()),
+        ]
+    };
+    table(["APP", "LIVE", "COMMIT", "LAST RUN", "URL"], apps.iter().map(row))
+}
+
+pub async fn status(client: &Client, app: Option<&str>) -> Result<()> {
+    let overview = |status: &Status| match (&status.servers[..], &status.apps[..]) {
+        ([], _) => "No servers yet. Next: cutover server add local".into(),
+        (servers, []) => format!(
+            "{}\n\nNo apps yet. Next: cutover app add NAME --repo URL",
+            server_table(servers)
+        ),
+        (servers, apps) => format!("{}\n\n{}", app_table(apps), server_table(servers)),
+    };
+    match app {
+        Some(app) => client.get(&["apps", app]).show(app_details).await.map(drop),
+        None => client.get(&["status"]).show(overview).await.map(drop),
+    }
+}
+
+fn app_details(view: &AppView) -> String {
+    let live = view
+        .live_release
+        .as_ref()
+        .map(|release| format!("v{} ({})", release.version, commit(release.commit_sha.as_ref())));
+    let mut rows = vec![
+        ("url", or_dash(view.url.as_ref())),
+        ("repository", format!("{} ({})", view.app.repo, view.app.branch)),
+        ("webhook", view.webhook_url.clone()),
+        ("live", or_dash(live)),
+    ];
+    for server in &view.servers {
+        let slot = server.live_slot.map_or("nothing".into(), |slot| slot.to_string());
+        rows.push((
+            "server",
+            format!(
+                "{}: {slot} is live; blue is port {}, green {}",
+                server.name, server.blue_port, server.green_port
+            ),
+        ));
+    }
+    if let Some(run) = &view.last_run {
+        rows.push((
+            "last run",
+            format!(
+                "{} {} {}, {}",
+                run.entity.id,
+                run.kind,
+                state(run),
+                age(run.entity.created_at)
+            ),
+        ));
+        rows.extend(run.reason.clone().map(|reason| ("", reason)));
+    }
+    rows.extend(
+        view.forge_error.clone().map(|error| ("statuses", format!("not getting through: {error}"))),
+    );
+    table(["app", &view.app.name], rows.into_iter().map(|(label, value)| [label.into(), value]))
+}

@@ -1,0 +1,73 @@
+//! Printing.
+
+use std::io::Write;
+
+use comfy_table::{Table, presets};
+use console::style;
+
+use crate::model::{CommitSha, Run, RunState, Timestamp, text};
+
+/// Prints `text`, if there is any, as whole lines. A reader that has gone away ends the command.
+pub fn print(text: &str) {
+    if !text.is_empty() && writeln!(std::io::stdout(), "{}", text.trim_end_matches('\n')).is_err() {
+        const KILLED_BY_SIGPIPE: i32 = 141;
+        std::process::exit(KILLED_BY_SIGPIPE);
+    }
+}
+
+pub fn complain(level: &str, text: &str) {
+    let label = style(format!("{level}:")).for_stderr().bold();
+    eprintln!("{} {text}", if level == "error" { label.red() } else { label.yellow() });
+}
+
+/// Cells hold users' text, so each is cut down to one harmless line.
+pub fn table<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(header);
+    table.add_rows(
+        rows.into_iter().map(|row| row.map(|cell| text::shorten(&text::headline(&cell), 110))),
+    );
+    table.column_iter_mut().for_each(|column| {
+        column.set_padding((0, 2));
+    });
+    table.trim_fmt()
+}
+
+pub fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
+
+pub fn version(version: Option<u32>) -> String {
+    or_dash(version.map(|version| format!("v{version}")))
+}
+
+pub fn commit(sha: Option<&CommitSha>) -> String {
+    or_dash(sha.map(CommitSha::short))
+}
+
+pub fn state(run: &Run) -> String {
+    match run.state {
+        RunState::Pending if run.awaiting_approval => "waiting".into(),
+        RunState::Pending => "queued".into(),
+        state => state.to_string(),
+    }
+}
+
+pub fn age(time: Timestamp) -> String {
+    match Timestamp::now().since(time).as_secs() {
+        seconds @ 0..120 => format!("{seconds}s ago"),
+        seconds @ 120..7200 => format!("{}m ago", seconds / 60),
+        seconds @ 7200..172_800 => format!("{}h ago", seconds / 3600),
+        seconds => format!("{}d ago", seconds / 86_400),
+    }
+}
+
+/// The time from start to end, or until now.
+pub fn took(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
+    let seconds =
+        started.map(|started| finished.unwrap_or(Timestamp::now()).since(started).as_secs_f32());
+    or_dash(seconds.map(|seconds| format!("{seconds:.1}s")))
+}

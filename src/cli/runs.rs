@@ -1,0 +1,125 @@
+//! The commands that start, steer and follow runs.
+
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::json;
+
+use super::client::{Call, Client, Unreachable};
+use super::output::{self, print};
+use super::{follow, input};
+use crate::control::requests::{Deploy, Rollback};
+use crate::control::views::{LogView, RunView};
+use crate::model::StrategyName;
+
+/// How long a followed run's server may be away, as it is while it restarts.
+const RESTART_TIME: Duration = Duration::from_secs(60);
+
+#[derive(Args)]
+pub struct DeployOptions {
+    app: String,
+    /// A branch, tag or commit [default: the app's branch]
+    #[arg(long = "ref", value_name = "REF", conflicts_with = "image")]
+    git_ref: Option<String>,
+    /// An image that is already built. It runs with the live release's service settings
+    #[arg(long)]
+    image: Option<String>,
+    /// How traffic moves, for this deploy only
+    #[arg(long)]
+    strategy: Option<StrategyName>,
+    /// A variable for this release only; repeat for several
+    #[arg(long, value_name = "NAME=VALUE", value_parser = input::assignment)]
+    env: Vec<(String, String)>,
+    /// Text to keep with the release
+    #[arg(long, value_name = "TEXT")]
+    notes: Option<String>,
+    /// Print the run's id, and do not wait for it
+    #[arg(long)]
+    detach: bool,
+}
+
+#[derive(Args)]
+pub struct RollbackOptions {
+    app: String,
+    /// The release, such as 3 or v3 [default: the one that the live release displaced]
+    #[arg(long, value_name = "VERSION", value_parser = |text: &str| text.trim_start_matches('v').parse::<u32>())]
+    to: Option<u32>,
+    /// Print the run's id, and do not wait for it
+    #[arg(long)]
+    detach: bool,
+}
+
+pub async fn deploy(client: &Client, options: DeployOptions) -> Result<ExitCode> {
+    let DeployOptions { app, git_ref, image, strategy, env, notes, detach } = options;
+    let request = Deploy { git_ref, image, strategy, env: env.into_iter().collect(), notes };
+    start(client, client.post(&["apps", &app, "deploy"], &request), detach).await
+}
+
+pub async fn roll_back(client: &Client, options: RollbackOptions) -> Result<ExitCode> {
+    start(
+        client,
+        client.post(&["apps", &options.app, "rollback"], &Rollback { to: options.to }),
+        options.detach,
+    )
+    .await
+}
+
+async fn start(client: &Client, call: Call<'_>, detach: bool) -> Result<ExitCode> {
+    if detach {
+        return call
+            .show(|view: &RunView| view.run.entity.id.to_string())
+            .await
+            .map(|_| ExitCode::SUCCESS);
+    }
+    let id = call.read::<RunView>().await?.run.entity.id.to_string();
+    follow::to_the_end(&id, client.json, async |after| next_lines(client, &id, after, true).await)
+        .await
+}
+
+async fn next_lines(client: &Client, run: &str, after: u64, wait: bool) -> Result<LogView> {
+    let deadline = Instant::now() + RESTART_TIME;
+    loop {
+        match client
+            .get(&["runs", run, "logs"])
+            .query(&json!({"after": after, "wait": wait}))
+            .read()
+            .await
+        {
+            Err(error)
+                if wait && after > 0 && error.is::<Unreachable>() && Instant::now() < deadline =>
+            {
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+            answer => return answer,
+        }
+    }
+}
+
+pub async fn steer(client: &Client, run: &str, action: &str) -> Result<()> {
+    let present = |view: &RunView| match (action, view.run.is_finished()) {
+        ("cancel", false) => format!("{run} is stopping. To watch: cutover logs -f {run}"),
+        _ => format!("{run} is {}.", output::state(&view.run)),
+    };
+    client.post(&["runs", run, action], &json!({})).show(present).await.map(drop)
+}
+
+pub async fn logs(client: &Client, run: &str, follow: bool) -> Result<()> {
+    let mut after = 0;
+    loop {
+        let LogView { lines, complete, run: view } = next_lines(client, run, after, follow).await?;
+        let each = lines
+            .iter()
+            .map(|line| if client.json { json!(line).to_string() } else { line.to_string() });
+        print(&each.collect::<Vec<_>>().join("\n"));
+        match lines.last() {
+            Some(last) => after = last.number,
+            None if complete || !follow => {
+                print(&if client.json { String::new() } else { follow::summary(&view) });
+                return Ok(());
+            }
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Checks an app's settings, and derives those that were left out. No I/O.
+
+use std::time::Duration;
+
+use super::requests::AppSettings;
+use crate::forge;
+use crate::model::{App, ForgeKind, ForgeLink, Tls, Variables, credential, names};
+use crate::source::Location;
+
+const SHORTEST_POLL: Duration = Duration::from_secs(1);
+
+/// Sets an optional setting if it was given, and takes it away if it was given empty.
+fn set(
+    field: &mut Option<String>,
+    given: &Option<String>,
+    check: fn(&str) -> Result<(), String>,
+) -> Result<(), String> {
+    if let Some(text) = given {
+        *field = if text.is_empty() { None } else { Some(check(text).map(|()| text.clone())?) };
+    }
+    Ok(())
+}
+
+/// Changes `app` and its `credentials` as `settings` say.
+pub fn apply(
+    settings: &AppSettings,
+    app: &mut App,
+    credentials: &mut Variables,
+) -> Result<(), String> {
+    if let Some(repo) = settings.repo.as_ref().filter(|repo| **repo != app.repo) {
+        app.repo = repo.trim().into();
+        app.forge = None;
+    }
+    let location: Location = app.repo.parse()?;
+    if let Some(branch) = &settings.branch {
+        names::git_ref(branch)?;
+        app.branch = branch.trim_start_matches("refs/heads/").into();
+    }
+    set(&mut app.dir, &settings.dir, names::inner_path)?;
+    set(&mut app.pipeline_file, &settings.pipeline_file, names::inner_path)?;
+    set(&mut app.network, &settings.network, names::network)?;
+    set(&mut app.repo_host_key, &settings.repo_host_key, names::fingerprint)?;
+    match settings.poll {
+        Some(period) if period.0.is_zero() => app.poll = None,
+        Some(period) if period.0 < SHORTEST_POLL => {
+            return Err("--poll must be 1s or more, or 0 for never".into());
+        }
+        given => app.poll = given.or(app.poll),
+    }
+    apply_domains(settings, app)?;
+    apply_credentials(settings, credentials)?;
+    app.forge = forge_link(settings, app.forge.take(), &location, credentials)?;
+    Ok(())
+}
+
+fn apply_domains(settings: &AppSettings, app: &mut App) -> Result<(), String> {
+    let is_local = |app: &App| {
+        app.domains.iter().all(|domain| domain == "localhost" || domain.ends_with(".localhost"))
+    };
+    let was_local = is_local(app);
+    if let Some(domains) = &settings.domains {
+        app.domains.clear();
+        for domain in domains.iter().map(|domain| domain.trim_end_matches('.').to_lowercase()) {
+            names::domain(&domain)?;
+            if !app.domains.contains(&domain) {
+                app.domains.push(domain);
+            }
+        }
+    }
+    if app.domains.is_empty() {
+        app.domains.push(format!("{}.localhost", app.name));
+    }
+    // An app gets HTTPS with its first real domain.
+    let derived =
+        if was_local && !is_local(app) && app.tls == Tls::Off { Tls::Auto } else { app.tls };
+    app.tls = settings.tls.unwrap_or(derived);
+    Ok(())
+}
+
+fn apply_credentials(settings: &AppSettings, credentials: &mut Variables) -> Result<(), String> {
+    for (name, given) in [
+        (credential::FORGE_TOKEN, &settings.forge_token),
+        (credential::GITHUB_APP_KEY, &settings.github_app_key),
+        (credential::DEPLOY_KEY, &settings.deploy_key),
+        (credential::WEBHOOK_SECRET, &settings.webhook_secret),
+    ] {
+        let Some(value) = given.as_deref().map(str::trim) else { continue };
+        names::value(name, value)?;
+        match (name, value) {
+            (credential::WEBHOOK_SECRET, "") => {
+                return Err("the webhook secret cannot be empty".into());
+            }
+            (_, "") => {
+                credentials.remove(name);
+                continue;
+            }
+            (credential::FORGE_TOKEN, _) if !value.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                return Err(
+                    "the forge token must be one word: its file should hold nothing else".into()
+                );
+            }
+            (credential::GITHUB_APP_KEY, _) => forge::check_app_key(value)?,
+            (credential::DEPLOY_KEY, _) if !value.contains("PRIVATE KEY-----") => {
+                return Err("the deploy key must be the private half, with no passphrase".into());
+            }
+            _ => {}
+        }
+        let line_end = if name == credential::DEPLOY_KEY { "\n" } else { "" };
+        credentials.insert(name.into(), format!("{value}{line_end}"));
+    }
+    Ok(())
+}
+
+fn forge_link(
+    settings: &AppSettings,
+    known: Option<ForgeLink>,
+    location: &Location,
+    credentials: &Variables,
+) -> Result<Option<ForgeLink>, String> {
+    let named = settings.forge_api.is_some()
+        || settings.forge_repo.is_some()
+        || settings.github_app_id.is_some();
+    let kind = settings
+        .forge
+        .or(known.as_ref().map(|link| link.kind))
+        .or(location.host().and_then(forge::guess));
+    let Some(kind) = kind.or(named.then_some(ForgeKind::GitHub)) else { return Ok(None) };
+    let mut link = known.filter(|link| link.kind == kind).unwrap_or_else(|| {
+        let public = match kind {
+            ForgeKind::GitHub => Some("https://github.com".into()),
+            ForgeKind::GitLab => Some("https://gitlab.com".into()),
+            ForgeKind::Gitea => None,
+        };
+        ForgeLink {
+            kind,
+            repo: location.slug().map(String::from).filter(|slug| names::forge_repo(slug).is_ok()),
+            api: location.origin().or(public).map(|origin| forge::forge(kind).api_url(&origin)),
+            github_app_id: None,
+            has_login: false,
+            deployments: kind == ForgeKind::GitHub,
+        }
+    });
+    set(&mut link.repo, &settings.forge_repo, names::forge_repo)?;
+    set(&mut link.api, &settings.forge_api, names::web_url)?;
+    link.deployments = settings.github_deployments.unwrap_or(link.deployments);
+    let has_app_key = credentials.contains_key(credential::GITHUB_APP_KEY);
+    link.github_app_id = settings.github_app_id.or(link.github_app_id.filter(|_| has_app_key));
+    if link.github_app_id.is_some() != has_app_key || (has_app_key && kind != ForgeKind::GitHub) {
+        return Err(
+            "a GitHub App needs GitHub, --github-app-id and --github-app-key-file together".into(),
+        );
+    }
+    link.has_login = has_app_key || credentials.contains_key(credential::FORGE_TOKEN);
+    Ok(Some(link))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Id;
+
+    fn app_with(settings: serde_json::Value) -> Result<App, String> {
+        let mut app = App::new(Id::generate(), "shop", "/repo", "main");
+        apply(&serde_json::from_value(settings).unwrap(), &mut app, &mut Variables::new())
+            .map(|()| app)
+    }
+
+    #[test]
+    fn the_forge_follows_from_the_repository() {
+        let app = app_with(
+            serde_json::json!({"repo": "git@gitlab.com:acme/web/shop.git", "forge_token": "t\n"}),
+        );
+        let link = app.unwrap().forge.unwrap();
+        assert_eq!((link.kind, link.has_login), (ForgeKind::GitLab, true));
+        assert_eq!(
+            (link.repo.unwrap(), link.api.unwrap()),
+            ("acme/web/shop".into(), "https://gitlab.com/api/v4".into())
+        );
+        assert_eq!(app_with(serde_json::json!({})).unwrap().forge, None);
+    }
+
+    #[test]
+    fn a_real_domain_gets_https_and_the_default_one_does_not() {
+        let local = app_with(serde_json::json!({})).unwrap();
+        assert_eq!((local.domains, local.tls), (vec!["shop.localhost".into()], Tls::Off));
+        let real =
+            app_with(serde_json::json!({"domains": ["Shop.Example.com.", "shop.example.com"]}))
+                .unwrap();
+        assert_eq!((real.domains, real.tls), (vec!["shop.example.com".into()], Tls::Auto));
+    }
+}

@@ -1,0 +1,313 @@
+//! Adding, changing and listing apps.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use anyhow::anyhow;
+
+use super::requests::AppSettings;
+use super::views::{AppView, PlacementView, SavedApp};
+use super::{Caller, Control, Problem, Result, app_settings};
+use crate::forge::Account;
+use crate::host::ProcessLog;
+use crate::model::{
+    App, Page, Paging, Placement, SecretKind, Server, Variables, credential, names,
+};
+use crate::source::{Heads, UnknownHostKey};
+use crate::stages::Adapters;
+use crate::store::{Db, Topic, Vault};
+
+/// How long a repository gets to answer: when its default branch is needed, and when it is not.
+const PATIENCE: Duration = Duration::from_secs(20);
+const GLANCE: Duration = Duration::from_secs(3);
+
+impl Control {
+    pub async fn add_app(&self, caller: Caller, settings: AppSettings) -> Result<SavedApp> {
+        let (Some(name), Some(repo)) = (&settings.name, &settings.repo) else {
+            return Err(Problem::Invalid("an app needs a `name` and a `repo`".into()));
+        };
+        names::name(name)?;
+        if self.store.read().named::<App>(name).await?.is_some() {
+            return Err(Problem::Conflict(format!(
+                "there is already an app `{name}`: change it with `cutover app set`"
+            )));
+        }
+        let (mut app, generated) =
+            (App::new(caller.tenant, name, repo.trim(), ""), Vault::random_hex()?);
+        let mut credentials =
+            Variables::from([(credential::WEBHOOK_SECRET.into(), generated.clone())]);
+        app_settings::apply(&settings, &mut app, &mut credentials)?;
+        let servers = self.chosen_servers(caller, &settings.servers).await?;
+        let warnings = survey(&mut app, &credentials, settings.accept_host_key).await?;
+
+        let alone = self.arranging.lock().await;
+        let placements = self.place(&app, &servers).await?;
+        let mut tx = self.store.begin().await?;
+        tx.insert(&app).await?;
+        for placement in &placements {
+            tx.insert(placement).await?;
+        }
+        store_with(tx, &app, &credentials).await?;
+        if let Err(problem) = self.publish_all(&servers).await {
+            let mut tx = self.store.begin().await?;
+            tx.delete(app.entity.id).await?;
+            tx.commit().await?;
+            self.publish_all(&servers).await.ok();
+            return Err(problem);
+        }
+        drop(alone);
+        let mut saved = self.saved(app, &credentials, &settings, warnings).await?;
+        saved.webhook_secret = settings.webhook_secret.is_none().then_some(generated);
+        Ok(saved)
+    }
+
+    pub async fn change_app(
+        &self,
+        caller: Caller,
+        name: &str,
+        settings: AppSettings,
+    ) -> Result<SavedApp> {
+        if settings.name.is_some() || !settings.servers.is_empty() {
+            return Err(Problem::Invalid("an app's name and servers cannot be changed".into()));
+        }
+        let alone = self.arranging.lock().await;
+        let before = self.own_app(caller, name).await?;
+        let old_credentials = self.adapters.credentials(&before).await?;
+        let (mut app, mut credentials) = (before.clone(), old_credentials.clone());
+        app_settings::apply(&settings, &mut app, &mut credentials)?;
+        let moved = app.repo != before.repo || app.branch != before.branch;
+        app.repo_host_key.take_if(|_| settings.accept_host_key);
+        let warnings = match moved || settings.accept_host_key {
+            true => survey(&mut app, &credentials, settings.accept_host_key).await?,
+            false => Vec::new(),
+        };
+        let app = self.store_settings(&app, &credentials).await?;
+        if (&app.domains, app.tls) != (&before.domains, before.tls) {
+            let servers: Vec<_> = self
+                .adapters
+                .servers_of(app.entity.id)
+                .await?
+                .into_iter()
+                .map(|(server, _)| server)
+                .collect();
+            if let Err(problem) = self.publish_all(&servers).await {
+                self.store_settings(&before, &old_credentials).await?;
+                self.publish_all(&servers).await.ok();
+                return Err(problem);
+            }
+        }
+        drop(alone);
+        self.saved(app, &credentials, &settings, warnings).await
+    }
+
+    /// Stores the settings of `app`, and keeps what runs and other requests have written meanwhile.
+    async fn store_settings(&self, app: &App, credentials: &Variables) -> Result<App> {
+        let mut tx = self.store.begin().await?;
+        let App { env, triggers, live_version, live_run_id, .. } = tx.lock(app.entity.id).await?;
+        let mut app = App { env, triggers, live_version, live_run_id, ..app.clone() };
+        tx.save(&mut app).await?;
+        tx.retry_reports_now(app.entity.id).await?;
+        store_with(tx, &app, credentials).await.map(|()| app)
+    }
+
+    async fn chosen_servers(&self, caller: Caller, names: &[String]) -> Result<Vec<Server>> {
+        let mut servers = Vec::new();
+        for name in names {
+            servers.push(self.own_server(caller, name).await?);
+        }
+        servers.sort_by_key(|server| server.entity.id);
+        servers.dedup();
+        if servers.is_empty() {
+            servers = self.store.read().owned(caller.tenant).await?;
+            match servers.len() {
+                0 => {
+                    return Err(Problem::Conflict(
+                        "there is no server yet: run `cutover server add local`".into(),
+                    ));
+                }
+                1 => {}
+                _ => {
+                    return Err(Problem::Invalid(
+                        "there are several servers: choose with --server".into(),
+                    ));
+                }
+            }
+        }
+        Ok(servers)
+    }
+
+    /// Gives the app the first pair of ports on each server that nothing has or listens on.
+    async fn place(&self, app: &App, servers: &[Server]) -> Result<Vec<Placement>> {
+        let existing = self.store.read().all::<Placement>().await?;
+        let mut taken: HashSet<_> = existing.iter().flat_map(Placement::ports).collect();
+        let mut placements = Vec::new();
+        for server in servers {
+            taken.extend([server.http_port, server.https_port]);
+            let host = self.adapters.host(server);
+            let mut pairs = (server.first_port..u16::MAX)
+                .step_by(2)
+                .map(|blue| Placement::new(app, server, blue));
+            let placement = loop {
+                let pair = pairs.find(|pair| !pair.ports().iter().any(|port| taken.contains(port)));
+                let pair = pair.ok_or_else(|| {
+                    Problem::Conflict(format!("{} has no free ports left", server.name))
+                })?;
+                let [blue, green] = pair.ports();
+                if !host.is_listening(blue).await && !host.is_listening(green).await {
+                    break pair;
+                }
+            };
+            taken.extend(placement.ports());
+            placements.push(placement);
+        }
+        Ok(placements)
+    }
+
+    async fn publish_all(&self, servers: &[Server]) -> Result<()> {
+        for server in servers {
+            self.adapters.publish(server, &ProcessLog).await.map_err(Problem::Outside)?;
+        }
+        Ok(())
+    }
+
+    /// Registers the webhook if asked to. The app is stored by now, so a failure is only a warning.
+    async fn saved(
+        &self,
+        app: App,
+        credentials: &Variables,
+        settings: &AppSettings,
+        mut warnings: Vec<String>,
+    ) -> Result<SavedApp> {
+        let view = self.app_view(app).await?;
+        let account = Account::of(&view.app, credentials);
+        let is_addressed =
+            view.app.forge.as_ref().is_some_and(|link| link.repo.is_some() && link.api.is_some());
+        if settings.forge_token.as_ref().is_some_and(|token| !token.is_empty()) && !is_addressed {
+            warnings.push("no commit statuses will be posted: name the forge with --forge, --forge-repo and --forge-api".into());
+        }
+        let mut webhook_registered = false;
+        if let Some(secret) =
+            credentials.get(credential::WEBHOOK_SECRET).filter(|_| settings.register_webhook)
+        {
+            let registered = match account {
+                Some(account) => account
+                    .register_webhook(&view.webhook_url, secret)
+                    .await
+                    .map_err(|refusal| refusal.to_string()),
+                None => Err("it needs a forge and --forge-token-file".into()),
+            };
+            webhook_registered = registered.is_ok();
+            warnings.extend(
+                registered.err().map(|why| format!("the webhook is not registered: {why}")),
+            );
+        }
+        Ok(SavedApp { view, webhook_secret: None, webhook_registered, warnings })
+    }
+
+    async fn app_view(&self, app: App) -> Result<AppView> {
+        let servers = self.adapters.servers_of(app.entity.id).await?;
+        let placed = |(server, placement): &(Server, Placement)| {
+            let [blue_port, green_port] = placement.ports();
+            PlacementView {
+                name: server.name.clone(),
+                blue_port,
+                green_port,
+                live_slot: placement.live_slot,
+            }
+        };
+        let mut db = self.store.read();
+        Ok(AppView {
+            url: servers.first().and_then(|(server, _)| app.url(server)),
+            webhook_url: format!("{}/hooks/{}", self.public_url, app.name),
+            servers: servers.iter().map(placed).collect(),
+            live_release: db.live_release(&app).await?,
+            last_run: db.last_run(app.entity.id).await?,
+            forge_error: db.report_trouble(app.entity.id).await?,
+            app,
+        })
+    }
+
+    pub(super) async fn app_views(&self, apps: Vec<App>) -> Result<Vec<AppView>> {
+        let mut views = Vec::new();
+        for app in apps {
+            views.push(self.app_view(app).await?);
+        }
+        Ok(views)
+    }
+
+    pub async fn app(&self, caller: Caller, name: &str) -> Result<AppView> {
+        self.app_view(self.own_app(caller, name).await?).await
+    }
+
+    pub async fn apps(&self, caller: Caller, paging: Paging<App>) -> Result<Page<AppView>> {
+        let page = self.store.read().page(caller.tenant, &paging).await?;
+        Ok(page.with_items(self.app_views(page.items.clone()).await?))
+    }
+}
+
+/// Stores the app's domains and credentials, and commits.
+async fn store_with(mut tx: Db, app: &App, credentials: &Variables) -> Result<()> {
+    for domain in &app.domains {
+        if let Some(owner) =
+            tx.domain_owner(domain).await?.filter(|owner| owner.entity.id != app.entity.id)
+        {
+            let owner = if owner.tenant_id == app.tenant_id { &owner.name } else { "another app" };
+            return Err(Problem::Conflict(format!("the domain {domain} belongs to {owner}")));
+        }
+    }
+    tx.claim_domains(app).await?;
+    tx.replace_secrets(app, SecretKind::Credential, credentials).await?;
+    tx.announce(Topic::Apps);
+    Ok(tx.commit().await?)
+}
+
+/// Looks at the repository for its default branch and where that stands. Returns warnings: once
+/// the branch is known, a repository that is away for now is no reason to refuse the app.
+async fn survey(
+    app: &mut App,
+    credentials: &Variables,
+    accept_host_key: bool,
+) -> Result<Vec<String>> {
+    let patience = if app.branch.is_empty() || accept_host_key { PATIENCE } else { GLANCE };
+    let mut heads = look(app, credentials, patience).await;
+    if let Some(UnknownHostKey(shown)) =
+        heads.as_ref().err().and_then(|error| error.downcast_ref()).filter(|_| accept_host_key)
+    {
+        app.repo_host_key = Some(shown.clone());
+        heads = look(app, credentials, patience).await;
+    }
+    let Heads { default_branch, mut branches } = match heads {
+        Ok(heads) => heads,
+        Err(error)
+            if app.branch.is_empty()
+                || app.repo.starts_with('/')
+                || error.is::<UnknownHostKey>() =>
+        {
+            return Err(Problem::Invalid(format!("{error:#}")));
+        }
+        Err(error) => return Ok(vec![format!("{error:#}")]),
+    };
+    if app.branch.is_empty() {
+        app.branch = default_branch.ok_or(Problem::Invalid(
+            "the repository has no default branch: name one with --branch".into(),
+        ))?;
+    }
+    app.first_tip = branches.remove(&app.branch);
+    let is_absent = app.first_tip.is_none() && !branches.is_empty();
+    Ok(is_absent
+        .then(|| format!("the repository has no branch {} yet", app.branch))
+        .into_iter()
+        .collect())
+}
+
+async fn look(app: &App, credentials: &Variables, patience: Duration) -> anyhow::Result<Heads> {
+    let heads = async { Adapters::remote(app, credentials).await?.heads().await };
+    let silent = |_| {
+        anyhow!(
+            "the repository {} did not answer within {}s: check the URL",
+            app.repo,
+            patience.as_secs()
+        )
+    };
+    tokio::time::timeout(patience, heads).await.map_err(silent)?
+}

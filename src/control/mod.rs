@@ -1,0 +1,85 @@
+//! What a user can ask for, each with its tenant check and its transaction.
+
+mod app_settings;
+mod apps;
+mod hooks;
+mod installation;
+mod problem;
+pub mod requests;
+mod runs;
+mod servers;
+pub mod trial;
+mod variables;
+pub mod views;
+
+use std::sync::Arc;
+
+pub use installation::Installation;
+pub use problem::{Problem, Result};
+
+use crate::engine::Engine;
+use crate::model::{App, Id, Run, Server, Tenant};
+use crate::stages::Adapters;
+use crate::store::Store;
+
+pub struct Control {
+    adapters: Arc<Adapters>,
+    store: Store,
+    engine: Arc<Engine>,
+    /// Where forges and people reach this Cutover, with no slash at the end.
+    public_url: String,
+    /// Held while servers and apps are added or changed, which takes ports and reloads Caddy.
+    arranging: tokio::sync::Mutex<()>,
+}
+
+/// Who is asking. Another tenant's things do not exist for them.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    tenant: Id<Tenant>,
+}
+
+impl Control {
+    pub fn new(adapters: Arc<Adapters>, engine: Arc<Engine>, public_url: &str) -> Self {
+        let (store, public_url) = (adapters.store.clone(), public_url.trim_end_matches('/').into());
+        Self { adapters, store, engine, public_url, arranging: Default::default() }
+    }
+
+    pub async fn authenticate(&self, token: Option<&str>) -> Result<Caller> {
+        let token = token.ok_or(Problem::Unauthorized(
+            "send a token, as `Authorization: Bearer TOKEN`".into(),
+        ))?;
+        let known = self.store.read().token(token).await?;
+        let known = known.ok_or(Problem::Unauthorized("this token is not known here".into()))?;
+        Ok(Caller { tenant: known.tenant_id })
+    }
+
+    async fn own_app(&self, caller: Caller, name: &str) -> Result<App> {
+        let app = self
+            .store
+            .read()
+            .named::<App>(name)
+            .await?
+            .filter(|app| app.tenant_id == caller.tenant);
+        app.ok_or_else(|| {
+            Problem::NotFound(format!("there is no app `{name}`: see `cutover app list`"))
+        })
+    }
+
+    async fn own_server(&self, caller: Caller, name: &str) -> Result<Server> {
+        let server = self
+            .store
+            .read()
+            .named::<Server>(name)
+            .await?
+            .filter(|server| server.tenant_id == caller.tenant);
+        server.ok_or_else(|| {
+            Problem::NotFound(format!("there is no server `{name}`: see `cutover server list`"))
+        })
+    }
+
+    async fn own_run(&self, caller: Caller, id: &str) -> Result<Run> {
+        let run = self.store.read().find::<Run>(id.parse().map_err(Problem::NotFound)?).await?;
+        let run = run.filter(|run| run.tenant_id == caller.tenant);
+        run.ok_or_else(|| Problem::NotFound(format!("there is no run {id}")))
+    }
+}

@@ -1,0 +1,76 @@
+//! What the API takes. A field that is left out keeps its value, or gets its default.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{ForgeKind, Period, StrategyName, Tls, Variables};
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct NewServer {
+    pub name: String,
+    pub http_port: Option<u16>,
+    pub https_port: Option<u16>,
+    pub first_port: Option<u16>,
+    pub caddy_image: Option<String>,
+    pub caddy_admin: Option<String>,
+    pub route_dir: Option<String>,
+}
+
+/// For adding an app and for changing one. Empty text takes an optional setting away.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AppSettings {
+    /// Only when adding.
+    pub name: Option<String>,
+    /// Only when adding.
+    pub servers: Vec<String>,
+    pub repo: Option<String>,
+    pub branch: Option<String>,
+    pub dir: Option<String>,
+    pub pipeline_file: Option<String>,
+    pub domains: Option<Vec<String>>,
+    pub tls: Option<Tls>,
+    pub network: Option<String>,
+    /// Zero turns polling off.
+    pub poll: Option<Period>,
+    pub forge: Option<ForgeKind>,
+    pub forge_repo: Option<String>,
+    pub forge_api: Option<String>,
+    pub forge_token: Option<String>,
+    pub github_app_id: Option<u64>,
+    pub github_app_key: Option<String>,
+    pub github_deployments: Option<bool>,
+    pub deploy_key: Option<String>,
+    pub repo_host_key: Option<String>,
+    pub accept_host_key: bool,
+    pub webhook_secret: Option<String>,
+    pub register_webhook: bool,
+}
+
+/// Values to set; `null` removes a variable.
+pub type VariableChanges = BTreeMap<String, Option<String>>;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SecretValue {
+    pub value: String,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Deploy {
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub image: Option<String>,
+    pub strategy: Option<StrategyName>,
+    pub env: Variables,
+    pub notes: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rollback {
+    pub to: Option<u32>,
+}

@@ -1,0 +1,148 @@
+//! Starting, steering and reading runs.
+
+use std::time::Duration;
+
+use super::requests::{Deploy, Rollback};
+use super::views::{LogView, RunView};
+use super::{Caller, Control, Problem, Result};
+use crate::engine::{self, intake};
+use crate::model::{App, Id, Page, Paging, Release, Run, RunKind, RunRequest, names};
+use crate::store::{Record, Store, Topic};
+
+/// How long a request for more of a log is held open while there is none.
+const LOG_WAIT: Duration = Duration::from_secs(20);
+
+impl Control {
+    pub async fn deploy(&self, caller: Caller, app: &str, request: Deploy) -> Result<RunView> {
+        let app = self.own_app(caller, app).await?;
+        let Deploy { git_ref, image, strategy, env, notes } = request;
+        for (name, value) in &env {
+            names::variable(name)?;
+            names::value(name, value)?;
+        }
+        let git_ref = match (git_ref, &image) {
+            (Some(_), Some(_)) => {
+                return Err(Problem::Invalid("give either --ref or --image".into()));
+            }
+            (None, Some(image)) => names::image(image).map(|()| None)?,
+            (Some(name), None) if name != app.branch && name != "HEAD" => {
+                names::git_ref(&name).map(|()| Some(name))?
+            }
+            (_, None) => Some(app.branch_ref()),
+        };
+        let request = RunRequest { image, strategy, env, notes, ..RunRequest::default() };
+        self.queue(&app, Run { git_ref, request, ..Run::new(&app, RunKind::Deploy) }).await
+    }
+
+    pub async fn roll_back(&self, caller: Caller, app: &str, request: Rollback) -> Result<RunView> {
+        let app = self.own_app(caller, app).await?;
+        let (mut db, name) = (self.store.read(), &app.name);
+        let live = db
+            .live_release(&app)
+            .await?
+            .ok_or_else(|| Problem::Conflict(format!("{name} has not been deployed yet")))?;
+        let version = request.to.or(live.previous_version).ok_or_else(|| {
+            Problem::Conflict(format!(
+                "nothing was live before v{}: name a release with --to",
+                live.version
+            ))
+        })?;
+        let release = db.release(app.entity.id, version).await?;
+        let release = release.ok_or_else(|| {
+            Problem::NotFound(format!("{name} has no v{version}: see `cutover releases {name}`"))
+        })?;
+        let mut run = Run {
+            release_version: Some(version),
+            commit_sha: release.commit_sha,
+            ..Run::new(&app, RunKind::Rollback)
+        };
+        if let Some(origin) = db.find(release.run_id).await? {
+            (run.commit_message, run.commit_author) = (origin.commit_message, origin.commit_author);
+        }
+        self.queue(&app, run).await
+    }
+
+    async fn queue(&self, app: &App, run: Run) -> Result<RunView> {
+        let mut tx = self.store.begin().await?;
+        intake::queue(&mut tx, app, &run).await?;
+        tx.commit().await?;
+        Ok(RunView { run, app: app.name.clone(), stages: Vec::new() })
+    }
+
+    pub async fn approve(&self, caller: Caller, run: &str) -> Result<RunView> {
+        let run = self.own_run(caller, run).await?;
+        let approved = engine::approve(&self.store, run.entity.id).await?;
+        let refusal = || {
+            Problem::Conflict(format!(
+                "{} is {}, and waits for no approval",
+                run.entity.id, run.state
+            ))
+        };
+        Ok(view(&self.store, approved.ok_or_else(refusal)?).await?)
+    }
+
+    pub async fn cancel(&self, caller: Caller, run: &str) -> Result<RunView> {
+        let id = self.own_run(caller, run).await?.entity.id;
+        let cancelled = self.engine.cancel(id).await?;
+        Ok(view(
+            &self.store,
+            cancelled.ok_or_else(|| Problem::Conflict(format!("{id} has already ended")))?,
+        )
+        .await?)
+    }
+
+    pub async fn run(&self, caller: Caller, run: &str) -> Result<RunView> {
+        Ok(view(&self.store, self.own_run(caller, run).await?).await?)
+    }
+
+    pub async fn log(&self, caller: Caller, run: &str, after: u64, wait: bool) -> Result<LogView> {
+        Ok(log(&self.store, self.own_run(caller, run).await?.entity.id, after, wait).await?)
+    }
+
+    /// An app's runs, releases or deliveries.
+    pub async fn history<R: Record>(
+        &self,
+        caller: Caller,
+        app: &str,
+        paging: Paging<R>,
+    ) -> Result<Page<R>> {
+        let app = self.own_app(caller, app).await?;
+        Ok(self.store.read().page(app.entity.id, &paging).await?)
+    }
+
+    pub async fn release(&self, caller: Caller, app: &str, version: &str) -> Result<Release> {
+        let app = self.own_app(caller, app).await?;
+        let missing = || Problem::NotFound(format!("{} has no release {version}", app.name));
+        let number = version.trim_start_matches('v').parse().map_err(|_| missing())?;
+        self.store.read().release(app.entity.id, number).await?.ok_or_else(missing)
+    }
+}
+
+async fn view(store: &Store, run: Run) -> anyhow::Result<RunView> {
+    let mut db = store.read();
+    Ok(RunView { app: db.get(run.app_id).await?.name, stages: db.owned(run.entity.id).await?, run })
+}
+
+/// The next lines after line `after`. With `wait`, it waits a while for some if there are none.
+pub(super) async fn log(
+    store: &Store,
+    run: Id<Run>,
+    after: u64,
+    wait: bool,
+) -> anyhow::Result<LogView> {
+    let mut hints = store.watch(Topic::Progress);
+    let deadline = tokio::time::Instant::now() + LOG_WAIT;
+    loop {
+        // The run is read first: once it has ended, all of its lines are there.
+        let run = store.read().get(run).await?;
+        let lines = store.read().log_after(run.entity.id, after).await?;
+        let complete = run.is_finished() && lines.is_empty();
+        if !wait
+            || complete
+            || !lines.is_empty()
+            || tokio::time::timeout_at(deadline, hints.changed()).await.is_err()
+        {
+            return Ok(LogView { lines, complete, run: view(store, run).await? });
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! An app's variables and secrets. Both take effect with the next deploy.
+
+use super::requests::VariableChanges;
+use super::{Caller, Control, Problem, Result};
+use crate::model::{Page, Paging, Secret, SecretKind, Variables, names};
+
+impl Control {
+    pub async fn variables(&self, caller: Caller, app: &str) -> Result<Variables> {
+        Ok(self.own_app(caller, app).await?.env)
+    }
+
+    /// Makes all of the changes, or none.
+    pub async fn change_variables(
+        &self,
+        caller: Caller,
+        app: &str,
+        changes: VariableChanges,
+    ) -> Result<Variables> {
+        let id = self.own_app(caller, app).await?.entity.id;
+        let mut tx = self.store.begin().await?;
+        let mut app = tx.lock(id).await?;
+        for (name, value) in changes {
+            names::variable(&name)?;
+            let Some(value) = value else {
+                app.env.remove(&name);
+                continue;
+            };
+            names::value(&name, &value)?;
+            if tx.secret_row(id, SecretKind::Production, &name).await?.is_some() {
+                let advice = format!("change it with `cutover secret set {} {name}`", app.name);
+                return Err(Problem::Conflict(format!(
+                    "{name} is a secret, which would hide a variable: {advice}"
+                )));
+            }
+            app.env.insert(name, value);
+        }
+        tx.save(&mut app).await?;
+        Ok(tx.commit().await.map(|()| app.env)?)
+    }
+
+    pub async fn secrets(
+        &self,
+        caller: Caller,
+        app: &str,
+        paging: Paging<Secret>,
+    ) -> Result<Page<Secret>> {
+        let app = self.own_app(caller, app).await?;
+        Ok(self.store.read().secret_names(app.entity.id, &paging).await?)
+    }
+
+    /// A variable of the same name gives way to the secret.
+    pub async fn set_secret(
+        &self,
+        caller: Caller,
+        app: &str,
+        name: &str,
+        for_checks: bool,
+        value: &str,
+    ) -> Result<Secret> {
+        names::variable(name)?;
+        names::value(name, value)?;
+        let id = self.own_app(caller, app).await?.entity.id;
+        let mut tx = self.store.begin().await?;
+        let app = tx
+            .update(id, |app| app.env.retain(|variable, _| for_checks || variable != name))
+            .await?;
+        let secret = tx.put_secret(&app, kind(for_checks), name, value).await?;
+        Ok(tx.commit().await.map(|()| secret)?)
+    }
+
+    pub async fn remove_secret(
+        &self,
+        caller: Caller,
+        app: &str,
+        name: &str,
+        for_checks: bool,
+    ) -> Result<Secret> {
+        let app = self.own_app(caller, app).await?;
+        let mut tx = self.store.begin().await?;
+        let secret = tx.secret_row(app.entity.id, kind(for_checks), name).await?;
+        let secret = secret.ok_or_else(|| {
+            Problem::NotFound(format!("{} has no {} secret {name}", app.name, kind(for_checks)))
+        })?;
+        tx.delete(secret.entity.id).await?;
+        Ok(tx.commit().await.map(|()| secret)?)
+    }
+}
+
+fn kind(for_checks: bool) -> SecretKind {
+    if for_checks { SecretKind::Check } else { SecretKind::Production }
+}

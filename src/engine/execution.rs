@@ -1,0 +1,361 @@
+//! Carries one run through its graph. Each change is in the journal before anything follows from it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::attempt::{self, End};
+use super::{Engine, intake, lifecycle, reports};
+use crate::host::{Output, ProcessLog};
+use crate::model::{
+    App, Ending, Id, ReportState, Run, RunState, StageRecord, StageState, Timestamp, text,
+};
+use crate::pipeline::schedule::{self, Course, Move};
+use crate::pipeline::{Pipeline, Scope};
+use crate::stages::facts::BranchTip;
+use crate::stages::log::{RunLog, StageLog};
+use crate::stages::{self, Context, Fault, Nature, Outcome, Stage};
+use crate::store::Store;
+
+const LONGEST_REASON: usize = 1000;
+
+pub struct Execution {
+    engine: Arc<Engine>,
+    store: Store,
+    app: App,
+    run: Run,
+    plan: Pipeline,
+    /// In the order of the plan's steps.
+    records: Vec<StageRecord>,
+    /// The records that have changed since the journal was written.
+    unsaved: BTreeSet<usize>,
+    /// Set once the run is known not to succeed.
+    ending: Option<Ending>,
+    log: Arc<RunLog>,
+    running: JoinSet<(usize, Arc<StageLog>, End)>,
+    cancelled: CancellationToken,
+}
+
+impl Execution {
+    /// Takes the run from wherever its journal stands until it has ended or is parked.
+    pub async fn carry_out(
+        engine: Arc<Engine>,
+        run: Id<Run>,
+        cancelled: CancellationToken,
+    ) -> Result<()> {
+        let store = engine.adapters.store.clone();
+        let run = store.read().get(run).await?;
+        if run.state != RunState::Running && !run.untidy {
+            return Ok(());
+        }
+        let mut execution = Self {
+            app: store.read().get(run.app_id).await?,
+            plan: match store.read().fact(run.entity.id).await? {
+                Some(plan) => plan,
+                None => stages::opening_plan(&run)?,
+            },
+            log: RunLog::open(&store, &run).await?,
+            records: Vec::new(),
+            unsaved: BTreeSet::new(),
+            ending: None,
+            running: JoinSet::new(),
+            engine,
+            store,
+            run,
+            cancelled,
+        };
+        let _saving = AbortOnDropHandle::new(tokio::spawn(execution.log.clone().keep_saving()));
+        execution.read_journal().await?;
+        if execution.run.is_finished() {
+            execution.tidy().await;
+            return execution
+                .store
+                .update(execution.run.entity.id, |run| run.untidy = false)
+                .await
+                .map(drop);
+        }
+        execution.drive().await
+    }
+
+    /// Stores the plan, and gives each of its steps a record: the one it has, or a new one.
+    async fn read_journal(&mut self) -> Result<()> {
+        let mut tx = self.store.begin().await?;
+        tx.put_fact(&self.run, &self.plan).await?;
+        self.ending = tx.fact(self.run.entity.id).await?;
+        let stored: Vec<StageRecord> = tx.owned(self.run.entity.id).await?;
+        self.records.clear();
+        for step in &self.plan.steps {
+            let known = stored.iter().find(|record| record.name == step.name);
+            let record = known.cloned().unwrap_or_else(|| {
+                StageRecord::new(&self.run, &step.name, &step.needs, step.added)
+            });
+            if known.is_none() {
+                tx.insert(&record).await?;
+            }
+            self.records.push(record);
+        }
+        tx.commit().await
+    }
+
+    async fn drive(&mut self) -> Result<()> {
+        let mut to_start = self.in_state(StageState::Running);
+        for &index in &to_start {
+            self.log
+                .stage(&self.records[index].name)
+                .conclude("taken up again after an interruption");
+        }
+        if self.course() == Course::Stopped {
+            self.cancelled.cancel();
+        }
+        let mut undone = false;
+        loop {
+            if self.cancelled.is_cancelled() && self.course() != Course::Stopped {
+                self.ending = self.store.read().fact(self.run.entity.id).await?;
+            }
+            // Visitors come first: what was done is taken back before any `on failure` stage runs.
+            if self.ending.is_some() && !undone && self.running.is_empty() && to_start.is_empty() {
+                self.write_journal().await?;
+                self.undo().await;
+                undone = true;
+            }
+            if self.ending.is_none() || undone {
+                to_start.extend(self.advance());
+            }
+            self.write_journal().await?;
+            for index in to_start.drain(..) {
+                self.start(index).await?;
+            }
+            if let Some(ended) = self.running.join_next().await {
+                let (index, log, end) = ended?;
+                self.settle(index, &log, end).await?;
+                continue;
+            }
+            let waiting = self.in_state(StageState::Waiting).len();
+            if waiting == 0 {
+                return self.finish().await;
+            }
+            self.log.save().await?;
+            if lifecycle::park(&self.store, self.run.entity.id, waiting).await? {
+                return Ok(());
+            }
+            self.read_journal().await?;
+        }
+    }
+
+    fn in_state(&self, state: StageState) -> Vec<usize> {
+        (0..self.records.len()).filter(|&index| self.records[index].state == state).collect()
+    }
+
+    fn course(&self) -> Course {
+        match self.ending.as_ref().map(|ending| ending.state) {
+            None => Course::Fine,
+            Some(RunState::Failed) => Course::Failed,
+            Some(_) => Course::Stopped,
+        }
+    }
+
+    fn enter(&mut self, index: usize, state: StageState, reason: Option<String>) {
+        self.records[index].enter(state, reason);
+        self.unsaved.insert(index);
+    }
+
+    /// Makes every move that the schedule allows, and returns the stages to start.
+    fn advance(&mut self) -> Vec<usize> {
+        let mut to_start = Vec::new();
+        loop {
+            let states: Vec<_> = self.records.iter().map(|record| record.state).collect();
+            match schedule::next(&self.plan, &states, self.course()) {
+                Some((index, Move::Start)) => {
+                    self.enter(index, StageState::Running, None);
+                    to_start.push(index);
+                }
+                Some((index, Move::Skip(why))) => {
+                    if self.ending.is_none() {
+                        self.log
+                            .stage(&self.records[index].name)
+                            .conclude(&format!("skipped: {why}"));
+                    }
+                    self.enter(index, StageState::Skipped, Some(why));
+                }
+                None => return to_start,
+            }
+        }
+    }
+
+    async fn write_journal(&mut self) -> Result<()> {
+        if self.unsaved.is_empty() {
+            return Ok(());
+        }
+        let mut tx = self.store.begin().await?;
+        (self.app, self.run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
+        // An ending that is already there may be a cancel that has only just come.
+        if let Some(ending) = &self.ending
+            && tx.fact::<Ending>(self.run.entity.id).await?.is_none()
+        {
+            tx.put_fact(&self.run, ending).await?;
+        }
+        for index in std::mem::take(&mut self.unsaved) {
+            let record = &mut self.records[index];
+            tx.save(record).await?;
+            reports::of_stage(&mut tx, &self.app, &self.run, record).await?;
+            if record.state == StageState::Running && self.plan.steps[index].scope == Scope::Server
+            {
+                reports::of_deploying(&mut tx, &self.app, &self.run).await?;
+            }
+        }
+        tx.commit().await
+    }
+
+    fn stage(&self, index: usize) -> Option<Arc<dyn Stage>> {
+        self.engine.stages.get(self.plan.steps[index].uses.as_str()).cloned()
+    }
+
+    fn context(&self, index: usize, out: Arc<dyn Output>) -> Context {
+        let (adapters, step) = (self.engine.adapters.clone(), self.plan.steps[index].clone());
+        Context { adapters, run: self.run.clone(), app: self.app.clone(), step, out }
+    }
+
+    async fn start(&mut self, index: usize) -> Result<()> {
+        self.log.refresh_mask().await?;
+        let log = self.log.stage(&self.records[index].name);
+        let (context, cancelled) = (self.context(index, log.clone()), self.cancelled.clone());
+        let stage = self
+            .stage(index)
+            .with_context(|| format!("this Cutover has no `{}` stage", context.step.uses));
+        self.running.spawn(async move {
+            match stage {
+                Ok(stage) => {
+                    (index, log.clone(), attempt::perform(stage, context, log, cancelled).await)
+                }
+                Err(error) => (index, log, End::Failed(error)),
+            }
+        });
+        Ok(())
+    }
+
+    async fn settle(&mut self, index: usize, log: &StageLog, end: End) -> Result<()> {
+        let took = Timestamp::now()
+            .since(self.records[index].started_at.unwrap_or(Timestamp::now()))
+            .as_secs_f32();
+        let (state, reason) = match end {
+            End::Finished(Outcome::Done) => (StageState::Succeeded, None),
+            End::Finished(Outcome::Skipped(why)) => (StageState::Skipped, Some(why)),
+            End::Finished(Outcome::AwaitApproval) => {
+                (StageState::Waiting, Some(format!("run `cutover approve {}`", self.run.entity.id)))
+            }
+            End::Finished(Outcome::Plan(plan)) => {
+                self.adopt(*plan).await?;
+                (StageState::Succeeded, None)
+            }
+            End::Finished(Outcome::End(ending)) => {
+                log.conclude(ending.reason.as_deref().unwrap_or_default());
+                self.ending.get_or_insert(ending);
+                (StageState::Succeeded, None)
+            }
+            End::Failed(error) => (StageState::Failed, Some(self.fail(index, &error))),
+            End::Cancelled => (StageState::Cancelled, None),
+        };
+        log.conclude(&reason.as_ref().map_or_else(
+            || format!("{state} in {took:.2}s"),
+            |reason| format!("{state}: {reason}"),
+        ));
+        self.enter(index, state, reason);
+        Ok(())
+    }
+
+    /// Takes a stage's error as the run's, unless it is allowed to fail. Returns the error in words.
+    fn fail(&mut self, index: usize, error: &anyhow::Error) -> String {
+        let reason = text::shorten(&self.log.masked(&format!("{error:#}")), LONGEST_REASON);
+        let step = &self.plan.steps[index];
+        if step.spec.allow_failure {
+            return format!("{reason} (allowed to fail)");
+        }
+        let report = if error.is::<Fault>() { ReportState::Failure } else { ReportState::Error };
+        self.ending.get_or_insert(Ending::failed(report, format!("{}: {reason}", step.name)));
+        reason
+    }
+
+    /// Replaces the opening plan, whose one stage is the new plan's first.
+    async fn adopt(&mut self, plan: Pipeline) -> Result<()> {
+        self.plan = plan;
+        self.read_journal().await?;
+        // Older runs of the ref that wait for approval must not be approved over this one.
+        let mut tx = self.store.begin().await?;
+        (self.app, self.run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
+        if let Some(commit) = &self.run.commit_sha {
+            for older in tx.unapproved_before(&self.run).await? {
+                lifecycle::drop_waiting(
+                    &mut tx,
+                    &self.app,
+                    older.entity.id,
+                    &Ending::superseded_by(commit),
+                )
+                .await?;
+            }
+        }
+        tx.commit().await
+    }
+
+    /// The stages that have begun, the last first.
+    fn begun(&self) -> Vec<(usize, Arc<dyn Stage>)> {
+        let begun =
+            (0..self.records.len()).rev().filter(|&index| self.records[index].started_at.is_some());
+        begun.filter_map(|index| Some((index, self.stage(index)?))).collect()
+    }
+
+    fn is_past_return(&self) -> bool {
+        self.begun().iter().any(|(_, stage)| stage.nature() == Nature::PointOfNoReturn)
+    }
+
+    async fn undo(&self) {
+        for (index, stage) in self.begun().into_iter().filter(|_| !self.is_past_return()) {
+            let log = self.log.stage(&self.records[index].name);
+            if let Err(error) = stage.undo(&self.context(index, log.clone())).await {
+                // Earlier stages stay as they are: what could not be undone may rest on them.
+                return log.conclude(&format!("warning: cannot undo this stage: {error:#}"));
+            }
+        }
+    }
+
+    async fn tidy(&self) {
+        for (index, stage) in self.begun() {
+            if let Err(error) = stage.tidy(&self.context(index, Arc::new(ProcessLog))).await {
+                tracing::warn!(
+                    "cannot tidy up after {} of {}: {error:#}",
+                    self.records[index].name,
+                    self.run.entity.id
+                );
+            }
+        }
+    }
+
+    async fn finish(&mut self) -> Result<()> {
+        self.tidy().await;
+        self.log.save().await?;
+        let mut ending = self.ending.clone().unwrap_or(Ending::SUCCEEDED);
+        if self.is_past_return() {
+            let was_cut = |record: &StageRecord| {
+                record.state == StageState::Cancelled
+                    || record.reason.as_deref() == Some(schedule::STOPPED)
+            };
+            if self.course() == Course::Stopped && !self.records.iter().any(was_cut) {
+                ending = Ending::SUCCEEDED;
+            }
+            ending.reason =
+                ending.reason.map(|reason| format!("{reason}; the new release stays live"));
+        }
+        let mut tx = self.store.begin().await?;
+        let (app, mut run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
+        lifecycle::conclude(&mut tx, &app, &mut run, &ending).await?;
+        tx.update(run.entity.id, |run| run.untidy = false).await?;
+        if let Some(BranchTip(tip)) = tx.fact(run.entity.id).await? {
+            intake::restore_tip(&mut tx, &app, &tip).await?;
+        }
+        tracing::info!(app = app.name, run = %run.entity.id, reason = run.reason, "{} {}", run.kind, run.state);
+        tx.commit().await
+    }
+}

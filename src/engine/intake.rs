@@ -1,0 +1,85 @@
+//! Putting runs in the queue. The caller commits, so that a run and its cause are stored together.
+
+use anyhow::Result;
+
+use super::{lifecycle, reports};
+use crate::model::{App, Change, Commit, CommitSha, Ending, Event, Id, ReportState, Run, RunState};
+use crate::store::Db;
+
+pub enum Verdict {
+    Queued(Id<Run>),
+    /// The same change already has this run.
+    Duplicate(Id<Run>),
+    Ignored(String),
+}
+
+pub async fn queue(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
+    tx.insert(run).await?;
+    if !run.awaiting_approval {
+        tx.join_queues(run).await?;
+    }
+    reports::of_run(tx, app, run, ReportState::Queued, run.reason.as_deref().unwrap_or("queued"))
+        .await
+}
+
+/// Queues a run for `change` if it calls for one. `app` must be locked, so that changes take turns.
+pub async fn offer(tx: &mut Db, app: &App, change: &Change) -> Result<Verdict> {
+    let kind = match app.run_kind_for(change) {
+        Ok(kind) => kind,
+        Err(reason) => return Ok(Verdict::Ignored(reason)),
+    };
+    // Only the latest run counts. A commit that comes back after another may be a real force-push.
+    let is_same = |run: &Run| {
+        run.event != Event::Manual && run.commit_sha.as_ref() == Some(&change.commit.sha)
+    };
+    if let Some(same) = tx.last_run_of_ref(app.entity.id, &change.git_ref).await?.filter(is_same) {
+        return Ok(Verdict::Duplicate(same.entity.id));
+    }
+    // Arriving later does not make a push newer, but naming the other as its `before` does.
+    // Where that chain has a gap, both stay queued, and git decides when the first is cloned.
+    if let Some(before) = &change.before {
+        let is_waiting = |run: &Run| {
+            run.state == RunState::Pending
+                && run.event != Event::Manual
+                && run.git_ref.as_ref() == Some(&change.git_ref)
+        };
+        for older in tx.runs_of_commit(app.entity.id, before).await?.into_iter().filter(is_waiting)
+        {
+            lifecycle::drop_waiting(
+                tx,
+                app,
+                older.entity.id,
+                &Ending::superseded_by(&change.commit.sha),
+            )
+            .await?;
+        }
+    }
+    let run = Run::for_change(app, kind, change);
+    queue(tx, app, &run).await?;
+    Ok(Verdict::Queued(run.entity.id))
+}
+
+/// Whether the app's branch has got to `tip` without Cutover hearing of it.
+pub async fn is_missed(db: &mut Db, app: &App, tip: &CommitSha) -> Result<bool> {
+    let branch = app.branch_ref();
+    let known = db.last_run_of_ref(app.entity.id, &branch).await?.and_then(|run| run.commit_sha);
+    let is_waiting = |run: &Run| !run.is_finished() && run.git_ref.as_ref() == Some(&branch);
+    Ok(known.as_ref().or(app.first_tip.as_ref()) != Some(tip)
+        && !db.runs_of_commit(app.entity.id, tip).await?.iter().any(is_waiting))
+}
+
+/// Queues the branch's tip again if its run was superseded: a replayed force-push can do that.
+pub(super) async fn restore_tip(tx: &mut Db, app: &App, tip: &CommitSha) -> Result<()> {
+    let branch = app.branch_ref();
+    let runs = tx.runs_of_commit(app.entity.id, tip).await?;
+    if let Some(last) = runs
+        .into_iter()
+        .rfind(|run| run.git_ref.as_ref() == Some(&branch))
+        .filter(|run| run.outdated)
+    {
+        let commit =
+            Commit { sha: tip.clone(), message: last.commit_message, author: last.commit_author };
+        offer(tx, app, &Change::push(branch, None, commit)).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,123 @@
+//! What a forge is told about a run. Reports go to the outbox with the change that they tell of.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{
+    App, Ending, Entity, ForgeKind, Report, ReportState, ReportTarget, Run, RunKind, RunState,
+    StageRecord, StageState, Timestamp,
+};
+use crate::store::{Db, Fact};
+
+/// The run has been reported to the forge as a deployment.
+#[derive(Serialize, Deserialize)]
+struct Deploying;
+
+impl Fact for Deploying {
+    const NAME: &'static str = "deploying";
+}
+
+async fn post(
+    tx: &mut Db,
+    app: &App,
+    run: &Run,
+    subject: (ReportTarget, String),
+    state: ReportState,
+    text: &str,
+) -> Result<()> {
+    let link = app.forge.as_ref().filter(|link| link.has_login && link.repo.is_some());
+    let (Some(api), Some(commit)) = (link.and_then(|link| link.api.as_ref()), &run.commit_sha)
+    else {
+        return Ok(());
+    };
+    let report = Report {
+        entity: Entity::new(),
+        tenant_id: app.tenant_id,
+        app_id: app.entity.id,
+        run_id: run.entity.id,
+        lane: format!("{} {api}", app.tenant_id),
+        target: subject.0,
+        commit_sha: commit.clone(),
+        context: subject.1,
+        state,
+        description: text.into(),
+        attempts: 0,
+        not_before: Timestamp(0),
+        last_error: None,
+    };
+    tx.post(&report).await
+}
+
+pub async fn of_run(
+    tx: &mut Db,
+    app: &App,
+    run: &Run,
+    state: ReportState,
+    text: &str,
+) -> Result<()> {
+    post(tx, app, run, (ReportTarget::Status, format!("cutover/{}", app.name)), state, text).await
+}
+
+/// Reports a stage that the repository added. One that never began and never will has no status.
+pub async fn of_stage(tx: &mut Db, app: &App, run: &Run, stage: &StageRecord) -> Result<()> {
+    let state = match stage.state {
+        _ if !stage.added || stage.started_at.is_none() => return Ok(()),
+        StageState::Pending | StageState::Running => ReportState::Queued,
+        StageState::Waiting => ReportState::Running,
+        StageState::Succeeded => ReportState::Success,
+        StageState::Failed => ReportState::Failure,
+        StageState::Skipped | StageState::Cancelled => ReportState::Cancelled,
+    };
+    let text = stage.reason.clone().unwrap_or_else(|| stage.state.to_string());
+    post(
+        tx,
+        app,
+        run,
+        (ReportTarget::Status, format!("cutover/{}/{}", app.name, stage.name)),
+        state,
+        &text,
+    )
+    .await
+}
+
+/// For when a run first touches a server: a run that ends before that was no deployment.
+pub async fn of_deploying(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
+    let wanted =
+        app.forge.as_ref().is_some_and(|link| link.kind == ForgeKind::GitHub && link.deployments);
+    if wanted && tx.fact::<Deploying>(run.entity.id).await?.is_none() {
+        tx.put_fact(run, &Deploying).await?;
+        post(
+            tx,
+            app,
+            run,
+            (ReportTarget::Deployment, app.name.clone()),
+            ReportState::Running,
+            "deploying",
+        )
+        .await?;
+    }
+    Ok(())
+}
+
+pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &Ending) -> Result<()> {
+    let text = ending.reason.clone().unwrap_or_else(|| match (run.kind, run.release_version) {
+        (RunKind::Rollback, Some(version)) => format!("rolled back to v{version}"),
+        (_, Some(version)) => format!("v{version} is live"),
+        (_, None) => "passed".into(),
+    });
+    if tx.fact::<Deploying>(run.entity.id).await?.is_some() {
+        post(tx, app, run, (ReportTarget::Deployment, app.name.clone()), ending.report, &text)
+            .await?;
+    }
+    // A replayed delivery must not take the green mark from a commit that had earned it.
+    if let Some(commit) = run.commit_sha.as_ref().filter(|_| ending.outdated)
+        && tx
+            .runs_of_commit(app.entity.id, commit)
+            .await?
+            .iter()
+            .any(|run| run.state == RunState::Succeeded)
+    {
+        return of_run(tx, app, run, ReportState::Success, "passed in an earlier run").await;
+    }
+    of_run(tx, app, run, ending.report, &text).await
+}

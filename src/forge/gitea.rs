@@ -1,0 +1,53 @@
+//! Gitea and Forgejo, which follow GitHub in all but details.
+
+use async_trait::async_trait;
+use serde_json::json;
+
+use super::api::Api;
+use super::github::{self, GitHub};
+use super::hook::is_hex_mac;
+use super::{Forge, Hook, Message, Notice, Refusal};
+
+pub struct Gitea;
+
+fn header<'a>(hook: &'a Hook, name: &str) -> Option<&'a str> {
+    hook.header(&format!("x-forgejo-{name}")).or_else(|| hook.header(&format!("x-gitea-{name}")))
+}
+
+#[async_trait]
+impl Forge for Gitea {
+    fn is_signed(&self, hook: &Hook, secret: &str) -> bool {
+        // Unlike GitHub, it signs a form's JSON and not the form.
+        is_hex_mac(header(hook, "signature"), secret, &hook.json())
+    }
+
+    fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>) {
+        (header(hook, "event"), header(hook, "delivery"))
+    }
+
+    fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String> {
+        GitHub.read(event, json)
+    }
+
+    fn api_url(&self, origin: &str) -> String {
+        format!("{origin}/api/v1")
+    }
+
+    fn git_user(&self) -> &'static str {
+        "oauth2"
+    }
+
+    fn authorization(&self, token: &str) -> (&'static str, String) {
+        ("authorization", format!("token {token}"))
+    }
+
+    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
+        GitHub.post_status(api, message).await
+    }
+
+    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
+        let body =
+            json!({"type": "gitea", "events": ["push", "pull_request", "pull_request_sync"]});
+        github::register(api, url, secret, body).await
+    }
+}

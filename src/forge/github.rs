@@ -1,0 +1,153 @@
+//! GitHub and GitHub Enterprise Server.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use http::Method;
+use serde_json::{Value, json};
+
+use super::api::{Api, description};
+use super::hook::{is_hex_mac, mac};
+use super::{Forge, Hook, Message, Notice, Refusal, payload};
+use crate::model::{Commit, ReportState};
+
+/// Marks a push from `cutover notify`, which is in GitHub's format whatever the app's forge.
+pub const NOTIFY_HEADER: &str = "x-cutover-notify";
+
+pub struct GitHub;
+
+#[async_trait]
+impl Forge for GitHub {
+    fn is_signed(&self, hook: &Hook, secret: &str) -> bool {
+        let claimed =
+            hook.header("x-hub-signature-256").and_then(|value| value.strip_prefix("sha256="));
+        is_hex_mac(claimed, secret, &hook.body)
+    }
+
+    fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>) {
+        (hook.header("x-github-event"), hook.header("x-github-delivery"))
+    }
+
+    fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String> {
+        match event {
+            "ping" => Ok(Notice::Nothing("ping: the webhook works".into())),
+            "push" => payload::push(json),
+            "pull_request" => payload::pull_request(json),
+            other => Ok(payload::unhandled(other)),
+        }
+    }
+
+    fn api_url(&self, origin: &str) -> String {
+        match origin.strip_prefix("https://") {
+            Some(host) if host == "github.com" || host.ends_with(".ghe.com") => {
+                format!("https://api.{host}")
+            }
+            _ => format!("{origin}/api/v3"),
+        }
+    }
+
+    fn git_user(&self) -> &'static str {
+        "x-access-token"
+    }
+
+    fn authorization(&self, token: &str) -> (&'static str, String) {
+        ("authorization", format!("Bearer {token}"))
+    }
+
+    fn pace(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
+        let Message { report, run_url, .. } = message;
+        let body = json!({
+            "state": state(report.state, "pending"),
+            "context": report.context,
+            "description": description(&report.description, 140),
+            "target_url": run_url,
+        });
+        api.post(&format!("/repos/{}/statuses/{}", api.repo, report.commit_sha), &body)
+            .await
+            .map(drop)
+    }
+
+    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
+        register(api, url, secret, json!({"events": ["push", "pull_request"]})).await
+    }
+}
+
+/// Registers a webhook whose forge-specific fields are in `body`.
+pub(super) async fn register(
+    api: &Api,
+    url: &str,
+    secret: &str,
+    mut body: Value,
+) -> Result<(), Refusal> {
+    body["active"] = true.into();
+    body["config"] = json!({"url": url, "content_type": "json", "secret": secret});
+    api.upsert_hook(
+        &format!("/repos/{}/hooks", api.repo),
+        ("/config/url", url),
+        Method::PATCH,
+        &body,
+    )
+    .await
+}
+
+fn state(state: ReportState, unfinished: &'static str) -> &'static str {
+    match state {
+        ReportState::Queued | ReportState::Running => unfinished,
+        ReportState::Success => "success",
+        ReportState::Failure => "failure",
+        ReportState::Error | ReportState::Cancelled => "error",
+    }
+}
+
+pub(super) async fn create_deployment(api: &Api, message: &Message) -> Result<u64, Refusal> {
+    // By default GitHub would merge the default branch in, and wait for our own pending status.
+    let body = json!({
+        "ref": message.report.commit_sha,
+        "environment": message.report.context,
+        "auto_merge": false,
+        "required_contexts": [],
+        "payload": {"run": message.report.run_id},
+    });
+    let created = api.post(&format!("/repos/{}/deployments", api.repo), &body).await?;
+    created["id"].as_u64().ok_or_else(|| Refusal::Final("GitHub gave the deployment no id".into()))
+}
+
+pub(super) async fn post_deployment_status(
+    api: &Api,
+    id: u64,
+    message: &Message,
+) -> Result<(), Refusal> {
+    let body = json!({
+        "state": state(message.report.state, "in_progress"),
+        "description": description(&message.report.description, 140),
+        "log_url": message.run_url,
+        "environment_url": message.app_url.as_deref().unwrap_or_default(),
+    });
+    api.post(&format!("/repos/{}/deployments/{id}/statuses", api.repo), &body).await.map(drop)
+}
+
+/// The headers and body with which GitHub would tell of this push. `head` is `None` for a deletion.
+pub fn push_request(
+    [before, after, git_ref]: [&str; 3],
+    head: Option<&Commit>,
+    secret: &str,
+) -> (Vec<(&'static str, String)>, String) {
+    let head = head.map(
+        |head| json!({"id": head.sha, "message": head.message, "author": {"name": head.author}}),
+    );
+    let body =
+        json!({"ref": git_ref, "before": before, "after": after, "head_commit": head}).to_string();
+    let signature = hex::encode(mac(secret.as_bytes(), &[body.as_bytes()]));
+    let headers = vec![
+        ("content-type", "application/json".into()),
+        ("x-github-event", "push".into()),
+        ("x-github-delivery", uuid::Uuid::now_v7().to_string()),
+        ("x-hub-signature-256", format!("sha256={signature}")),
+        (NOTIFY_HEADER, "1".into()),
+    ];
+    (headers, body)
+}

@@ -1,0 +1,146 @@
+//! Forges: reading their webhooks, and telling them how runs went.
+
+mod api;
+mod gitea;
+mod github;
+mod github_app;
+mod gitlab;
+mod hook;
+mod payload;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+pub use api::Refusal;
+use api::{Api, Login};
+use async_trait::async_trait;
+pub use github::push_request;
+pub use hook::{Hook, Notice};
+
+use crate::model::{App, ForgeKind, ForgeLink, Report, Variables, credential};
+
+#[async_trait]
+pub trait Forge: Send + Sync {
+    /// Whether the request comes from someone who knows `secret`. Compares in constant time.
+    fn is_signed(&self, hook: &Hook, secret: &str) -> bool;
+
+    /// The event's name, and the forge's id for the delivery.
+    fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>);
+
+    fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String>;
+
+    /// The API's base URL for a forge whose web address is `origin`.
+    fn api_url(&self, origin: &str) -> String;
+
+    /// The user name that goes with a token when cloning.
+    fn git_user(&self) -> &'static str;
+
+    /// The header that carries a token to the API.
+    fn authorization(&self, token: &str) -> (&'static str, String);
+
+    /// The pause that the forge asks for between writes.
+    fn pace(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal>;
+
+    /// Adds the webhook, or updates the one that has this URL.
+    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal>;
+}
+
+pub fn forge(kind: ForgeKind) -> &'static dyn Forge {
+    match kind {
+        ForgeKind::GitHub => &github::GitHub,
+        ForgeKind::GitLab => &gitlab::GitLab,
+        ForgeKind::Gitea => &gitea::Gitea,
+    }
+}
+
+/// The forge whose format `hook` is in. Gitea sends GitHub's headers too, so the app decides.
+pub fn sender(app: &App, hook: &Hook) -> &'static dyn Forge {
+    let linked = app.forge.as_ref().filter(|_| hook.header(github::NOTIFY_HEADER).is_none());
+    forge(linked.map_or(ForgeKind::GitHub, |link| link.kind))
+}
+
+/// The forge that a repository's host name suggests.
+pub fn guess(host: &str) -> Option<ForgeKind> {
+    let hints = [
+        ("github", ForgeKind::GitHub),
+        ("gitlab", ForgeKind::GitLab),
+        ("gitea", ForgeKind::Gitea),
+        ("forgejo", ForgeKind::Gitea),
+        ("codeberg", ForgeKind::Gitea),
+    ];
+    hints
+        .into_iter()
+        .find(|(hint, _)| host.split('.').any(|label| label == *hint))
+        .map(|(_, kind)| kind)
+}
+
+/// A report, with what the forge needs beside it.
+pub struct Message {
+    pub report: Report,
+    pub run_url: String,
+    /// The branch or tag, without `refs/…/`.
+    pub ref_name: Option<String>,
+    pub app_url: Option<String>,
+}
+
+/// An app's access to its forge.
+pub struct Account {
+    link: ForgeLink,
+    login: Login,
+}
+
+impl Account {
+    /// `None` if the app has no forge, or nothing to sign in to it with.
+    pub fn of(app: &App, credentials: &Variables) -> Option<Self> {
+        let link = app.forge.clone()?;
+        let login = match (link.github_app_id, credentials.get(credential::GITHUB_APP_KEY)) {
+            (Some(id), Some(key)) => Login::GitHubApp { id, key: key.clone() },
+            _ => Login::Token(credentials.get(credential::FORGE_TOKEN)?.clone()),
+        };
+        Some(Self { link, login })
+    }
+
+    pub fn forge(&self) -> &'static dyn Forge {
+        forge(self.link.kind)
+    }
+
+    pub async fn token(&self) -> Result<String, Refusal> {
+        match &self.login {
+            Login::Token(token) => Ok(token.clone()),
+            Login::GitHubApp { id, key } => {
+                github_app::installation_token(&self.link, *id, key).await
+            }
+        }
+    }
+
+    async fn api(&self) -> Result<Api, Refusal> {
+        Api::new(&self.link, self.forge().authorization(&self.token().await?))
+    }
+
+    pub async fn post_status(&self, message: &Message) -> Result<(), Refusal> {
+        self.forge().post_status(&self.api().await?, message).await
+    }
+
+    /// Returns GitHub's id for the new deployment.
+    pub async fn create_deployment(&self, message: &Message) -> Result<u64, Refusal> {
+        github::create_deployment(&self.api().await?, message).await
+    }
+
+    pub async fn post_deployment_status(&self, id: u64, message: &Message) -> Result<(), Refusal> {
+        github::post_deployment_status(&self.api().await?, id, message).await
+    }
+
+    pub async fn register_webhook(&self, url: &str, secret: &str) -> Result<(), Refusal> {
+        self.forge().register_webhook(&self.api().await?, url, secret).await
+    }
+}
+
+/// Whether `key` is a GitHub App's private key.
+pub fn check_app_key(key: &str) -> Result<(), String> {
+    github_app::web_token(0, key).map(drop).map_err(|refusal| refusal.to_string())
+}

@@ -1,0 +1,130 @@
+//! The parts of webhook payloads that forges share. Only these fields are ever read: no URL is.
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::Notice;
+use crate::model::{Change, Commit, CommitSha, Event, names, text};
+
+pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
+    let unreadable = |error| text::shorten(&format!("the payload cannot be read: {error}"), 300);
+    serde_json::from_slice(json).map_err(unreadable)
+}
+
+pub fn unhandled(event: &str) -> Notice {
+    Notice::Nothing(format!("{} events start no run", text::shorten(event, 60)))
+}
+
+/// A commit that a forge may leave out, or write as zeros.
+pub fn optional_sha(sha: Option<&str>) -> Option<CommitSha> {
+    sha?.parse().ok()
+}
+
+#[derive(Deserialize)]
+pub struct CommitInfo {
+    pub id: String,
+    message: Option<String>,
+    author: Option<Author>,
+}
+
+#[derive(Deserialize)]
+struct Author {
+    name: Option<String>,
+}
+
+impl CommitInfo {
+    pub fn commit(&self) -> Result<Commit, String> {
+        let author = self.author.as_ref().and_then(|author| author.name.clone());
+        Ok(Commit { sha: self.id.parse()?, message: self.message.clone(), author })
+    }
+}
+
+/// A push, from any forge.
+#[derive(Deserialize)]
+struct Push {
+    #[serde(rename = "ref")]
+    git_ref: String,
+    before: Option<String>,
+    after: String,
+    deleted: Option<bool>,
+    /// GitLab's name for the commit that `after` leads to.
+    checkout_sha: Option<String>,
+    head_commit: Option<CommitInfo>,
+    commits: Option<Vec<CommitInfo>>,
+}
+
+pub fn push(json: &[u8]) -> Result<Notice, String> {
+    let push: Push = parse(json)?;
+    names::git_ref(&push.git_ref)?;
+    if push.deleted == Some(true) || CommitSha::is_null(&push.after) {
+        return Ok(Notice::Nothing(format!("{} was deleted", push.git_ref)));
+    }
+    // For an annotated tag, `after` is the tag object and not its commit.
+    let head = push.head_commit.as_ref().map(|head| &head.id);
+    let peeled =
+        push.checkout_sha.as_ref().or(head).filter(|_| push.git_ref.starts_with("refs/tags/"));
+    let sha = peeled.unwrap_or(&push.after);
+    let commit = match push
+        .head_commit
+        .iter()
+        .chain(push.commits.iter().flatten())
+        .find(|info| info.id == *sha)
+    {
+        Some(info) => info.commit()?,
+        None => Commit { sha: sha.parse()?, message: None, author: None },
+    };
+    Ok(Notice::Change(Change::push(push.git_ref, optional_sha(push.before.as_deref()), commit)))
+}
+
+/// A pull request, from GitHub or Gitea.
+#[derive(Deserialize)]
+struct PullRequestEvent {
+    action: String,
+    number: u64,
+    before: Option<String>,
+    pull_request: PullRequest,
+}
+
+#[derive(Deserialize)]
+struct PullRequest {
+    head: Side,
+    base: Side,
+}
+
+#[derive(Deserialize)]
+struct Side {
+    #[serde(rename = "ref")]
+    branch: String,
+    sha: String,
+    repo: Option<Repository>,
+}
+
+#[derive(Deserialize, PartialEq)]
+struct Repository {
+    id: u64,
+}
+
+pub fn pull_request(json: &[u8]) -> Result<Notice, String> {
+    let PullRequestEvent { action, number, before, pull_request } = parse(json)?;
+    if !matches!(action.as_str(), "opened" | "reopened" | "synchronize" | "synchronized") {
+        return Ok(no_new_code(&action));
+    }
+    let PullRequest { head, base } = pull_request;
+    names::git_ref(&base.branch)?;
+    Ok(Notice::Change(Change {
+        event: Event::PullRequest,
+        git_ref: format!("refs/pull/{number}/head"),
+        commit: Commit { sha: head.sha.parse()?, message: None, author: None },
+        before: optional_sha(before.as_deref()),
+        base_branch: Some(base.branch),
+        // A fork that has been deleted is null.
+        fork: head.repo.is_none() || head.repo != base.repo,
+    }))
+}
+
+pub fn no_new_code(action: &str) -> Notice {
+    Notice::Nothing(format!(
+        "the pull request's action `{}` brings no new code",
+        text::shorten(action, 60)
+    ))
+}

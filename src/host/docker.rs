@@ -1,0 +1,188 @@
+//! A host's Docker engine, with the few operations that all of its users share.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use bollard::errors::Error;
+use bollard::models::{
+    ContainerCreateBody, ContainerInspectResponse, HostConfigLogConfig, ImageInspect,
+    RestartPolicy, RestartPolicyNameEnum,
+};
+use bollard::query_parameters::{
+    CreateContainerOptions, CreateImageOptions, LogsOptions, RemoveContainerOptions,
+    RemoveImageOptions,
+};
+use bollard::{API_DEFAULT_VERSION, BollardRequest, Docker};
+use futures_util::{StreamExt, TryStreamExt};
+use http::HeaderValue;
+use http::header::HOST;
+
+use super::{Address, Host, Output};
+
+/// How long Docker may take to begin an answer.
+const PATIENCE_SECONDS: u64 = 120;
+
+/// Every container, image, network and volume that Cutover makes has this label.
+pub const OWNER_LABEL: &str = "cutover.installation";
+
+#[derive(Clone)]
+pub struct Engine {
+    pub api: Docker,
+    pub host: Arc<dyn Host>,
+    pub socket: Address,
+    installation: String,
+}
+
+impl Engine {
+    pub async fn connect(host: Arc<dyn Host>, installation: &str) -> Result<Self> {
+        let socket = host.docker_socket()?;
+        let route = (host.clone(), socket.clone());
+        let transport = move |mut request: BollardRequest| {
+            let (host, socket) = route.clone();
+            async move {
+                if let Some(path) = request.uri().path_and_query().cloned() {
+                    *request.uri_mut() = path.into();
+                }
+                request.headers_mut().insert(HOST, HeaderValue::from_static("docker"));
+                let sent = super::http::send(&*host, &socket, request).await;
+                sent.map_err(|error| unreachable(&socket, &error).into())
+            }
+        };
+        let api = Docker::connect_with_custom_transport(
+            transport,
+            Some("http://docker"),
+            PATIENCE_SECONDS,
+            API_DEFAULT_VERSION,
+        )?;
+        let api = api.negotiate_version().await.map_err(plain)?;
+        Ok(Self { api, host, socket, installation: installation.into() })
+    }
+
+    /// `cutover.KEY` labels, and the one that marks a thing as this installation's.
+    pub fn labels(&self, labels: &[(&str, &str)]) -> HashMap<String, String> {
+        let own = labels.iter().map(|(key, value)| (format!("cutover.{key}"), (*value).into()));
+        own.chain([(OWNER_LABEL.into(), self.installation.clone())]).collect()
+    }
+
+    pub async fn image(&self, name: &str) -> Result<Option<ImageInspect>> {
+        found(self.api.inspect_image(name).await)
+    }
+
+    /// The image, pulled first if the engine lacks it.
+    pub async fn obtain(&self, name: &str, out: &dyn Output) -> Result<ImageInspect> {
+        if let Some(image) = self.image(name).await? {
+            return Ok(image);
+        }
+        let pulled = self.pull(name, out).await;
+        pulled.with_context(|| {
+            format!("the image {name} is not on this machine, and cannot be pulled")
+        })?;
+        self.api.inspect_image(name).await.map_err(plain)
+    }
+
+    pub async fn pull(&self, name: &str, out: &dyn Output) -> Result<()> {
+        out.say(&format!("pulling {name}"));
+        // With no tag at all, Docker would pull every tag.
+        let bare = !name.rsplit('/').next().unwrap_or(name).contains([':', '@']);
+        let tag = bare.then(|| "latest".into());
+        let options =
+            CreateImageOptions { from_image: Some(name.into()), tag, ..Default::default() };
+        let progress = self.api.create_image(Some(options), None, None);
+        progress.try_for_each(|_| async { Ok(()) }).await.map_err(plain)
+    }
+
+    /// Removes the tag, and the image with it unless something else uses that.
+    pub async fn untag(&self, tag: &str) -> Result<()> {
+        found(self.api.remove_image(tag, None::<RemoveImageOptions>, None).await).map(drop)
+    }
+
+    pub async fn container(&self, name: &str) -> Result<Option<ContainerInspectResponse>> {
+        found(self.api.inspect_container(name, None).await)
+    }
+
+    /// Creates the container, in place of any that has its name.
+    pub async fn create(&self, name: &str, body: ContainerCreateBody) -> Result<()> {
+        self.remove(name).await?;
+        let options = CreateContainerOptions { name: Some(name.into()), ..Default::default() };
+        self.api.create_container(Some(options), body).await.map(drop).map_err(plain)
+    }
+
+    pub async fn start(&self, name: &str) -> Result<()> {
+        self.api.start_container(name, None).await.map_err(plain)
+    }
+
+    /// Kills and removes the container and its unnamed volumes, if there is one.
+    pub async fn remove(&self, name: &str) -> Result<()> {
+        let options = RemoveContainerOptions { force: true, v: true, link: false };
+        found(self.api.remove_container(name, Some(options)).await).map(drop)
+    }
+
+    /// The last lines that the container wrote, as far as they can be had.
+    pub async fn last_output(&self, name: &str, lines: usize) -> String {
+        let options = LogsOptions {
+            stdout: true,
+            stderr: true,
+            tail: lines.to_string(),
+            ..Default::default()
+        };
+        let chunks = self
+            .api
+            .logs(name, Some(options))
+            .take_while(|chunk| std::future::ready(chunk.is_ok()));
+        let text = chunks.map(|chunk| chunk.map(|chunk| chunk.to_string()).unwrap_or_default());
+        text.collect().await
+    }
+}
+
+/// Back after a crash or a reboot, with no help from Cutover.
+pub fn always_on() -> Option<RestartPolicy> {
+    Some(RestartPolicy {
+        name: Some(RestartPolicyNameEnum::UNLESS_STOPPED),
+        maximum_retry_count: None,
+    })
+}
+
+/// Docker's default is to let a container's log fill the disk.
+pub fn bounded_log() -> Option<HostConfigLogConfig> {
+    let limits =
+        [("max-size", "10m"), ("max-file", "3")].map(|(key, value)| (key.into(), value.into()));
+    Some(HostConfigLogConfig { typ: Some("json-file".into()), config: Some(limits.into()) })
+}
+
+/// The exit code of a container that has stopped or is being restarted.
+pub fn exit_code(container: &ContainerInspectResponse) -> Option<i64> {
+    let state = container.state.as_ref()?;
+    (state.running != Some(true) || state.restarting == Some(true)).then_some(state.exit_code?)
+}
+
+/// Docker's own words, without the client's wrapping.
+pub fn plain(error: Error) -> anyhow::Error {
+    match error {
+        Error::DockerResponseServerError { message, .. }
+        | Error::DockerStreamError { error: message } => {
+            anyhow!("{}", message.trim())
+        }
+        Error::RequestTimeoutError => anyhow!("Docker did not answer in time"),
+        other => anyhow!("{other}"),
+    }
+}
+
+/// Turns "no such thing" into `None`.
+pub fn found<T>(result: Result<T, Error>) -> Result<Option<T>> {
+    match result {
+        Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(None),
+        other => other.map(Some).map_err(plain),
+    }
+}
+
+fn unreachable(socket: &Address, error: &io::Error) -> io::Error {
+    let advice = match error.kind() {
+        io::ErrorKind::PermissionDenied => "add this user to the `docker` group, or run as root",
+        _ => {
+            "install and start it (apt-get install docker.io; systemctl start docker), or set DOCKER_HOST"
+        }
+    };
+    io::Error::other(format!("cannot reach Docker at {socket} ({error}): {advice}"))
+}

@@ -1,0 +1,124 @@
+//! An app: a repository and branch, and how it is served.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{CommitSha, Entity, Id, Identified, Period, Run, Server, Tenant, Triggers};
+
+/// Environment variables, or secrets, by name.
+pub type Variables = BTreeMap<String, String>;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct App {
+    #[serde(flatten)]
+    pub entity: Entity<Self>,
+    pub tenant_id: Id<Tenant>,
+    pub name: String,
+    /// A URL, or an absolute path on Cutover's machine.
+    pub repo: String,
+    pub branch: String,
+    /// The pinned `SHA256:…` fingerprint of the repository's SSH host.
+    pub repo_host_key: Option<String>,
+    /// The app's folder in a repository that holds several.
+    pub dir: Option<String>,
+    /// The pipeline file, from the app's folder, when it is not `.cutover.yml`.
+    pub pipeline_file: Option<String>,
+    pub domains: Vec<String>,
+    pub tls: Tls,
+    /// A Docker network that instances and migrations join.
+    pub network: Option<String>,
+    pub forge: Option<ForgeLink>,
+    /// How often the branch is looked at, where no webhook can arrive.
+    pub poll: Option<Period>,
+    pub env: Variables,
+    /// What the pipeline file on the app's branch has opted in to.
+    pub triggers: Triggers,
+    pub live_version: Option<u32>,
+    /// The run that made `live_version` live.
+    pub live_run_id: Option<Id<Run>>,
+    /// The branch's tip when the app was added, which is not a missed push.
+    #[serde(skip)]
+    pub first_tip: Option<CommitSha>,
+}
+
+impl Identified for App {
+    const PREFIX: &'static str = "app";
+}
+
+impl App {
+    pub fn new(tenant_id: Id<Tenant>, name: &str, repo: &str, branch: &str) -> Self {
+        Self {
+            entity: Entity::new(),
+            tenant_id,
+            name: name.into(),
+            repo: repo.into(),
+            branch: branch.into(),
+            repo_host_key: None,
+            dir: None,
+            pipeline_file: None,
+            domains: Vec::new(),
+            tls: Tls::Off,
+            network: None,
+            forge: None,
+            poll: None,
+            env: Variables::new(),
+            triggers: Triggers::default(),
+            live_version: None,
+            live_run_id: None,
+            first_tip: None,
+        }
+    }
+
+    pub fn branch_ref(&self) -> String {
+        format!("refs/heads/{}", self.branch)
+    }
+
+    /// Where visitors find the app on `server`.
+    pub fn url(&self, server: &Server) -> Option<String> {
+        let domain = self.domains.iter().find(|domain| !domain.starts_with('*'))?;
+        Some(match (self.tls, server.http_port, server.https_port) {
+            (Tls::Off, 80, _) => format!("http://{domain}"),
+            (Tls::Off, port, _) => format!("http://{domain}:{port}"),
+            (_, _, 443) => format!("https://{domain}"),
+            (_, _, port) => format!("https://{domain}:{port}"),
+        })
+    }
+
+    /// A name for things on a machine that other installations may share.
+    pub fn unique_name(&self) -> String {
+        format!("{}-{}", self.name, self.entity.id.short())
+    }
+}
+
+words! {
+    /// Where the certificates for an app's domains come from.
+    Tls {
+        Auto = "auto",
+        Internal = "internal",
+        Off = "off",
+    }
+}
+
+words! {
+    ForgeKind {
+        GitHub = "github",
+        GitLab = "gitlab",
+        Gitea = "gitea",
+    }
+}
+
+/// Where an app's commit statuses go.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ForgeLink {
+    pub kind: ForgeKind,
+    /// `OWNER/NAME`. Without it, webhooks are read and nothing is sent.
+    pub repo: Option<String>,
+    /// The API's base URL. Without it, webhooks are read and nothing is sent.
+    pub api: Option<String>,
+    pub github_app_id: Option<u64>,
+    /// Whether a token or a GitHub App's key is stored. Without one, nothing is sent.
+    pub has_login: bool,
+    /// Whether deployments are also recorded with GitHub's Deployments API.
+    pub deployments: bool,
+}

@@ -1,0 +1,40 @@
+//! What every stored entity shares, and pages of them.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Id, Identified, Timestamp};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(bound = "")]
+pub struct Entity<T: Identified> {
+    pub id: Id<T>,
+    pub created_at: Timestamp,
+    pub updated_at: Timestamp,
+}
+
+impl<T: Identified> Entity<T> {
+    pub fn new() -> Self {
+        let now = Timestamp::now();
+        Self { id: Id::generate(), created_at: now, updated_at: now }
+    }
+}
+
+/// Which page of a list is wanted: at most `limit` items older than `cursor`.
+pub struct Paging<T> {
+    pub cursor: Option<Id<T>>,
+    pub limit: u32,
+}
+
+/// Part of a list, newest first.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    pub next_cursor: Option<String>,
+    pub total: u64,
+}
+
+impl<T> Page<T> {
+    pub fn with_items<U>(&self, items: Vec<U>) -> Page<U> {
+        Page { items, next_cursor: self.next_cursor.clone(), total: self.total }
+    }
+}

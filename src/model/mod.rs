@@ -1,0 +1,61 @@
+//! Ids, entities and their state changes. No I/O.
+
+/// Declares an enum that is stored, sent and shown as one fixed word per variant.
+macro_rules! words {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+        pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant,)+ }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.pad(match self { $(Self::$variant => $word,)+ })
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(word: &str) -> Result<Self, String> {
+                match word {
+                    $($word => Ok(Self::$variant),)+
+                    _ => Err(format!("`{word}` is not one of {}", [$($word),+].join(", "))),
+                }
+            }
+        }
+    };
+}
+pub(crate) use words;
+
+mod access;
+mod app;
+mod commit;
+mod delivery;
+mod entity;
+mod id;
+pub mod names;
+mod release;
+mod report;
+mod run;
+mod server;
+mod service;
+pub mod text;
+mod time;
+mod triggers;
+
+pub use self::time::{Period, Timestamp};
+pub use access::{Secret, SecretKind, Tenant, Token, credential};
+pub use app::{App, ForgeKind, ForgeLink, Tls, Variables};
+pub use commit::{Commit, CommitSha};
+pub use delivery::{Change, Delivery, DeliveryOutcome};
+pub use entity::{Entity, Page, Paging};
+pub use id::{Id, Identified};
+pub use release::{Artifact, Release};
+pub use report::{Report, ReportState, ReportTarget};
+pub use run::{
+    Ending, Event, LogLine, Run, RunKind, RunRequest, RunState, StageRecord, StageState,
+};
+pub use server::{Caddy, Placement, Server, Slot};
+pub use service::{Health, Script, Service, StrategyName};
+pub use triggers::{Checks, Patterns, Triggers};

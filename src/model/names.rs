@@ -1,0 +1,160 @@
+//! The forms that users' names must have. They are safe in paths, Docker names and Caddy's JSON.
+
+use std::path::{Component, Path};
+
+use super::text::shorten;
+
+fn require(holds: bool, text: &str, what: &str, rule: &str) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(format!("`{}` cannot be {what}: {rule}", shorten(text, 80))) }
+}
+
+/// Letters and digits, with the characters of `inner` allowed between them.
+fn is_word(text: &str, longest: usize, inner: &str) -> bool {
+    let plain = |c: char| c.is_ascii_alphanumeric();
+    text.len() <= longest
+        && text.starts_with(plain)
+        && text.ends_with(plain)
+        && text.chars().all(|c| plain(c) || inner.contains(c))
+}
+
+/// An app's or a server's name.
+pub fn name(text: &str) -> Result<(), String> {
+    let holds = is_word(text, 40, "-") && !text.contains(char::is_uppercase);
+    require(holds, text, "a name", "use up to 40 lower-case letters, digits and inner hyphens")
+}
+
+pub fn stage(text: &str) -> Result<(), String> {
+    let rule = "use up to 60 letters, digits, and inner `-`, `_` or `.`";
+    require(is_word(text, 60, "-_."), text, "a name", rule)
+}
+
+pub fn network(text: &str) -> Result<(), String> {
+    let holds = is_word(text, 200, "-_.") && !matches!(text, "host" | "none");
+    require(holds, text, "the network", "name one made with `docker network create`")
+}
+
+pub fn domain(text: &str) -> Result<(), String> {
+    let labels = text.strip_prefix("*.").unwrap_or(text);
+    let holds = text.len() <= 253 && labels.split('.').all(|label| is_word(label, 63, "-"));
+    require(
+        holds,
+        text,
+        "a domain",
+        "give a host name such as shop.example.com, with no scheme or port",
+    )
+}
+
+pub fn variable(text: &str) -> Result<(), String> {
+    let holds = (1..=255).contains(&text.len())
+        && text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+    require(holds, text, "a variable's name", "use letters, digits and `_`, with no digit first")
+}
+
+/// Linux refuses to start a program with one environment entry past 128 KiB.
+pub fn value(name: &str, value: &str) -> Result<(), String> {
+    const LONGEST: usize = 120 * 1024;
+    if value.contains('\0') {
+        Err(format!("the value of {name} holds a NUL byte, which no variable can: encode it first"))
+    } else if value.len() > LONGEST {
+        Err(format!("the value of {name} is longer than {} KiB", LONGEST / 1024))
+    } else {
+        Ok(())
+    }
+}
+
+pub fn image(text: &str) -> Result<(), String> {
+    let holds =
+        is_word(text.trim_end_matches(['-', '_', '.']), 500, "-_./:@") && !text.contains("..");
+    require(holds, text, "an image", "give a reference such as shop:1.4")
+}
+
+/// A branch, tag, commit or full ref, by the rules of `git check-ref-format`.
+pub fn git_ref(text: &str) -> Result<(), String> {
+    let holds = text.len() <= 1000
+        && !text.contains(|c: char| c.is_control() || " ~^:?*[\\".contains(c))
+        && !text.contains("..")
+        && !text.contains("@{")
+        && text.split('/').all(|part| !part.is_empty() && !part.starts_with('.'));
+    require(holds, text, "a git ref", "give the name of a branch or tag, or a commit")
+}
+
+/// A path that stays below the folder that it starts from.
+pub fn inner_path(text: &str) -> Result<(), String> {
+    let inner = |part| matches!(part, Component::Normal(_) | Component::CurDir);
+    let holds = !text.is_empty() && !text.contains('\0') && Path::new(text).components().all(inner);
+    require(holds, text, "this path", "it must be relative, with no `..`")
+}
+
+pub fn web_url(text: &str) -> Result<(), String> {
+    let is_plain = |url: url::Url| {
+        matches!(url.scheme(), "http" | "https")
+            && url.username().is_empty()
+            && url.query().is_none()
+    };
+    // The text is not repeated, as it may hold a login.
+    url::Url::parse(text)
+        .is_ok_and(is_plain)
+        .then_some(())
+        .ok_or("the URL must start with https:// or http://, and hold no login".into())
+}
+
+/// A repository's name on its forge. GitLab's can have more than two parts.
+pub fn forge_repo(text: &str) -> Result<(), String> {
+    let is_part = |part: &str| {
+        !matches!(part, "" | "." | "..")
+            && part.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+    };
+    require(
+        text.contains('/') && text.split('/').all(is_part),
+        text,
+        "a repository's name",
+        "write it as OWNER/NAME",
+    )
+}
+
+pub fn fingerprint(text: &str) -> Result<(), String> {
+    let is_digest = |digest: &str| {
+        digest.len() == 43 && digest.chars().all(|c| c.is_ascii_alphanumeric() || "+/".contains(c))
+    };
+    require(
+        text.strip_prefix("SHA256:").is_some_and(is_digest),
+        text,
+        "a host key",
+        "give its SHA256:… fingerprint",
+    )
+}
+
+pub fn url_path(text: &str) -> Result<(), String> {
+    let holds =
+        text.starts_with('/') && text.bytes().all(|b| b.is_ascii_graphic() && !b"<>`".contains(&b));
+    require(holds, text, "a URL path", "start with `/` and percent-encode spaces, as in /up")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_that_would_mean_something_elsewhere_is_no_name() {
+        for text in ["", "-a", "a-", "Shop", "a/b", "..", "a b", "{env.HOME}", "é"] {
+            assert!(name(text).is_err(), "{text}");
+        }
+        for text in ["{file./etc/passwd}", "https://a.com", "a.com:80", "a..com", "*"] {
+            assert!(domain(text).is_err(), "{text}");
+        }
+        for text in ["a:refs/heads/b", "a*", "../a", "a\nb", "/a"] {
+            assert!(git_ref(text).is_err(), "{text}");
+        }
+        assert!(network("host").is_err() && network("container:db").is_err());
+        assert!(inner_path("a/../../b").is_err() && inner_path("/etc").is_err());
+    }
+
+    #[test]
+    fn ordinary_names_pass() {
+        assert_eq!(name("shop-2"), Ok(()));
+        assert_eq!(domain("*.shop.example.com"), Ok(()));
+        assert_eq!(git_ref("feature/größe#2"), Ok(()));
+        assert_eq!(image("localhost:5000/team/shop@sha256:ab12"), Ok(()));
+    }
+}

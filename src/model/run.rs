@@ -1,0 +1,294 @@
+//! A run: one execution of a stage graph, with its journal and its log.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    App, Change, Commit, CommitSha, Entity, Id, Identified, ReportState, StrategyName, Tenant,
+    Timestamp, Variables, text,
+};
+
+const LONGEST_MESSAGE: usize = 4000;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Run {
+    #[serde(flatten)]
+    pub entity: Entity<Self>,
+    pub tenant_id: Id<Tenant>,
+    pub app_id: Id<App>,
+    pub kind: RunKind,
+    pub state: RunState,
+    pub event: Event,
+    /// A full ref name, or whatever `deploy --ref` was given.
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub commit_sha: Option<CommitSha>,
+    pub commit_message: Option<String>,
+    pub commit_author: Option<String>,
+    pub request: RunRequest,
+    /// The release that the run made live, or that a rollback goes to.
+    pub release_version: Option<u32>,
+    pub reason: Option<String>,
+    /// A pending run with this set holds no place in a queue until it is approved.
+    pub awaiting_approval: bool,
+    pub started_at: Option<Timestamp>,
+    pub finished_at: Option<Timestamp>,
+    /// The run was dropped for a newer commit, so it says nothing about where its ref is.
+    #[serde(skip)]
+    pub outdated: bool,
+    /// The run has ended, and its working files are still to be removed.
+    #[serde(skip)]
+    pub untidy: bool,
+}
+
+impl Identified for Run {
+    const PREFIX: &'static str = "run";
+}
+
+/// What was asked of a run, beyond its commit.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RunRequest {
+    pub image: Option<String>,
+    pub strategy: Option<StrategyName>,
+    /// Variables for this release only, over the app's own.
+    pub env: Variables,
+    pub notes: Option<String>,
+    pub base_branch: Option<String>,
+    pub fork: bool,
+}
+
+words! {
+    RunKind {
+        Deploy = "deploy",
+        Rollback = "rollback",
+        Check = "check",
+    }
+}
+
+words! {
+    RunState {
+        Pending = "pending",
+        Running = "running",
+        Succeeded = "succeeded",
+        Failed = "failed",
+        Cancelled = "cancelled",
+        RolledBack = "rolled_back",
+    }
+}
+
+words! {
+    /// What started a run.
+    Event {
+        Push = "push",
+        Tag = "tag",
+        PullRequest = "pull_request",
+        Manual = "manual",
+    }
+}
+
+impl Run {
+    pub fn new(app: &App, kind: RunKind) -> Self {
+        Self {
+            entity: Entity::new(),
+            tenant_id: app.tenant_id,
+            app_id: app.entity.id,
+            kind,
+            state: RunState::Pending,
+            event: Event::Manual,
+            git_ref: None,
+            commit_sha: None,
+            commit_message: None,
+            commit_author: None,
+            request: RunRequest::default(),
+            release_version: None,
+            reason: None,
+            awaiting_approval: false,
+            started_at: None,
+            finished_at: None,
+            outdated: false,
+            untidy: false,
+        }
+    }
+
+    pub fn for_change(app: &App, kind: RunKind, change: &Change) -> Self {
+        let mut run = Self::new(app, kind);
+        run.event = change.event;
+        run.git_ref = Some(change.git_ref.clone());
+        run.set_commit(&change.commit);
+        run.request.base_branch = change.base_branch.clone();
+        run.request.fork = change.fork;
+        if change.fork {
+            run.await_approval();
+        }
+        run
+    }
+
+    pub fn set_commit(&mut self, commit: &Commit) {
+        let kept = |text: &String| text::shorten(text.trim_end(), LONGEST_MESSAGE);
+        self.commit_sha = Some(commit.sha.clone());
+        self.commit_message = commit.message.as_ref().map(kept);
+        self.commit_author = commit.author.as_ref().map(kept);
+    }
+
+    pub fn branch(&self) -> Option<&str> {
+        self.git_ref.as_deref()?.strip_prefix("refs/heads/")
+    }
+
+    pub fn tag(&self) -> Option<&str> {
+        self.git_ref.as_deref()?.strip_prefix("refs/tags/")
+    }
+
+    pub fn is_deployment(&self) -> bool {
+        self.kind != RunKind::Check
+    }
+
+    pub fn is_finished(&self) -> bool {
+        !matches!(self.state, RunState::Pending | RunState::Running)
+    }
+
+    pub fn start(&mut self) {
+        self.state = RunState::Running;
+        self.started_at.get_or_insert_with(Timestamp::now);
+    }
+
+    pub fn await_approval(&mut self) {
+        self.state = RunState::Pending;
+        self.awaiting_approval = true;
+        self.reason = Some(format!("waiting for `cutover approve {}`", self.entity.id));
+    }
+
+    pub fn approve(&mut self) {
+        self.awaiting_approval = false;
+        self.reason = None;
+    }
+
+    pub fn finish(&mut self, ending: &Ending) {
+        self.state = ending.state;
+        self.reason = ending.reason.clone();
+        self.outdated = ending.outdated;
+        self.awaiting_approval = false;
+        self.untidy = self.started_at.is_some();
+        self.finished_at = Some(Timestamp::now());
+    }
+}
+
+/// How a run ends, and what its commit is told.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ending {
+    pub state: RunState,
+    pub report: ReportState,
+    pub reason: Option<String>,
+    pub outdated: bool,
+}
+
+impl Ending {
+    pub const SUCCEEDED: Self = Self {
+        state: RunState::Succeeded,
+        report: ReportState::Success,
+        reason: None,
+        outdated: false,
+    };
+
+    pub fn failed(report: ReportState, reason: String) -> Self {
+        Self { state: RunState::Failed, report, reason: Some(reason), outdated: false }
+    }
+
+    pub fn cancelled(reason: String) -> Self {
+        Self { state: RunState::Cancelled, ..Self::failed(ReportState::Cancelled, reason) }
+    }
+
+    /// There was nothing to do. The commit passes, so that it blocks no merge.
+    pub fn skipped(why: &str) -> Self {
+        Self { report: ReportState::Success, ..Self::cancelled(format!("skipped: {why}")) }
+    }
+
+    pub fn outdated(reason: String) -> Self {
+        Self { outdated: true, ..Self::cancelled(reason) }
+    }
+
+    pub fn superseded_by(newer: &CommitSha) -> Self {
+        Self::outdated(format!("superseded by {}", newer.short()))
+    }
+}
+
+/// A stage's line in a run's journal.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct StageRecord {
+    #[serde(flatten)]
+    pub entity: Entity<Self>,
+    pub tenant_id: Id<Tenant>,
+    pub run_id: Id<Run>,
+    pub name: String,
+    pub needs: Vec<String>,
+    /// The repository added the stage, so it has a commit status of its own.
+    pub added: bool,
+    pub state: StageState,
+    pub reason: Option<String>,
+    pub started_at: Option<Timestamp>,
+    pub finished_at: Option<Timestamp>,
+}
+
+impl Identified for StageRecord {
+    const PREFIX: &'static str = "stage";
+}
+
+impl StageRecord {
+    pub fn new(run: &Run, name: &str, needs: &[String], added: bool) -> Self {
+        Self {
+            entity: Entity::new(),
+            tenant_id: run.tenant_id,
+            run_id: run.entity.id,
+            name: name.into(),
+            needs: needs.into(),
+            added,
+            state: StageState::Pending,
+            reason: None,
+            started_at: None,
+            finished_at: None,
+        }
+    }
+
+    pub fn enter(&mut self, state: StageState, reason: Option<String>) {
+        self.state = state;
+        self.reason = reason;
+        if state == StageState::Running {
+            self.started_at = Some(Timestamp::now());
+        } else if state.is_settled() {
+            self.finished_at = Some(Timestamp::now());
+        }
+    }
+}
+
+words! {
+    StageState {
+        Pending = "pending",
+        Running = "running",
+        /// For `cutover approve`.
+        Waiting = "waiting",
+        Succeeded = "succeeded",
+        Failed = "failed",
+        Skipped = "skipped",
+        Cancelled = "cancelled",
+    }
+}
+
+impl StageState {
+    pub fn is_settled(self) -> bool {
+        !matches!(self, Self::Pending | Self::Running | Self::Waiting)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LogLine {
+    /// Counts from 1 in each run.
+    pub number: u64,
+    pub at: Timestamp,
+    pub stage: String,
+    pub text: String,
+}
+
+impl std::fmt::Display for LogLine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:<9} | {}", self.stage, self.text)
+    }
+}

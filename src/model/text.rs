@@ -1,0 +1,66 @@
+//! Text from outside: decoding it as people save it, and fitting it where it goes.
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end a `\n`.
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=127, ..] => (UTF_16BE, 0),
+        [1..=127, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.find(|c| c == '\0' || (damaged && c == char::REPLACEMENT_CHARACTER)) {
+        None => Ok(text),
+        Some(at) => {
+            let line = text[..at].matches('\n').count() + 1;
+            Err(format!("line {line} is not {} text: save the file as UTF-8", encoding.name()))
+        }
+    }
+}
+
+/// At most `limit` characters, ending in an ellipsis if any were cut.
+pub fn shorten(text: &str, limit: usize) -> String {
+    if text.chars().nth(limit).is_none() {
+        return text.into();
+    }
+    text.chars().take(limit.saturating_sub(1)).chain(['…']).collect()
+}
+
+/// The first line, with nothing in it that a terminal would obey.
+pub fn headline(text: &str) -> String {
+    text.lines().next().unwrap_or_default().replace(char::is_control, " ").trim().into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn files_decode_however_they_were_saved() {
+        let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| -> Vec<u8> {
+            text.encode_utf16().flat_map(order).collect()
+        };
+        for saved in [
+            "a: é\r\nb\r\n".as_bytes().to_vec(),
+            "\u{feff}a: é\nb\n".as_bytes().to_vec(),
+            utf16("\u{feff}a: é\r\nb\r\n", u16::to_le_bytes),
+            utf16("\u{feff}a: é\nb\n", u16::to_be_bytes),
+            utf16("a: é\rb\r", u16::to_le_bytes),
+        ] {
+            assert_eq!(decode(&saved).unwrap(), "a: é\nb\n");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_refused_with_its_line() {
+        assert!(decode(b"a: 1\nb: caf\xe9\n").unwrap_err().starts_with("line 2 is not UTF-8"));
+    }
+
+    #[test]
+    fn shortening_counts_characters() {
+        assert_eq!(shorten("ééé", 3), "ééé");
+        assert_eq!(shorten("éééé", 3), "éé…");
+    }
+}

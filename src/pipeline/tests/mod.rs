@@ -1,0 +1,19 @@
+mod files;
+mod mistakes;
+mod properties;
+
+use super::*;
+
+fn compiled(source: &str) -> Pipeline {
+    compile(".cutover.yml", source.as_bytes())
+        .unwrap_or_else(|mistakes| panic!("{}", mistakes.text))
+        .pipeline
+}
+
+fn step<'a>(pipeline: &'a Pipeline, name: &str) -> &'a Step {
+    pipeline.steps.iter().find(|step| step.name == name).unwrap()
+}
+
+fn names(pipeline: &Pipeline) -> String {
+    pipeline.steps.iter().map(|step| step.name.as_str()).collect::<Vec<_>>().join(" ")
+}

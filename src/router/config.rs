@@ -1,0 +1,135 @@
+//! Puts Cutover's routes into a Caddy configuration, and changes nothing else in it. No I/O.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result, bail};
+use serde_json::{Value, json};
+
+use super::routes::{Routes, mark};
+use crate::model::Server;
+
+const SERVERS: &[&str] = &["apps", "http", "servers"];
+const POLICIES: &[&str] = &["apps", "tls", "automation", "policies"];
+
+fn servers(config: &Value) -> impl Iterator<Item = (&String, &Value)> {
+    config.pointer("/apps/http/servers").and_then(Value::as_object).into_iter().flatten()
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+fn is_marked(item: &Value, mark: &str) -> bool {
+    item["@id"].as_str().is_some_and(|id| id.starts_with(mark))
+}
+
+fn ports_of(server: &Value) -> impl Iterator<Item = u16> {
+    items(&server["listen"])
+        .filter_map(|address| address.as_str()?.rsplit_once(':')?.1.parse().ok())
+}
+
+pub fn ports(config: &Value) -> BTreeSet<u16> {
+    servers(config).flat_map(|(_, server)| ports_of(server)).collect()
+}
+
+pub fn has_routes(config: &Value, server: &Server) -> bool {
+    servers(config)
+        .flat_map(|(_, server)| items(&server["routes"]))
+        .any(|route| is_marked(route, &mark(server)))
+}
+
+/// The value at `path`, which is made if it is missing.
+fn reach<'a>(config: &'a mut Value, path: &[&str]) -> Result<&'a mut Value> {
+    path.iter().try_fold(config, |value, key| {
+        let usable = value.is_null() || value.is_object();
+        usable
+            .then(|| &mut value[*key])
+            .with_context(|| format!("Caddy's configuration has no place for `{key}`"))
+    })
+}
+
+/// Replaces the marked items of `list` where they stand. New ones go first, before any catch-all.
+fn splice(list: &mut Value, mark: &str, ours: Vec<Value>) {
+    let at = items(list).position(|item| is_marked(item, mark));
+    if at.is_some() || !ours.is_empty() {
+        let mut kept: Vec<_> = items(list).filter(|item| !is_marked(item, mark)).cloned().collect();
+        kept.splice(at.unwrap_or(0)..at.unwrap_or(0), ours);
+        *list = kept.into();
+    }
+}
+
+/// Gives the listener on `port` these routes, making one with `automatic_https` if there is none.
+fn place(
+    config: &mut Value,
+    port: u16,
+    mark: &str,
+    routes: Vec<Value>,
+    automatic_https: Value,
+) -> Result<()> {
+    let own = format!("cutover_{port}");
+    let existing = servers(config).find(|(_, server)| ports_of(server).any(|known| known == port));
+    let name = match existing {
+        Some((name, _)) => name.clone(),
+        None if routes.is_empty() => return Ok(()),
+        None => {
+            reach(config, SERVERS)?[&own] =
+                json!({"listen": [format!(":{port}")], "automatic_https": automatic_https});
+            own.clone()
+        }
+    };
+    let all = reach(config, SERVERS)?;
+    let mut list = all[&name]["routes"].clone();
+    splice(&mut list, mark, routes);
+    if name == own && items(&list).next().is_none() {
+        all.as_object_mut().map(|all| all.remove(&own));
+    } else if !list.is_null() {
+        *reach(all, &[&name, "routes"])? = list;
+    }
+    Ok(())
+}
+
+fn replace(
+    config: &Value,
+    server: &Server,
+    [http, https, policies]: [Vec<Value>; 3],
+) -> Result<Value> {
+    let (mut config, mark) = (config.clone(), mark(server));
+    place(&mut config, server.http_port, &mark, http, json!({"disable": true}))?;
+    place(&mut config, server.https_port, &mark, https, json!({"disable_redirects": true}))?;
+    if !policies.is_empty() || config.pointer("/apps/tls/automation/policies").is_some() {
+        splice(reach(&mut config, POLICIES)?, &mark, policies);
+    }
+    Ok(config)
+}
+
+pub fn with_routes(config: &Value, routes: &Routes) -> Result<Value> {
+    let mark = mark(routes.server);
+    let others = servers(config)
+        .flat_map(|(_, server)| items(&server["routes"]))
+        .filter(|route| !is_marked(route, &mark));
+    let taken: Vec<_> = others
+        .flat_map(|route| items(&route["match"]))
+        .flat_map(|matcher| items(&matcher["host"]))
+        .collect();
+    for (site, _) in &routes.sites {
+        if let Some(domain) = site
+            .domains
+            .iter()
+            .find(|domain| taken.iter().any(|name| name.as_str() == Some(domain)))
+        {
+            bail!(
+                "Caddy already has a site of its own for {domain}: remove that, or give {} another domain",
+                site.app
+            );
+        }
+    }
+    replace(
+        config,
+        routes.server,
+        [vec![routes.http()], routes.https(), routes.internal_certificates().into_iter().collect()],
+    )
+}
+
+pub fn without_routes(config: &Value, server: &Server) -> Value {
+    replace(config, server, Default::default()).unwrap_or_else(|_| config.clone())
+}

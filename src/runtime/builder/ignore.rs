@@ -1,0 +1,132 @@
+//! `.dockerignore`, as Docker reads it. Unlike in `.gitignore`, every pattern starts at the root.
+
+use anyhow::{Context, Result};
+use regex::RegexSet;
+
+#[derive(Default)]
+pub struct Ignore {
+    patterns: RegexSet,
+    /// For each pattern, whether it starts with `!`.
+    exceptions: Vec<bool>,
+}
+
+impl Ignore {
+    pub fn parse(text: &str) -> Result<Self> {
+        let (mut patterns, mut exceptions) = (Vec::new(), Vec::new());
+        for (line, number) in text
+            .lines()
+            .zip(1..)
+            .filter(|(line, _)| !line.starts_with('#') && !line.trim().is_empty())
+        {
+            let (exception, pattern) =
+                line.trim().strip_prefix('!').map_or((false, line), |rest| (true, rest));
+            let regex = Some(pattern.trim())
+                .filter(|pattern| !pattern.is_empty())
+                .and_then(|pattern| to_regex(&clean(pattern)));
+            let regex = regex.filter(|regex| regex::Regex::new(regex).is_ok());
+            patterns.push(
+                regex.with_context(|| {
+                    format!("line {number}: `{}` is not a pattern", line.trim())
+                })?,
+            );
+            exceptions.push(exception);
+        }
+        Ok(Self { patterns: RegexSet::new(patterns)?, exceptions })
+    }
+
+    /// The last pattern that matches the path, or a folder above it, decides.
+    pub fn excludes(&self, path: &str) -> bool {
+        self.patterns.matches(path).iter().next_back().is_some_and(|last| !self.exceptions[last])
+    }
+
+    /// Whether something inside an excluded folder could still be wanted.
+    pub fn has_exceptions(&self) -> bool {
+        self.exceptions.contains(&true)
+    }
+}
+
+/// Resolves `.` and `..`, and drops slashes at either end.
+fn clean(pattern: &str) -> String {
+    let mut parts = Vec::new();
+    for part in pattern.split('/') {
+        match part {
+            "" | "." => {}
+            ".." if parts.last().is_some_and(|last| *last != "..") => drop(parts.pop()),
+            ".." if pattern.starts_with('/') => {}
+            _ => parts.push(part),
+        }
+    }
+    if parts.is_empty() { ".".into() } else { parts.join("/") }
+}
+
+fn to_regex(pattern: &str) -> Option<String> {
+    let literal = |c: char| regex::escape(c.encode_utf8(&mut [0; 4]));
+    let mut regex = String::from("(?s)^");
+    // After a leading `**`, Docker matches plain text as a suffix: `**.log` takes `a/b.log`.
+    let is_suffix = |rest: &&str| !rest.starts_with('/') && !rest.contains(['*', '?', '[', '\\']);
+    let suffix = pattern.strip_prefix("**").filter(is_suffix);
+    regex += suffix.map_or("", |_| ".*");
+    let mut chars = suffix.unwrap_or(pattern).chars().peekable();
+    while let Some(c) = chars.next() {
+        match c {
+            '*' if chars.next_if_eq(&'*').is_some() => {
+                chars.next_if_eq(&'/');
+                regex += if chars.peek().is_some() { "(.*/)?" } else { ".*" };
+            }
+            '*' => regex += "[^/]*",
+            '?' => regex += "[^/]",
+            '\\' => regex += &literal(chars.next()?),
+            '[' => {
+                regex += if chars.next_if_eq(&'^').is_some() { "[^" } else { "[" };
+                loop {
+                    match chars.next()? {
+                        ']' => break,
+                        '-' => regex.push('-'),
+                        '\\' => regex += &literal(chars.next()?),
+                        member => regex += &literal(member),
+                    }
+                }
+                regex.push(']');
+            }
+            other => regex += &literal(other),
+        }
+    }
+    Some(regex + "(/.*)?$")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn patterns_mean_what_they_mean_to_docker() {
+        for (file, excluded, kept) in [
+            ("*.log", "a.log", "sub/a.log"),
+            ("**/*.log", "sub/deep/a.log", "a.logs"),
+            ("**.log", "sub/a.log", "sub/alog"),
+            ("node_modules", "node_modules/x/y", "sub/node_modules"),
+            ("/build/", "build/out", "builds"),
+            ("./a/../b", "b", "a"),
+            ("*/temp?", "x/temp1", "x/y/temp1"),
+            ("docs/**", "docs/a/b", "docs"),
+            ("a/**/z", "a/z", "a/bz"),
+            ("*\n!src\nsrc/*.tmp", "src/a.tmp", "src/a.rs"),
+            ("*.md\n! README.md ", "a.md", "README.md"),
+            ("# a\n  # b", "# b", "# a"),
+            ("[a-c]+.{x}\n[^k]y", "b+.{x}", "ky"),
+            ("\\*", "*", "a"),
+            (".\nx", "x", "a"),
+        ] {
+            let ignore = Ignore::parse(file).unwrap();
+            assert!(ignore.excludes(excluded) && !ignore.excludes(kept), "{file}");
+        }
+    }
+
+    #[test]
+    fn a_broken_pattern_is_named_with_its_line() {
+        for bad in ["[a", "!", "a\\", "[z-a]"] {
+            let mistake = Ignore::parse(&format!("ok\n{bad}")).err().unwrap().to_string();
+            assert_eq!(mistake, format!("line 2: `{bad}` is not a pattern"));
+        }
+    }
+}

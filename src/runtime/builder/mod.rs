@@ -1,0 +1,128 @@
+//! Images: building one with BuildKit, or adopting one that was built elsewhere.
+
+pub(super) mod context;
+mod files;
+mod ignore;
+mod progress;
+mod session;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use bollard::errors::Error;
+use bollard::models::BuildInfoAux;
+use bollard::query_parameters::{BuildImageOptions, TagImageOptions};
+use futures_util::StreamExt;
+use progress::Progress;
+use session::Session;
+
+use crate::host::Output;
+use crate::host::docker::{Engine, plain};
+use crate::model::{Artifact, Variables};
+
+pub struct Build {
+    pub tag: String,
+    pub context: PathBuf,
+    pub dockerfile: PathBuf,
+    /// The ignore file that applies, if there is one.
+    pub ignore_file: Option<PathBuf>,
+    pub target: Option<String>,
+    pub args: Variables,
+    /// For `RUN --mount=type=secret`. They reach no layer and no cache.
+    pub secrets: Variables,
+    /// Builds with the same scope share their `RUN --mount=type=cache` folders.
+    pub cache_scope: String,
+}
+
+/// The Dockerfile, or a command in it, failed.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct BuildFailed(String);
+
+/// Dropping the future stops the build.
+pub async fn build(engine: &Engine, build: Build, out: &dyn Output) -> Result<Artifact> {
+    let Build { tag, context, dockerfile, ignore_file, target, args, secrets, cache_scope } = build;
+    let list = move || files::Files::gather(&context, &dockerfile, ignore_file.as_deref());
+    let files = tokio::task::spawn_blocking(list)
+        .await?
+        .map_err(|error| BuildFailed(format!("{error:#}")))?;
+    let session = Session::open(engine, &cache_scope, files, secrets).await?;
+
+    let mut args: HashMap<_, _> = args.into_iter().collect();
+    args.insert("BUILDKIT_CACHE_MOUNT_NS".into(), cache_scope);
+    let options = BuildImageOptions {
+        t: Some(tag.clone()),
+        dockerfile: files::DOCKERFILE.into(),
+        remote: Some("client-session".into()),
+        session: Some(session.id.clone()),
+        target: target.unwrap_or_default(),
+        buildargs: Some(args),
+        labels: Some(engine.labels(&[])),
+        forcerm: true,
+        ..Default::default()
+    };
+    // Asked for BuildKit, bollard would open a session of its own, which serves neither files nor
+    // secrets and is never closed. So it is asked for the old builder, and the request is amended.
+    let api = engine
+        .api
+        .clone()
+        .with_timeout(std::time::Duration::from_secs(3600))
+        .with_request_modifier(|mut request| {
+            if let Ok(uri) = request.uri().to_string().replace("&version=1", "&version=2").parse() {
+                *request.uri_mut() = uri;
+            }
+            request
+        });
+    let mut stream = std::pin::pin!(api.build_image(
+        options,
+        None,
+        Some(bollard::body_full(Default::default()))
+    ));
+    let mut progress = Progress::new(out);
+    // Once output has begun, errors come inside an answer whose status is 200.
+    while let Some(message) = stream.next().await {
+        match message.map(|message| message.aux) {
+            Ok(Some(BuildInfoAux::BuildKit(status))) => progress.show(status),
+            Ok(_) => {}
+            Err(Error::DockerStreamError { error }) => {
+                return Err(BuildFailed(progress::tidy(&error)).into());
+            }
+            Err(error) => return Err(plain(error)),
+        }
+    }
+    describe(engine, tag).await
+}
+
+/// Gives `image` Cutover's own `tag`. One that came from a registry is pulled again, as its tag may have moved.
+pub async fn adopt(
+    engine: &Engine,
+    image: &str,
+    tag: String,
+    out: &dyn Output,
+) -> Result<Artifact> {
+    let local = engine.image(image).await?;
+    let from_registry =
+        local.is_some_and(|local| local.repo_digests.is_some_and(|digests| !digests.is_empty()));
+    if from_registry
+        && !image.contains('@')
+        && !image.starts_with("cutover/")
+        && let Err(error) = engine.pull(image, out).await
+    {
+        out.say(&format!("using the copy that is here, as the pull failed: {error:#}"));
+    }
+    let id = engine.obtain(image, out).await?.id.context("Docker gave the image no id")?;
+    let (repo, version) = tag.rsplit_once(':').context("the tag has no version")?;
+    let options = TagImageOptions { repo: Some(repo.into()), tag: Some(version.into()) };
+    engine.api.tag_image(&id, Some(options)).await.map_err(plain)?;
+    describe(engine, tag).await
+}
+
+async fn describe(engine: &Engine, tag: String) -> Result<Artifact> {
+    let image = engine.image(&tag).await?.context("the build ended without an image")?;
+    let exposed = image.config.and_then(|config| config.exposed_ports).unwrap_or_default();
+    let mut exposed_ports: Vec<_> =
+        exposed.iter().filter_map(|port| port.trim_end_matches("/tcp").parse().ok()).collect();
+    exposed_ports.sort_unstable();
+    Ok(Artifact { tag, exposed_ports })
+}

@@ -1,0 +1,118 @@
+//! A BuildKit session: a connection to Docker, turned round, on which BuildKit calls us by gRPC.
+
+use anyhow::{Result, ensure};
+use bollard::grpc::build::health::health_check_response::ServingStatus;
+use bollard::grpc::build::health::health_server::{Health, HealthServer};
+use bollard::grpc::build::health::{
+    HealthCheckRequest, HealthCheckResponse, HealthListRequest, HealthListResponse,
+};
+use bollard::grpc::build::moby::buildkit::secrets::v1::secrets_server::{Secrets, SecretsServer};
+use bollard::grpc::build::moby::buildkit::secrets::v1::{GetSecretRequest, GetSecretResponse};
+use bollard::grpc::build::moby::filesync::v1::file_sync_server::FileSyncServer;
+use bytes::Bytes;
+use http_body_util::Empty;
+use hyper::server::conn::http2;
+use hyper_util::rt::TokioExecutor;
+use hyper_util::service::TowerToHyperService;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::service::Routes;
+use tonic::{Request, Response, Status};
+
+use super::files::Files;
+use crate::host::docker::Engine;
+use crate::host::http;
+use crate::model::Variables;
+
+const METHODS: [&str; 3] = [
+    "/grpc.health.v1.Health/Check",
+    "/moby.filesync.v1.FileSync/DiffCopy",
+    "/moby.buildkit.secrets.v1.Secrets/GetSecret",
+];
+
+/// Ends when it is dropped.
+pub struct Session {
+    pub id: String,
+    _server: AbortOnDropHandle<hyper::Result<()>>,
+}
+
+impl Session {
+    /// BuildKit keeps its copy of the context between sessions that have the same `shared_key`.
+    pub async fn open(
+        engine: &Engine,
+        shared_key: &str,
+        files: Files,
+        secrets: Variables,
+    ) -> Result<Self> {
+        let id = uuid::Uuid::now_v7().simple().to_string();
+        let request = ::http::Request::post("/session")
+            .header("host", "docker")
+            .header("connection", "Upgrade")
+            .header("upgrade", "h2c")
+            .header("x-docker-expose-session-uuid", &id)
+            .header("x-docker-expose-session-name", "cutover")
+            .header("x-docker-expose-session-sharedkey", shared_key);
+        let request = METHODS.iter().fold(request, |request, method| {
+            request.header("x-docker-expose-session-grpc-method", *method)
+        });
+        let answer =
+            http::send(&*engine.host, &engine.socket, request.body(Empty::<Bytes>::new())?).await?;
+        ensure!(
+            answer.status() == 101,
+            "Docker refused a BuildKit session ({}): it must be 20.10 or later",
+            answer.status()
+        );
+        let connection = hyper::upgrade::on(answer).await?;
+        let services = Routes::new(HealthServer::new(Alive))
+            .add_service(FileSyncServer::new(files))
+            .add_service(SecretsServer::new(BuildSecrets(secrets)));
+        let serve = http2::Builder::new(TokioExecutor::new())
+            .serve_connection(connection, TowerToHyperService::new(services));
+        Ok(Self { id, _server: AbortOnDropHandle::new(tokio::spawn(serve)) })
+    }
+}
+
+struct BuildSecrets(Variables);
+
+#[async_trait::async_trait]
+impl Secrets for BuildSecrets {
+    async fn get_secret(
+        &self,
+        request: Request<GetSecretRequest>,
+    ) -> Result<Response<GetSecretResponse>, Status> {
+        let id = request.into_inner().id;
+        let value = self
+            .0
+            .get(&id)
+            .ok_or_else(|| Status::not_found(format!("the build stage lists no secret {id}")))?;
+        Ok(Response::new(GetSecretResponse { data: value.clone().into() }))
+    }
+}
+
+/// BuildKit drops a session that does not answer its health checks.
+struct Alive;
+
+#[async_trait::async_trait]
+impl Health for Alive {
+    type WatchStream = tokio_stream::Empty<Result<HealthCheckResponse, Status>>;
+
+    async fn check(
+        &self,
+        _: Request<HealthCheckRequest>,
+    ) -> Result<Response<HealthCheckResponse>, Status> {
+        Ok(Response::new(HealthCheckResponse { status: ServingStatus::Serving.into() }))
+    }
+
+    async fn list(
+        &self,
+        _: Request<HealthListRequest>,
+    ) -> Result<Response<HealthListResponse>, Status> {
+        Err(Status::unimplemented("only Check is offered"))
+    }
+
+    async fn watch(
+        &self,
+        _: Request<HealthCheckRequest>,
+    ) -> Result<Response<Self::WatchStream>, Status> {
+        Err(Status::unimplemented("only Check is offered"))
+    }
+}

@@ -1,0 +1,273 @@
+//! A repository's own commands, in a container with no host mount and no Docker socket.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use bollard::exec::{CreateExecOptions, StartExecResults};
+use bollard::models::{
+    ContainerCreateBody, EndpointSettings, HealthStatusEnum, HostConfig, HostConfigLogConfig,
+    Mount, MountType, NetworkCreateRequest, NetworkingConfig, VolumeCreateRequest,
+};
+use bollard::query_parameters::{
+    AttachContainerOptions, ListContainersOptions, UploadToContainerOptions,
+};
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use sha2::{Digest, Sha256};
+use tokio_util::io::{ReaderStream, SyncIoBridge};
+
+use super::builder::context::{self, Entry};
+use super::{assignments, task};
+use crate::host::Output;
+use crate::host::docker::{self, Engine, found, plain};
+use crate::model::{Script, Variables};
+use crate::pipeline::Sidecar;
+
+pub const WORKSPACE: &str = "/workspace";
+const READY_POLL: Duration = Duration::from_millis(200);
+
+pub struct Job<'a> {
+    /// Names the job's container and its network, which it shares only with its services.
+    pub name: String,
+    pub image: &'a str,
+    pub script: &'a Script,
+    pub env: Variables,
+    /// A checkout to copy into the container, and the folder in it to start in.
+    pub checkout: Option<(&'a Path, &'a str)>,
+    pub caches: &'a [String],
+    /// Jobs with the same scope share a cache folder's content. With none, nothing is kept.
+    pub cache_scope: Option<String>,
+    pub services: &'a BTreeMap<String, Sidecar>,
+}
+
+impl Job<'_> {
+    /// Returns the script's exit code. Call [`clear`] afterwards, however this ends.
+    pub async fn run(&self, engine: &Engine, out: &dyn Output) -> Result<i64> {
+        let config = engine.obtain(self.image, out).await?.config.unwrap_or_default();
+        let labels = Some(engine.labels(&[("job", &self.name)]));
+        let network =
+            NetworkCreateRequest { name: self.name.clone(), labels, ..Default::default() };
+        engine.api.create_network(network).await.map_err(plain)?;
+        try_join_all(
+            self.services
+                .iter()
+                .map(|(alias, sidecar)| self.start_service(engine, alias, sidecar, out)),
+        )
+        .await?;
+
+        let workdir = match self.checkout {
+            Some((_, dir)) => Path::new(WORKSPACE).join(dir),
+            None => config.working_dir.filter(|dir| !dir.is_empty()).unwrap_or("/".into()).into(),
+        };
+        let caches: Vec<PathBuf> =
+            self.caches.iter().map(|path| workdir.join(path).components().collect()).collect();
+        let mut body = self.body(engine, self.image, &self.env);
+        body.working_dir = Some(workdir.to_string_lossy().into());
+        let host = body.host_config.get_or_insert_default();
+        host.mounts = Some(self.cache_mounts(engine, &caches).await?);
+        // The output is read as it comes, so Docker need not write it to disk as well.
+        host.log_config = Some(HostConfigLogConfig { typ: Some("none".into()), config: None });
+
+        let as_root = matches!(
+            config.user.as_deref().unwrap_or_default().split(':').next(),
+            Some("" | "root" | "0")
+        );
+        let prepare = || async {
+            self.upload(engine, &caches, as_root).await?;
+            let options = AttachContainerOptions {
+                stream: true,
+                stdout: true,
+                stderr: true,
+                ..Default::default()
+            };
+            engine.api.attach_container(&self.name, Some(options)).await.map_err(plain)
+        };
+        let attached = task::launch(engine, &self.name, body, self.script, prepare).await?;
+        task::follow(engine, &self.name, attached.output, out).await
+    }
+
+    fn body(&self, engine: &Engine, image: &str, env: &Variables) -> ContainerCreateBody {
+        let host = HostConfig {
+            network_mode: Some(self.name.clone()),
+            log_config: docker::bounded_log(),
+            ..Default::default()
+        };
+        ContainerCreateBody {
+            image: Some(image.into()),
+            env: Some(assignments(env)),
+            labels: Some(engine.labels(&[("job", &self.name)])),
+            host_config: Some(host),
+            ..Default::default()
+        }
+    }
+
+    async fn cache_mounts(&self, engine: &Engine, caches: &[PathBuf]) -> Result<Vec<Mount>> {
+        let Some(scope) = &self.cache_scope else { return Ok(Vec::new()) };
+        let mut mounts = Vec::new();
+        for path in caches.iter().map(|path| path.to_string_lossy()) {
+            let name = Some(format!(
+                "cutover-cache-{scope}-{}",
+                hex::encode(&Sha256::digest(path.as_bytes())[..6])
+            ));
+            let volume = VolumeCreateRequest {
+                name: name.clone(),
+                labels: Some(engine.labels(&[("cache", scope)])),
+                ..Default::default()
+            };
+            engine.api.create_volume(volume).await.map_err(plain)?;
+            mounts.push(Mount {
+                typ: Some(MountType::VOLUME),
+                source: name,
+                target: Some(path.into()),
+                ..Default::default()
+            });
+        }
+        Ok(mounts)
+    }
+
+    /// Copies the checkout in. The files are root's, so for any other user they are made writable.
+    async fn upload(&self, engine: &Engine, caches: &[PathBuf], as_root: bool) -> Result<()> {
+        let checkout = self.checkout.map(|(checkout, _)| checkout.to_owned());
+        let mut folders = if as_root { Vec::new() } else { caches.to_vec() };
+        folders.extend(checkout.iter().map(|_| WORKSPACE.into()));
+        if folders.is_empty() {
+            return Ok(());
+        }
+        let (reader, writer) = tokio::io::duplex(256 << 10);
+        let writer = SyncIoBridge::new(writer);
+        let packed = tokio::task::spawn_blocking(move || {
+            pack(writer, &folders, checkout.as_deref(), as_root)
+        });
+        let options = UploadToContainerOptions { path: "/".into(), ..Default::default() };
+        let archive = bollard::body_try_stream(ReaderStream::with_capacity(reader, 64 << 10));
+        let api = engine.api.clone().with_timeout(Duration::from_secs(3600));
+        api.upload_to_container(&self.name, Some(options), archive).await.map_err(plain)?;
+        packed.await?.context("cannot copy the checkout")
+    }
+
+    async fn start_service(
+        &self,
+        engine: &Engine,
+        alias: &str,
+        sidecar: &Sidecar,
+        out: &dyn Output,
+    ) -> Result<()> {
+        engine.obtain(&sidecar.image, out).await?;
+        let name = format!("{}-{alias}", self.name);
+        let mut body = self.body(engine, &sidecar.image, &sidecar.env);
+        body.entrypoint = sidecar.run.as_ref().map(task::shell_command);
+        let endpoint = EndpointSettings { aliases: Some(vec![alias.into()]), ..Default::default() };
+        body.networking_config = Some(NetworkingConfig {
+            endpoints_config: Some([(self.name.clone(), endpoint)].into()),
+        });
+        engine.create(&name, body).await?;
+        engine.start(&name).await?;
+        out.say(&format!("waiting for the service {alias}"));
+        loop {
+            let container = engine
+                .container(&name)
+                .await?
+                .with_context(|| format!("the service {alias} was removed"))?;
+            if let Some(code) = docker::exit_code(&container) {
+                out.write(engine.last_output(&name, 30).await.as_bytes());
+                bail!("the service {alias} exited with code {code}");
+            }
+            let health = container.state.and_then(|state| state.health?.status);
+            let ready = match &sidecar.ready {
+                Some(script) => succeeds(engine, &name, script).await.unwrap_or(false),
+                None => !matches!(
+                    health,
+                    Some(HealthStatusEnum::STARTING | HealthStatusEnum::UNHEALTHY)
+                ),
+            };
+            if ready {
+                return Ok(());
+            }
+            tokio::time::sleep(READY_POLL).await;
+        }
+    }
+}
+
+async fn succeeds(engine: &Engine, container: &str, script: &Script) -> Result<bool> {
+    let options = CreateExecOptions {
+        cmd: Some(task::shell_command(script)),
+        attach_stdout: Some(true),
+        ..Default::default()
+    };
+    let exec = engine.api.create_exec(container, options).await?.id;
+    if let StartExecResults::Attached { output, .. } = engine.api.start_exec(&exec, None).await? {
+        output.for_each(|_| async {}).await;
+    }
+    Ok(engine.api.inspect_exec(&exec).await?.exit_code == Some(0))
+}
+
+fn pack(
+    writer: impl std::io::Write,
+    folders: &[PathBuf],
+    checkout: Option<&Path>,
+    as_root: bool,
+) -> Result<()> {
+    let mut archive = tar::Builder::new(writer);
+    let header = |kind, mode: u32, size| {
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(kind);
+        header.set_mode(mode & 0o777 | if as_root { 0 } else { 0o666 });
+        header.set_size(size);
+        header.set_uid(0);
+        header.set_gid(0);
+        header.set_mtime(u64::try_from(crate::model::Timestamp::now().0 / 1000).unwrap_or(0));
+        header
+    };
+    for folder in folders {
+        archive.append_data(
+            &mut header(tar::EntryType::Directory, 0o755, 0),
+            folder.strip_prefix("/")?,
+            std::io::empty(),
+        )?;
+    }
+    let entries =
+        checkout.map(|checkout| context::list(checkout, &Default::default())).transpose()?;
+    for Entry { name, source, metadata } in entries.into_iter().flatten() {
+        let (path, mode) = (
+            Path::new(&WORKSPACE[1..]).join(name),
+            std::os::unix::fs::MetadataExt::mode(&metadata),
+        );
+        if metadata.is_symlink() {
+            archive.append_link(
+                &mut header(tar::EntryType::Symlink, mode, 0),
+                path,
+                source.read_link()?,
+            )?;
+        } else if metadata.is_dir() {
+            archive.append_data(
+                &mut header(tar::EntryType::Directory, mode, 0),
+                path,
+                std::io::empty(),
+            )?;
+        } else {
+            archive.append_data(
+                &mut header(tar::EntryType::Regular, mode, metadata.len()),
+                path,
+                std::fs::File::open(source)?,
+            )?;
+        }
+    }
+    Ok(archive.finish()?)
+}
+
+/// Removes the job's containers and its network, as far as they exist.
+pub async fn clear(engine: &Engine, name: &str) -> Result<()> {
+    let filters = HashMap::from([("label".to_owned(), vec![format!("cutover.job={name}")])]);
+    let options = ListContainersOptions { all: true, filters: Some(filters), ..Default::default() };
+    let containers = engine.api.list_containers(Some(options)).await.map_err(plain)?;
+    try_join_all(
+        containers
+            .iter()
+            .filter_map(|container| container.id.as_deref())
+            .map(|id| engine.remove(id)),
+    )
+    .await?;
+    found(engine.api.remove_network(name).await).map(drop)
+}

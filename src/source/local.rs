@@ -1,0 +1,85 @@
+//! Repositories on this machine that are not mirrors: a working copy, or a bare one with a hook.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use git2::Repository;
+
+use super::mirror::describe;
+use crate::model::Commit;
+
+/// The repository that a hook was started in, or the one at `path`.
+pub struct HookedRepository(Repository);
+
+impl HookedRepository {
+    pub fn open(path: Option<&Path>) -> Result<Self> {
+        let opened = path.map_or_else(Repository::open_from_env, Repository::open);
+        opened.ok().map(Self).context("this is not a git repository")
+    }
+
+    pub fn git_dir(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// The commit that the object leads to, if it is a commit or a tag of one.
+    pub fn commit(&self, object: &str) -> Option<Commit> {
+        describe(&self.0.find_object_by_prefix(object, None).ok()?.peel_to_commit().ok()?).ok()
+    }
+}
+
+/// The files that a developer is working on, saved or not yet committed.
+pub struct WorkingCopy {
+    pub root: PathBuf,
+    pub branch: Option<String>,
+}
+
+impl WorkingCopy {
+    /// The repository that `dir` is in, or `dir` alone if it is in none.
+    pub fn around(dir: &Path) -> Result<Self> {
+        let repo = Repository::discover(dir).ok();
+        let root = repo.as_ref().and_then(Repository::workdir).unwrap_or(dir).canonicalize()?;
+        let head =
+            repo.as_ref().and_then(|repo| repo.head().ok()).filter(git2::Reference::is_branch);
+        Ok(Self { root, branch: head.and_then(|head| head.shorthand().ok().map(String::from)) })
+    }
+
+    /// Copies what a commit of everything would hold: no `.git`, and nothing that git ignores.
+    pub fn copy_to(&self, into: &Path) -> Result<()> {
+        let repo = Repository::open(&self.root).ok();
+        let index = repo.as_ref().map(Repository::index).transpose()?;
+        let is_tracked = |path: &Path| {
+            let tracked = |entry: git2::IndexEntry| {
+                Path::new(OsStr::from_bytes(&entry.path)).starts_with(path)
+            };
+            index.iter().flat_map(git2::Index::iter).any(tracked)
+        };
+        let is_ignored =
+            |path: &Path| repo.as_ref().is_some_and(|repo| repo.is_path_ignored(path) == Ok(true));
+        let mut open = vec![PathBuf::new()];
+        while let Some(folder) = open.pop() {
+            fs::create_dir_all(into.join(&folder))?;
+            for entry in fs::read_dir(self.root.join(&folder))? {
+                let entry = entry?;
+                let (path, kind) = (folder.join(entry.file_name()), entry.file_type()?);
+                if entry.file_name() == ".git"
+                    || into.starts_with(entry.path())
+                    || (is_ignored(&path) && !is_tracked(&path))
+                {
+                    continue;
+                } else if kind.is_dir() {
+                    open.push(path);
+                } else if kind.is_symlink() {
+                    symlink(fs::read_link(entry.path())?, into.join(path))?;
+                } else if kind.is_file() {
+                    fs::copy(entry.path(), into.join(&path))
+                        .with_context(|| format!("cannot copy {}", path.display()))?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

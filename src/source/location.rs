@@ -1,0 +1,165 @@
+//! Where a repository is.
+
+use std::fmt;
+use std::path::{Component, PathBuf};
+use std::str::FromStr;
+
+use url::Url;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Location {
+    Path(PathBuf),
+    Http(Url),
+    /// `scp_like` is `user@host:path`, whose path starts at the user's home.
+    Ssh {
+        url: Url,
+        scp_like: bool,
+    },
+}
+
+impl FromStr for Location {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let unknown = || {
+            "the repository must be an https:// or ssh:// URL, USER@HOST:PATH, or an absolute path"
+                .to_owned()
+        };
+        if text.starts_with('/') {
+            return Ok(Self::Path(text.into()));
+        }
+        let scp_like = !text.contains("://");
+        let url = match text.split_once(':').filter(|_| scp_like) {
+            Some((login, path)) if !login.contains('/') => {
+                Url::parse(&format!("ssh://{login}/{path}"))
+            }
+            _ => Url::parse(text),
+        };
+        let url = url.map_err(|_| unknown())?;
+        let is_http = matches!(url.scheme(), "http" | "https");
+        if url.password().is_some() || (is_http && !url.username().is_empty()) {
+            return Err(
+                "the repository's URL holds a login: remove it, and use --forge-token-file".into(),
+            );
+        }
+        match url.scheme() {
+            "file" => url.to_file_path().map(Self::Path).map_err(|()| unknown()),
+            "ssh" if url.has_host() => Ok(Self::Ssh { url, scp_like }),
+            _ if is_http => Ok(Self::Http(url)),
+            _ => Err(unknown()),
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Path(path) => path.display().fmt(f),
+            Self::Ssh { url, scp_like: true } => {
+                let path =
+                    percent_encoding::percent_decode_str(url.path().get(1..).unwrap_or_default());
+                write!(f, "{}:{}", url.authority(), path.decode_utf8_lossy())
+            }
+            Self::Http(url) | Self::Ssh { url, .. } => url.fmt(f),
+        }
+    }
+}
+
+impl Location {
+    pub(super) fn url(&self) -> Option<&Url> {
+        match self {
+            Self::Path(_) => None,
+            Self::Http(url) | Self::Ssh { url, .. } => Some(url),
+        }
+    }
+
+    pub fn host(&self) -> Option<&str> {
+        self.url()?.host_str()
+    }
+
+    /// The forge's web address. For SSH it is taken to be HTTPS on the same host.
+    pub fn origin(&self) -> Option<String> {
+        match self {
+            Self::Http(url) => Some(url.origin().ascii_serialization()),
+            _ => Some(format!("https://{}", self.host()?)),
+        }
+    }
+
+    /// `OWNER/NAME`, as forges name a repository.
+    pub fn slug(&self) -> Option<&str> {
+        let path = self.url()?.path().trim_matches('/');
+        Some(path.strip_suffix(".git").unwrap_or(path))
+    }
+
+    /// Where a submodule's `./…` or `../…` URL leads from here.
+    pub(super) fn join(&self, relative: &str) -> Option<Self> {
+        let inside = |url: &Url| {
+            Url::parse(&format!("{}/", url.as_str().trim_end_matches('/')))?.join(relative)
+        };
+        Some(match self {
+            Self::Http(url) => Self::Http(inside(url).ok()?),
+            Self::Ssh { url, scp_like } => {
+                Self::Ssh { url: inside(url).ok()?, scp_like: *scp_like }
+            }
+            Self::Path(path) => {
+                let mut joined = path.clone();
+                for part in std::path::Path::new(relative).components() {
+                    match part {
+                        Component::ParentDir => drop(joined.pop()),
+                        Component::Normal(name) => joined.push(name),
+                        _ => {}
+                    }
+                }
+                Self::Path(joined)
+            }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_spelling_gives_its_forge_and_reads_back() {
+        for (text, origin) in [
+            ("https://git.example.com/acme/shop.git", "https://git.example.com"),
+            ("http://localhost:3000/acme/shop/", "http://localhost:3000"),
+            ("git@git.example.com:acme/shop.git", "https://git.example.com"),
+            ("ssh://git@git.example.com:2222/acme/shop.git", "https://git.example.com"),
+        ] {
+            let location: Location = text.parse().unwrap();
+            assert_eq!(
+                (location.origin().as_deref(), location.slug()),
+                (Some(origin), Some("acme/shop"))
+            );
+            assert_eq!(location.to_string(), text);
+        }
+    }
+
+    #[test]
+    fn a_url_with_a_login_is_refused_without_being_repeated() {
+        for text in ["https://me:hunter2@example.com/a/b", "https://hunter2@example.com/a/b"] {
+            assert!(!text.parse::<Location>().unwrap_err().contains("hunter2"));
+        }
+        assert!(
+            "ftp://example.com/a".parse::<Location>().is_err()
+                && "a/b".parse::<Location>().is_err()
+        );
+    }
+
+    #[test]
+    fn relative_submodule_urls_start_inside_the_repository() {
+        for (from, expected) in [
+            ("https://example.com/acme/shop.git", "https://example.com/acme/lib.git"),
+            ("git@example.com:acme/shop.git", "git@example.com:acme/lib.git"),
+            ("git@example.com:/srv/shop.git", "git@example.com:/srv/lib.git"),
+            ("/srv/git/shop.git", "/srv/git/lib.git"),
+        ] {
+            assert_eq!(
+                from.parse::<Location>().unwrap().join("../lib.git").unwrap().to_string(),
+                expected
+            );
+        }
+    }
+}

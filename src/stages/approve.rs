@@ -1,0 +1,15 @@
+//! `approve`: holds back what needs it until someone runs `cutover approve`. It does nothing itself.
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Context, Outcome, Stage};
+
+pub struct Approve;
+
+#[async_trait]
+impl Stage for Approve {
+    async fn run(&self, _: &Context) -> Result<Outcome> {
+        Ok(Outcome::AwaitApproval)
+    }
+}

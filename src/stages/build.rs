@@ -1,0 +1,67 @@
+//! `build`: builds the Dockerfile into an image with the run's own tag.
+//!
+//! A repeat builds the same tag again, mostly from the cache. The tag goes unless a release has it.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Context, Fault, Outcome, Stage};
+use crate::model::{Artifact, Period};
+use crate::runtime::builder::{self, BuildFailed};
+use crate::source::inside;
+
+pub struct Build;
+
+#[async_trait]
+impl Stage for Build {
+    async fn run(&self, context: &Context) -> Result<Outcome> {
+        let (spec, checkout) = (&context.step.spec, context.checkout());
+        let find = |path: &Path| inside(&checkout, path).map_err(|error| Fault(error.to_string()));
+        let missing = |what: &str, path: &Path| {
+            Fault(format!("the {what} {} is not in the commit", path.display()))
+        };
+
+        let dir = PathBuf::from(context.app.dir.clone().unwrap_or_default());
+        let folder = spec.context.as_ref().map_or(dir.clone(), |folder| dir.join(folder));
+        let dockerfile =
+            spec.dockerfile.as_ref().map_or(folder.join("Dockerfile"), |file| dir.join(file));
+        let ignore_file = find(&dockerfile.with_added_extension("dockerignore"))?;
+        let build = builder::Build {
+            tag: Artifact::tag_for(&context.app, &context.run),
+            context: find(&folder)?
+                .filter(|path| path.is_dir())
+                .ok_or_else(|| missing("folder", &folder))?,
+            dockerfile: find(&dockerfile)?
+                .filter(|path| path.is_file())
+                .ok_or_else(|| missing("file", &dockerfile))?,
+            ignore_file: ignore_file.or(find(&folder.join(".dockerignore"))?),
+            target: spec.target.clone(),
+            args: spec.args.clone(),
+            secrets: context.stage_secrets().await?,
+            cache_scope: context.cache_scope(),
+        };
+        let built = builder::build(context.adapters.builder().await?, build, &*context.out).await;
+        let artifact = built.map_err(|error| {
+            if error.is::<BuildFailed>() { Fault(error.to_string()).into() } else { error }
+        })?;
+        context.remember(&artifact).await?;
+        Ok(Outcome::Done)
+    }
+
+    async fn tidy(&self, context: &Context) -> Result<()> {
+        discard_unreleased(context).await
+    }
+
+    fn timeout(&self) -> Option<Period> {
+        Some(Period::seconds(3600))
+    }
+}
+
+pub async fn discard_unreleased(context: &Context) -> Result<()> {
+    if context.run.release_version.is_some() {
+        return Ok(());
+    }
+    context.adapters.builder().await?.untag(&Artifact::tag_for(&context.app, &context.run)).await
+}

@@ -1,0 +1,119 @@
+//! `clone`: checks the commit out, makes sure that it is still wanted, and compiles its pipeline.
+//!
+//! It writes only to the run's own checkout, which a repeat makes anew.
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Context, Fault, Outcome, Stage, freshness, read_pipeline};
+use crate::model::{CommitSha, Ending, Event, Period, Run, RunKind, text};
+use crate::pipeline::{Circumstances, Mistakes, Pipeline};
+use crate::source::{Base, Fetched, Repository, Wanted};
+
+pub struct Clone;
+
+#[async_trait]
+impl Stage for Clone {
+    async fn run(&self, context: &Context) -> Result<Outcome> {
+        let Context { app, run, .. } = context;
+        let repository = context.adapters.repository(app).await?;
+        let wanted = Wanted { git_ref: run.git_ref.clone(), commit: run.commit_sha.clone() };
+        let Fetched { commit, tip } =
+            repository.check_out(wanted, &context.checkout(), &*context.out).await?;
+        let subject = text::headline(commit.message.as_deref().unwrap_or_default());
+        context.say(format!("{} {subject}", commit.sha.short()));
+
+        let pin = |run: &mut Run| {
+            run.set_commit(&commit);
+            run.git_ref = tip.as_ref().map(|(name, _)| name.clone()).or(run.git_ref.take());
+        };
+        let run = context.store().update(run.entity.id, pin).await?;
+        let tip = tip.map(|(_, tip)| tip.sha);
+        if let Some(ending) =
+            freshness::outdated(context, &repository, &commit.sha, tip.as_ref()).await?
+        {
+            return Ok(Outcome::End(ending));
+        }
+
+        let mut pipeline = compile(context)?;
+        // Only the app's own branch can opt in: no other branch, and no fork, can do so for itself.
+        if run.git_ref == Some(app.branch_ref()) && app.triggers != pipeline.triggers {
+            context
+                .store()
+                .update(app.entity.id, |app| app.triggers = pipeline.triggers.clone())
+                .await?;
+        }
+        let changed = match pipeline.filters_paths() {
+            true => changed_paths(context, &repository, &commit.sha).await?,
+            false => None,
+        };
+        let now = Circumstances {
+            event: run.event,
+            branch: run.branch(),
+            tag: run.tag(),
+            changed: changed.as_deref(),
+        };
+        if let Some(why) = pipeline.when.unmet(&now).filter(|_| run.event != Event::Manual) {
+            return Ok(Outcome::End(Ending::skipped(&why)));
+        }
+        pipeline.judge(&now);
+        Ok(Outcome::Plan(Box::new(if run.kind == RunKind::Check {
+            pipeline.for_check()
+        } else {
+            pipeline
+        })))
+    }
+
+    async fn tidy(&self, context: &Context) -> Result<()> {
+        match tokio::fs::remove_dir_all(context.checkout()).await {
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn timeout(&self) -> Option<Period> {
+        Some(Period::seconds(15 * 60))
+    }
+}
+
+fn compile(context: &Context) -> Result<Pipeline> {
+    let (dir, file) =
+        (context.app.dir.as_deref().unwrap_or_default(), context.app.pipeline_file.as_deref());
+    let compiled = read_pipeline(&context.checkout(), dir, file).map_err(|error| match error
+        .downcast::<Mistakes>(
+    ) {
+        Ok(mistakes) => {
+            context.say(&mistakes.text);
+            Fault(mistakes.to_string()).into()
+        }
+        Err(other) => other,
+    })?;
+    if !compiled.warnings.is_empty() {
+        context.say(&compiled.warnings);
+    }
+    Ok(compiled.pipeline)
+}
+
+/// A deploy is compared with what is live, so that the changes of runs that failed or were
+/// superseded still count. A check is compared with the branch that it would be merged into.
+async fn changed_paths(
+    context: &Context,
+    repository: &Repository<'_>,
+    commit: &CommitSha,
+) -> Result<Option<Vec<String>>> {
+    let Context { app, run, .. } = context;
+    let base = match run.kind {
+        RunKind::Check => {
+            Some(Base::Branch(run.request.base_branch.as_ref().unwrap_or(&app.branch).clone()))
+        }
+        _ => context
+            .store()
+            .read()
+            .live_release(app)
+            .await?
+            .and_then(|live| live.commit_sha)
+            .map(Base::Commit),
+    };
+    let Some(base) = base else { return Ok(None) };
+    repository.changed(base, commit).await
+}

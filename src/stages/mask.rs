@@ -1,0 +1,123 @@
+//! Finds secrets in a log's text.
+
+use aho_corasick::AhoCorasick;
+use anyhow::Result;
+use base64::prelude::*;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+/// Anything shorter would be found all over the log, and be given away by that.
+const SHORTEST: usize = 4;
+const URL_RESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+pub struct Mask(AhoCorasick);
+
+impl Mask {
+    pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Result<Self> {
+        let mut patterns: Vec<_> = secrets.into_iter().flat_map(disguises).collect();
+        patterns.sort();
+        patterns.dedup();
+        Ok(Self(AhoCorasick::new(patterns)?))
+    }
+
+    /// The most bytes that one secret can take up in a line.
+    pub fn longest(&self) -> usize {
+        self.0.max_pattern_len()
+    }
+
+    /// The ranges that hold secrets, in order. Those that overlap or touch are joined.
+    pub fn find(&self, text: &[u8]) -> Vec<(usize, usize)> {
+        let mut ranges: Vec<(usize, usize)> = Vec::new();
+        for found in self.0.find_overlapping_iter(text) {
+            let mut start = found.start();
+            while let Some((earlier, _)) = ranges.pop_if(|(_, end)| *end >= start) {
+                start = start.min(earlier);
+            }
+            ranges.push((start, found.end()));
+        }
+        ranges
+    }
+
+    pub fn apply(&self, text: &[u8]) -> String {
+        let (mut masked, mut from) = (Vec::new(), 0);
+        for (start, end) in self.find(text) {
+            masked.extend([&text[from..start], b"***"].concat());
+            from = end;
+        }
+        masked.extend(&text[from..]);
+        String::from_utf8_lossy(&masked).into()
+    }
+}
+
+/// The forms in which a secret is likely to be printed. A log is masked line by line, so a secret
+/// of several lines is found by each line that says something: not by its lone braces.
+fn disguises(secret: &str) -> Vec<String> {
+    let whole = secret.trim();
+    if whole.len() < SHORTEST {
+        return Vec::new();
+    }
+    let telling = |line: &&str| {
+        *line == whole || line.chars().filter(|c| c.is_alphanumeric()).count() >= SHORTEST
+    };
+    let mut forms: Vec<String> =
+        whole.split(['\n', '\r']).map(str::trim).filter(telling).map(String::from).collect();
+    let quoted = serde_json::Value::from(whole).to_string();
+    forms.push(quoted[1..quoted.len() - 1].into());
+    forms.push(utf8_percent_encode(whole, URL_RESERVED).to_string());
+    // Whole groups only: the last characters depend on what follows, such as `echo`'s line end.
+    let groups = &secret.as_bytes()[..secret.len() / 3 * 3];
+    let encoded = groups.chunks(57).map(|line| BASE64_STANDARD.encode(line));
+    forms.extend(encoded.filter(|line| line.len() >= 2 * SHORTEST));
+    // A program that has read JSON prints its values, and not its lines.
+    if let Ok(json @ (serde_json::Value::Object(_) | serde_json::Value::Array(_))) =
+        serde_json::from_str(whole)
+    {
+        forms.extend(
+            strings_in(&json)
+                .into_iter()
+                .filter(|value| value.len() >= 2 * SHORTEST)
+                .flat_map(disguises),
+        );
+    }
+    forms
+}
+
+fn strings_in(json: &serde_json::Value) -> Vec<&str> {
+    match json {
+        serde_json::Value::String(text) => vec![text],
+        serde_json::Value::Array(items) => items.iter().flat_map(strings_in).collect(),
+        serde_json::Value::Object(fields) => fields.values().flat_map(strings_in).collect(),
+        _ => Vec::new(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn masked(secrets: &[&str], line: &str) -> String {
+        Mask::new(secrets.iter().copied()).unwrap().apply(line.as_bytes())
+    }
+
+    #[test]
+    fn a_json_secret_is_masked_and_other_braces_are_not() {
+        let secret = "{\n  \"private_key\": \"s3cr3t-material\",\n  \"n\": [\n  ]\n}\n";
+        let lines: Vec<_> = secret.lines().map(|line| masked(&[secret], line)).collect();
+        assert_eq!(lines, ["{", "  ***", "  \"n\": [", "  ]", "}"]);
+        assert_eq!(masked(&[secret], "fn main() { }"), "fn main() { }");
+        assert_eq!(masked(&[secret], "key=s3cr3t-material"), "key=***");
+    }
+
+    #[test]
+    fn secrets_that_overlap_leave_no_part_showing() {
+        assert_eq!(masked(&["abcdef", "defghi", "cdef"], "<abcdefghi>"), "<***>");
+    }
+
+    #[test]
+    fn common_encodings_are_masked_too() {
+        let secret = "p@ss/w\"rd+12";
+        for form in ["p%40ss%2Fw%22rd%2B12", "p@ss/w\\\"rd+12", &BASE64_STANDARD.encode(secret)] {
+            assert_eq!(masked(&[secret], form), "***");
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! `migrate`: runs `service.migrate` in the new artifact, on one server, while the old one serves.
+//!
+//! It is never undone, and never begun twice: a repeat rejoins the one that was begun.
+
+use anyhow::{Context as _, Result};
+use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+
+use super::facts::Rollout;
+use super::{Context, Fault, Nature, Outcome, Stage};
+use crate::model::Period;
+use crate::store::Fact;
+
+pub struct Migrate;
+
+#[derive(Serialize, Deserialize)]
+struct Begun;
+
+impl Fact for Begun {
+    const NAME: &'static str = "migration";
+}
+
+#[async_trait]
+impl Stage for Migrate {
+    async fn run(&self, context: &Context) -> Result<Outcome> {
+        let rollout: Rollout = context.need().await?;
+        let Some(script) = &rollout.release.service.migrate else {
+            return Ok(Outcome::Skipped("`service.migrate` is not set".into()));
+        };
+        let targets = context.targets(&rollout).await?;
+        let (target, run) =
+            (targets.first().context("the app has no server")?, context.run.entity.id);
+        if context.recall::<Begun>().await?.is_none() {
+            let launch = context.launch(&rollout.release, target.new_instance()).await?;
+            context.remember(&Begun).await?;
+            context.say(format!("$ {}", script.text()));
+            target.runtime.begin_migration(&launch, run, script).await?;
+        }
+        let unknown = "the migration was cut off, and its result is unknown: check the database, then deploy again";
+        match target.runtime.join_migration(run, &*context.out).await?.context(unknown)? {
+            0 => Ok(Outcome::Done),
+            code => Err(Fault(format!("the migration exited with code {code}")).into()),
+        }
+    }
+
+    async fn tidy(&self, context: &Context) -> Result<()> {
+        if context.recall::<Begun>().await?.is_some()
+            && let Some(target) = context.targets(&context.need().await?).await?.first()
+        {
+            target.runtime.forget_migration(context.run.entity.id).await?;
+        }
+        Ok(())
+    }
+
+    fn timeout(&self) -> Option<Period> {
+        Some(Period::seconds(3600))
+    }
+
+    fn nature(&self) -> Nature {
+        Nature::Uninterruptible
+    }
+}

@@ -1,0 +1,111 @@
+//! How each type of the model is kept in a TEXT or BIGINT column.
+
+use anyhow::{Context, Result, anyhow};
+use sqlx::Row;
+use sqlx::any::AnyRow;
+
+use crate::model::*;
+
+/// A query's argument. Even a NULL has a type, because PostgreSQL wants one.
+#[derive(Clone)]
+pub enum Value {
+    Text(Option<String>),
+    Integer(Option<i64>),
+}
+
+pub trait Column: Sized {
+    const NULL: Value;
+
+    fn value(&self) -> Value;
+
+    fn read(row: &AnyRow, name: &str) -> Result<Option<Self>>;
+
+    fn required(row: &AnyRow, name: &str) -> Result<Self> {
+        Self::read(row, name)?.with_context(|| format!("the column {name} is empty"))
+    }
+}
+
+pub fn text(text: &str) -> Value {
+    // PostgreSQL refuses a NUL, which a commit message or a program's last words can hold.
+    Value::Text(Some(text.replace('\0', "\u{fffd}")))
+}
+
+impl<T: Column> Column for Option<T> {
+    const NULL: Value = T::NULL;
+
+    fn value(&self) -> Value {
+        self.as_ref().map_or(T::NULL, T::value)
+    }
+
+    fn read(row: &AnyRow, name: &str) -> Result<Option<Self>> {
+        T::read(row, name).map(Some)
+    }
+}
+
+/// Implements [`Column`] for each type, given its column's type and the conversion each way.
+macro_rules! columns {
+    ($variant:ident($raw:ty), $to:expr, $from:expr, $($([$($generics:tt)+])? for $type:ty),+ $(,)?) => {$(
+        impl $(<$($generics)+>)? Column for $type {
+            const NULL: Value = Value::$variant(None);
+
+            fn value(&self) -> Value {
+                let to: fn(&Self) -> Value = $to;
+                to(self)
+            }
+
+            fn read(row: &AnyRow, name: &str) -> Result<Option<Self>> {
+                let from: fn($raw) -> Result<Self> = $from;
+                let raw: Option<$raw> = row.try_get(name)?;
+                raw.map(from).transpose().with_context(|| format!("cannot read the column {name}"))
+            }
+        }
+    )+};
+}
+
+columns!(
+    Text(String),
+    |word| text(&word.to_string()),
+    |raw| raw.parse().map_err(|mistake| anyhow!("{mistake}")),
+    [T: Identified] for Id<T>,
+    for String,
+    for CommitSha,
+    for DeliveryOutcome,
+    for Event,
+    for Period,
+    for ReportState,
+    for ReportTarget,
+    for RunKind,
+    for RunState,
+    for SecretKind,
+    for Slot,
+    for StageState,
+    for Tls,
+);
+
+columns!(
+    Text(String),
+    |whole| Value::Text(serde_json::to_string(whole).ok()),
+    |raw| Ok(serde_json::from_str(&raw)?),
+    for Artifact,
+    for Caddy,
+    for ForgeLink,
+    for RunRequest,
+    for Service,
+    for Triggers,
+    for Variables,
+    for Vec<LogLine>,
+    for Vec<String>,
+);
+
+columns!(
+    Integer(i64),
+    |&number| Value::Integer(i128::from(number).try_into().ok()),
+    |raw| Ok(raw.try_into()?),
+    for u16,
+    for u32,
+    for u64,
+);
+
+columns!(Integer(i64), |&flag| Value::Integer(Some(flag.into())), |raw| Ok(raw != 0), for bool);
+
+columns!(Integer(i64), |time| Value::Integer(Some(time.0)), |raw| Ok(Timestamp(raw)), for Timestamp);

@@ -1,0 +1,201 @@
+//! A handle for queries, in a transaction or not, and the queries that every record has.
+
+use anyhow::{Context, Result};
+use sqlx::any::AnyRow;
+use sqlx::{Any, AssertSqlSafe, Transaction};
+
+use super::columns::{Column, Value};
+use super::{Record, Store, Topic};
+use crate::model::{Id, Identified, Page, Paging, Timestamp};
+
+pub struct Db {
+    pub(super) store: Store,
+    transaction: Option<Transaction<'static, Any>>,
+    announced: Vec<Topic>,
+}
+
+/// Whether a write failed because something that must be unique was taken.
+pub fn is_conflict(error: &anyhow::Error) -> bool {
+    let database = error.downcast_ref::<sqlx::Error>().and_then(sqlx::Error::as_database_error);
+    database.is_some_and(|error| error.is_unique_violation())
+}
+
+impl Db {
+    pub(super) fn new(store: Store, transaction: Option<Transaction<'static, Any>>) -> Self {
+        Self { store, transaction, announced: Vec::new() }
+    }
+
+    /// Tells those who watch `topic`, once the transaction is committed.
+    pub fn announce(&mut self, topic: Topic) {
+        self.announced.push(topic);
+    }
+
+    pub async fn commit(self) -> Result<()> {
+        self.transaction.context("there is no transaction to commit")?.commit().await?;
+        for topic in self.announced {
+            self.store.hint(topic);
+        }
+        Ok(())
+    }
+
+    /// `sql` is only ever put together from literals in this module; all data is in `arguments`.
+    pub(super) async fn rows(&mut self, sql: &str, arguments: &[Value]) -> Result<Vec<AnyRow>> {
+        let mut query = sqlx::query(AssertSqlSafe(sql));
+        for argument in arguments {
+            query = match argument.clone() {
+                Value::Text(text) => query.bind(text),
+                Value::Integer(number) => query.bind(number),
+            };
+        }
+        Ok(match &mut self.transaction {
+            Some(transaction) => query.fetch_all(&mut **transaction).await?,
+            None => query.fetch_all(&self.store.readers).await?,
+        })
+    }
+
+    pub(super) async fn execute(&mut self, sql: &str, arguments: &[Value]) -> Result<()> {
+        debug_assert!(self.transaction.is_some(), "a write outside a transaction: {sql}");
+        self.rows(sql, arguments).await.map(drop)
+    }
+
+    /// The column `value` of each row.
+    pub(super) async fn values<T: Column>(
+        &mut self,
+        sql: &str,
+        arguments: &[Value],
+    ) -> Result<Vec<T>> {
+        self.rows(sql, arguments).await?.iter().map(|row| T::required(row, "value")).collect()
+    }
+
+    pub(super) async fn value<T: Column>(
+        &mut self,
+        sql: &str,
+        arguments: &[Value],
+    ) -> Result<Option<T>> {
+        Ok(self.values::<Option<T>>(sql, arguments).await?.pop().flatten())
+    }
+
+    /// `clause` is what follows `WHERE`.
+    pub(super) async fn select<R: Record>(
+        &mut self,
+        clause: &str,
+        arguments: &[Value],
+    ) -> Result<Vec<R>> {
+        let sql = format!("SELECT * FROM {} WHERE {clause}", R::TABLE);
+        self.rows(&sql, arguments).await?.iter().map(R::read).collect()
+    }
+
+    pub(super) async fn first<R: Record>(
+        &mut self,
+        clause: &str,
+        arguments: &[Value],
+    ) -> Result<Option<R>> {
+        Ok(self.select(&format!("{clause} LIMIT 1"), arguments).await?.pop())
+    }
+
+    pub(super) async fn count<R: Record>(
+        &mut self,
+        clause: &str,
+        arguments: &[Value],
+    ) -> Result<u64> {
+        let sql = format!("SELECT COUNT(*) AS value FROM {} WHERE {clause}", R::TABLE);
+        Ok(self.value(&sql, arguments).await?.unwrap_or(0))
+    }
+
+    pub(super) async fn page_where<R: Record>(
+        &mut self,
+        clause: &str,
+        argument: Value,
+        paging: &Paging<R>,
+    ) -> Result<Page<R>> {
+        let total = self.count::<R>(clause, std::slice::from_ref(&argument)).await?;
+        let mut arguments = vec![argument, (paging.limit + 1).value()];
+        arguments.extend(paging.cursor.map(|cursor| cursor.value()));
+        let older = if paging.cursor.is_some() { "AND id < $3" } else { "" };
+        let mut items: Vec<R> =
+            self.select(&format!("{clause} {older} ORDER BY id DESC LIMIT $2"), &arguments).await?;
+        let more = items.len() > paging.limit as usize;
+        items.truncate(paging.limit as usize);
+        let next_cursor = items.last().filter(|_| more).map(|last| last.entity().id.to_string());
+        Ok(Page { items, next_cursor, total })
+    }
+
+    /// A page of the records that belong to `owner`.
+    pub async fn page<R: Record, O: Identified>(
+        &mut self,
+        owner: Id<O>,
+        paging: &Paging<R>,
+    ) -> Result<Page<R>> {
+        self.page_where(&format!("{}_id = $1", O::PREFIX), owner.value(), paging).await
+    }
+
+    /// All of the records that belong to `owner`, oldest first.
+    pub async fn owned<R: Record, O: Identified>(&mut self, owner: Id<O>) -> Result<Vec<R>> {
+        self.select(&format!("{}_id = $1 ORDER BY id", O::PREFIX), &[owner.value()]).await
+    }
+
+    pub async fn all<R: Record>(&mut self) -> Result<Vec<R>> {
+        self.select("1 = 1 ORDER BY id", &[]).await
+    }
+
+    pub async fn find<R: Record>(&mut self, id: Id<R>) -> Result<Option<R>> {
+        self.first("id = $1", &[id.value()]).await
+    }
+
+    pub async fn get<R: Record>(&mut self, id: Id<R>) -> Result<R> {
+        self.find(id).await?.with_context(|| format!("{id} is gone from the database"))
+    }
+
+    /// For the records whose names are unique.
+    pub async fn named<R: Record>(&mut self, name: &str) -> Result<Option<R>> {
+        self.first("name = $1", &[super::columns::text(name)]).await
+    }
+
+    pub async fn insert<R: Record>(&mut self, record: &R) -> Result<()> {
+        let entity = record.entity();
+        let mut values =
+            vec![entity.id.value(), entity.created_at.value(), entity.updated_at.value()];
+        values.extend(record.values());
+        let places: Vec<_> = (1..=values.len()).map(|place| format!("${place}")).collect();
+        let (table, columns, places) = (R::TABLE, R::COLUMNS.join(", "), places.join(", "));
+        let sql = format!(
+            "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({places})"
+        );
+        self.execute(&sql, &values).await
+    }
+
+    /// Reads the record, and keeps other writers from it until the transaction ends.
+    pub async fn lock<R: Record>(&mut self, id: Id<R>) -> Result<R> {
+        let sql =
+            format!("UPDATE {} SET updated_at = updated_at WHERE id = $1 RETURNING *", R::TABLE);
+        let row = self.rows(&sql, &[id.value()]).await?.pop();
+        R::read(&row.with_context(|| format!("{id} is gone from the database"))?)
+    }
+
+    /// Writes every field, so the record must have been locked.
+    pub async fn save<R: Record>(&mut self, record: &mut R) -> Result<()> {
+        let entity = record.entity_mut();
+        entity.updated_at = Timestamp::now();
+        let mut values = vec![entity.id.value(), entity.updated_at.value()];
+        values.extend(record.values());
+        let each =
+            R::COLUMNS.iter().zip(3..).map(|(column, place)| format!(", {column} = ${place}"));
+        let sql = format!(
+            "UPDATE {} SET updated_at = $2{} WHERE id = $1",
+            R::TABLE,
+            each.collect::<String>()
+        );
+        self.execute(&sql, &values).await
+    }
+
+    pub async fn update<R: Record>(&mut self, id: Id<R>, change: impl FnOnce(&mut R)) -> Result<R> {
+        let mut record = self.lock(id).await?;
+        change(&mut record);
+        self.save(&mut record).await?;
+        Ok(record)
+    }
+
+    pub async fn delete<R: Record>(&mut self, id: Id<R>) -> Result<()> {
+        self.execute(&format!("DELETE FROM {} WHERE id = $1", R::TABLE), &[id.value()]).await
+    }
+}

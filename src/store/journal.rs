@@ -1,0 +1,65 @@
+//! A run's facts and its log.
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::columns::{Column, text};
+use super::{Db, Topic};
+use crate::model::{Ending, Id, LogLine, Run};
+
+/// Something that a run has decided or begun. A run has at most one of each type.
+pub trait Fact: Serialize + DeserializeOwned + Send + Sync {
+    const NAME: &'static str;
+}
+
+/// Recorded as soon as a run is known not to succeed, before anything is undone.
+impl Fact for Ending {
+    const NAME: &'static str = "ending";
+}
+
+impl Db {
+    pub async fn fact<F: Fact>(&mut self, run: Id<Run>) -> Result<Option<F>> {
+        let sql = "SELECT value FROM facts WHERE run_id = $1 AND name = $2";
+        let json: Option<String> = self.value(sql, &[run.value(), text(F::NAME)]).await?;
+        let fact = json.map(|json| serde_json::from_str(&json)).transpose();
+        fact.with_context(|| format!("cannot read the {} of {run}", F::NAME))
+    }
+
+    pub async fn put_fact<F: Fact>(&mut self, run: &Run, fact: &F) -> Result<()> {
+        let sql = "INSERT INTO facts (run_id, name, tenant_id, value) VALUES ($1, $2, $3, $4)
+                   ON CONFLICT (run_id, name) DO UPDATE SET value = excluded.value";
+        let json = serde_json::to_string(fact)?;
+        self.execute(
+            sql,
+            &[run.entity.id.value(), text(F::NAME), run.tenant_id.value(), text(&json)],
+        )
+        .await
+    }
+
+    pub async fn append_log(&mut self, run: &Run, lines: &Vec<LogLine>) -> Result<()> {
+        let Some(last) = lines.last() else { return Ok(()) };
+        self.announce(Topic::Progress);
+        let sql =
+            "INSERT INTO log_chunks (run_id, last_line, tenant_id, lines) VALUES ($1, $2, $3, $4)
+                   ON CONFLICT DO NOTHING";
+        self.execute(
+            sql,
+            &[run.entity.id.value(), last.number.value(), run.tenant_id.value(), lines.value()],
+        )
+        .await
+    }
+
+    pub async fn log_length(&mut self, run: Id<Run>) -> Result<u64> {
+        let sql = "SELECT MAX(last_line) AS value FROM log_chunks WHERE run_id = $1";
+        Ok(self.value(sql, &[run.value()]).await?.unwrap_or(0))
+    }
+
+    /// Some of the lines that follow line number `after`; none only at the end of the log.
+    pub async fn log_after(&mut self, run: Id<Run>, after: u64) -> Result<Vec<LogLine>> {
+        let sql = "SELECT lines AS value FROM log_chunks WHERE run_id = $1 AND last_line > $2
+                   ORDER BY last_line LIMIT 16";
+        let chunks = self.values::<Vec<LogLine>>(sql, &[run.value(), after.value()]).await?;
+        Ok(chunks.into_iter().flatten().filter(|line| line.number > after).collect())
+    }
+}

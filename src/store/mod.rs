@@ -1,0 +1,141 @@
+//! The database. All SQL lives here, and the same SQL runs on SQLite and PostgreSQL.
+
+mod apps;
+mod columns;
+mod db;
+mod journal;
+mod outbox;
+mod queue;
+mod records;
+mod runs;
+mod schema;
+mod secrets;
+#[cfg(test)]
+mod tests;
+mod vault;
+
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+pub use db::{Db, is_conflict};
+pub use journal::Fact;
+pub use records::Record;
+use sqlx::any::AnyPoolOptions;
+use sqlx::{AnyConnection, AnyPool, Connection, Executor};
+use tokio::sync::{Mutex, watch};
+pub use vault::Vault;
+
+#[derive(Clone, Copy)]
+pub enum Topic {
+    Queue,
+    Outbox,
+    /// A run's log has grown, or the run has ended.
+    Progress,
+    Apps,
+}
+
+#[derive(Clone)]
+pub struct Store {
+    readers: AnyPool,
+    /// SQLite has one writer at a time, so writers queue here and not in its busy loop.
+    writers: AnyPool,
+    vault: Arc<Vault>,
+    topics: [watch::Sender<()>; 4],
+    /// A database in memory ends with its last connection.
+    _keeper: Option<Arc<Mutex<AnyConnection>>>,
+}
+
+impl Store {
+    /// Opens `sqlite:PATH`, `postgres://…` or `memory`.
+    pub async fn open(url: &str, vault: Vault) -> Result<Self> {
+        sqlx::any::install_default_drivers();
+        let mut keeper = None;
+        let (readers, writers) = if url == "memory" || url.ends_with(":memory:") {
+            let url = format!("sqlite:memory-{}?mode=memory&cache=shared", uuid::Uuid::now_v7());
+            keeper = Some(Arc::new(Mutex::new(AnyConnection::connect(&url).await?)));
+            let pool = pool(1).connect(&url).await?;
+            (pool.clone(), pool)
+        } else if let Some(path) = url.strip_prefix("sqlite:") {
+            let path = path.strip_prefix("//").unwrap_or(path);
+            let path = Path::new(path.split_once("?mode=").map_or(path, |(path, _)| path));
+            open_sqlite(path)
+                .await
+                .with_context(|| format!("cannot open the database {}", path.display()))?
+        } else if url.starts_with("postgres://") || url.starts_with("postgresql://") {
+            // One plain connection says what is wrong at once, where a pool would only time out.
+            let context =
+                "cannot connect to PostgreSQL: check --database-url and that the server is up";
+            AnyConnection::connect(url).await.context(context)?.close().await?;
+            let pool = pool(10).connect_lazy(url)?;
+            (pool.clone(), pool)
+        } else {
+            bail!(
+                "the database URL must be `sqlite:PATH`, `postgres://USER@HOST/NAME` or `memory`"
+            );
+        };
+        Ok(Self {
+            readers,
+            writers,
+            vault: Arc::new(vault),
+            topics: Default::default(),
+            _keeper: keeper,
+        })
+    }
+
+    /// For reading. Never use it while holding a transaction: there may be only one connection.
+    pub fn read(&self) -> Db {
+        Db::new(self.clone(), None)
+    }
+
+    /// For writing. Nothing is kept unless [`Db::commit`] is called.
+    pub async fn begin(&self) -> Result<Db> {
+        Ok(Db::new(self.clone(), Some(self.writers.begin().await?)))
+    }
+
+    /// Changes some fields of a record, and keeps what others wrote to the rest.
+    pub async fn update<R: Record>(
+        &self,
+        id: crate::model::Id<R>,
+        change: impl FnOnce(&mut R),
+    ) -> Result<R> {
+        let mut tx = self.begin().await?;
+        let record = tx.update(id, change).await?;
+        tx.commit().await?;
+        Ok(record)
+    }
+
+    pub fn hint(&self, topic: Topic) {
+        self.topics[topic as usize].send_replace(());
+    }
+
+    /// Signals after each commit that touches `topic`. It is a hint to look again, and no more.
+    pub fn watch(&self, topic: Topic) -> watch::Receiver<()> {
+        self.topics[topic as usize].subscribe()
+    }
+}
+
+fn pool(size: u32) -> AnyPoolOptions {
+    AnyPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(30))
+}
+
+async fn open_sqlite(path: &Path) -> Result<(AnyPool, AnyPool)> {
+    // SQLite gives its side files the permissions of this one.
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
+    let path = std::path::absolute(path)?;
+    let url = url::Url::from_file_path(&path).ok().context("it has no usable path")?;
+    let url = format!("sqlite:{}", url.path());
+    let durable = pool(1).test_before_acquire(false).after_connect(|connection, _| {
+        Box::pin(async move {
+            connection
+                .execute("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+                .await
+                .map(drop)
+        })
+    });
+    let writers = durable.connect(&url).await?;
+    Ok((pool(3).test_before_acquire(false).connect_lazy(&url)?, writers))
+}

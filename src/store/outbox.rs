@@ -1,0 +1,82 @@
+//! The outbox of messages to forges.
+//!
+//! Reports with the same app, commit, target and context have the same subject. A forge shows the
+//! last that it got for a subject, so an older report must never be sent after a newer one.
+
+use anyhow::Result;
+
+use super::columns::{Column, Value, text};
+use super::{Db, Topic};
+use crate::model::{App, Id, Report, Timestamp};
+
+/// A commit has one status for each context, but one deployment for each run.
+const SAME_SUBJECT: &str = "app_id = $1 AND commit_sha = $2 AND context = $3 AND target = $4
+                            AND (target = 'status' OR run_id = $5)";
+
+fn subject(report: &Report) -> Vec<Value> {
+    let Report { app_id, commit_sha, context, target, run_id, .. } = report;
+    vec![app_id.value(), commit_sha.value(), context.value(), target.value(), run_id.value()]
+}
+
+impl Db {
+    /// Adds `report`, and drops the older ones that it makes pointless. A first "queued" is
+    /// kept, so that even the quickest run is seen as pending before its result.
+    pub async fn post(&mut self, report: &Report) -> Result<()> {
+        let sql = format!(
+            "DELETE FROM reports WHERE {SAME_SUBJECT} AND (state <> 'queued' OR attempts > 0)"
+        );
+        self.execute(&sql, &subject(report)).await?;
+        self.announce(Topic::Outbox);
+        self.insert(report).await
+    }
+
+    /// The lanes that have something to send.
+    pub async fn lanes(&mut self) -> Result<Vec<String>> {
+        self.values("SELECT DISTINCT lane AS value FROM reports", &[]).await
+    }
+
+    /// The report to send now. Statuses go before deployments: people wait on them to merge.
+    pub async fn due_report(&mut self, lane: &str) -> Result<Option<Report>> {
+        let clause = "lane = $1 AND not_before <= $2 ORDER BY target DESC, id";
+        self.first(clause, &[text(lane), Timestamp::now().value()]).await
+    }
+
+    pub async fn next_due(&mut self, lane: &str) -> Result<Option<Timestamp>> {
+        self.value("SELECT MIN(not_before) AS value FROM reports WHERE lane = $1", &[text(lane)])
+            .await
+    }
+
+    /// Settles a report that was sent, or that never can be, and all older ones of its subject.
+    pub async fn settle(&mut self, report: &Report) -> Result<()> {
+        let arguments = [subject(report), vec![report.entity.id.value()]].concat();
+        self.execute(&format!("DELETE FROM reports WHERE {SAME_SUBJECT} AND id <= $6"), &arguments)
+            .await
+    }
+
+    /// Keeps a report that failed for another try, unless a newer one has come meanwhile.
+    pub async fn postpone(&mut self, report: &Report, until: Timestamp, error: &str) -> Result<()> {
+        let arguments = [subject(report), vec![report.entity.id.value()]].concat();
+        if self.count::<Report>(&format!("{SAME_SUBJECT} AND id > $6"), &arguments).await? > 0 {
+            return self.settle(report).await;
+        }
+        let sql = "UPDATE reports SET attempts = attempts + 1, not_before = $2, last_error = $3, updated_at = $4
+                   WHERE id = $1";
+        self.execute(
+            sql,
+            &[report.entity.id.value(), until.value(), text(error), Timestamp::now().value()],
+        )
+        .await
+    }
+
+    /// Why the app's forge is not taking its statuses, if it is not.
+    pub async fn report_trouble(&mut self, app: Id<App>) -> Result<Option<String>> {
+        let clause = "app_id = $1 AND attempts > 0 ORDER BY updated_at DESC";
+        Ok(self.first::<Report>(clause, &[app.value()]).await?.and_then(|report| report.last_error))
+    }
+
+    /// For when the app's forge settings have changed.
+    pub async fn retry_reports_now(&mut self, app: Id<App>) -> Result<()> {
+        self.announce(Topic::Outbox);
+        self.execute("UPDATE reports SET not_before = 0 WHERE app_id = $1", &[app.value()]).await
+    }
+}

@@ -1,0 +1,77 @@
+//! The queue: each server's turns, and the checks, which take none.
+//!
+//! Every queue is in order of run id, and a run takes all of its turns or none. So runs that
+//! share servers cannot deadlock, and none can be overtaken for ever.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+
+use super::columns::Column;
+use super::{Db, Topic};
+use crate::model::{Id, Run, Server};
+
+impl Db {
+    /// Puts a deployment in the queue of each of its app's servers.
+    pub async fn join_queues(&mut self, run: &Run) -> Result<()> {
+        self.announce(Topic::Queue);
+        if !run.is_deployment() {
+            return Ok(());
+        }
+        let sql = "INSERT INTO turns (server_id, run_id, tenant_id, held)
+                   SELECT server_id, $1, tenant_id, 0 FROM placements WHERE app_id = $2";
+        self.execute(sql, &[run.entity.id.value(), run.app_id.value()]).await
+    }
+
+    pub async fn leave_queues(&mut self, run: Id<Run>) -> Result<()> {
+        self.announce(Topic::Queue);
+        self.announce(Topic::Progress);
+        self.execute("DELETE FROM turns WHERE run_id = $1", &[run.value()]).await
+    }
+
+    /// Fails with a conflict if another run holds one of the servers.
+    pub async fn hold_turns(&mut self, run: Id<Run>) -> Result<()> {
+        self.execute("UPDATE turns SET held = 1 WHERE run_id = $1", &[run.value()]).await
+    }
+
+    /// The runs that can start now, with no more than `most_checks` checks running.
+    pub async fn startable(&mut self, most_checks: u64) -> Result<Vec<Id<Run>>> {
+        let sql = "SELECT (SELECT MIN(run_id) FROM turns WHERE server_id = servers.id) AS value FROM servers
+                   WHERE NOT EXISTS (SELECT 1 FROM turns WHERE server_id = servers.id AND held = 1)";
+        let mut first_in = HashMap::<Id<Run>, u64>::new();
+        for run in self.values::<Option<Id<Run>>>(sql, &[]).await?.into_iter().flatten() {
+            *first_in.entry(run).or_default() += 1;
+        }
+        let mut runs = Vec::new();
+        for (run, queues) in first_in {
+            let sql = "SELECT COUNT(*) AS value FROM turns WHERE run_id = $1";
+            if self.value(sql, &[run.value()]).await? == Some(queues) {
+                runs.push(run);
+            }
+        }
+        runs.sort();
+
+        let running = self.count::<Run>("state = 'running' AND kind = 'check'", &[]).await?;
+        let sql = "SELECT id AS value FROM runs
+                   WHERE state = 'pending' AND kind = 'check' AND awaiting_approval = 0 ORDER BY id LIMIT $1";
+        runs.extend(
+            self.values::<Id<Run>>(sql, &[most_checks.saturating_sub(running).value()]).await?,
+        );
+        Ok(runs)
+    }
+
+    /// The runs that are marked as running, and those that have ended but left things behind.
+    pub async fn unfinished_business(&mut self) -> Result<Vec<Id<Run>>> {
+        let sql = "SELECT id AS value FROM runs WHERE state = 'running'
+                   UNION ALL SELECT id FROM runs WHERE untidy = 1";
+        self.values(sql, &[]).await
+    }
+
+    /// The run that holds the server, and how many wait for it.
+    pub async fn queue_of(&mut self, server: Id<Server>) -> Result<(Option<Id<Run>>, u64)> {
+        let holder = "SELECT run_id AS value FROM turns WHERE server_id = $1 AND held = 1";
+        let waiting = "SELECT COUNT(*) AS value FROM turns WHERE server_id = $1 AND held = 0";
+        let server = [server.value()];
+        Ok((self.value(holder, &server).await?, self.value(waiting, &server).await?.unwrap_or(0)))
+    }
+}

@@ -1,0 +1,83 @@
+//! Which table holds each entity. A column has its field's name.
+
+use anyhow::Result;
+use sqlx::any::AnyRow;
+
+use super::columns::{Column, Value};
+use crate::model::*;
+
+pub trait Record: Identified + Sized + Send + Sync {
+    const TABLE: &'static str;
+    /// Those after `id`, `created_at` and `updated_at`.
+    const COLUMNS: &'static [&'static str];
+
+    fn entity(&self) -> &Entity<Self>;
+
+    fn entity_mut(&mut self) -> &mut Entity<Self>;
+
+    /// In the order of [`Self::COLUMNS`].
+    fn values(&self) -> Vec<Value>;
+
+    fn read(row: &AnyRow) -> Result<Self>;
+}
+
+macro_rules! records {
+    ($($type:ident in $table:ident { $($field:ident),+ $(,)? })+) => {$(
+        impl Record for $type {
+            const TABLE: &'static str = stringify!($table);
+            const COLUMNS: &'static [&'static str] = &[$(stringify!($field)),+];
+
+            fn entity(&self) -> &Entity<Self> {
+                &self.entity
+            }
+
+            fn entity_mut(&mut self) -> &mut Entity<Self> {
+                &mut self.entity
+            }
+
+            fn values(&self) -> Vec<Value> {
+                vec![$(self.$field.value()),+]
+            }
+
+            fn read(row: &AnyRow) -> Result<Self> {
+                let entity = Entity {
+                    id: Column::required(row, "id")?,
+                    created_at: Column::required(row, "created_at")?,
+                    updated_at: Column::required(row, "updated_at")?,
+                };
+                Ok(Self { entity, $($field: Column::required(row, stringify!($field))?),+ })
+            }
+        }
+    )+};
+}
+
+records! {
+    Tenant in tenants { name }
+    Token in tokens { tenant_id, name, hash }
+    Server in servers { tenant_id, name, http_port, https_port, first_port, caddy, route_dir }
+    App in apps {
+        tenant_id, name, repo, branch, repo_host_key, dir, pipeline_file, domains, tls, network,
+        forge, poll, env, triggers, live_version, live_run_id, first_tip,
+    }
+    Placement in placements { tenant_id, app_id, server_id, blue_port, live_slot }
+    Secret in secrets { tenant_id, app_id, kind, name, sealed }
+    Run in runs {
+        tenant_id, app_id, kind, state, event, git_ref, commit_sha, commit_message, commit_author,
+        request, release_version, reason, awaiting_approval, started_at, finished_at, outdated,
+        untidy,
+    }
+    StageRecord in stages {
+        tenant_id, run_id, name, needs, added, state, reason, started_at, finished_at,
+    }
+    Release in releases {
+        tenant_id, app_id, run_id, version, previous_version, commit_sha, image, artifact, env,
+        service, notes,
+    }
+    Delivery in deliveries {
+        tenant_id, app_id, guid, event, git_ref, commit_sha, outcome, reason, run_id,
+    }
+    Report in reports {
+        tenant_id, app_id, run_id, lane, target, commit_sha, context, state, description, attempts,
+        not_before, last_error,
+    }
+}

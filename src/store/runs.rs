@@ -1,0 +1,57 @@
+//! Queries on an app's runs and deliveries.
+
+use anyhow::Result;
+
+use super::Db;
+use super::columns::{Column, text};
+use crate::model::{App, CommitSha, Delivery, Id, Run};
+
+impl Db {
+    pub async fn last_run(&mut self, app: Id<App>) -> Result<Option<Run>> {
+        self.first("app_id = $1 ORDER BY id DESC", &[app.value()]).await
+    }
+
+    /// The newest run that says where `git_ref` is.
+    pub async fn last_run_of_ref(&mut self, app: Id<App>, git_ref: &str) -> Result<Option<Run>> {
+        let clause = "app_id = $1 AND git_ref = $2 AND outdated = 0 AND commit_sha IS NOT NULL ORDER BY id DESC";
+        self.first(clause, &[app.value(), text(git_ref)]).await
+    }
+
+    /// The newest run of `git_ref` that made a release live.
+    pub async fn last_deploy_of_ref(&mut self, app: Id<App>, git_ref: &str) -> Result<Option<Run>> {
+        let clause = "app_id = $1 AND git_ref = $2 AND outdated = 0 AND release_version IS NOT NULL ORDER BY id DESC";
+        self.first(clause, &[app.value(), text(git_ref)]).await
+    }
+
+    /// Oldest first.
+    pub async fn runs_of_commit(&mut self, app: Id<App>, commit: &CommitSha) -> Result<Vec<Run>> {
+        let mut runs: Vec<Run> =
+            self.select("app_id = $1 AND commit_sha = $2", &[app.value(), commit.value()]).await?;
+        // Sorting in SQL would tempt the planner to walk all of the app's runs in order.
+        runs.sort_by_key(|run| run.entity.id);
+        Ok(runs)
+    }
+
+    /// Runs of the same ref as `run`, queued before it, that wait for an approval.
+    pub async fn unapproved_before(&mut self, run: &Run) -> Result<Vec<Run>> {
+        let clause = "state = 'pending' AND kind = $1 AND id < $2 AND awaiting_approval = 1
+                      AND app_id = $3 AND git_ref = $4";
+        self.select(
+            clause,
+            &[run.kind.value(), run.entity.id.value(), run.app_id.value(), run.git_ref.value()],
+        )
+        .await
+    }
+
+    /// The one delivery with a bad signature that is kept for an app.
+    pub async fn rejected_delivery(&mut self, app: Id<App>) -> Result<Option<Delivery>> {
+        self.first("app_id = $1 AND outcome = 'rejected'", &[app.value()]).await
+    }
+
+    /// An earlier sending of the same delivery that queued a run.
+    pub async fn accepted_like(&mut self, delivery: &Delivery) -> Result<Option<Delivery>> {
+        let Delivery { app_id, guid, commit_sha, .. } = delivery;
+        let clause = "app_id = $1 AND guid = $2 AND commit_sha = $3 AND outcome = 'queued'";
+        self.first(clause, &[app_id.value(), guid.value(), commit_sha.value()]).await
+    }
+}

@@ -1,0 +1,136 @@
+//! Secrets, which are stored encrypted, and tokens, which are stored hashed.
+
+use anyhow::{Context, Result};
+use sha2::{Digest, Sha256};
+
+use super::Db;
+use super::columns::{Column, text};
+use crate::model::{App, Entity, Id, Page, Paging, Secret, SecretKind, Tenant, Token, Variables};
+
+const KEY_CHECK: &str = "key_check";
+
+fn place(app: Id<App>, kind: SecretKind, name: &str) -> String {
+    format!("{app}/{kind}/{name}")
+}
+
+/// Tokens are long and random, so a fast hash is enough.
+fn hash(token: &str) -> String {
+    hex::encode(Sha256::digest(token))
+}
+
+impl Db {
+    /// Ties the database to the secret key on first use, and refuses any other key from then on.
+    pub async fn check_key(&mut self) -> Result<()> {
+        let sealed = self.store.vault.seal(KEY_CHECK, "")?;
+        let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
+                   ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING value";
+        let kept = self.value(sql, &[text(KEY_CHECK), text(&sealed)]).await?.unwrap_or(sealed);
+        self.store.vault.open(KEY_CHECK, &kept).ok().map(drop).context(
+            "this database was made with another secret key: \
+             restore its secret.key to the data folder, or set CUTOVER_SECRET_KEY",
+        )
+    }
+
+    pub async fn put_secret(
+        &mut self,
+        app: &App,
+        kind: SecretKind,
+        name: &str,
+        value: &str,
+    ) -> Result<Secret> {
+        let app_id = app.entity.id;
+        let sealed = self.store.vault.seal(&place(app_id, kind, name), value)?;
+        if let Some(old) = self.secret_row(app_id, kind, name).await? {
+            return self.update(old.entity.id, |secret| secret.sealed = sealed).await;
+        }
+        let secret = Secret {
+            entity: Entity::new(),
+            tenant_id: app.tenant_id,
+            app_id,
+            kind,
+            name: name.into(),
+            sealed,
+        };
+        self.insert(&secret).await?;
+        Ok(secret)
+    }
+
+    /// Makes `values` the app's only secrets of this kind.
+    pub async fn replace_secrets(
+        &mut self,
+        app: &App,
+        kind: SecretKind,
+        values: &Variables,
+    ) -> Result<()> {
+        self.execute(
+            "DELETE FROM secrets WHERE app_id = $1 AND kind = $2",
+            &[app.entity.id.value(), kind.value()],
+        )
+        .await?;
+        for (name, value) in values {
+            self.put_secret(app, kind, name, value).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn secret_row(
+        &mut self,
+        app: Id<App>,
+        kind: SecretKind,
+        name: &str,
+    ) -> Result<Option<Secret>> {
+        self.first(
+            "app_id = $1 AND kind = $2 AND name = $3",
+            &[app.value(), kind.value(), text(name)],
+        )
+        .await
+    }
+
+    /// The values, decrypted.
+    pub async fn secrets(&mut self, app: Id<App>, kind: SecretKind) -> Result<Variables> {
+        let rows: Vec<Secret> =
+            self.select("app_id = $1 AND kind = $2", &[app.value(), kind.value()]).await?;
+        let open = |row: Secret| {
+            let value = self.store.vault.open(&place(app, kind, &row.name), &row.sealed)?;
+            Ok((row.name, value))
+        };
+        rows.into_iter().map(open).collect()
+    }
+
+    /// The secrets that a user set, without Cutover's own credentials.
+    pub async fn secret_names(
+        &mut self,
+        app: Id<App>,
+        paging: &Paging<Secret>,
+    ) -> Result<Page<Secret>> {
+        self.page_where("app_id = $1 AND kind <> 'credential'", app.value(), paging).await
+    }
+
+    /// Makes `token` the tenant's only token of this name.
+    pub async fn put_token(
+        &mut self,
+        tenant_id: Id<Tenant>,
+        name: &str,
+        token: &str,
+    ) -> Result<()> {
+        if self.token(token).await?.is_some() {
+            return Ok(());
+        }
+        self.execute(
+            "DELETE FROM tokens WHERE tenant_id = $1 AND name = $2",
+            &[tenant_id.value(), text(name)],
+        )
+        .await?;
+        self.insert(&Token {
+            entity: Entity::new(),
+            tenant_id,
+            name: name.into(),
+            hash: hash(token),
+        })
+        .await
+    }
+
+    pub async fn token(&mut self, token: &str) -> Result<Option<Token>> {
+        self.first("hash = $1", &[text(&hash(token))]).await
+    }
+}

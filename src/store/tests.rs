@@ -1,0 +1,329 @@
+//! One suite, run on every kind of database.
+
+use std::time::Duration;
+
+use super::*;
+use crate::model::*;
+
+struct World {
+    store: Store,
+    url: String,
+    tenant: Id<Tenant>,
+    _dir: tempfile::TempDir,
+}
+
+async fn postgres_database() -> String {
+    let server = std::env::var("CUTOVER_TEST_POSTGRES")
+        .expect("scripts/test starts PostgreSQL for this test");
+    let name = format!("store_{}", uuid::Uuid::now_v7().simple());
+    sqlx::any::install_default_drivers();
+    let mut admin = AnyConnection::connect(&format!("{server}/postgres")).await.unwrap();
+    admin.execute(sqlx::AssertSqlSafe(format!("CREATE DATABASE {name}"))).await.unwrap();
+    format!("{server}/{name}")
+}
+
+fn key(digit: &str) -> Vault {
+    Vault::new(&digit.repeat(64)).unwrap()
+}
+
+impl World {
+    async fn new(backend: &str) -> Self {
+        let dir = tempfile::Builder::new().prefix("a b%?#").tempdir().unwrap();
+        let url = match backend {
+            "sqlite" => format!("sqlite:{}/cutover.db", dir.path().display()),
+            "postgres" => postgres_database().await,
+            other => other.into(),
+        };
+        let store = Store::open(&url, key("a")).await.unwrap();
+        store.migrate().await.unwrap();
+        let tenant = Tenant { entity: Entity::new(), name: "default".into() };
+        let world = Self { store, url, tenant: tenant.entity.id, _dir: dir };
+        world.add(tenant).await;
+        world
+    }
+
+    async fn write<T>(&self, work: impl AsyncFnOnce(&mut Db) -> Result<T>) -> Result<T> {
+        let mut tx = self.store.begin().await?;
+        let result = work(&mut tx).await?;
+        tx.commit().await.map(|()| result)
+    }
+
+    async fn add<R: Record>(&self, record: R) -> R {
+        self.write(async |tx| tx.insert(&record).await).await.unwrap();
+        record
+    }
+
+    async fn server(&self, name: &str) -> Server {
+        self.add(Server {
+            entity: Entity::new(),
+            tenant_id: self.tenant,
+            name: name.into(),
+            http_port: 80,
+            https_port: 443,
+            first_port: 4000,
+            caddy: Caddy::Joined { admin: "localhost:2019".into() },
+            route_dir: "/routes".into(),
+        })
+        .await
+    }
+
+    async fn app(&self, name: &str, servers: &[&Server]) -> App {
+        let app = self.add(App::new(self.tenant, name, "/repo", "main")).await;
+        let placed = self.store.read().all::<Placement>().await.unwrap().len() as u16;
+        for server in servers {
+            self.add(Placement::new(&app, server, 4000 + 2 * placed)).await;
+        }
+        app
+    }
+
+    async fn queue(&self, app: &App, kind: RunKind) -> Id<Run> {
+        let run = self.add(Run::new(app, kind)).await;
+        self.write(async |tx| tx.join_queues(&run).await).await.unwrap();
+        run.entity.id
+    }
+
+    async fn startable(&self) -> Vec<Id<Run>> {
+        self.store.read().startable(2).await.unwrap()
+    }
+
+    async fn post(&self, run: &Run, state: ReportState) -> Report {
+        let report = Report {
+            entity: Entity::new(),
+            tenant_id: run.tenant_id,
+            app_id: run.app_id,
+            run_id: run.entity.id,
+            lane: "lane".into(),
+            target: ReportTarget::Status,
+            commit_sha: "a".repeat(40).parse().unwrap(),
+            context: "cutover/shop".into(),
+            state,
+            description: String::new(),
+            attempts: 0,
+            not_before: Timestamp(0),
+            last_error: None,
+        };
+        self.write(async |tx| tx.post(&report).await).await.unwrap();
+        report
+    }
+
+    async fn outbox(&self) -> Vec<ReportState> {
+        self.store.read().all::<Report>().await.unwrap().iter().map(|report| report.state).collect()
+    }
+}
+
+async fn records_come_back_as_they_were_written(world: World) {
+    let mut app = App::new(world.tenant, "shop", "/repo'); DROP TABLE apps; --", "größe");
+    app.env.insert("MOTD".into(), "line one\n\"two\" 🚀".into());
+    app.poll = Some(Period::seconds(90));
+    let app = world.add(app).await;
+    assert_eq!(world.store.read().named("shop").await.unwrap(), Some(app.clone()));
+
+    let run = world
+        .add(Run { commit_message: Some("a\0b".into()), ..Run::new(&app, RunKind::Deploy) })
+        .await;
+    let expected = Run { commit_message: Some("a\u{fffd}b".into()), ..run };
+    assert_eq!(world.store.read().get(expected.entity.id).await.unwrap(), expected);
+}
+
+async fn pages_are_newest_first_and_hold_still_as_rows_arrive(world: World) {
+    let (app, other) = (world.app("shop", &[]).await, world.app("blog", &[]).await);
+    let mut ids = Vec::new();
+    for _ in 0..4 {
+        ids.insert(0, world.queue(&app, RunKind::Check).await);
+        world.queue(&other, RunKind::Check).await;
+    }
+    let page = async |cursor| {
+        world
+            .store
+            .read()
+            .page::<Run, _>(app.entity.id, &Paging { cursor, limit: 2 })
+            .await
+            .unwrap()
+    };
+    let first = page(None).await;
+    world.queue(&app, RunKind::Check).await;
+    let second = page(first.next_cursor.as_ref().map(|cursor| cursor.parse().unwrap())).await;
+    assert_eq!(
+        first.items.iter().chain(&second.items).map(|run| run.entity.id).collect::<Vec<_>>(),
+        ids
+    );
+    assert_eq!((first.total, second.total, second.next_cursor), (4, 5, None));
+}
+
+async fn partial_updates_side_by_side_lose_nothing(world: World) {
+    let app = world.app("shop", &[]).await;
+    let set = |n: u32| {
+        world
+            .store
+            .update(app.entity.id, move |app| drop(app.env.insert(format!("K{n}"), "v".into())))
+    };
+    futures_util::future::try_join_all((0..20).map(set)).await.unwrap();
+    let after = world.store.read().get(app.entity.id).await.unwrap();
+    assert_eq!((after.env.len(), after.entity.created_at), (20, app.entity.created_at));
+}
+
+async fn a_transaction_that_is_dropped_leaves_nothing(world: World) {
+    world
+        .store
+        .begin()
+        .await
+        .unwrap()
+        .insert(&App::new(world.tenant, "shop", "/r", "main"))
+        .await
+        .unwrap();
+    assert_eq!(world.store.read().all::<App>().await.unwrap(), []);
+}
+
+async fn a_server_runs_one_deployment_at_a_time(world: World) {
+    let (one, two) = (world.server("one").await, world.server("two").await);
+    let (shop, blog) = (world.app("shop", &[&one]).await, world.app("blog", &[&two]).await);
+    let first = world.queue(&shop, RunKind::Deploy).await;
+    let second = world.queue(&shop, RunKind::Rollback).await;
+    let elsewhere = world.queue(&blog, RunKind::Deploy).await;
+    assert_eq!(world.startable().await, [first, elsewhere]);
+
+    world.write(async |tx| tx.hold_turns(first).await).await.unwrap();
+    assert_eq!(world.startable().await, [elsewhere]);
+    assert_eq!(world.store.read().queue_of(one.entity.id).await.unwrap(), (Some(first), 1));
+    assert!(is_conflict(&world.write(async |tx| tx.hold_turns(second).await).await.unwrap_err()));
+
+    world.write(async |tx| tx.leave_queues(first).await).await.unwrap();
+    assert_eq!(world.startable().await, [second, elsewhere]);
+}
+
+async fn a_run_on_two_servers_waits_for_both_and_is_not_overtaken(world: World) {
+    let (one, two) = (world.server("one").await, world.server("two").await);
+    let first = world.queue(&world.app("a", &[&one]).await, RunKind::Deploy).await;
+    let both = world.queue(&world.app("b", &[&two, &one]).await, RunKind::Deploy).await;
+    world.queue(&world.app("c", &[&two]).await, RunKind::Deploy).await;
+    assert_eq!(world.startable().await, [first]);
+    world.write(async |tx| tx.leave_queues(first).await).await.unwrap();
+    assert_eq!(world.startable().await, [both]);
+}
+
+async fn checks_take_no_turn_and_have_a_limit_of_their_own(world: World) {
+    let app = world.app("shop", &[&world.server("one").await]).await;
+    let mut checks = Vec::new();
+    for _ in 0..3 {
+        checks.push(world.queue(&app, RunKind::Check).await);
+    }
+    world.store.update(checks[0], Run::start).await.unwrap();
+    let deploy = world.queue(&app, RunKind::Deploy).await;
+    assert_eq!(world.startable().await, [deploy, checks[1]]);
+}
+
+async fn secrets_are_encrypted_and_tokens_hashed(world: World) {
+    let app = world.app("shop", &[]).await;
+    for value in ["old", "hunter2"] {
+        world
+            .write(async |tx| tx.put_secret(&app, SecretKind::Production, "KEY", value).await)
+            .await
+            .unwrap();
+        world.write(async |tx| tx.put_token(world.tenant, "admin", value).await).await.unwrap();
+    }
+    let mut db = world.store.read();
+    assert_eq!(db.secrets(app.entity.id, SecretKind::Production).await.unwrap()["KEY"], "hunter2");
+    assert_eq!(db.secrets(app.entity.id, SecretKind::Check).await.unwrap().len(), 0);
+    assert!(
+        db.token("hunter2").await.unwrap().is_some() && db.token("old").await.unwrap().is_none()
+    );
+    let stored =
+        format!("{:?} {:?}", db.all::<Secret>().await.unwrap(), db.all::<Token>().await.unwrap());
+    assert!(!stored.contains("hunter2"));
+
+    let secret = db.all::<Secret>().await.unwrap()[0].entity.id;
+    world.store.update(secret, |secret| secret.kind = SecretKind::Check).await.unwrap();
+    assert!(
+        db.secrets(app.entity.id, SecretKind::Check).await.is_err(),
+        "a moved value must not open"
+    );
+}
+
+async fn another_secret_key_is_refused(world: World) {
+    world.write(async |tx| tx.check_key().await).await.unwrap();
+    world.write(async |tx| tx.check_key().await).await.unwrap();
+    let other = Store { vault: Arc::new(key("b")), ..world.store.clone() };
+    let refusal = other.begin().await.unwrap().check_key().await.unwrap_err();
+    assert!(refusal.to_string().contains("another secret key"), "{}", world.url);
+}
+
+async fn a_domain_belongs_to_one_app(world: World) {
+    let with_domain = |app| App { domains: vec!["shop.example.com".into()], ..app };
+    let (shop, blog) =
+        (with_domain(world.app("shop", &[]).await), with_domain(world.app("blog", &[]).await));
+    world.write(async |tx| tx.claim_domains(&shop).await).await.unwrap();
+    assert!(is_conflict(&world.write(async |tx| tx.claim_domains(&blog).await).await.unwrap_err()));
+    assert_eq!(
+        world.store.read().domain_owner("shop.example.com").await.unwrap().unwrap().name,
+        "shop"
+    );
+}
+
+async fn a_log_is_read_from_any_line(world: World) {
+    let run = world.add(Run::new(&world.app("shop", &[]).await, RunKind::Check)).await;
+    let line =
+        |number| LogLine { number, at: Timestamp(5), stage: "build".into(), text: "a\0b".into() };
+    for chunk in [vec![line(1), line(2), line(3)], vec![line(4)]] {
+        world.write(async |tx| tx.append_log(&run, &chunk).await).await.unwrap();
+    }
+    let mut db = world.store.read();
+    assert_eq!(db.log_after(run.entity.id, 2).await.unwrap(), [line(3), line(4)]);
+    assert_eq!(db.log_length(run.entity.id).await.unwrap(), 4);
+}
+
+async fn an_older_status_is_never_sent_after_a_newer_one(world: World) {
+    let run = world.add(Run::new(&world.app("shop", &[]).await, RunKind::Deploy)).await;
+    let queued = world.post(&run, ReportState::Queued).await;
+    world.post(&run, ReportState::Running).await;
+    let success = world.post(&run, ReportState::Success).await;
+    assert_eq!(world.outbox().await, [ReportState::Queued, ReportState::Success]);
+    assert_eq!(world.store.read().due_report("lane").await.unwrap(), Some(queued.clone()));
+
+    let later = Timestamp::now() + Duration::from_secs(600);
+    for report in [&queued, &success] {
+        world.write(async |tx| tx.postpone(report, later, "500").await).await.unwrap();
+    }
+    assert_eq!(world.outbox().await, [ReportState::Success]);
+    assert_eq!(world.store.read().due_report("lane").await.unwrap(), None);
+    assert_eq!(world.store.read().next_due("lane").await.unwrap(), Some(later));
+}
+
+async fn migrations_go_down_and_up_again_over_data(world: World) {
+    world.queue(&world.app("shop", &[&world.server("one").await]).await, RunKind::Deploy).await;
+    schema::migrator().undo(&world.store.writers, 0).await.unwrap();
+    assert!(world.store.read().all::<App>().await.is_err());
+    world.store.migrate().await.unwrap();
+    assert_eq!(world.store.read().all::<App>().await.unwrap(), []);
+}
+
+macro_rules! suite {
+    ($backend:ident) => {
+        suite!($backend:
+            records_come_back_as_they_were_written
+            pages_are_newest_first_and_hold_still_as_rows_arrive
+            partial_updates_side_by_side_lose_nothing
+            a_transaction_that_is_dropped_leaves_nothing
+            a_server_runs_one_deployment_at_a_time
+            a_run_on_two_servers_waits_for_both_and_is_not_overtaken
+            checks_take_no_turn_and_have_a_limit_of_their_own
+            secrets_are_encrypted_and_tokens_hashed
+            another_secret_key_is_refused
+            a_domain_belongs_to_one_app
+            a_log_is_read_from_any_line
+            an_older_status_is_never_sent_after_a_newer_one
+            migrations_go_down_and_up_again_over_data
+        );
+    };
+    ($backend:ident: $($test:ident)+) => {
+        mod $backend {
+            $(#[tokio::test]
+            async fn $test() {
+                super::$test(super::World::new(stringify!($backend)).await).await;
+            })+
+        }
+    };
+}
+
+suite!(memory);
+suite!(sqlite);
+suite!(postgres);

@@ -1,0 +1,57 @@
+//! HTTP: webhooks, the API, and the page that a commit status links to.
+
+mod api;
+mod pages;
+mod reply;
+mod request;
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use request::Request;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use warp::Filter;
+use warp::reply::{Reply, Response};
+
+use crate::control::{Control, Problem, Result};
+use crate::forge::Hook;
+use crate::model::DeliveryOutcome;
+
+/// GitHub sends nothing larger.
+const LARGEST_HOOK: usize = 25 << 20;
+
+/// Answers requests until `stop`, and then finishes those that it has begun.
+pub async fn serve(listener: TcpListener, control: Arc<Control>, stop: CancellationToken) {
+    let routes = request::filter().then(move |request| {
+        // A task of its own, so that a client that hangs up cannot leave a change half made.
+        let answering = tokio::spawn(route(control.clone(), request));
+        async move {
+            let answer = answering.await.map_err(|panic| Problem::Internal(panic.into())).flatten();
+            answer.unwrap_or_else(reply::problem)
+        }
+    });
+    warp::serve(routes).incoming(listener).graceful(stop.cancelled_owned()).run().await;
+}
+
+async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
+    let (method, path) = (request.method.clone(), request.path.clone());
+    match (method, path.iter().map(String::as_str).collect::<Vec<_>>().as_slice()) {
+        (Method::POST, ["hooks", app]) => hook(&control, app, request).await,
+        (_, ["api", "v1", rest @ ..]) => api::route(&control, rest, request).await,
+        (Method::GET | Method::HEAD, ["healthz"]) => Ok("ok\n".into_response()),
+        (Method::GET, ["runs", run]) => pages::run(control, run, &request).await,
+        _ => Err(request.not_found()),
+    }
+}
+
+async fn hook(control: &Control, app: &str, mut request: Request) -> Result<Response> {
+    let body = request.bytes(LARGEST_HOOK).await?;
+    let delivery = control.receive(app, Hook { headers: request.headers, body }).await?;
+    let status = if delivery.outcome == DeliveryOutcome::Queued {
+        StatusCode::ACCEPTED
+    } else {
+        StatusCode::OK
+    };
+    Ok(reply::json(status, &delivery))
+}

@@ -1,0 +1,43 @@
+//! Answers in JSON, and errors as RFC 9457 problem documents.
+
+use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::{HeaderValue, StatusCode};
+use serde::Serialize;
+use serde_json::json;
+use warp::reply::{Reply, Response};
+
+use crate::control::Problem;
+
+pub fn json(status: StatusCode, body: &impl Serialize) -> Response {
+    warp::reply::with_status(warp::reply::json(body), status).into_response()
+}
+
+pub fn problem(problem: Problem) -> Response {
+    let status = match problem {
+        Problem::Invalid(_) => StatusCode::BAD_REQUEST,
+        Problem::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+        Problem::NotFound(_) => StatusCode::NOT_FOUND,
+        Problem::Conflict(_) => StatusCode::CONFLICT,
+        Problem::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+        Problem::Outside(_) => StatusCode::BAD_GATEWAY,
+        Problem::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
+    };
+    // Webhooks are answered before anyone is known, so an inner error's words stay in the log.
+    let detail = if let Problem::Internal(error) = &problem {
+        tracing::error!("a request failed: {error:#}");
+        "something failed inside Cutover: its log has the cause".into()
+    } else {
+        problem.to_string()
+    };
+    let mut response = json(
+        status,
+        &json!({"title": status.canonical_reason(), "status": status.as_u16(), "detail": detail}),
+    );
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    response
+}

@@ -1,0 +1,140 @@
+//! A request whose body has not been read yet.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+use base64::prelude::*;
+use bytes::{Buf, Bytes};
+use futures_util::stream::BoxStream;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use http::{HeaderMap, Method};
+use serde::de::DeserializeOwned;
+use warp::filters::path::FullPath;
+use warp::{Filter, Rejection};
+
+use crate::control::{Problem, Result};
+use crate::model::{Identified, Paging, text};
+
+const LARGEST_JSON: usize = 2 << 20;
+const BODY_TIME: Duration = Duration::from_secs(60);
+const DEFAULT_PAGE: u32 = 50;
+const LARGEST_PAGE: u32 = 1000;
+
+pub struct Request {
+    pub method: Method,
+    /// The segments, decoded.
+    pub path: Vec<String>,
+    pub headers: HeaderMap,
+    query: String,
+    /// In a lock only so that a reference to the request can be held across an `await`.
+    body: tokio::sync::Mutex<BoxStream<'static, Result<Bytes, warp::Error>>>,
+}
+
+pub fn filter() -> impl Filter<Extract = (Request,), Error = Rejection> + Clone {
+    let query = warp::query::raw().or(warp::any().map(String::new)).unify();
+    warp::method()
+        .and(warp::path::full())
+        .and(query)
+        .and(warp::header::headers_cloned())
+        .and(warp::body::stream())
+        .map(Request::new)
+}
+
+impl Request {
+    fn new(
+        method: Method,
+        path: FullPath,
+        query: String,
+        headers: HeaderMap,
+        body: impl Stream<Item = Result<impl Buf, warp::Error>> + Send + 'static,
+    ) -> Self {
+        let decode = |segment| {
+            percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into_owned()
+        };
+        let path =
+            path.as_str().split('/').filter(|segment| !segment.is_empty()).map(decode).collect();
+        let body = body.map_ok(|mut chunk| chunk.copy_to_bytes(chunk.remaining())).boxed();
+        Self { method, path, headers, query, body: body.into() }
+    }
+
+    pub fn not_found(&self) -> Problem {
+        Problem::NotFound(format!(
+            "there is no {} /{}",
+            self.method,
+            text::shorten(&self.path.join("/"), 200)
+        ))
+    }
+
+    fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    fn authorization(&self, scheme: &str) -> Option<&str> {
+        let (given, credentials) = self.header("authorization")?.split_once(' ')?;
+        given.eq_ignore_ascii_case(scheme).then_some(credentials.trim())
+    }
+
+    pub fn bearer_token(&self) -> Option<&str> {
+        self.authorization("bearer")
+    }
+
+    pub fn basic_password(&self) -> Option<String> {
+        let login =
+            String::from_utf8(BASE64_STANDARD.decode(self.authorization("basic")?).ok()?).ok()?;
+        login.split_once(':').map(|(_, password)| password.into())
+    }
+
+    pub fn parameter<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<Option<T>> {
+        let given = form_urlencoded::parse(self.query.as_bytes())
+            .find(|(key, value)| key == name && !value.is_empty());
+        given
+            .map(|(_, value)| {
+                value.parse().map_err(|mistake| format!("the parameter `{name}`: {mistake}").into())
+            })
+            .transpose()
+    }
+
+    pub fn paging<T: Identified>(&self) -> Result<Paging<T>> {
+        let limit = self.parameter("limit")?.unwrap_or(DEFAULT_PAGE).clamp(1, LARGEST_PAGE);
+        Ok(Paging { cursor: self.parameter("cursor")?, limit })
+    }
+
+    pub async fn bytes(&mut self, largest: usize) -> Result<Bytes> {
+        let too_large =
+            || Problem::TooLarge(format!("the body is larger than {} MB", largest >> 20));
+        let announced =
+            self.header("content-length").and_then(|length| length.parse::<usize>().ok());
+        // A client that waits for leave to send is refused at once. Any other is still writing, and
+        // would see a reset and not the answer, so a body that is not far over is read and dropped.
+        if announced.is_some_and(|length| {
+            length > 2 * largest || (length > largest && self.header("expect").is_some())
+        }) {
+            return Err(too_large());
+        }
+        let read = async {
+            let (mut body, mut length) =
+                (Vec::new(), announced.filter(|&length| length > largest).map_or(0, |_| largest));
+            while let Some(chunk) =
+                self.body.get_mut().next().await.filter(|_| length <= 3 * largest)
+            {
+                let chunk = chunk.map_err(|error| format!("the body was cut off: {error}"))?;
+                length += chunk.len();
+                if length <= largest {
+                    body.extend_from_slice(&chunk);
+                }
+            }
+            if length > largest { Err(too_large()) } else { Ok(body.into()) }
+        };
+        let too_slow = |_| format!("the body did not arrive within {}s", BODY_TIME.as_secs());
+        tokio::time::timeout(BODY_TIME, read).await.map_err(too_slow)?
+    }
+
+    /// No body is the same as `{}`.
+    pub async fn json<T: DeserializeOwned>(&mut self) -> Result<T> {
+        let body = self.bytes(LARGEST_JSON).await?;
+        let body = if body.trim_ascii().is_empty() { &b"{}"[..] } else { &body };
+        serde_json::from_slice(body).map_err(|error| {
+            text::shorten(&format!("the body cannot be read: {error}"), 600).into()
+        })
+    }
+}

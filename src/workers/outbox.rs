@@ -1,0 +1,155 @@
+//! Sends the outbox to the forges. Each lane has its own task, so one forge never holds up another.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::forge::{Account, Message, Refusal};
+use crate::model::{Report, ReportTarget, Run, Timestamp};
+use crate::stages::Adapters;
+use crate::store::{Fact, Topic};
+
+const POLL: Duration = Duration::from_secs(30);
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(120);
+/// A report that no forge has taken in this time is of no more use to anyone.
+const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// GitHub's id for a run's deployment.
+#[derive(Serialize, Deserialize)]
+struct DeploymentId(u64);
+
+impl Fact for DeploymentId {
+    const NAME: &'static str = "deployment_id";
+}
+
+pub async fn deliver(adapters: Arc<Adapters>, public_url: String) {
+    let mut hints = adapters.store.watch(Topic::Outbox);
+    let mut lanes = HashMap::<String, AbortOnDropHandle<()>>::new();
+    loop {
+        lanes.retain(|_, task| !task.is_finished());
+        match adapters.store.read().lanes().await {
+            Ok(names) => {
+                for name in names {
+                    let lane = Lane {
+                        adapters: adapters.clone(),
+                        public_url: public_url.clone(),
+                        name: name.clone(),
+                    };
+                    lanes
+                        .entry(name)
+                        .or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(lane.work())));
+                }
+            }
+            Err(error) => tracing::error!("cannot read the outbox: {error:#}"),
+        }
+        tokio::time::timeout(POLL, hints.changed()).await.ok();
+    }
+}
+
+struct Lane {
+    adapters: Arc<Adapters>,
+    public_url: String,
+    name: String,
+}
+
+impl Lane {
+    async fn work(self) {
+        let mut hints = self.adapters.store.watch(Topic::Outbox);
+        loop {
+            let idle = self.send_due().await.unwrap_or_else(|error| {
+                tracing::error!("cannot work through the outbox: {error:#}");
+                POLL
+            });
+            tokio::time::timeout(idle, hints.changed()).await.ok();
+        }
+    }
+
+    /// Sends all that is due, and returns how long it is until more is.
+    async fn send_due(&self) -> Result<Duration> {
+        let store = &self.adapters.store;
+        while let Some(report) = store.read().due_report(&self.name).await? {
+            let (sent, pause) = self.send(&report).await?;
+            let backoff =
+                FIRST_BACKOFF.saturating_mul(1 << report.attempts.min(16)).min(LONGEST_BACKOFF);
+            let is_young = Timestamp::now().since(report.entity.created_at) < LIFETIME;
+            let (retry, pause) = match &sent {
+                Ok(()) | Err(Refusal::Final(_)) => (None, pause),
+                // A token may well lack this one right, and the commit's status says it all anyway.
+                Err(Refusal::Denied(_)) if report.target == ReportTarget::Deployment => {
+                    (None, pause)
+                }
+                Err(Refusal::RateLimited(_, wait)) => (Some(*wait), *wait),
+                Err(Refusal::Passing(_) | Refusal::Denied(_)) => (Some(backoff), pause),
+            };
+            let mut tx = store.begin().await?;
+            match (&sent, retry.filter(|_| is_young)) {
+                (Err(refusal), Some(wait)) => {
+                    tx.postpone(&report, Timestamp::now() + wait, &refusal.to_string()).await?
+                }
+                _ => tx.settle(&report).await?,
+            }
+            tx.commit().await?;
+            if let Err(refusal) = sent {
+                tracing::warn!(run = %report.run_id, "the forge did not take a {} report: {refusal}", report.target);
+            }
+            tokio::time::sleep(pause).await;
+        }
+        Ok(store.read().next_due(&self.name).await?.map_or(POLL, |due| due.since(Timestamp::now())))
+    }
+
+    /// How it went, and the pause that the forge wants before the next write.
+    async fn send(&self, report: &Report) -> Result<(Result<(), Refusal>, Duration)> {
+        let mut db = self.adapters.store.read();
+        let (app, run) = (db.get(report.app_id).await?, db.get(report.run_id).await?);
+        let Some(account) = Account::of(&app, &self.adapters.credentials(&app).await?) else {
+            return Ok((
+                Err(Refusal::Final("the app no longer has a login".into())),
+                Duration::ZERO,
+            ));
+        };
+        let message = Message {
+            report: report.clone(),
+            run_url: format!("{}/runs/{}", self.public_url, report.run_id),
+            ref_name: run.branch().or(run.tag()).map(String::from),
+            app_url: self
+                .adapters
+                .servers_of(app.entity.id)
+                .await?
+                .first()
+                .and_then(|(server, _)| app.url(server)),
+        };
+        let sent = match report.target {
+            ReportTarget::Status => account.post_status(&message).await,
+            ReportTarget::Deployment => self.send_deployment(&account, &run, &message).await?,
+        };
+        Ok((sent, account.forge().pace()))
+    }
+
+    async fn send_deployment(
+        &self,
+        account: &Account,
+        run: &Run,
+        message: &Message,
+    ) -> Result<Result<(), Refusal>> {
+        let store = &self.adapters.store;
+        let id = match store.read().fact(run.entity.id).await? {
+            Some(DeploymentId(id)) => id,
+            None => match account.create_deployment(message).await {
+                Err(refusal) => return Ok(Err(refusal)),
+                Ok(id) => {
+                    let mut tx = store.begin().await?;
+                    tx.put_fact(run, &DeploymentId(id)).await?;
+                    tx.commit().await?;
+                    tokio::time::sleep(account.forge().pace()).await;
+                    id
+                }
+            },
+        };
+        Ok(account.post_deployment_status(id, message).await)
+    }
+}

@@ -1,0 +1,97 @@
+//! The app that the end-to-end tests deploy. It answers with the content of `/app/version`, and
+//! misbehaves as `/app/mode` says. It uses only `std`, so that `rustc` can link it statically.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+use std::{env, fs, process, thread};
+
+static HELD: AtomicUsize = AtomicUsize::new(0);
+static RELEASED: AtomicBool = AtomicBool::new(false);
+static SICK: AtomicBool = AtomicBool::new(false);
+
+fn setting(name: &str) -> String {
+    fs::read_to_string(format!("/app/{name}")).unwrap_or_default().trim().into()
+}
+
+fn main() -> io::Result<()> {
+    println!("starting {}", setting("version"));
+    if setting("mode") == "crash" {
+        eprintln!("fatal: cannot open the ledger");
+        process::exit(3);
+    }
+    let listener =
+        TcpListener::bind(format!("0.0.0.0:{}", env::var("PORT").unwrap_or("8000".into())))?;
+    for stream in listener.incoming() {
+        let stream = stream?;
+        thread::spawn(move || converse(stream));
+    }
+    Ok(())
+}
+
+fn converse(mut stream: TcpStream) -> io::Result<()> {
+    let (version, mode) = (setting("version"), setting("mode"));
+    let mut reader = BufReader::new(stream.try_clone()?);
+    loop {
+        let lines =
+            reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+        let head: Vec<_> = lines.collect();
+        let Some(path) = head.first().and_then(|line| line.split(' ').nth(1)) else {
+            return Ok(());
+        };
+        let header = |name: &str| {
+            let mut fields = head.iter().filter_map(|line| line.split_once(": "));
+            fields.find(|(key, _)| key.eq_ignore_ascii_case(name)).map_or("", |(_, value)| value)
+        };
+        io::copy(
+            &mut reader.by_ref().take(header("content-length").parse().unwrap_or(0)),
+            &mut io::sink(),
+        )?;
+        if header("upgrade") == "websocket" {
+            stream.write_all(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")?;
+            return io::copy(&mut reader, &mut stream).map(drop);
+        }
+        let (status, body) = match mode.as_str() {
+            "picky" if !header("host").starts_with("shop.localhost") => {
+                ("400 Bad Host", String::new())
+            }
+            "picky" if header("x-forwarded-proto").is_empty() => {
+                ("301 Moved\r\nLocation: https://shop.localhost/", String::new())
+            }
+            "login" => ("302 Found\r\nLocation: /login", String::new()),
+            "sick" => ("500 Sick", String::new()),
+            _ if SICK.load(SeqCst) => ("500 Sick", String::new()),
+            _ => answer(path, &version)
+                .map_or(("404 Not Found", String::new()), |body| ("200 OK", body)),
+        };
+        stream.write_all(
+            format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\n\r\n{body}", body.len()).as_bytes(),
+        )?;
+    }
+}
+
+fn answer(path: &str, version: &str) -> Option<String> {
+    let (action, argument) = path.get(1..)?.split_once('/').unwrap_or((&path[1..], ""));
+    match action {
+        "" | "up" => {}
+        "env" => return env::var(argument).ok(),
+        "file" => return fs::read_to_string(format!("/{argument}")).ok(),
+        "dial" => return io::read_to_string(TcpStream::connect(argument).ok()?).ok(),
+        "held" => return Some(HELD.load(SeqCst).to_string()),
+        "release" => RELEASED.store(true, SeqCst),
+        "sicken" => SICK.store(true, SeqCst),
+        "hold" => {
+            HELD.fetch_add(1, SeqCst);
+            while !RELEASED.load(SeqCst) {
+                thread::sleep(Duration::from_millis(10));
+            }
+        }
+        "sleep" => {
+            HELD.fetch_add(1, SeqCst);
+            thread::sleep(Duration::from_secs(argument.parse().ok()?));
+        }
+        _ => return None,
+    }
+    Some(version.into())
+}

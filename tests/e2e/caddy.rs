@@ -1,0 +1,168 @@
+//! Starting Caddy, joining one, and what happens when it will not do as it is told.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::support::*;
+
+const CURRENT: &str = "caddy";
+const DEBIAN: &str = "debian-caddy/usr/bin/caddy";
+const BEFORE_SWITCH: &str = "stages:\n  gate: {run: 'until [ -e /open ]; do sleep 0.05; done', needs: health, before: switch}";
+
+/// A Caddy from a Caddyfile, with a site of its own.
+fn run_caddy(cutover: &Cutover, binary: &str, admin: &str) -> Process {
+    let port = cutover.http_port;
+    let caddyfile = format!(
+        "{{\nadmin \"{admin}\"\n}}\nhttp://other.localhost:{port} {{\nrespond \"the other site\"\n}}\n"
+    );
+    cutover.file("Caddyfile", caddyfile);
+    let mut caddy =
+        Command::new(Path::new(&std::env::var("CUTOVER_TEST_TOOLS").unwrap()).join(binary));
+    caddy
+        .arg("run")
+        .current_dir(cutover.path(""))
+        .env_clear()
+        .env("HOME", cutover.path(""))
+        .stderr(Stdio::null());
+    let caddy = Process(caddy.spawn().unwrap());
+    wait_until("Caddy", || other_site(cutover).is_some());
+    caddy
+}
+
+fn other_site(cutover: &Cutover) -> Option<String> {
+    Some(
+        http::request(cutover.http_port, "GET /", &[("host", "other.localhost".into())], b"")
+            .ok()?
+            .body,
+    )
+}
+
+fn join(cutover: &Cutover, admin: &str) -> Value {
+    cutover.json(&format!(
+        "server add local --caddy-admin '{admin}' {}",
+        Cutover::port_options(cutover.http_port)
+    ))
+}
+
+#[test]
+fn a_joined_caddy_keeps_its_sites_and_is_not_reloaded_by_deploys() {
+    let (cutover, admin_port) = (Cutover::bare(&[]), ports(1));
+    let admin = format!("127.0.0.1:{admin_port}");
+    let caddy = run_caddy(&cutover, CURRENT, &admin);
+    assert_eq!(join(&cutover, &admin)["warnings"], Value::Null);
+    let shop = cutover.app("shop", "");
+    // A reload would close this connection.
+    let mut connection = http::Connection::open(admin_port).unwrap();
+    let config = connection.send("GET /config/", &[], b"").unwrap().body;
+    for version in ["v1", "v2"] {
+        shop.ship(version).succeeds();
+        assert_eq!(shop.get("/"), version);
+    }
+    assert_eq!(connection.send("GET /config/", &[], b"").unwrap().body, config);
+    assert_eq!(other_site(&cutover).unwrap(), "the other site");
+    assert_has(
+        cutover.fails("app set shop --domain other.localhost"),
+        "already has a site of its own",
+    );
+    assert_eq!(shop.view()["domains"], json!(["shop.localhost"]));
+
+    drop(caddy);
+    let _from_its_caddyfile_again = run_caddy(&cutover, CURRENT, &admin);
+    cutover.terminate();
+    cutover.resume();
+    wait_until("the routes to be restored", || shop.visit("/").body == "v2");
+}
+
+#[test]
+fn caddy_2_6_switches_by_reloading_with_a_warning() {
+    let cutover = Cutover::bare(&[]);
+    let admin = format!("unix/{}", cutover.path("admin.sock").display());
+    let _caddy = run_caddy(&cutover, DEBIAN, &admin);
+    assert_has(join(&cutover, &admin)["warnings"].to_string(), "each switch reloads it");
+    let shop = cutover.app("shop", "");
+    for version in ["v1", "v2"] {
+        assert_has(shop.ship(version).succeeds().log(), "can drop a few requests");
+        assert_eq!(shop.get("/"), version);
+    }
+    assert_eq!(
+        (other_site(&cutover).unwrap().as_str(), shop.containers().len()),
+        ("the other site", 1)
+    );
+}
+
+#[test]
+fn the_old_slot_stays_routed_when_caddy_is_too_slow_to_confirm() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("old").succeeds();
+    shop.pipeline(&format!("service: {{drain: 1s}}\n{BEFORE_SWITCH}"));
+    let run = shop.ship("new");
+    run.reaches("gate");
+    let caddy = cutover.listed("ps", "cutover.server").remove(0);
+    docker(&["kill", "--signal", "STOP", &caddy]);
+    assert_has(run.open("gate").ends("failed"), "cannot be confirmed");
+    docker(&["kill", "--signal", "CONT", &caddy]);
+    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("old", 1));
+    assert_eq!(cutover.json("releases shop")["total"], 1);
+}
+
+#[test]
+fn the_old_slot_stays_routed_when_caddy_refuses_the_switch() {
+    let cutover = Cutover::bare(&[]);
+    let socket = cutover.path("admin.sock");
+    let admin = format!("unix/{}", socket.display());
+    let _caddy = run_caddy(&cutover, DEBIAN, &admin);
+    join(&cutover, &admin);
+    let shop = cutover.app("shop", "");
+    shop.ship("old").succeeds();
+    shop.pipeline(BEFORE_SWITCH);
+    let run = shop.ship("new");
+    run.reaches("gate");
+    std::fs::rename(&socket, cutover.path("away.sock")).unwrap();
+    assert_has(run.open("gate").ends("failed"), "admin API does not answer");
+    assert_eq!(shop.get("/"), "old");
+
+    std::fs::rename(cutover.path("away.sock"), &socket).unwrap();
+    shop.pipeline("");
+    shop.ship("next").succeeds();
+    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("next", 1));
+}
+
+#[test]
+fn apps_and_caddy_come_back_with_no_help_from_cutover() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    assert_eq!(shop.visit("/").status, 503);
+    shop.ship("v1").succeeds();
+    shop.ship("v2").succeeds();
+    cutover.kill();
+    assert_eq!(shop.get("/"), "v2");
+    for container in cutover.listed("ps", cutover.label()) {
+        assert_eq!(
+            docker(&["inspect", "-f", "{{.HostConfig.RestartPolicy.Name}}", &container]),
+            "unless-stopped"
+        );
+        docker(&["restart", &container]);
+    }
+    let host = [("host", shop.domain())];
+    wait_until("the app", || {
+        http::request(shop.http_port, "GET /", &host, b"").is_ok_and(|answer| answer.body == "v2")
+    });
+}
+
+#[test]
+fn an_app_with_tls_is_served_over_https_and_redirected_to_it() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "--tls internal");
+    shop.ship("v1").succeeds();
+    let url = format!("https://shop.localhost:{}/up?a=1", shop.http_port + 1);
+    assert_eq!(shop.visit("/up?a=1").header("location"), Some(url.as_str()));
+    let resolve = format!("shop.localhost:{}:127.0.0.1", shop.http_port + 1);
+    let fetch = || {
+        Command::new("curl")
+            .args(["-sk", "--noproxy", "*", "--resolve", &resolve, &url])
+            .output()
+            .unwrap()
+    };
+    wait_until("a certificate", || fetch().stdout == b"v1");
+}

@@ -1,0 +1,158 @@
+//! The command line and the API, and what they say when something is wrong.
+
+use std::net::TcpListener;
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use crate::support::*;
+
+#[test]
+fn the_api_needs_a_token_and_answers_mistakes_as_problems() {
+    let cutover = Cutover::start();
+    for token in [None, Some("Bearer "), Some("Bearer wrong")] {
+        let headers: Vec<_> =
+            token.into_iter().map(|token| ("authorization", token.to_owned())).collect();
+        assert_eq!(
+            http::request(cutover.port, "GET /api/v1/apps", &headers, b"").unwrap().status,
+            401
+        );
+    }
+    for (line, body, status, detail) in [
+        ("GET /api/v1/apps/nope", "", 404, "there is no app `nope`"),
+        ("GET /api/v1/runs/nope", "", 404, "is not an id like run_"),
+        ("GET /api/v1/apps?cursor=x", "", 400, "the parameter `cursor`"),
+        ("POST /api/v1/apps", "{\"nmae\": 1}", 400, "unknown field `nmae`"),
+        ("POST /api/v1/servers", "{\"name\": \"local\"}", 409, "already a server"),
+        ("GET /nothing", "", 404, "there is no GET /nothing"),
+    ] {
+        let answer = cutover.request(line, body);
+        assert_eq!(
+            (answer.status, answer.header("content-type")),
+            (status, Some("application/problem+json")),
+            "{line}"
+        );
+        assert_has(answer.json()["detail"].as_str().unwrap(), detail);
+    }
+    for name in ["admin.token", "secret.key", "cutover.db"] {
+        assert_eq!(
+            cutover.path("data").join(name).metadata().unwrap().permissions().mode() & 0o777,
+            0o600
+        );
+    }
+}
+
+#[test]
+fn lists_come_in_pages_newest_first() {
+    let cutover = Cutover::start();
+    for name in ["one", "two", "three"] {
+        cutover.app(name, "");
+    }
+    let first = cutover.json("app list --limit 2");
+    let second = cutover.json(&format!("app list --cursor {}", first["next_cursor"]));
+    let names = [&first["items"][0], &first["items"][1], &second["items"][0]]
+        .map(|app| app["name"].as_str().unwrap());
+    assert_eq!(
+        (names, &second["total"], &second["next_cursor"]),
+        (["three", "two", "one"], &json!(3), &Value::Null)
+    );
+}
+
+#[test]
+fn app_add_prints_what_to_paste_and_refuses_what_cannot_work() {
+    let cutover = Cutover::bare(&["--public-url", "https://deploy.example.com/"]);
+    Repo::new(&cutover, "shop");
+    assert_has(cutover.fails("app add shop --repo acme/shop.git"), "cutover server add local");
+    cutover.add_server("local", cutover.http_port);
+    let printed = cutover.ok("app add shop --repo acme/shop.git --domain shop.localhost");
+    assert_has(&printed, "Payload URL   https://deploy.example.com/hooks/shop");
+    let secret = printed
+        .lines()
+        .find_map(|line| line.trim().strip_prefix("Secret"))
+        .unwrap()
+        .split_whitespace()
+        .next()
+        .unwrap();
+    assert_eq!(secret.len(), 64);
+    assert_lacks(cutover.json("status shop").to_string(), secret);
+
+    for (options, expected) in [
+        ("Blog --repo acme/shop.git", "lower-case letters"),
+        ("shop --repo acme/shop.git", "already an app `shop`"),
+        ("blog --repo github.com/acme/blog", "must be an https:// or ssh:// URL"),
+        ("blog --repo /no/such/repo", "no git repository can be opened there"),
+        ("blog --repo http://127.0.0.1:1/a.git", "check the URL"),
+        ("blog --repo acme/shop.git --domain shop.localhost", "belongs to shop"),
+        ("blog --repo acme/shop.git --domain {env.HOME}", "cannot be a domain"),
+        ("blog --repo acme/shop.git --network host", "docker network create"),
+        ("blog --repo acme/shop.git --server nope", "there is no server `nope`"),
+    ] {
+        assert_has(cutover.fails(&format!("app add {options}")), expected);
+    }
+    let _squatter = TcpListener::bind(("127.0.0.1", cutover.http_port + 1)).unwrap();
+    assert_has(cutover.fails("app add blog --repo acme/shop.git --tls internal"), "--https-port");
+    assert_eq!(cutover.json("app list")["total"], 1);
+}
+
+#[test]
+fn trouble_with_the_machine_comes_with_what_to_do() {
+    let cutover = Cutover::bare(&[]);
+    let _squatter = TcpListener::bind(("127.0.0.1", cutover.http_port)).unwrap();
+    let add = format!("server add local {}", Cutover::port_options(cutover.http_port));
+    assert_has(
+        cutover.fails(&format!("{add} --caddy-image cutover-test/caddy")),
+        "choose another with --http-port",
+    );
+    assert_has(
+        cutover.fails(&format!("{add} --caddy-image {IMAGE}")),
+        "cannot start `caddy` in the image",
+    );
+    assert_has(
+        cutover.fails(&format!("{add} --caddy-admin 127.0.0.1:1")),
+        "admin API does not answer at 127.0.0.1:1",
+    );
+    assert_eq!(cutover.listed("ps -a", cutover.label()).len(), 0);
+
+    assert_has(cutover.fails("serve --listen 127.0.0.1:0"), "another Cutover is already using");
+    assert_has(
+        cutover.fails(&format!("--data elsewhere --listen 127.0.0.1:{}", cutover.port)),
+        "choose another address with --listen",
+    );
+    assert_has(cutover.fails("--data elsewhere --database-url mysql://x"), "must be `sqlite:PATH`");
+    cutover.terminate();
+    assert_has(cutover.fails("status"), "start it with `cutover serve`");
+
+    let mut serve = cutover.command(&format!("--listen 127.0.0.1:{}", cutover.port));
+    let without_docker = Process(
+        serve
+            .env("DOCKER_HOST", "unix:///no/docker.sock")
+            .stderr(std::process::Stdio::null())
+            .spawn()
+            .unwrap(),
+    );
+    wait_until("Cutover", || cutover.command("status").output().unwrap().status.success());
+    assert_has(cutover.fails(&add), "cannot reach Docker at /no/docker.sock");
+    drop(without_docker);
+
+    std::fs::remove_file(cutover.path("data/secret.key")).unwrap();
+    assert_has(cutover.fails("serve"), "made with another secret key");
+}
+
+#[test]
+fn deploy_shows_each_stage_in_a_terminal_and_exits_with_the_result() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.write("mode", "crash").push("v1");
+    let deploy = format!("stty cols 120 rows 40; '{}' deploy shop", env!("CARGO_BIN_EXE_cutover"));
+    let mut terminal = Command::new("script");
+    terminal
+        .args(["-qec", &deploy, "/dev/null"])
+        .env("CUTOVER_DATA", cutover.path("data"))
+        .env("TERM", "xterm")
+        .env_remove("NO_COLOR");
+    let ended = terminal.output().unwrap();
+    let screen = console::strip_ansi_codes(&text(&ended.stdout)).into_owned();
+    for expected in ["✓ build", "✗ health", "- switch", "fatal: cannot open the ledger"] {
+        assert_has(&screen, expected);
+    }
+    assert_eq!(ended.status.code(), Some(1));
+}

@@ -1,0 +1,161 @@
+//! Real repositories: private, nested, large and damaged.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::support::forge::{Forge, TOKEN};
+use crate::support::*;
+
+#[test]
+fn a_private_submodule_is_at_its_pinned_commit_and_no_login_is_left_behind() {
+    let cutover = Cutover::start();
+    let forge = Forge::start(&cutover);
+    let (shop, library) = (forge.app(&cutover, "shop", ""), Repo::new(&cutover, "library"));
+    library.push("pinned");
+    shop.git("submodule add -q ../library.git vendor/library");
+    library.push("later");
+    shop.dockerfile("RUN find /app -name .git | wc -l >/gits");
+    let log = shop.ship("v1").succeeds().log();
+    assert_eq!(
+        [shop.get("/file/app/vendor/library/version"), shop.get("/file/gits")],
+        ["pinned", "0\n"]
+    );
+    assert_lacks(log + &cutover.own_log(), TOKEN);
+    let found =
+        Command::new("grep").args(["-rlF", TOKEN]).arg(cutover.path("data")).output().unwrap();
+    assert_eq!(text(&found.stdout), "");
+
+    shop.git(&format!(
+        "config -f .gitmodules submodule.vendor/library.url '{}'",
+        library.bare.display()
+    ));
+    assert_has(shop.ship("v2").ends("failed"), "its URL is a path on Cutover's machine");
+    cutover
+        .ok(&format!("app set shop --forge-token-file {}", cutover.file("wrong", "wrong-token")));
+    assert_has(cutover.fails("deploy shop"), "it refused the token");
+}
+
+#[test]
+fn lfs_files_hold_their_real_bytes_or_the_run_fails() {
+    let cutover = Cutover::start();
+    let forge = Forge::start(&cutover);
+    for app in [forge.app(&cutover, "hosted", ""), cutover.app("local", "")] {
+        app.git("lfs install --local");
+        app.git("lfs track *.bin");
+        app.write("assets/model.bin", "the real bytes");
+        let push = app.push("v1");
+        assert_has(app.git("show HEAD:assets/model.bin"), "oid sha256:");
+        app.deliver(&push).succeeds();
+        assert_eq!(app.get("/file/app/assets/model.bin"), "the real bytes");
+
+        app.write("assets/model.bin", "never uploaded");
+        let push = app.push("v2");
+        fs::remove_dir_all(app.bare.join("lfs/objects")).unwrap();
+        assert_has(app.deliver(&push).ends("failed"), "LFS content");
+    }
+}
+
+#[test]
+fn an_annotated_tags_commit_is_built_and_gets_the_status() {
+    let cutover = Cutover::start();
+    let forge = Forge::start(&cutover);
+    let shop = forge.app(&cutover, "shop", "--forge github --github-deployments false");
+    shop.pipeline("deploy_tags: [v*]\nwhen: {event: tag}");
+    assert_eq!(shop.ship("untagged").ends("cancelled"), "skipped: only on tag");
+
+    let commit = json!(shop.commit("tagged [skip ci]"));
+    shop.git("tag -a v1 -m release");
+    let push = shop.publish("refs/tags/v1");
+    assert_ne!(push["after"], commit);
+    assert_eq!(shop.deliver(&push).succeeds().view()["commit_sha"], commit);
+    forge.shows(&commit, "cutover/shop", "success");
+
+    shop.git("tag v0 HEAD~");
+    assert_has(
+        shop.deliver(&shop.publish("refs/tags/v0")).ends("cancelled"),
+        "is already deployed",
+    );
+    assert_eq!((shop.get("/").as_str(), forge.state().deployments.len()), ("tagged", 0));
+}
+
+#[test]
+fn a_damaged_mirror_heals_itself() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("v0").succeeds();
+    let mirror =
+        fs::read_dir(cutover.path("data/private/mirrors")).unwrap().next().unwrap().unwrap().path();
+    let damages = [
+        "for pack in objects/pack/*.pack; do chmod +w $pack; echo rubbish >$pack; done",
+        "rm -r objects/pack/*",
+        "echo rubbish >refs/heads/main",
+        "touch refs/heads/main.lock",
+        "rm HEAD; echo '[' >config",
+    ];
+    for (number, damage) in damages.into_iter().enumerate() {
+        output(Command::new("sh").args(["-ec", damage]).current_dir(&mirror));
+        shop.ship(&number.to_string()).succeeds();
+        assert_eq!(shop.get("/"), number.to_string());
+    }
+}
+
+fn generate_key(path: &Path) -> String {
+    output(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(path));
+    output(Command::new("ssh-keygen").arg("-lf").arg(path)).split(' ').nth(1).unwrap().into()
+}
+
+/// An sshd on loopback that lets `deploy-key` in, and its host key's fingerprint.
+fn sshd(cutover: &Cutover, port: u16, host_key: &str) -> (Process, String) {
+    let fingerprint = generate_key(&cutover.path(host_key));
+    let quoted = |name| format!("\"{}\"", cutover.path(name).display());
+    let config = format!(
+        "ListenAddress 127.0.0.1:{port}\nHostKey {}\nAuthorizedKeysFile {}\nStrictModes no\nPidFile none\nPasswordAuthentication no\nUsePAM yes\n",
+        quoted(host_key),
+        quoted("deploy-key.pub"),
+    );
+    cutover.file("sshd_config", config);
+    let sshd = Command::new("/usr/sbin/sshd")
+        .args(["-De", "-f"])
+        .arg(cutover.path("sshd_config"))
+        .stderr(Stdio::null())
+        .spawn();
+    wait_until("sshd", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
+    (Process(sshd.unwrap()), fingerprint)
+}
+
+#[test]
+fn a_deploy_key_clones_over_ssh_from_a_host_whose_key_is_pinned() {
+    let (cutover, port) = (Cutover::start(), ports(1));
+    generate_key(&cutover.path("deploy-key"));
+    generate_key(&cutover.path("other-key"));
+    let (server, fingerprint) = sshd(&cutover, port, "host-key");
+    let (repo, served) = (Repo::new(&cutover, "shop"), tempfile::tempdir().unwrap());
+    std::os::unix::fs::symlink(&repo.bare, served.path().join("shop.git")).unwrap();
+    repo.push("v0");
+    let url = format!(
+        "ssh://{}@127.0.0.1:{port}{}/shop.git",
+        output(Command::new("id").arg("-un")),
+        served.path().display()
+    );
+    let add = |options: &str| cutover.fails(&format!("app add shop --repo {url} {options}"));
+    assert_has(add("--deploy-key-file deploy-key"), &format!("--repo-host-key {fingerprint}"));
+    assert_has(add("--deploy-key-file other-key --accept-host-key"), "it refused the deploy key");
+    assert_has(add("--deploy-key-file deploy-key.pub"), "must be the private half");
+
+    let shop = cutover.app_from(
+        "shop",
+        repo,
+        &format!("--repo {url} --deploy-key-file deploy-key --accept-host-key"),
+    );
+    shop.ship("v1").succeeds();
+    drop(server);
+    let (_server, changed) = sshd(&cutover, port, "new-host-key");
+    assert_has(
+        shop.ship("v2").ends("failed"),
+        &format!("its SSH host key is {changed}, but {fingerprint} is pinned"),
+    );
+    cutover.ok(&format!("app set shop --repo-host-key {changed}"));
+    cutover.ok("deploy shop");
+    assert_eq!(shop.get("/"), "v2");
+}

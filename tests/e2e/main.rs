@@ -1,0 +1,20 @@
+//! The real binary against real Docker, Caddy, git and sshd. Only forges are fakes.
+//! `scripts/test` makes the images and tools that these tests need.
+
+#![allow(clippy::unwrap_used)]
+
+mod build;
+mod caddy;
+mod checks;
+mod commands;
+mod deploys;
+mod forges;
+mod git;
+mod health;
+mod hooks;
+mod order;
+mod queue;
+mod stages;
+mod statuses;
+mod support;
+mod traffic;

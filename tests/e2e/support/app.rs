@@ -1,0 +1,225 @@
+//! An app under test, with its repository, and its runs.
+
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use hmac::{Hmac, KeyInit, Mac};
+
+use super::http::{self, Answer};
+use super::*;
+
+pub const SECRET: &str = "the-webhook-secret";
+
+pub struct App<'a> {
+    pub cutover: &'a Cutover,
+    pub name: String,
+    pub http_port: u16,
+    repo: Repo,
+}
+
+impl Deref for App<'_> {
+    type Target = Repo;
+
+    fn deref(&self) -> &Repo {
+        &self.repo
+    }
+}
+
+pub fn sign(body: &[u8]) -> String {
+    hex::encode(
+        Hmac::<sha2::Sha256>::new_from_slice(SECRET.as_bytes())
+            .unwrap()
+            .chain_update(body)
+            .finalize()
+            .into_bytes(),
+    )
+}
+
+/// As GitHub sends them, with a new delivery id.
+pub fn hook_headers(event: &str, body: &[u8]) -> Vec<(&'static str, String)> {
+    static DELIVERIES: AtomicU32 = AtomicU32::new(0);
+    vec![
+        ("x-github-event", event.into()),
+        ("x-github-delivery", format!("delivery-{}", DELIVERIES.fetch_add(1, Ordering::SeqCst))),
+        ("x-hub-signature-256", format!("sha256={}", sign(body))),
+    ]
+}
+
+impl Cutover {
+    /// An app on a new local repository that has no hook: the test says when a push is delivered.
+    pub fn app(&self, name: &str, options: &str) -> App<'_> {
+        let repo = Repo::new(self, name);
+        let location = format!("'{}'", repo.bare.display());
+        self.app_from(name, repo, &format!("--repo {location} {options}"))
+    }
+
+    pub fn app_from(&self, name: &str, repo: Repo, options: &str) -> App<'_> {
+        self.ok(&format!(
+            "app add {name} --webhook-secret-file {} {options}",
+            self.file("webhook-secret", SECRET)
+        ));
+        App { cutover: self, name: name.into(), http_port: self.http_port, repo }
+    }
+}
+
+impl<'a> App<'a> {
+    pub fn post(&self, headers: &[(&str, String)], body: &[u8]) -> Answer {
+        http::request(self.cutover.port, &format!("POST /hooks/{}", self.name), headers, body)
+            .unwrap()
+    }
+
+    pub fn hook(&self, event: &str, payload: &Value) -> Answer {
+        let body = payload.to_string();
+        self.post(&hook_headers(event, body.as_bytes()), body.as_bytes())
+    }
+
+    #[track_caller]
+    pub fn queued(&self, answer: Answer) -> Run<'a> {
+        assert_eq!(answer.status, 202, "{}", answer.body);
+        self.run(answer.json()["run_id"].as_str().unwrap())
+    }
+
+    #[track_caller]
+    pub fn deliver(&self, push: &Value) -> Run<'a> {
+        self.queued(self.hook("push", push))
+    }
+
+    /// Commits and pushes `version`, and delivers that push.
+    #[track_caller]
+    pub fn ship(&self, version: &str) -> Run<'a> {
+        self.deliver(&self.push(version))
+    }
+
+    pub fn run(&self, id: &str) -> Run<'a> {
+        Run { cutover: self.cutover, id: id.into() }
+    }
+
+    /// Newest first.
+    pub fn runs(&self) -> Vec<Run<'a>> {
+        let runs = self.cutover.api(&format!("apps/{}/runs", self.name));
+        runs["items"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|run| self.run(run["id"].as_str().unwrap()))
+            .collect()
+    }
+
+    /// Waits until the app has this many runs, and returns the newest.
+    pub fn nth_run(&self, count: usize) -> Run<'a> {
+        wait_for("a run", || Some(self.runs()).filter(|runs| runs.len() >= count)).remove(0)
+    }
+
+    pub fn view(&self) -> Value {
+        self.cutover.api(&format!("apps/{}", self.name))
+    }
+
+    pub fn domain(&self) -> String {
+        format!("{}.localhost", self.name)
+    }
+
+    /// Through Caddy.
+    pub fn visit(&self, path: &str) -> Answer {
+        http::request(self.http_port, &format!("GET {path}"), &[("host", self.domain())], b"")
+            .unwrap()
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> String {
+        let answer = self.visit(path);
+        assert_eq!(answer.status, 200, "GET {path}: {}", answer.body);
+        answer.body
+    }
+
+    /// The port of the slot that is live.
+    pub fn live_port(&self) -> u16 {
+        let server = &self.view()["servers"][0];
+        server[format!("{}_port", server["live_slot"].as_str().unwrap())].as_u64().unwrap() as u16
+    }
+
+    pub fn containers(&self) -> Vec<String> {
+        self.cutover.listed("ps -a", &format!("cutover.app={}", self.name))
+    }
+}
+
+pub struct Run<'a> {
+    cutover: &'a Cutover,
+    pub id: String,
+}
+
+impl Run<'_> {
+    pub fn view(&self) -> Value {
+        self.cutover.api(&format!("runs/{}", self.id))
+    }
+
+    pub fn state(&self) -> String {
+        self.view()["state"].as_str().unwrap().into()
+    }
+
+    pub fn log(&self) -> String {
+        self.cutover.ok(&format!("logs {}", self.id))
+    }
+
+    pub fn stage(&self, name: &str) -> Value {
+        let stages = self.view()["stages"].take();
+        stages
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|stage| stage["name"] == name)
+            .cloned()
+            .unwrap_or_default()
+    }
+
+    /// The stages that are in `state`, in the graph's order.
+    pub fn stages(&self, state: &str) -> String {
+        let stages = self.view()["stages"].take();
+        let matching = stages.as_array().unwrap().iter().filter(|stage| stage["state"] == state);
+        matching.map(|stage| stage["name"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
+    }
+
+    #[track_caller]
+    pub fn reaches(&self, stage: &str) -> &Self {
+        wait_until(stage, || {
+            assert!(
+                self.view()["finished_at"].is_null(),
+                "the run ended before {stage}:\n{}",
+                self.log()
+            );
+            self.stage(stage)["state"] == "running"
+        });
+        self
+    }
+
+    #[track_caller]
+    pub fn awaits_approval(&self) -> &Self {
+        wait_until("the run to be parked", || {
+            let view = self.view();
+            assert!(view["finished_at"].is_null(), "the run ended:\n{}", self.log());
+            view["awaiting_approval"] == true
+        });
+        self
+    }
+
+    /// Lets the run past the job of this stage.
+    pub fn open(&self, stage: &str) -> &Self {
+        self.reaches(stage).cutover.open_gate(&format!("cutover.job=cutover-{}-{stage}", self.id));
+        self
+    }
+
+    /// Waits for the end, which must be `state`, and returns the reason.
+    #[track_caller]
+    pub fn ends(&self, state: &str) -> String {
+        let view = wait_for("the run to end", || {
+            Some(self.view()).filter(|view| view["finished_at"].is_string())
+        });
+        assert_eq!(view["state"], state, "{}\n{}", view["reason"], self.log());
+        view["reason"].as_str().unwrap_or_default().into()
+    }
+
+    #[track_caller]
+    pub fn succeeds(&self) -> &Self {
+        self.ends("succeeded");
+        self
+    }
+}

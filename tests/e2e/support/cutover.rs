@@ -1,0 +1,203 @@
+//! One Cutover under test, with all that it makes in Docker removed at the end.
+
+use std::fs::{self, OpenOptions};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
+use std::sync::Mutex;
+
+use super::http::{self, Answer};
+use super::*;
+
+pub struct Cutover {
+    dir: tempfile::TempDir,
+    process: Mutex<Option<Process>>,
+    options: Vec<String>,
+    pub port: u16,
+    /// The ports of the server `local`: HTTP, then HTTPS, then its apps'.
+    pub http_port: u16,
+    label: String,
+}
+
+impl Cutover {
+    /// With one server, `local`.
+    pub fn start() -> Self {
+        let cutover = Self::bare(&[]);
+        cutover.add_server("local", cutover.http_port);
+        cutover
+    }
+
+    pub fn bare(options: &[&str]) -> Self {
+        let port = ports(13);
+        let options = options.iter().map(|&option| option.into()).collect();
+        let dir = tempfile::Builder::new().prefix("cutover test ").tempdir().unwrap();
+        let mut cutover = Self {
+            dir,
+            process: Mutex::default(),
+            options,
+            port,
+            http_port: port + 1,
+            label: String::new(),
+        };
+        cutover.resume();
+        cutover.label = format!(
+            "cutover.installation={}",
+            cutover.api("status")["installation"].as_str().unwrap()
+        );
+        cutover
+    }
+
+    pub fn add_server(&self, name: &str, http_port: u16) {
+        self.ok(&format!(
+            "server add {name} --caddy-image cutover-test/caddy {}",
+            Self::port_options(http_port)
+        ));
+    }
+
+    pub fn port_options(http_port: u16) -> String {
+        format!(
+            "--http-port {http_port} --https-port {} --first-port {}",
+            http_port + 1,
+            http_port + 2
+        )
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Writes a file, and returns its path ready for a command line.
+    pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        fs::write(self.path(name), content).unwrap();
+        format!("'{}'", self.path(name).display())
+    }
+
+    pub fn resume(&self) {
+        let log = OpenOptions::new().create(true).append(true).open(self.path("log")).unwrap();
+        let mut serve = self.command(&format!("serve --listen 127.0.0.1:{}", self.port));
+        let mut process = Process(serve.args(&self.options).stderr(log).spawn().unwrap());
+        wait_until("Cutover to listen", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "{}", self.own_log());
+            http::request(self.port, "GET /healthz", &[], b"").is_ok()
+        });
+        *self.process.lock().unwrap() = Some(process);
+    }
+
+    /// With SIGKILL.
+    pub fn kill(&self) {
+        self.process.lock().unwrap().take();
+    }
+
+    pub fn terminate(&self) {
+        let mut process = self.process.lock().unwrap().take().unwrap();
+        process.signal("TERM");
+        assert!(process.0.wait().unwrap().success());
+    }
+
+    pub fn own_log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    /// `line` is split as a shell would.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_cutover"));
+        for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CUTOVER_")) {
+            command.env_remove(name);
+        }
+        command
+            .args(shlex::split(line).unwrap())
+            .env("CUTOVER_DATA", self.path("data"))
+            .current_dir(self.dir.path());
+        command
+    }
+
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> String {
+        output(&mut self.command(line))
+    }
+
+    /// All that the command printed. It must fail.
+    #[track_caller]
+    pub fn fails(&self, line: &str) -> String {
+        let Output { status, stdout, stderr } = self.command(line).output().unwrap();
+        assert!(!status.success(), "`{line}` succeeded:\n{}", text(&stdout));
+        format!("{}\n{}", text(&stdout), text(&stderr))
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str) -> Value {
+        serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
+    }
+
+    pub fn set_secret(&self, arguments: &str, value: &str) {
+        let mut set = self
+            .command(&format!("secret set {arguments}"))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .spawn()
+            .unwrap();
+        writeln!(set.stdin.take().unwrap(), "{value}").unwrap();
+        assert!(set.wait().unwrap().success());
+    }
+
+    pub fn token(&self) -> String {
+        text(&fs::read(self.path("data/admin.token")).unwrap())
+    }
+
+    pub fn request(&self, line: &str, body: &str) -> Answer {
+        http::request(
+            self.port,
+            line,
+            &[("authorization", format!("Bearer {}", self.token()))],
+            body.as_bytes(),
+        )
+        .unwrap()
+    }
+
+    #[track_caller]
+    pub fn api(&self, path: &str) -> Value {
+        let answer = self.request(&format!("GET /api/v1/{path}"), "");
+        assert_eq!(answer.status, 200, "{}", answer.body);
+        answer.json()
+    }
+
+    pub fn label(&self) -> &str {
+        &self.label
+    }
+
+    /// The ids of this Cutover's things of one kind, such as `ps -a` or `network ls`, that have `label`.
+    pub fn listed(&self, kind: &str, label: &str) -> Vec<String> {
+        let filters = [self.label.as_str(), label].map(|label| format!("--filter=label={label}"));
+        let ids = output(Command::new("docker").args(kind.split(' ')).arg("-q").args(filters));
+        ids.lines().map(String::from).collect()
+    }
+
+    /// Lets a script that waits for `/open` go on, in the one running container with this label.
+    pub fn open_gate(&self, label: &str) {
+        let container = wait_for("the gate", || self.listed("ps", label).pop());
+        // The container may end, as it should, before `touch` is seen to.
+        Command::new("docker").args(["exec", &container, "touch", "/open"]).output().unwrap();
+    }
+}
+
+impl Drop for Cutover {
+    fn drop(&mut self) {
+        self.process.clear_poison();
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!("Cutover's log:\n{}", self.own_log());
+        }
+        let kinds = [
+            ("ps -a", "rm -fv"),
+            ("network ls", "network rm"),
+            ("volume ls", "volume rm"),
+            ("images", "rmi -f"),
+        ];
+        for (list, remove) in kinds.into_iter().filter(|_| !self.label.is_empty()) {
+            let ids = self.listed(list, &self.label);
+            if !ids.is_empty() {
+                Command::new("docker").args(remove.split(' ')).args(ids).output().ok();
+            }
+        }
+    }
+}

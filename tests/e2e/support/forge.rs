@@ -1,0 +1,274 @@
+//! A fake forge for the owner `acme`, which refuses what the real ones are known to refuse.
+//! It has GitHub's API under `/api/v3`, GitLab's under `/api/v4`, Gitea's under `/api/v1`, and real git.
+
+use std::collections::VecDeque;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use ::http::{HeaderMap, Method, Response};
+use base64::prelude::*;
+use bytes::Bytes;
+use openssl::pkey::{PKey, Private};
+use warp::Filter;
+
+use super::*;
+
+pub const TOKEN: &str = "forge-token-1234";
+pub const INSTALLATION_TOKEN: &str = "ghs_installation.token";
+pub const APP_ID: u64 = 4242;
+
+pub struct Request {
+    pub method: Method,
+    pub path: String,
+    pub query: String,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Request {
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+}
+
+#[derive(Default)]
+pub struct State {
+    /// Each with its `sha`.
+    pub statuses: Vec<Value>,
+    /// Each with its `statuses`.
+    pub deployments: Vec<Value>,
+    pub hooks: Vec<Value>,
+    /// While set, every API request is answered with 500.
+    pub down: bool,
+    pub refused: usize,
+    /// Seconds that the next API requests are told to wait.
+    pub limits: VecDeque<u64>,
+    /// Requests that came while they had been told to wait.
+    pub impatient: usize,
+    limited_until: Option<Instant>,
+    pub app_key: Option<PKey<Private>>,
+}
+
+pub struct Forge {
+    pub url: String,
+    state: Arc<Mutex<State>>,
+    _runtime: tokio::runtime::Runtime,
+}
+
+pub fn reply(status: u16, body: Value) -> Response<Vec<u8>> {
+    Response::builder()
+        .status(status)
+        .header("content-type", "application/json")
+        .body(body.to_string().into())
+        .unwrap()
+}
+
+fn refuse(status: u16, message: &str) -> Response<Vec<u8>> {
+    reply(status, json!({"message": message}))
+}
+
+impl Forge {
+    pub fn start(cutover: &Cutover) -> Self {
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            .enable_all()
+            .build()
+            .unwrap();
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let (state, root): (Arc<Mutex<State>>, PathBuf) = (Arc::default(), cutover.path(""));
+        let shared = state.clone();
+        let query = warp::query::raw().or(warp::any().map(String::new)).unify();
+        let parts = warp::method()
+            .and(warp::path::full())
+            .and(query)
+            .and(warp::header::headers_cloned())
+            .and(warp::body::bytes());
+        let routes = parts.map(move |method, path: warp::path::FullPath, query, headers, body| {
+            let request = Request { method, path: path.as_str().into(), query, headers, body };
+            match request.path.starts_with("/api/") {
+                true => shared.lock().unwrap().answer(&request),
+                false => git_server::answer(&root, &request),
+            }
+        });
+        runtime.spawn(warp::serve(routes).incoming(listener).run());
+        Self { url, state, _runtime: runtime }
+    }
+
+    /// An app whose repository is private on this forge.
+    pub fn app<'a>(&self, cutover: &'a Cutover, name: &str, options: &str) -> App<'a> {
+        let token = cutover.file("token", format!("{TOKEN}\n"));
+        let options = format!(
+            "--repo {}/acme/{name}.git --branch main --forge-token-file {token} {options}",
+            self.url
+        );
+        cutover.app_from(name, Repo::new(cutover, name), &options)
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap()
+    }
+
+    pub fn statuses(&self, commit: &Value, context: &str) -> Vec<Value> {
+        let matches = |status: &&Value| status["sha"] == *commit && status["context"] == context;
+        self.state().statuses.iter().filter(matches).cloned().collect()
+    }
+
+    /// Waits until the commit's latest status is `state`.
+    #[track_caller]
+    pub fn shows(&self, commit: &Value, context: &str, state: &str) -> Value {
+        wait_for(&format!("{context} to be {state}"), || {
+            self.statuses(commit, context).pop().filter(|last| last["state"] == state)
+        })
+    }
+}
+
+impl State {
+    fn answer(&mut self, request: &Request) -> Response<Vec<u8>> {
+        self.impatient +=
+            usize::from(self.limited_until.is_some_and(|until| Instant::now() < until));
+        if let Some(seconds) = self.limits.pop_front() {
+            self.limited_until = Some(Instant::now() + Duration::from_secs(seconds));
+            let mut refusal = refuse(403, "You have exceeded a secondary rate limit");
+            refusal.headers_mut().insert("retry-after", seconds.into());
+            return refusal;
+        } else if self.down {
+            self.refused += 1;
+            return refuse(500, "Server Error");
+        }
+        let body: Value = serde_json::from_slice(&request.body).unwrap_or_default();
+        let path: Vec<_> = request.path.split('/').skip(2).collect();
+        let authorization = request.header("authorization");
+        let signed_in = match path[0] {
+            "v3" => [TOKEN, INSTALLATION_TOKEN]
+                .iter()
+                .any(|token| authorization == format!("Bearer {token}")),
+            "v4" => request.header("private-token") == TOKEN,
+            _ => authorization == format!("token {TOKEN}"),
+        };
+        match (request.method.as_str(), &path[..]) {
+            (_, ["v3", ..]) if request.header("user-agent").is_empty() => {
+                refuse(403, "User-Agent is required")
+            }
+            ("GET", ["v3", "repos", "acme", _, "installation"]) if self.is_app(authorization) => {
+                reply(200, json!({"id": 7}))
+            }
+            ("POST", ["v3", "app", "installations", "7", "access_tokens"])
+                if self.is_app(authorization) =>
+            {
+                let expiry = humantime::format_rfc3339_seconds(
+                    SystemTime::now() + Duration::from_secs(3600),
+                );
+                reply(201, json!({"token": INSTALLATION_TOKEN, "expires_at": expiry.to_string()}))
+            }
+            _ if !signed_in => refuse(401, "Bad credentials"),
+            (_, ["v3", "repos", "acme", "old-name", ..]) => {
+                let location = request.path.replace("old-name", "new-name");
+                Response::builder()
+                    .status(307)
+                    .header("location", location)
+                    .body(Vec::new())
+                    .unwrap()
+            }
+            ("POST", [version @ ("v3" | "v1"), "repos", "acme", _, "statuses", sha]) => {
+                self.github_status(version, sha, body)
+            }
+            ("POST", ["v4", "projects", project, "statuses", sha])
+                if project.starts_with("acme%2F") =>
+            {
+                self.gitlab_status(sha, body)
+            }
+            ("POST", ["v3", "repos", "acme", _, "deployments"]) => self.deployment(body),
+            ("POST", ["v3", "repos", "acme", _, "deployments", id, "statuses"]) => {
+                let statuses = &mut self.deployments[id.parse::<usize>().unwrap()]["statuses"];
+                statuses.as_array_mut().unwrap().push(body);
+                reply(201, json!({}))
+            }
+            ("GET", [.., "hooks"]) => reply(200, json!(self.hooks)),
+            ("POST", ["v1", .., "hooks"]) if body["type"].is_null() => {
+                refuse(422, "[Type]: Required")
+            }
+            ("POST", [.., "hooks"]) => self.hook(self.hooks.len(), body),
+            ("PATCH", ["v1" | "v3", .., "hooks", id]) | ("PUT", ["v4", .., "hooks", id]) => {
+                self.hook(id.parse().unwrap(), body)
+            }
+            _ => refuse(404, "Not Found"),
+        }
+    }
+
+    fn github_status(&mut self, version: &str, sha: &str, mut status: Value) -> Response<Vec<u8>> {
+        let description = status["description"].as_str().unwrap_or_default();
+        let unfit =
+            description.chars().count() > 140 || description.chars().any(|c| c.len_utf8() == 4);
+        if (version == "v3" && unfit)
+            || !["pending", "success", "failure", "error"]
+                .iter()
+                .any(|state| status["state"] == *state)
+        {
+            return refuse(422, "Validation Failed");
+        }
+        status["sha"] = sha.into();
+        self.statuses.push(status);
+        reply(201, json!({}))
+    }
+
+    fn gitlab_status(&mut self, sha: &str, mut status: Value) -> Response<Vec<u8>> {
+        (status["sha"], status["context"]) = (sha.into(), status["name"].clone());
+        let last =
+            self.statuses.iter().rfind(|last| last["sha"] == sha && last["name"] == status["name"]);
+        match (
+            last.and_then(|last| last["state"].as_str()),
+            status["state"].as_str().unwrap_or_default(),
+        ) {
+            (Some("pending" | "running"), "pending") | (Some("running"), "running") => {
+                refuse(400, "Cannot transition status")
+            }
+            (_, "pending" | "running" | "success" | "failed" | "canceled" | "skipped") => {
+                self.statuses.push(status);
+                reply(201, json!({}))
+            }
+            _ => refuse(400, "state does not have a valid value"),
+        }
+    }
+
+    fn deployment(&mut self, mut deployment: Value) -> Response<Vec<u8>> {
+        if deployment["auto_merge"] != false {
+            return refuse(202, "Auto-merged main into the ref on deployment.");
+        } else if deployment["required_contexts"] != json!([]) {
+            return refuse(409, "Conflict: Commit status checks failed");
+        }
+        deployment["statuses"] = json!([]);
+        self.deployments.push(deployment);
+        reply(201, json!({"id": self.deployments.len() - 1}))
+    }
+
+    fn hook(&mut self, id: usize, mut hook: Value) -> Response<Vec<u8>> {
+        hook["id"] = id.into();
+        self.hooks.splice(id..self.hooks.len().min(id + 1), [hook]);
+        reply(201, json!({"id": id}))
+    }
+
+    fn is_app(&self, authorization: &str) -> bool {
+        let check = || {
+            let (signed, signature) = authorization.strip_prefix("Bearer ")?.rsplit_once('.')?;
+            let claims: Value = serde_json::from_slice(
+                &BASE64_URL_SAFE_NO_PAD.decode(signed.split_once('.')?.1).ok()?,
+            )
+            .ok()?;
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).ok()?.as_secs();
+            let timely = claims["iat"].as_u64()? <= now
+                && (now..=now + 600).contains(&claims["exp"].as_u64()?);
+            let mut verifier = openssl::sign::Verifier::new(
+                openssl::hash::MessageDigest::sha256(),
+                self.app_key.as_ref()?,
+            )
+            .ok()?;
+            let genuine = verifier
+                .verify_oneshot(&BASE64_URL_SAFE_NO_PAD.decode(signature).ok()?, signed.as_bytes())
+                .ok()?;
+            Some(timely && genuine && claims["iss"].as_str()?.parse() == Ok(APP_ID))
+        };
+        check() == Some(true)
+    }
+}

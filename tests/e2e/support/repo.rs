@@ -1,0 +1,110 @@
+//! A bare repository and a clone of it, driven by real git.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use super::*;
+
+/// busybox, and `server` from `tests/apps`.
+pub const IMAGE: &str = "cutover-test/app";
+
+#[derive(Clone)]
+pub struct Repo {
+    pub bare: PathBuf,
+    pub work: PathBuf,
+}
+
+impl Repo {
+    /// With a Dockerfile that is not yet committed.
+    pub fn new(cutover: &Cutover, name: &str) -> Self {
+        let repo =
+            Self { bare: cutover.path(&format!("acme/{name}.git")), work: cutover.path(name) };
+        repo.dockerfile("");
+        repo.git("init -q -b main");
+        repo.git(&format!("init -q --bare -b main '{}'", repo.bare.display()));
+        repo.git(&format!("remote add origin '{}'", repo.bare.display()));
+        repo
+    }
+
+    pub fn git_command(&self, line: &str) -> Command {
+        let mut git = Command::new("git");
+        git.args([
+            "-c",
+            "user.name=Test",
+            "-c",
+            "user.email=test@localhost",
+            "-c",
+            "protocol.file.allow=always",
+        ]);
+        git.args(shlex::split(line).unwrap()).current_dir(&self.work);
+        git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
+        git
+    }
+
+    #[track_caller]
+    pub fn git(&self, line: &str) -> String {
+        output(&mut self.git_command(line))
+    }
+
+    pub fn write(&self, path: &str, content: impl AsRef<[u8]>) -> &Self {
+        let path = self.work.join(path);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
+        self
+    }
+
+    /// The usual Dockerfile, with `more` at its end.
+    pub fn dockerfile(&self, more: &str) -> &Self {
+        self.write(
+            "Dockerfile",
+            format!("FROM {IMAGE}\nCOPY . /app\nEXPOSE 8000\nCMD [\"server\"]\n{more}\n"),
+        )
+    }
+
+    pub fn pipeline(&self, yaml: &str) -> &Self {
+        self.write(".cutover.yml", yaml)
+    }
+
+    /// Commits everything, with `message`'s first word as the version, and returns the commit.
+    pub fn commit(&self, message: &str) -> String {
+        self.write("version", message.split(' ').next().unwrap());
+        self.git("add -A");
+        self.git(&format!("commit -q --allow-empty -m '{message}'"));
+        self.git("rev-parse HEAD")
+    }
+
+    /// Commits, pushes the current branch, and returns the payload that GitHub would send.
+    pub fn push(&self, message: &str) -> Value {
+        self.commit(message);
+        self.publish(&self.git("symbolic-ref HEAD"))
+    }
+
+    /// Commits as the head of a pull request to main, and returns the payload that opens it.
+    pub fn propose(&self, number: u32, message: &str, from_fork: bool) -> Value {
+        let commit = self.commit(message);
+        self.git(&format!("push -qf origin HEAD:refs/pull/{number}/head"));
+        let side = |branch, repo| json!({"ref": branch, "sha": commit, "repo": {"id": repo}});
+        let sides =
+            json!({"head": side("main", 1 + u32::from(from_fork)), "base": side("main", 1)});
+        json!({"action": "opened", "number": number, "pull_request": sides})
+    }
+
+    /// Force-pushes a ref, and returns the payload that GitHub would send.
+    pub fn publish(&self, git_ref: &str) -> Value {
+        let before = self
+            .git(&format!("ls-remote origin {git_ref}"))
+            .get(..40)
+            .map_or("0".repeat(40), String::from);
+        self.git(&format!("push -qf origin {git_ref}"));
+        let commit = self.git(&format!("rev-parse {git_ref}^{{commit}}"));
+        json!({
+            "ref": git_ref,
+            "before": before,
+            "after": self.git(&format!("rev-parse {git_ref}")),
+            "head_commit": {"id": commit, "message": self.git(&format!("log -1 --format=%B {commit}"))},
+            // No address in a payload is ever used.
+            "repository": {"clone_url": "http://127.0.0.1:1/decoy.git", "statuses_url": "http://127.0.0.1:1/decoy"},
+        })
+    }
+}

@@ -1,0 +1,113 @@
+//! What visitors see while versions change.
+
+use crate::support::http::Connection;
+use crate::support::load::Load;
+use crate::support::*;
+
+#[test]
+fn ten_pushes_under_load_lose_no_request() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "--register-webhook");
+    shop.push("v00");
+    shop.nth_run(1).succeeds();
+
+    let load = Load::on(&shop);
+    for number in 1..=10 {
+        let version = format!("v{number:02}");
+        shop.push(&version);
+        shop.nth_run(number + 1).succeeds();
+        load.sees(&version);
+    }
+    assert_eq!(load.finish().len(), 11);
+    assert_eq!(shop.containers().len(), 1);
+}
+
+#[test]
+fn failed_deploys_and_a_rollback_under_load_lose_no_request() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("v1").succeeds();
+    shop.ship("v2").succeeds();
+
+    let load = Load::on(&shop);
+    shop.write("mode", "crash");
+    shop.ship("crashes").ends("failed");
+    shop.write("mode", "")
+        .pipeline("stages:\n  smoke: {run: exit 1, needs: switch, before: drain}");
+    shop.ship("withdrawn").ends("failed");
+    assert_eq!((shop.get("/"), shop.view()["live_version"].take()), ("v2".into(), json!(2)));
+    cutover.ok("rollback shop");
+    load.sees("v1");
+    assert_eq!(load.finish(), ["v1", "v2", "withdrawn"]);
+    assert_eq!(shop.containers().len(), 1);
+}
+
+#[test]
+fn a_ten_second_request_in_flight_is_answered_by_the_old_version() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("old").succeeds();
+    shop.pipeline("service: {drain: 2m}\nstages:\n  gate: {run: 'until [ -e /open ]; do sleep 0.05; done', needs: health, before: switch}");
+    let run = shop.ship("new");
+    run.reaches("gate");
+    std::thread::scope(|scope| {
+        let slow = scope.spawn(|| shop.get("/sleep/10"));
+        wait_until("the request to arrive", || shop.get("/held") == "1");
+        run.open("gate").succeeds();
+        assert_eq!(slow.join().unwrap(), "old");
+    });
+    assert_eq!(shop.get("/"), "new");
+}
+
+#[test]
+fn drain_waits_for_an_open_request_and_no_longer() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline("service: {drain: 1h}");
+    shop.ship("old").succeeds();
+    let old_port = shop.live_port();
+    std::thread::scope(|scope| {
+        let held = scope.spawn(|| shop.get("/hold"));
+        wait_until("the request to arrive", || shop.get("/held") == "1");
+        let run = shop.ship("new");
+        run.reaches("drain");
+        assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("new", 2));
+        http::request(old_port, "GET /release", &[], b"").unwrap();
+        assert_eq!(held.join().unwrap(), "old");
+        run.succeeds();
+    });
+}
+
+#[test]
+fn an_instance_that_overstays_gets_sigterm_and_is_then_killed() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline("service: {drain: 5s}");
+    shop.dockerfile(
+        r#"CMD ["sh", "-c", "trap 'echo yes >/got-term' TERM; server & while :; do wait; done"]"#,
+    );
+    shop.ship("old").succeeds();
+    let (old_port, mut socket) =
+        (shop.live_port(), Connection::upgraded(shop.http_port, shop.domain()));
+
+    let run = shop.ship("new");
+    wait_until("SIGTERM", || {
+        http::request(old_port, "GET /file/got-term", &[], b"").unwrap().status == 200
+    });
+    assert_has(run.succeeds().log(), "1 request(s) still open after 5s");
+    assert!(!socket.echoes() && shop.containers().len() == 1);
+}
+
+#[test]
+fn another_apps_websocket_stays_open() {
+    let cutover = Cutover::start();
+    let (shop, chat) = (cutover.app("shop", ""), cutover.app("chat", ""));
+    chat.ship("v1").succeeds();
+    let mut socket = Connection::upgraded(chat.http_port, chat.domain());
+    for version in ["v1", "v2"] {
+        shop.ship(version).succeeds();
+        assert!(socket.echoes());
+    }
+    cutover.app("blog", "");
+    assert!(socket.echoes(), "adding an app reloads Caddy, which must not close it either");
+}
