@@ -7,17 +7,21 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use bollard::errors::Error;
 use bollard::models::{
-    ContainerCreateBody, ContainerInspectResponse, HostConfigLogConfig, ImageInspect,
-    RestartPolicy, RestartPolicyNameEnum,
+    BuildInfo, ContainerCreateBody, ContainerInspectResponse, ErrorResponse, HostConfigLogConfig,
+    ImageInspect, RestartPolicy, RestartPolicyNameEnum,
 };
 use bollard::query_parameters::{
     CreateContainerOptions, CreateImageOptions, LogsOptions, RemoveContainerOptions,
     RemoveImageOptions,
 };
 use bollard::{API_DEFAULT_VERSION, BollardRequest, Docker};
-use futures_util::{StreamExt, TryStreamExt};
-use http::HeaderValue;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use http::header::HOST;
+use http::{HeaderValue, Request};
+use http_body_util::BodyExt;
+use tokio_util::codec::{FramedRead, LinesCodec};
+use tokio_util::io::StreamReader;
 
 use super::{Address, Host, Output};
 
@@ -26,6 +30,13 @@ const PATIENCE_SECONDS: u64 = 120;
 
 /// Every container, image, network and volume that Cutover makes has this label.
 pub const OWNER_LABEL: &str = "cutover.installation";
+
+const LONGEST_MESSAGE: usize = 32 << 20;
+
+/// Docker was reached, and says that the work failed.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Reported(pub String);
 
 #[derive(Clone)]
 pub struct Engine {
@@ -89,8 +100,47 @@ impl Engine {
         let tag = bare.then(|| "latest".into());
         let options =
             CreateImageOptions { from_image: Some(name.into()), tag, ..Default::default() };
-        let progress = self.api.create_image(Some(options), None, None);
-        progress.try_for_each(|_| async { Ok(()) }).await.map_err(plain)
+        let request =
+            Request::post(format!("/images/create?{}", serde_urlencoded::to_string(options)?));
+        let progress = self.messages(request, bollard::body_full(Bytes::new())).await?;
+        progress.try_for_each(|_| async { Ok(()) }).await
+    }
+
+    /// Sends a request that Docker answers with a stream of messages. Once that has begun, errors
+    /// come inside it, as [`Reported`]. bollard's own reader fails at random on these streams:
+    /// when a read ends between a message and its line end.
+    pub async fn messages<B>(
+        &self,
+        request: http::request::Builder,
+        body: B,
+    ) -> Result<impl Stream<Item = Result<BuildInfo>> + use<B>>
+    where
+        B: hyper::body::Body<Data = Bytes> + Send + 'static,
+        B::Error: Into<Box<dyn std::error::Error + Send + Sync>>,
+    {
+        let sent = super::http::send(
+            &*self.host,
+            &self.socket,
+            request.header(HOST, "docker").body(body)?,
+        )
+        .await;
+        let answer = sent.map_err(|error| unreachable(&self.socket, &error))?;
+        let accepted = answer.status().is_success();
+        let bytes =
+            StreamReader::new(answer.into_body().into_data_stream().map_err(io::Error::other));
+        let lines = FramedRead::new(bytes, LinesCodec::new_with_max_length(LONGEST_MESSAGE));
+        Ok(lines.try_filter(|line| std::future::ready(!line.is_empty())).map(move |line| {
+            let line = line.context("Docker's answer was cut off")?;
+            if !accepted {
+                let refusal = serde_json::from_str::<ErrorResponse>(&line);
+                return Err(Reported(refusal.map_or(line, |refusal| refusal.message)).into());
+            }
+            let message: BuildInfo = serde_json::from_str(&line)?;
+            match message.error_detail {
+                Some(error) => Err(Reported(error.message.unwrap_or(line)).into()),
+                None => Ok(message),
+            }
+        }))
     }
 
     /// Removes the tag, and the image with it unless something else uses that.

@@ -104,22 +104,23 @@ impl Job<'_> {
     }
 
     async fn cache_mounts(&self, engine: &Engine, caches: &[PathBuf]) -> Result<Vec<Mount>> {
-        let Some(scope) = &self.cache_scope else { return Ok(Vec::new()) };
         let mut mounts = Vec::new();
         for path in caches.iter().map(|path| path.to_string_lossy()) {
-            let name = Some(format!(
-                "cutover-cache-{scope}-{}",
-                hex::encode(&Sha256::digest(path.as_bytes())[..6])
-            ));
-            let volume = VolumeCreateRequest {
-                name: name.clone(),
-                labels: Some(engine.labels(&[("cache", scope)])),
-                ..Default::default()
-            };
-            engine.api.create_volume(volume).await.map_err(plain)?;
+            // A volume with no name is empty, and goes with its container.
+            let mut source = None;
+            if let Some(scope) = &self.cache_scope {
+                source = Some(format!(
+                    "cutover-cache-{scope}-{}",
+                    hex::encode(&Sha256::digest(path.as_bytes())[..6])
+                ));
+                let labels = Some(engine.labels(&[("cache", scope)]));
+                let volume =
+                    VolumeCreateRequest { name: source.clone(), labels, ..Default::default() };
+                engine.api.create_volume(volume).await.map_err(plain)?;
+            }
             mounts.push(Mount {
                 typ: Some(MountType::VOLUME),
-                source: name,
+                source,
                 target: Some(path.into()),
                 ..Default::default()
             });

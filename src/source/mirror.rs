@@ -79,7 +79,7 @@ impl Mirror {
         for full in full_names.filter(|full| full.starts_with("refs/")) {
             match repo.find_reference(&full) {
                 Ok(reference) => {
-                    drop(tip.get_or_insert((full, describe(&reference.peel_to_commit()?)?)))
+                    tip = tip.or(Some((full, describe(&reference.peel_to_commit()?)?)))
                 }
                 Err(error) if error.code() == git2::ErrorCode::NotFound => {}
                 Err(error) => return Err(error.into()),

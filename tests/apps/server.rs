@@ -37,7 +37,7 @@ fn converse(mut stream: TcpStream) -> io::Result<()> {
         let lines =
             reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
         let head: Vec<_> = lines.collect();
-        let Some(path) = head.first().and_then(|line| line.split(' ').nth(1)) else {
+        let Some(path) = head.first().and_then(|line| line.split([' ', '?']).nth(1)) else {
             return Ok(());
         };
         let header = |name: &str| {

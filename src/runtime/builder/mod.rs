@@ -10,15 +10,14 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use bollard::errors::Error;
 use bollard::models::BuildInfoAux;
-use bollard::query_parameters::{BuildImageOptions, TagImageOptions};
+use bollard::query_parameters::{BuildImageOptions, BuilderVersion, TagImageOptions};
 use futures_util::StreamExt;
 use progress::Progress;
 use session::Session;
 
 use crate::host::Output;
-use crate::host::docker::{Engine, plain};
+use crate::host::docker::{Engine, Reported, plain};
 use crate::model::{Artifact, Variables};
 
 pub struct Build {
@@ -60,35 +59,21 @@ pub async fn build(engine: &Engine, build: Build, out: &dyn Output) -> Result<Ar
         buildargs: Some(args),
         labels: Some(engine.labels(&[])),
         forcerm: true,
+        version: BuilderVersion::BuilderBuildKit,
         ..Default::default()
     };
-    // Asked for BuildKit, bollard would open a session of its own, which serves neither files nor
-    // secrets and is never closed. So it is asked for the old builder, and the request is amended.
-    let api = engine
-        .api
-        .clone()
-        .with_timeout(std::time::Duration::from_secs(3600))
-        .with_request_modifier(|mut request| {
-            if let Ok(uri) = request.uri().to_string().replace("&version=1", "&version=2").parse() {
-                *request.uri_mut() = uri;
-            }
-            request
-        });
-    let mut stream = std::pin::pin!(api.build_image(
-        options,
-        None,
-        Some(bollard::body_full(Default::default()))
-    ));
+    // bollard's `build_image` would open a session of its own, which serves neither files nor secrets.
+    let request = http::Request::post(format!("/build?{}", serde_urlencoded::to_string(options)?));
+    let mut messages =
+        std::pin::pin!(engine.messages(request, bollard::body_full(Default::default())).await?);
     let mut progress = Progress::new(out);
-    // Once output has begun, errors come inside an answer whose status is 200.
-    while let Some(message) = stream.next().await {
-        match message.map(|message| message.aux) {
-            Ok(Some(BuildInfoAux::BuildKit(status))) => progress.show(status),
-            Ok(_) => {}
-            Err(Error::DockerStreamError { error }) => {
-                return Err(BuildFailed(progress::tidy(&error)).into());
-            }
-            Err(error) => return Err(plain(error)),
+    while let Some(message) = messages.next().await {
+        let message = message.map_err(|error| match error.downcast() {
+            Ok(Reported(said)) => BuildFailed(progress::tidy(&said)).into(),
+            Err(other) => other,
+        })?;
+        if let Some(BuildInfoAux::BuildKit(status)) = message.aux {
+            progress.show(status);
         }
     }
     describe(engine, tag).await
