@@ -29,6 +29,9 @@ CREATE TABLE servers (
     updated_at BIGINT NOT NULL,
     tenant_id TEXT NOT NULL REFERENCES tenants (id),
     name TEXT NOT NULL UNIQUE,
+    ssh TEXT,
+    host_key TEXT,
+    identity TEXT,
     http_port BIGINT NOT NULL,
     https_port BIGINT NOT NULL,
     first_port BIGINT NOT NULL,
@@ -54,8 +57,9 @@ CREATE TABLE apps (
     poll TEXT,
     env TEXT NOT NULL,
     triggers TEXT NOT NULL,
-    live_version BIGINT,
-    live_run_id TEXT,
+    strategy TEXT,
+    live TEXT,
+    secrets_changed_at BIGINT,
     first_tip TEXT
 );
 
@@ -73,11 +77,11 @@ CREATE TABLE placements (
     tenant_id TEXT NOT NULL REFERENCES tenants (id),
     app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
     server_id TEXT NOT NULL REFERENCES servers (id),
-    blue_port BIGINT NOT NULL,
-    live_slot TEXT,
-    UNIQUE (app_id, server_id),
-    UNIQUE (server_id, blue_port)
+    blue_ports TEXT NOT NULL,
+    observed BIGINT NOT NULL,
+    UNIQUE (app_id, server_id)
 );
+CREATE INDEX placements_by_server ON placements (server_id);
 
 CREATE TABLE secrets (
     id TEXT PRIMARY KEY,
@@ -137,6 +141,8 @@ CREATE TABLE stages (
     tenant_id TEXT NOT NULL REFERENCES tenants (id),
     run_id TEXT NOT NULL REFERENCES runs (id) ON DELETE CASCADE,
     name TEXT NOT NULL,
+    position BIGINT NOT NULL,
+    undone BIGINT NOT NULL,
     needs TEXT NOT NULL,
     added BIGINT NOT NULL,
     state TEXT NOT NULL,

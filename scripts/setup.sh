@@ -138,3 +138,20 @@ need_caddy_image() {
   install -D -m 644 /etc/ssl/certs/ca-certificates.crt "$root/etc/ssl/certs/ca-certificates.crt"
   import_image "$1" "$root"
 }
+
+# need_debian_image TAG PACKAGES: this machine's own release, from its own package sources.
+need_debian_image() {
+  local sources=() file archive
+  has_image "$1" && return
+  need_packages mmdebstrap
+  say "Making the image $1"
+  for file in /etc/apt/sources.list /etc/apt/sources.list.d/{debian,ubuntu}.sources; do
+    if grep -qsE '^(deb|Types:) ' "$file"; then sources+=("$file"); fi
+  done
+  archive=$(mktemp -d)
+  # shellcheck source=/dev/null
+  as_root mmdebstrap --quiet --variant=minbase --include="$2" "$(. /etc/os-release && echo "$VERSION_CODENAME")" \
+    "$archive/root.tar" "${sources[@]}"
+  docker import --change 'LABEL cutover.fixture=1' "$archive/root.tar" "$1" >/dev/null
+  rm -rf "$archive"
+}

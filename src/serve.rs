@@ -23,8 +23,13 @@ pub async fn serve(data: &std::path::Path, options: ServeOptions) -> Result<()> 
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let secret_key = std::env::var("CUTOVER_SECRET_KEY").ok().filter(|key| !key.is_empty());
-    let installation =
-        Installation::open(data, options.database_url.as_deref(), secret_key.as_deref()).await?;
+    let installation = Installation::open(
+        data,
+        options.database_url.as_deref(),
+        secret_key.as_deref(),
+        options.builder,
+    )
+    .await?;
     let listener = TcpListener::bind(&options.listen).await;
     let listener = listener.with_context(|| {
         format!("cannot listen on {}: choose another address with --listen", options.listen)

@@ -1,17 +1,20 @@
 //! `cutover app`.
 
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use http::Method;
+use serde_json::json;
 
 use super::client::Client;
+use super::input::{self, RemoveOptions};
 use super::lists::{self, PageOptions};
-use super::output::complain;
-use super::{input, notify};
+use super::output::warn_of;
+use super::{instances, notify, runs};
 use crate::control::requests::AppSettings;
-use crate::control::views::{AppView, SavedApp};
+use crate::control::views::{AppView, Removal, SavedApp};
 use crate::model::{ForgeKind, Period, Tls};
 use crate::source::Location;
 
@@ -41,6 +44,19 @@ pub enum Command {
     /// List the apps
     #[command(visible_alias = "ls")]
     List(PageOptions),
+    /// Print what the live instances have written
+    Logs(instances::LogsOptions),
+    /// Run a command with a live instance's files and variables
+    Exec(instances::ExecOptions),
+    /// Replace the live instances with new ones of the same release, with no request lost
+    Restart(runs::Following),
+    /// Stop the app, so that visitors get a 503
+    Stop(runs::Following),
+    /// Start an app that was stopped
+    Start(runs::Following),
+    /// Stop the app and forget it, with its releases, runs and secrets
+    #[command(visible_alias = "rm")]
+    Remove(RemoveOptions),
 }
 
 #[derive(Args)]
@@ -63,6 +79,15 @@ pub struct Options {
     /// A Docker network for the app to join, such as its database's
     #[arg(long, value_name = "NAME")]
     network: Option<String>,
+    /// blue-green, rolling, canary or recreate [default: as the pipeline file says]
+    #[arg(long)]
+    strategy: Option<String>,
+    /// A login for private images; set it once for each registry
+    #[arg(long, value_name = "USER@HOST", requires = "registry_password_file")]
+    registry: Option<String>,
+    /// That login's password or token. An empty file removes the login
+    #[arg(long, value_name = "FILE", requires = "registry")]
+    registry_password_file: Option<PathBuf>,
     /// Look at the branch this often, where no webhook can arrive; 0 for never
     #[arg(long, value_name = "DURATION")]
     poll: Option<Period>,
@@ -122,6 +147,9 @@ impl Options {
             tls: self.tls,
             network: self.network,
             poll: self.poll,
+            strategy: self.strategy,
+            registry: self.registry,
+            registry_password: input::credential(self.registry_password_file.as_deref())?,
             forge: self.forge,
             forge_repo: self.forge_repo,
             forge_api: self.forge_api,
@@ -139,16 +167,48 @@ impl Options {
     }
 }
 
-pub async fn run(client: &Client, command: Command) -> Result<()> {
-    let (name, is_new, mut settings) = match command {
-        Command::List(page) => return page.show(client, &["apps"], lists::app_table).await,
-        Command::Add { name, repo, servers, options } => (
-            name.clone(),
-            true,
-            AppSettings { name: Some(name), servers, ..options.settings(Some(repo))? },
-        ),
-        Command::Set { name, repo, options } => (name, false, options.settings(repo)?),
-    };
+pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Add { name, repo, servers, options } => {
+            save(
+                client,
+                name.clone(),
+                AppSettings { name: Some(name), servers, ..options.settings(Some(repo))? },
+            )
+            .await?;
+        }
+        Command::Set { name, repo, options } => {
+            let settings = options.settings(repo)?;
+            ensure!(
+                json!(settings) != json!(AppSettings::default()),
+                "give a setting to change: see `cutover app set --help`"
+            );
+            save(client, name, settings).await?;
+        }
+        Command::List(page) => page.show(client, &["apps"], lists::app_table).await?,
+        Command::Logs(options) => instances::logs(client, options).await?,
+        Command::Exec(options) => return instances::exec(client, options).await,
+        Command::Restart(app) => return app.start(client, "restart", &json!({})).await,
+        Command::Stop(app) => return app.start(client, "stop", &json!({})).await,
+        Command::Start(app) => return app.start(client, "start", &json!({})).await,
+        Command::Remove(options) => {
+            options.confirm("app", "its volumes and storage folder")?;
+            let removed = |removal: &Removal| format!("Removed {}.", removal.name);
+            warn_of(
+                &client
+                    .call(Method::DELETE, &["apps", &options.name])
+                    .query(&options)
+                    .show(removed)
+                    .await?
+                    .warnings,
+            );
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn save(client: &Client, name: String, mut settings: AppSettings) -> Result<()> {
+    let is_new = settings.name.is_some();
     let (repo, has_forge) = match &settings.repo {
         Some(repo) => (repo.clone(), false),
         None => client
@@ -179,7 +239,7 @@ pub async fn run(client: &Client, command: Command) -> Result<()> {
         if is_new { welcome(saved, local.is_some()) } else { format!("Changed {name}.") }
     };
     let saved = call.show(present).await?;
-    saved.warnings.iter().for_each(|warning| complain("warning", warning));
+    warn_of(&saved.warnings);
     if let (Some(path), Some(secret)) = (local, saved.webhook_secret.or(settings.webhook_secret)) {
         notify::install(&path, &name, &client.url, &secret)
             .context("the app is saved, but its hook is not installed")?;

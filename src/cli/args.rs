@@ -68,6 +68,9 @@ pub struct ServeOptions {
     /// Where forges and people reach Cutover [default: the address that it listens on]
     #[arg(long, env = "CUTOVER_PUBLIC_URL", value_name = "URL")]
     pub public_url: Option<String>,
+    /// Where to build: a Docker address, or a server's name [default: this machine's Docker]
+    #[arg(long, env = "CUTOVER_BUILDER", value_name = "ADDRESS_OR_SERVER")]
+    pub builder: Option<String>,
     /// How long a git server may stay silent
     #[arg(long, env = "CUTOVER_GIT_TIMEOUT", default_value_t = GIT_TIMEOUT, value_name = "DURATION")]
     pub git_timeout: Period,
@@ -78,10 +81,10 @@ pub enum Command {
     /// Receive pushes and run their pipelines
     #[command(visible_aliases = ["start", "run"])]
     Serve(ServeOptions),
-    /// Add and list the servers that apps run on
+    /// Add, check and remove the servers that apps run on
     #[command(subcommand)]
     Server(servers::Command),
-    /// Add, change and list apps
+    /// Add and change apps, and look into those that run
     #[command(subcommand)]
     App(apps::Command),
     /// Set an app's variables
@@ -96,6 +99,8 @@ pub enum Command {
     Rollback(runs::RollbackOptions),
     /// Let a run that waits for approval go on
     Approve { run: String },
+    /// Give a canary all the traffic, without waiting for its steps
+    Promote { run: String },
     /// Stop a run, and undo what it has started
     Cancel { run: String },
     /// Show what is live and what is queued
@@ -108,6 +113,7 @@ pub enum Command {
     Deliveries(lists::History),
     /// Print a run's log
     Logs {
+        /// A run, or an app for its latest
         run: String,
         /// Keep printing until the run ends
         #[arg(short, long)]

@@ -3,15 +3,19 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use futures_util::TryStreamExt;
 use http::Method;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use tokio::io::AsyncBufReadExt;
+use tokio_util::io::StreamReader;
 use url::Url;
 
 use super::args::Global;
 use super::output::print;
 use crate::control::Installation;
+use crate::control::views::Frame;
 
 pub struct Client {
     http: reqwest::Client,
@@ -44,21 +48,37 @@ pub struct Unreachable {
     cause: String,
 }
 
+/// Cutover's problem document.
+#[derive(Debug, Deserialize, thiserror::Error)]
+#[error("{detail}")]
+pub struct Refusal {
+    detail: String,
+    pub host_key: Option<String>,
+}
+
+fn unreachable(url: &str, error: reqwest::Error) -> Unreachable {
+    Unreachable { url: url.into(), cause: anyhow::Error::new(error).root_cause().to_string() }
+}
+
+async fn body<T: DeserializeOwned>(url: &str, response: reqwest::Response) -> Result<T> {
+    let status = response.status();
+    let body =
+        serde_json::from_slice(&response.bytes().await.map_err(|error| unreachable(url, error))?);
+    body.map_err(|_| anyhow!("{url} answered {status}, and not as Cutover would: check the URL"))
+}
+
+async fn send(url: &str, request: reqwest::RequestBuilder) -> Result<reqwest::Response> {
+    let response = request.send().await.map_err(|error| unreachable(url, error))?;
+    if response.status().is_success() {
+        Ok(response)
+    } else {
+        Err(body::<Refusal>(url, response).await?.into())
+    }
+}
+
 /// The answer's JSON, or its problem as an error.
 pub async fn exchange(url: &str, request: reqwest::RequestBuilder) -> Result<Value> {
-    let unreachable = |error| Unreachable {
-        url: url.into(),
-        cause: anyhow::Error::new(error).root_cause().to_string(),
-    };
-    let response = request.send().await.map_err(unreachable)?;
-    let status = response.status();
-    let body = serde_json::from_slice::<Value>(&response.bytes().await.map_err(unreachable)?);
-    let body = body
-        .map_err(|_| anyhow!("{url} answered {status}, and not as Cutover would: check the URL"))?;
-    if !status.is_success() {
-        bail!("{}", body["detail"].as_str().map_or_else(|| status.to_string(), String::from));
-    }
-    Ok(body)
+    body(url, send(url, request).await?).await
 }
 
 impl Client {
@@ -103,6 +123,22 @@ impl Call<'_> {
 
     pub async fn read<T: DeserializeOwned>(self) -> Result<T> {
         parse(exchange(&self.client.url, self.request?).await?)
+    }
+
+    /// Hands over each frame of an answer that is sent as it comes.
+    pub async fn frames(self, mut take: impl FnMut(Frame) -> Result<()>) -> Result<()> {
+        let bytes = send(&self.client.url, self.request?)
+            .await?
+            .bytes_stream()
+            .map_err(std::io::Error::other);
+        let mut lines = StreamReader::new(bytes).lines();
+        while let Some(line) = lines.next_line().await.context("the connection to Cutover broke")? {
+            match serde_json::from_str(&line)? {
+                Frame::Error(error) => bail!(error),
+                frame => take(frame)?,
+            }
+        }
+        Ok(())
     }
 
     /// Prints the answer: as it is with `--json`, and otherwise as `present` words it.

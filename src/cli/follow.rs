@@ -11,20 +11,16 @@ use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use super::output::{self, complain, print, took};
 use crate::control::views::{LogView, RunView};
-use crate::model::{LogLine, RunState, StageRecord, StageState, text};
+use crate::model::{LogLine, RunKind, RunState, StageRecord, StageState, text};
 
 const FAILURE_LINES: usize = 40;
 
 /// Shows the run until it ends, and exits with its result. `next` waits for the lines after a number.
 pub async fn to_the_end(
-    id: &str,
     json: bool,
     next: impl AsyncFn(u64) -> Result<LogView>,
 ) -> Result<ExitCode> {
     let mut board = (!json && std::io::stdout().is_terminal()).then(Board::default);
-    if !json {
-        print(&format!("{id} is queued"));
-    }
     let mut after = 0;
     let view = loop {
         let LogView { lines, complete, run } = next(after).await?;
@@ -52,7 +48,9 @@ pub async fn to_the_end(
 }
 
 pub fn summary(RunView { run, app, .. }: &RunView) -> String {
-    let made_live = run.release_version.filter(|_| run.state == RunState::Succeeded);
+    let made_live = run
+        .release_version
+        .filter(|_| run.state == RunState::Succeeded && run.kind != RunKind::Stop);
     let about = run.reason.clone().or(made_live.map(|version| format!("v{version}")));
     let time = run
         .finished_at
@@ -110,7 +108,7 @@ impl Board {
                 .and(stage.started_at)
                 .map(|_| took(stage.started_at, stage.finished_at));
             if let Ok(look) =
-                ProgressStyle::with_template(&format!("{mark} {{prefix}} {{wide_msg:.dim}}"))
+                ProgressStyle::with_template(&format!("{mark} {{prefix}} {{wide_msg}}"))
             {
                 bar.set_style(look);
             }
@@ -121,6 +119,8 @@ impl Board {
                 _ => bar.disable_steady_tick(),
             }
         }
+        // Drawing is rationed, and the last change before a long wait must not be the one left out.
+        self.stages.values().for_each(|(bar, _)| bar.force_draw());
     }
 
     fn finish(self, stages: &[StageRecord]) {

@@ -1,9 +1,11 @@
 //! Reading what the user gives in files and on standard input.
 
-use std::io::Read;
+use std::io::{IsTerminal, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::Args;
+use serde::Serialize;
 
 use crate::model::text;
 
@@ -38,4 +40,49 @@ pub fn credential(path: Option<&Path>) -> Result<Option<String>> {
 pub fn assignment(text: &str) -> Result<(String, String), String> {
     let (name, value) = text.split_once('=').ok_or("write it as NAME=VALUE")?;
     Ok((name.into(), value.into()))
+}
+
+/// Asks a question of yes or no. `None` if there is no terminal to ask in.
+pub fn agrees(question: &str) -> Result<Option<bool>> {
+    if !std::io::stdin().is_terminal() {
+        return Ok(None);
+    }
+    eprint!("{question} [y/N] ");
+    let mut answer = String::new();
+    std::io::stdin().read_line(&mut answer)?;
+    Ok(Some(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes")))
+}
+
+#[derive(Args, Serialize)]
+pub struct RemoveOptions {
+    #[serde(skip)]
+    pub name: String,
+    /// Delete stored data too: an app's volumes and storage folder, or Caddy's certificates
+    #[arg(long)]
+    purge: bool,
+    /// Do not ask
+    #[arg(short, long)]
+    #[serde(skip)]
+    yes: bool,
+    /// Go on even if a server cannot be reached, and leave what is on it
+    #[arg(long)]
+    force: bool,
+}
+
+impl RemoveOptions {
+    pub fn confirm(&self, what: &str, data: &str) -> Result<()> {
+        let question = format!(
+            "Remove the {what} {}, {} {data}?",
+            self.name,
+            if self.purge { "and delete" } else { "but keep" }
+        );
+        match if self.yes { Some(true) } else { agrees(&question)? } {
+            Some(true) => Ok(()),
+            Some(false) => bail!("nothing was removed"),
+            None => bail!(
+                "there is no terminal to ask in: give --yes to remove the {what} {}",
+                self.name
+            ),
+        }
+    }
 }

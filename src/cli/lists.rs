@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::client::Client;
 use super::output::{age, commit, or_dash, state, table, took, version};
 use crate::control::views::{AppView, ServerView, Status};
-use crate::model::{Delivery, Page, Release, Run};
+use crate::model::{Delivery, Page, Release, Run, Timestamp};
 
 #[derive(Args, Serialize)]
 pub struct PageOptions {
@@ -76,6 +76,7 @@ pub async fn runs(client: &Client, list: &History) -> Result<()> {
             took(run.started_at, run.finished_at),
             run.reason
                 .clone()
+                .or(run.request.notes.clone())
                 .or(run.commit_message.clone())
                 .or(run.request.image.clone())
                 .unwrap_or_default(),
@@ -86,7 +87,7 @@ pub async fn runs(client: &Client, list: &History) -> Result<()> {
 }
 
 pub async fn releases(client: &Client, list: &History) -> Result<()> {
-    let live = client.get(&["apps", &list.app]).read::<AppView>().await?.app.live_version;
+    let live = client.get(&["apps", &list.app]).read::<AppView>().await?.app.live_version();
     let row = |release: &Release| {
         [
             format!(
@@ -125,19 +126,25 @@ pub fn server_table(servers: &[ServerView]) -> String {
     let row = |ServerView { server, running, queued, .. }: &ServerView| {
         [
             server.name.clone(),
+            server.ssh.as_ref().map_or("this machine".into(), ToString::to_string),
             format!("{}, {}", server.http_port, server.https_port),
             or_dash(*running),
             queued.to_string(),
         ]
     };
-    table(["SERVER", "PORTS", "RUNNING", "QUEUED"], servers.iter().map(row))
+    table(["SERVER", "HOST", "PORTS", "RUNNING", "QUEUED"], servers.iter().map(row))
 }
 
 pub fn app_table(apps: &[AppView]) -> String {
     let row = |view: &AppView| {
         [
             view.app.name.clone(),
-            version(view.app.live_version),
+            version(view.app.live_version())
+                + if view.app.live.is_some_and(|live| live.slot.is_none()) {
+                    " (stopped)"
+                } else {
+                    ""
+                },
             commit(view.live_release.as_ref().and_then(|release| release.commit_sha.as_ref())),
             or_dash(view.last_run.as_ref().map(|run| format!("{} {}", run.kind, state(run)))),
             or_dash(view.url.as_ref()),
@@ -172,13 +179,31 @@ fn app_details(view: &AppView) -> String {
         ("webhook", view.webhook_url.clone()),
         ("live", or_dash(live)),
     ];
+    if let Some(live) = view.app.live {
+        let left =
+            |until: Timestamp| format!("for {}s more", until.since(Timestamp::now()).as_secs());
+        rows.push((
+            "slot",
+            live.slot.map_or("none: the app is stopped".into(), |slot| slot.to_string()),
+        ));
+        rows.extend(live.watch.map(|watch| ("watched", left(watch.until))));
+        rows.extend(live.standby.map(|warm| {
+            (
+                "warm",
+                format!(
+                    "v{}, {}",
+                    warm.version,
+                    warm.until.map_or("until the next deploy".into(), left)
+                ),
+            )
+        }));
+    }
     for server in &view.servers {
-        let slot = server.live_slot.map_or("nothing".into(), |slot| slot.to_string());
         rows.push((
             "server",
             format!(
-                "{}: {slot} is live; blue is port {}, green {}",
-                server.name, server.blue_port, server.green_port
+                "{}: blue is on {:?}, green on {:?}",
+                server.name, server.blue_ports, server.green_ports
             ),
         ));
     }

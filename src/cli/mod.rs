@@ -5,6 +5,7 @@ mod args;
 mod client;
 mod follow;
 mod input;
+mod instances;
 mod lists;
 mod notify;
 mod output;
@@ -34,7 +35,7 @@ pub fn main(serve: impl AsyncFnOnce(&Path, ServeOptions) -> Result<()>) -> ExitC
         if let Command::Serve(options) = &command {
             source::configure(options.git_timeout.0)?;
             let filter = EnvFilter::try_from_env("CUTOVER_LOG")
-                .unwrap_or_else(|_| "warn,cutover=info,sqlx=error".into());
+                .unwrap_or_else(|_| "warn,cutover=info,sqlx=error,warp=off,russh=error".into());
             let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
             log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
         } else {
@@ -62,13 +63,14 @@ async fn dispatch(
         Command::Serve(options) => serve(&global.data_dir(), options).await?,
         Command::Pipeline(command) => return pipeline::run(command, global.json).await,
         Command::Notify(options) => return notify::run(global, options).await,
-        Command::Server(command) => servers::run(&client()?, command).await?,
-        Command::App(command) => apps::run(&client()?, command).await?,
+        Command::Server(command) => return servers::run(&client()?, command).await,
+        Command::App(command) => return apps::run(&client()?, command).await,
         Command::Env(command) => variables::env(&client()?, command).await?,
         Command::Secret(command) => variables::secret(&client()?, command).await?,
         Command::Deploy(options) => return runs::deploy(&client()?, options).await,
         Command::Rollback(options) => return runs::roll_back(&client()?, options).await,
         Command::Approve { run } => runs::steer(&client()?, &run, "approve").await?,
+        Command::Promote { run } => runs::steer(&client()?, &run, "promote").await?,
         Command::Cancel { run } => runs::steer(&client()?, &run, "cancel").await?,
         Command::Logs { run, follow } => runs::logs(&client()?, &run, follow).await?,
         Command::Runs(list) => lists::runs(&client()?, &list).await?,

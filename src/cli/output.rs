@@ -20,6 +20,10 @@ pub fn complain(level: &str, text: &str) {
     eprintln!("{} {text}", if level == "error" { label.red() } else { label.yellow() });
 }
 
+pub fn warn_of(warnings: &[String]) {
+    warnings.iter().for_each(|warning| complain("warning", warning));
+}
+
 /// Cells hold users' text, so each is cut down to one harmless line.
 pub fn table<const N: usize>(
     header: [&str; N],

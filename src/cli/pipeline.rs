@@ -95,7 +95,7 @@ async fn try_out(file: &File, json: bool) -> Result<ExitCode> {
         std::future::pending().await
     };
     tokio::select! {
-        code = follow::to_the_end("the check", json, async |after| trial.log(after).await) => code,
+        code = follow::to_the_end(json, async |after| trial.log(after).await) => code,
         failure = cancel => failure,
     }
 }

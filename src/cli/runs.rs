@@ -3,12 +3,13 @@
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
+use serde::Serialize;
 use serde_json::json;
 
-use super::client::{Call, Client, Unreachable};
-use super::output::{self, print};
+use super::client::{Client, Unreachable};
+use super::output::print;
 use super::{follow, input};
 use crate::control::requests::{Deploy, Rollback};
 use crate::control::views::{LogView, RunView};
@@ -18,8 +19,17 @@ use crate::model::StrategyName;
 const RESTART_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
-pub struct DeployOptions {
+pub struct Following {
     app: String,
+    /// Print the run's id, and do not wait for it
+    #[arg(long)]
+    detach: bool,
+}
+
+#[derive(Args)]
+pub struct DeployOptions {
+    #[command(flatten)]
+    app: Following,
     /// A branch, tag or commit [default: the app's branch]
     #[arg(long = "ref", value_name = "REF", conflicts_with = "image")]
     git_ref: Option<String>,
@@ -35,47 +45,54 @@ pub struct DeployOptions {
     /// Text to keep with the release
     #[arg(long, value_name = "TEXT")]
     notes: Option<String>,
-    /// Print the run's id, and do not wait for it
-    #[arg(long)]
-    detach: bool,
 }
 
 #[derive(Args)]
 pub struct RollbackOptions {
-    app: String,
+    #[command(flatten)]
+    app: Following,
     /// The release, such as 3 or v3 [default: the one that the live release displaced]
     #[arg(long, value_name = "VERSION", value_parser = |text: &str| text.trim_start_matches('v').parse::<u32>())]
     to: Option<u32>,
-    /// Print the run's id, and do not wait for it
-    #[arg(long)]
-    detach: bool,
 }
 
 pub async fn deploy(client: &Client, options: DeployOptions) -> Result<ExitCode> {
-    let DeployOptions { app, git_ref, image, strategy, env, notes, detach } = options;
-    let request = Deploy { git_ref, image, strategy, env: env.into_iter().collect(), notes };
-    start(client, client.post(&["apps", &app, "deploy"], &request), detach).await
-}
-
-pub async fn roll_back(client: &Client, options: RollbackOptions) -> Result<ExitCode> {
-    start(
+    let DeployOptions { app, git_ref, image, strategy, env, notes } = options;
+    app.start(
         client,
-        client.post(&["apps", &options.app, "rollback"], &Rollback { to: options.to }),
-        options.detach,
+        "deploy",
+        &Deploy { git_ref, image, strategy, env: env.into_iter().collect(), notes },
     )
     .await
 }
 
-async fn start(client: &Client, call: Call<'_>, detach: bool) -> Result<ExitCode> {
-    if detach {
-        return call
-            .show(|view: &RunView| view.run.entity.id.to_string())
-            .await
-            .map(|_| ExitCode::SUCCESS);
+pub async fn roll_back(client: &Client, options: RollbackOptions) -> Result<ExitCode> {
+    options.app.start(client, "rollback", &Rollback { to: options.to }).await
+}
+
+impl Following {
+    pub async fn start(
+        &self,
+        client: &Client,
+        action: &str,
+        request: &impl Serialize,
+    ) -> Result<ExitCode> {
+        let call = client.post(&["apps", &self.app, action], request);
+        if self.detach {
+            return call
+                .show(|view: &RunView| view.run.entity.id.to_string())
+                .await
+                .map(|_| ExitCode::SUCCESS);
+        }
+        let id = call.read::<RunView>().await?.run.entity.id.to_string();
+        if !client.json {
+            print(&format!("{id} is queued"));
+        }
+        tokio::select! {
+            code = follow::to_the_end(client.json, async |after| next_lines(client, &id, after, true).await) => code,
+            _ = tokio::signal::ctrl_c() => bail!("the run goes on. To stop it: cutover cancel {id}"),
+        }
     }
-    let id = call.read::<RunView>().await?.run.entity.id.to_string();
-    follow::to_the_end(&id, client.json, async |after| next_lines(client, &id, after, true).await)
-        .await
 }
 
 async fn next_lines(client: &Client, run: &str, after: u64, wait: bool) -> Result<LogView> {
@@ -98,17 +115,24 @@ async fn next_lines(client: &Client, run: &str, after: u64, wait: bool) -> Resul
 }
 
 pub async fn steer(client: &Client, run: &str, action: &str) -> Result<()> {
-    let present = |view: &RunView| match (action, view.run.is_finished()) {
-        ("cancel", false) => format!("{run} is stopping. To watch: cutover logs -f {run}"),
-        _ => format!("{run} is {}.", output::state(&view.run)),
+    let present = |RunView { run, .. }: &RunView| {
+        let done = match action {
+            "cancel" if run.is_finished() => return format!("Cancelled {}.", run.entity.id),
+            "cancel" => "Stopping",
+            "promote" => "Promoted",
+            _ => "Approved",
+        };
+        format!("{done}. To watch: cutover logs -f {}", run.entity.id)
     };
     client.post(&["runs", run, action], &json!({})).show(present).await.map(drop)
 }
 
 pub async fn logs(client: &Client, run: &str, follow: bool) -> Result<()> {
-    let mut after = 0;
+    let (mut run, mut after) = (run.to_owned(), 0);
     loop {
-        let LogView { lines, complete, run: view } = next_lines(client, run, after, follow).await?;
+        let LogView { lines, complete, run: view } =
+            next_lines(client, &run, after, follow).await?;
+        run = view.run.entity.id.to_string();
         let each = lines
             .iter()
             .map(|line| if client.json { json!(line).to_string() } else { line.to_string() });

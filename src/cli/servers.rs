@@ -1,21 +1,58 @@
 //! `cutover server`.
 
+use std::path::PathBuf;
+use std::process::ExitCode;
+
 use anyhow::Result;
 use clap::{Args, Subcommand};
+use http::Method;
 
-use super::client::Client;
+use super::client::{Client, Refusal};
+use super::input::{self, RemoveOptions};
 use super::lists::{self, PageOptions};
-use super::output::complain;
-use crate::control::requests::NewServer;
-use crate::control::views::ServerView;
+use super::output::warn_of;
+use crate::control::requests::{NewServer, ServerChanges};
+use crate::control::views::{Diagnosis, Finding, ServerView};
+use crate::model::SshLogin;
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Add the machine that Cutover runs on, and start or join Caddy there
+    /// Add this machine, or one over SSH, and start or join Caddy there
     Add(Box<AddOptions>),
+    /// Change how a server is signed in to
+    Set {
+        name: String,
+        #[command(flatten)]
+        login: Login,
+    },
+    /// Look at each thing that a deploy to the server needs
+    Check {
+        /// [default: every server]
+        name: Option<String>,
+    },
     /// List the servers and their queues
     #[command(visible_alias = "ls")]
     List(PageOptions),
+    /// Remove a server that has no apps, and Cutover's Caddy on it
+    #[command(visible_alias = "rm")]
+    Remove(RemoveOptions),
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "SSH")]
+pub struct Login {
+    /// The host, and a user who is root or has sudo with no password [default: this machine]
+    #[arg(long, value_name = "USER@HOST[:PORT]")]
+    ssh: Option<SshLogin>,
+    /// The private key to sign in with. It is stored encrypted
+    #[arg(long, value_name = "FILE")]
+    identity: Option<PathBuf>,
+    /// The SHA256:… fingerprint that the host must show [default: ask]
+    #[arg(long, value_name = "FINGERPRINT")]
+    host_key: Option<String>,
+    /// Pin whichever key the host shows now
+    #[arg(long, conflicts_with = "host_key")]
+    accept_host_key: bool,
 }
 
 #[derive(Args)]
@@ -36,42 +73,132 @@ pub struct AddOptions {
     /// Join the Caddy whose admin API is here, such as localhost:2019 or unix//run/caddy/admin.sock
     #[arg(long, value_name = "ADDRESS")]
     caddy_admin: Option<String>,
-    /// A folder for route files that the joined Caddy can read [default: in the data folder]
+    /// A folder for route files that the joined Caddy can read [default: in Cutover's folder]
     #[arg(long, value_name = "DIR", requires = "caddy_admin")]
     route_dir: Option<String>,
+    #[command(flatten)]
+    login: Login,
 }
 
-pub async fn run(client: &Client, command: Command) -> Result<()> {
+pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
     match command {
-        Command::Add(options) => {
-            let AddOptions {
-                name,
-                http_port,
-                https_port,
-                first_port,
-                caddy_image,
-                caddy_admin,
-                route_dir,
-            } = *options;
-            let request = NewServer {
-                name,
-                http_port,
-                https_port,
-                first_port,
-                caddy_image,
-                caddy_admin,
-                route_dir,
+        Command::Add(options) => add(client, *options).await?,
+        Command::Set { name, login: Login { ssh, identity, host_key, accept_host_key } } => {
+            let changes = ServerChanges {
+                ssh,
+                identity: input::credential(identity.as_deref())?,
+                host_key,
+                accept_host_key,
             };
-            let added = |ServerView { server, .. }: &ServerView| {
-                format!(
-                    "Added {}, with Caddy on port {}. Next: cutover app add NAME --repo URL",
-                    server.name, server.http_port
-                )
-            };
-            let view = client.post(&["servers"], &request).show(added).await?;
-            view.warnings.iter().for_each(|warning| complain("warning", warning));
-            Ok(())
+            client
+                .call(Method::PATCH, &["servers", &name])
+                .body(&changes)
+                .show(|_: &ServerView| format!("Changed {name}."))
+                .await?;
         }
-        Command::List(page) => page.show(client, &["servers"], lists::server_table).await,
+        Command::Check { name } => return check(client, name).await,
+        Command::List(page) => page.show(client, &["servers"], lists::server_table).await?,
+        Command::Remove(options) => {
+            options.confirm("server", "Caddy's certificates")?;
+            let removed = |_: &ServerView| format!("Removed {}.", options.name);
+            warn_of(
+                &client
+                    .call(Method::DELETE, &["servers", &options.name])
+                    .query(&options)
+                    .show(removed)
+                    .await?
+                    .warnings,
+            );
+        }
     }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn add(client: &Client, options: AddOptions) -> Result<()> {
+    let AddOptions {
+        name,
+        http_port,
+        https_port,
+        first_port,
+        caddy_image,
+        caddy_admin,
+        route_dir,
+        login,
+    } = options;
+    let Login { ssh, identity, host_key, accept_host_key } = login;
+    let identity = input::credential(identity.as_deref())?;
+    let mut request = NewServer {
+        name,
+        ssh,
+        identity,
+        host_key,
+        accept_host_key,
+        http_port,
+        https_port,
+        first_port,
+        caddy_image,
+        caddy_admin,
+        route_dir,
+    };
+    let added = |ServerView { server, .. }: &ServerView| {
+        let pinned = server
+            .host_key
+            .as_ref()
+            .map(|key| format!(" Its host key {key} is pinned."))
+            .unwrap_or_default();
+        format!(
+            "Added {}, with Caddy on port {}.{pinned}\nNext: cutover app add NAME --repo URL",
+            server.name, server.http_port
+        )
+    };
+    loop {
+        let error = match client.post(&["servers"], &request).show(added).await {
+            Ok(view) => {
+                warn_of(&view.warnings);
+                return Ok(());
+            }
+            Err(error) => error,
+        };
+        match error.downcast_ref::<Refusal>().and_then(|refusal| refusal.host_key.clone()) {
+            Some(shown)
+                if input::agrees(&format!("The host's key is {shown}. Trust it?"))?
+                    == Some(true) =>
+            {
+                request.host_key = Some(shown)
+            }
+            _ => return Err(error),
+        }
+    }
+}
+
+async fn check(client: &Client, name: Option<String>) -> Result<ExitCode> {
+    let names = match name {
+        Some(name) => vec![name],
+        None => client
+            .get(&["status"])
+            .read::<crate::control::views::Status>()
+            .await?
+            .servers
+            .into_iter()
+            .map(|view| view.server.name)
+            .collect(),
+    };
+    let mut code = ExitCode::SUCCESS;
+    for name in names {
+        let line = |Finding { subject, ok, detail }: &Finding| {
+            format!("\n  {:<4}  {subject:<7}  {detail}", if *ok { "ok" } else { "FAIL" })
+        };
+        let present = |diagnosis: &Diagnosis| {
+            name.clone() + &diagnosis.findings.iter().map(line).collect::<String>()
+        };
+        if !client
+            .post(&["servers", &name, "check"], &serde_json::json!({}))
+            .show(present)
+            .await?
+            .ok
+        {
+            code = ExitCode::FAILURE;
+        }
+    }
+    Ok(code)
 }

@@ -51,6 +51,9 @@ pub enum SecretCommand {
 pub struct SecretName {
     app: String,
     key: String,
+    /// Taken only to be refused without being repeated.
+    #[arg(hide = true)]
+    value: Vec<String>,
     /// The secret is for checks, which get none of the others
     #[arg(long)]
     checks: bool,
@@ -79,11 +82,16 @@ pub async fn env(client: &Client, command: EnvCommand) -> Result<()> {
 }
 
 pub async fn secret(client: &Client, command: SecretCommand) -> Result<()> {
-    let call = |method, SecretName { app, key, checks }: &SecretName| {
+    let call = |method, SecretName { app, key, checks, .. }: &SecretName| {
         client.call(method, &["apps", app, "secrets", key]).query(&[("checks", checks)])
     };
     match command {
         SecretCommand::Set(name) => {
+            let how = format!("cutover secret set {} NAME <file", name.app);
+            ensure!(
+                name.value.is_empty() && !name.key.contains('='),
+                "the value goes on standard input, where others cannot see it: {how}"
+            );
             let set = |secret: &Secret| format!("Set {}. The next run gets it.", secret.name);
             call(Method::PUT, &name)
                 .body(&SecretValue { value: read_secret(&name.key)? })

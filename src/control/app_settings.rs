@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::requests::AppSettings;
 use crate::forge;
+use crate::host::docker::Registries;
 use crate::model::{App, ForgeKind, ForgeLink, Tls, Variables, credential, names};
 use crate::source::Location;
 
@@ -47,6 +48,11 @@ pub fn apply(
         }
         given => app.poll = given.or(app.poll),
     }
+    if let Some(strategy) = &settings.strategy {
+        app.strategy =
+            Some(strategy).filter(|name| !name.is_empty()).map(|name| name.parse()).transpose()?;
+    }
+    apply_registry(settings, credentials)?;
     apply_domains(settings, app)?;
     apply_credentials(settings, credentials)?;
     app.forge = forge_link(settings, app.forge.take(), &location, credentials)?;
@@ -108,6 +114,26 @@ fn apply_credentials(settings: &AppSettings, credentials: &mut Variables) -> Res
         let line_end = if name == credential::DEPLOY_KEY { "\n" } else { "" };
         credentials.insert(name.into(), format!("{value}{line_end}"));
     }
+    Ok(())
+}
+
+/// An app has one login for each registry.
+fn apply_registry(settings: &AppSettings, credentials: &mut Variables) -> Result<(), String> {
+    let (login, password) = match (&settings.registry, &settings.registry_password) {
+        (None, None) => return Ok(()),
+        (Some(login), Some(password)) => (login, password),
+        _ => return Err("--registry and --registry-password-file go together".into()),
+    };
+    let is_sound = |(user, host): &(&str, &str)| {
+        !user.is_empty() && !host.contains('/') && names::image(host).is_ok()
+    };
+    let (user, host) = login
+        .rsplit_once('@')
+        .filter(is_sound)
+        .ok_or("write the registry as USER@HOST, as in me@registry.example.com")?;
+    let prefix = format!("{}{}/", credential::REGISTRY, Registries::canonical(host));
+    credentials.retain(|name, _| !name.starts_with(&prefix));
+    credentials.extend((!password.is_empty()).then(|| (prefix + user, password.clone())));
     Ok(())
 }
 

@@ -1,6 +1,5 @@
 //! Adding, changing and listing apps.
 
-use std::collections::HashSet;
 use std::time::Duration;
 
 use anyhow::anyhow;
@@ -11,8 +10,9 @@ use super::{Caller, Control, Problem, Result, app_settings};
 use crate::forge::Account;
 use crate::host::ProcessLog;
 use crate::model::{
-    App, Page, Paging, Placement, SecretKind, Server, Variables, credential, names,
+    App, Page, Paging, Placement, SecretKind, Server, Slot, Variables, credential, names,
 };
+use crate::router::Route;
 use crate::source::{Heads, UnknownHostKey};
 use crate::stages::Adapters;
 use crate::store::{Db, Topic, Vault};
@@ -27,11 +27,11 @@ impl Control {
             return Err(Problem::Invalid("an app needs a `name` and a `repo`".into()));
         };
         names::name(name)?;
-        if self.store.read().named::<App>(name).await?.is_some() {
-            return Err(Problem::Conflict(format!(
+        let taken = || {
+            Problem::Conflict(format!(
                 "there is already an app `{name}`: change it with `cutover app set`"
-            )));
-        }
+            ))
+        };
         let (mut app, generated) =
             (App::new(caller.tenant, name, repo.trim(), ""), Vault::random_hex()?);
         let mut credentials =
@@ -40,7 +40,10 @@ impl Control {
         let servers = self.chosen_servers(caller, &settings.servers).await?;
         let warnings = survey(&mut app, &credentials, settings.accept_host_key).await?;
 
-        let alone = self.arranging.lock().await;
+        let alone = self.adapters.arranging.lock().await;
+        if self.store.read().named::<App>(name).await?.is_some() {
+            return Err(taken());
+        }
         let placements = self.place(&app, &servers).await?;
         let mut tx = self.store.begin().await?;
         tx.insert(&app).await?;
@@ -70,7 +73,7 @@ impl Control {
         if settings.name.is_some() || !settings.servers.is_empty() {
             return Err(Problem::Invalid("an app's name and servers cannot be changed".into()));
         }
-        let alone = self.arranging.lock().await;
+        let alone = self.adapters.arranging.lock().await;
         let before = self.own_app(caller, name).await?;
         let old_credentials = self.adapters.credentials(&before).await?;
         let (mut app, mut credentials) = (before.clone(), old_credentials.clone());
@@ -103,8 +106,8 @@ impl Control {
     /// Stores the settings of `app`, and keeps what runs and other requests have written meanwhile.
     async fn store_settings(&self, app: &App, credentials: &Variables) -> Result<App> {
         let mut tx = self.store.begin().await?;
-        let App { env, triggers, live_version, live_run_id, .. } = tx.lock(app.entity.id).await?;
-        let mut app = App { env, triggers, live_version, live_run_id, ..app.clone() };
+        let App { env, triggers, live, secrets_changed_at, .. } = tx.lock(app.entity.id).await?;
+        let mut app = App { env, triggers, live, secrets_changed_at, ..app.clone() };
         tx.save(&mut app).await?;
         tx.retry_reports_now(app.entity.id).await?;
         store_with(tx, &app, credentials).await.map(|()| app)
@@ -136,29 +139,20 @@ impl Control {
         Ok(servers)
     }
 
-    /// Gives the app the first pair of ports on each server that nothing has or listens on.
     async fn place(&self, app: &App, servers: &[Server]) -> Result<Vec<Placement>> {
-        let existing = self.store.read().all::<Placement>().await?;
-        let mut taken: HashSet<_> = existing.iter().flat_map(Placement::ports).collect();
         let mut placements = Vec::new();
         for server in servers {
-            taken.extend([server.http_port, server.https_port]);
-            let host = self.adapters.host(server);
-            let mut pairs = (server.first_port..u16::MAX)
-                .step_by(2)
-                .map(|blue| Placement::new(app, server, blue));
-            let placement = loop {
-                let pair = pairs.find(|pair| !pair.ports().iter().any(|port| taken.contains(port)));
-                let pair = pair.ok_or_else(|| {
-                    Problem::Conflict(format!("{} has no free ports left", server.name))
-                })?;
-                let [blue, green] = pair.ports();
-                if !host.is_listening(blue).await && !host.is_listening(green).await {
-                    break pair;
-                }
+            // The file of an app that once had this name must not lead to that app's ports.
+            let pair = async {
+                self.adapters
+                    .fleet
+                    .router(server)?
+                    .point(&app.name, Some(&Route::default()))
+                    .await?;
+                self.adapters.free_pairs(server, 1, &placements).await
             };
-            taken.extend(placement.ports());
-            placements.push(placement);
+            let pair = pair.await.map_err(Problem::Outside)?;
+            placements.push(Placement::new(app, server, pair));
         }
         Ok(placements)
     }
@@ -207,13 +201,9 @@ impl Control {
     async fn app_view(&self, app: App) -> Result<AppView> {
         let servers = self.adapters.servers_of(app.entity.id).await?;
         let placed = |(server, placement): &(Server, Placement)| {
-            let [blue_port, green_port] = placement.ports();
-            PlacementView {
-                name: server.name.clone(),
-                blue_port,
-                green_port,
-                live_slot: placement.live_slot,
-            }
+            let [blue_ports, green_ports] =
+                [Slot::Blue, Slot::Green].map(|slot| placement.ports_of(slot));
+            PlacementView { name: server.name.clone(), blue_ports, green_ports }
         };
         let mut db = self.store.read();
         Ok(AppView {

@@ -43,6 +43,11 @@ impl Control {
                     (DeliveryOutcome::Invalid, Some(mistake.clone()))
             }
             Ok(Notice::Nothing(reason)) => delivery.reason = Some(reason.clone()),
+            Ok(Notice::Closed(git_ref)) => {
+                const CLOSED: &str = "the pull request was closed";
+                intake::withdraw(&mut tx, &app, Some(git_ref), CLOSED).await?;
+                (delivery.git_ref, delivery.reason) = (Some(git_ref.clone()), Some(CLOSED.into()));
+            }
             Ok(Notice::Change(change)) => {
                 (delivery.git_ref, delivery.commit_sha) =
                     (Some(change.git_ref.clone()), Some(change.commit.sha.clone()));

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 
 use crate::host::{Host, Local};
 use crate::model::{Entity, Id, Tenant};
-use crate::stages::Adapters;
+use crate::stages::{Adapters, Machines};
 use crate::store::{Store, Vault};
 
 const OPERATOR: &str = "default";
@@ -29,6 +29,7 @@ impl Installation {
         data: &Path,
         database_url: Option<&str>,
         secret_key: Option<&str>,
+        builder: Option<String>,
     ) -> Result<Self> {
         let unusable =
             || format!("cannot use the data folder {}: choose another with --data", data.display());
@@ -72,8 +73,9 @@ impl Installation {
         }
         tx.put_token(operator, "admin", &token).await?;
         tx.commit().await?;
+        let fleet = Machines::new(store.clone(), &operator.short(), data.join("private"), builder);
         Ok(Self {
-            adapters: Arc::new(Adapters::new(store, data, operator.short())),
+            adapters: Arc::new(Adapters::new(store, Box::new(fleet), data, operator.short())),
             operator,
             _lock: lock,
         })

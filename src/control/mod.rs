@@ -2,9 +2,12 @@
 
 mod app_settings;
 mod apps;
+mod diagnosis;
 mod hooks;
 mod installation;
+mod instances;
 mod problem;
+mod removal;
 pub mod requests;
 mod runs;
 mod servers;
@@ -28,8 +31,6 @@ pub struct Control {
     engine: Arc<Engine>,
     /// Where forges and people reach this Cutover, with no slash at the end.
     public_url: String,
-    /// Held while servers and apps are added or changed, which takes ports and reloads Caddy.
-    arranging: tokio::sync::Mutex<()>,
 }
 
 /// Who is asking. Another tenant's things do not exist for them.
@@ -41,7 +42,7 @@ pub struct Caller {
 impl Control {
     pub fn new(adapters: Arc<Adapters>, engine: Arc<Engine>, public_url: &str) -> Self {
         let (store, public_url) = (adapters.store.clone(), public_url.trim_end_matches('/').into());
-        Self { adapters, store, engine, public_url, arranging: Default::default() }
+        Self { adapters, store, engine, public_url }
     }
 
     pub async fn authenticate(&self, token: Option<&str>) -> Result<Caller> {
@@ -77,9 +78,20 @@ impl Control {
         })
     }
 
+    /// An app's name stands for its latest run.
     async fn own_run(&self, caller: Caller, id: &str) -> Result<Run> {
-        let run = self.store.read().find::<Run>(id.parse().map_err(Problem::NotFound)?).await?;
-        let run = run.filter(|run| run.tenant_id == caller.tenant);
-        run.ok_or_else(|| Problem::NotFound(format!("there is no run {id}")))
+        let run = match id.parse() {
+            Ok(id) => self.store.read().find::<Run>(id).await?,
+            Err(_) => match self.own_app(caller, id).await {
+                Ok(app) => self.store.read().last_run(app.entity.id).await?,
+                Err(_) => None,
+            },
+        };
+        let missing = || {
+            Problem::NotFound(format!(
+                "there is no run `{id}`: give an id from `cutover runs APP`, or an app that has a run"
+            ))
+        };
+        run.filter(|run| run.tenant_id == caller.tenant).ok_or_else(missing)
     }
 }

@@ -13,6 +13,9 @@ pub enum Problem {
     /// The request is fine, but not as things stand.
     #[error("{0}")]
     Conflict(String),
+    /// A host has shown a key that someone must vouch for.
+    #[error("{detail}")]
+    UnpinnedKey { shown: String, detail: String },
     #[error("{0}")]
     TooLarge(String),
     /// Docker, Caddy, a repository or a forge would not do its part.

@@ -4,18 +4,31 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{ForgeKind, Period, StrategyName, Tls, Variables};
+use crate::model::{ForgeKind, Period, SshLogin, StrategyName, Tls, Variables};
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NewServer {
     pub name: String,
+    pub ssh: Option<SshLogin>,
+    pub identity: Option<String>,
+    pub host_key: Option<String>,
+    pub accept_host_key: bool,
     pub http_port: Option<u16>,
     pub https_port: Option<u16>,
     pub first_port: Option<u16>,
     pub caddy_image: Option<String>,
     pub caddy_admin: Option<String>,
     pub route_dir: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct ServerChanges {
+    pub ssh: Option<SshLogin>,
+    pub identity: Option<String>,
+    pub host_key: Option<String>,
+    pub accept_host_key: bool,
 }
 
 /// For adding an app and for changing one. Empty text takes an optional setting away.
@@ -33,6 +46,10 @@ pub struct AppSettings {
     pub domains: Option<Vec<String>>,
     pub tls: Option<Tls>,
     pub network: Option<String>,
+    pub strategy: Option<String>,
+    /// `USER@HOST`. It goes with `registry_password`, and an empty one of those removes the login.
+    pub registry: Option<String>,
+    pub registry_password: Option<String>,
     /// Zero turns polling off.
     pub poll: Option<Period>,
     pub forge: Option<ForgeKind>,
@@ -73,4 +90,13 @@ pub struct Deploy {
 #[serde(default, deny_unknown_fields)]
 pub struct Rollback {
     pub to: Option<u32>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Exec {
+    pub command: Vec<String>,
+    pub server: Option<String>,
+    /// Standard input, in Base64.
+    pub input: String,
 }

@@ -6,7 +6,10 @@ use super::requests::{Deploy, Rollback};
 use super::views::{LogView, RunView};
 use super::{Caller, Control, Problem, Result};
 use crate::engine::{self, intake};
-use crate::model::{App, Id, Page, Paging, Release, Run, RunKind, RunRequest, names};
+use crate::model::{
+    App, Id, Page, Paging, Release, Run, RunKind, RunRequest, RunState, StageRecord, names,
+};
+use crate::stages::facts::{CanaryReport, Promoted};
 use crate::store::{Record, Store, Topic};
 
 /// How long a request for more of a log is held open while there is none.
@@ -51,33 +54,61 @@ impl Control {
         let release = release.ok_or_else(|| {
             Problem::NotFound(format!("{name} has no v{version}: see `cutover releases {name}`"))
         })?;
-        let mut run = Run {
-            release_version: Some(version),
-            commit_sha: release.commit_sha,
-            ..Run::new(&app, RunKind::Rollback)
-        };
-        if let Some(origin) = db.find(release.run_id).await? {
-            (run.commit_message, run.commit_author) = (origin.commit_message, origin.commit_author);
+        if version == live.version {
+            return Err(Problem::Conflict(format!(
+                "v{version} is already live: to start it anew, run `cutover app restart {name}`"
+            )));
         }
-        self.queue(&app, run).await
+        let mut run = intake::rollback(&mut db, &app, &release).await?;
+        let mut tx = self.store.begin().await?;
+        let app = tx.lock(app.entity.id).await?;
+        let is_idle = tx.deployments_in(app.entity.id, RunState::Running).await?.is_empty()
+            && tx
+                .deployments_in(app.entity.id, RunState::Pending)
+                .await?
+                .iter()
+                .all(|run| run.awaiting_approval);
+        if is_idle && app.has_warm(version) {
+            intake::rush(&mut tx, &app, &mut run).await?
+        } else {
+            intake::queue(&mut tx, &app, &run).await?
+        }
+        tx.commit().await?;
+        Ok(view(&self.store, run).await?)
+    }
+
+    /// Queues a run that restarts or stops the live release.
+    pub async fn cycle(&self, caller: Caller, app: &str, kind: RunKind) -> Result<RunView> {
+        let app = self.own_app(caller, app).await?;
+        if app.live.is_none() {
+            return Err(Problem::Conflict(format!("{} has not been deployed yet", app.name)));
+        }
+        self.queue(&app, Run::new(&app, kind)).await
+    }
+
+    /// Ends a canary's holds, so that it gets all the traffic.
+    pub async fn promote(&self, caller: Caller, run: &str) -> Result<RunView> {
+        let run = self.own_run(caller, run).await?;
+        let mut tx = self.store.begin().await?;
+        if run.is_finished() || tx.fact::<CanaryReport>(run.entity.id).await?.is_none() {
+            return Err(Problem::Conflict(format!("{} is holding no canary", run.entity.id)));
+        }
+        tx.put_fact(&run, &Promoted).await?;
+        tx.commit().await?;
+        Ok(view(&self.store, run).await?)
     }
 
     async fn queue(&self, app: &App, run: Run) -> Result<RunView> {
         let mut tx = self.store.begin().await?;
         intake::queue(&mut tx, app, &run).await?;
         tx.commit().await?;
-        Ok(RunView { run, app: app.name.clone(), stages: Vec::new() })
+        Ok(view(&self.store, run).await?)
     }
 
     pub async fn approve(&self, caller: Caller, run: &str) -> Result<RunView> {
         let run = self.own_run(caller, run).await?;
         let approved = engine::approve(&self.store, run.entity.id).await?;
-        let refusal = || {
-            Problem::Conflict(format!(
-                "{} is {}, and waits for no approval",
-                run.entity.id, run.state
-            ))
-        };
+        let refusal = || Problem::Conflict(format!("{} waits for no approval", run.entity.id));
         Ok(view(&self.store, approved.ok_or_else(refusal)?).await?)
     }
 
@@ -120,7 +151,14 @@ impl Control {
 
 async fn view(store: &Store, run: Run) -> anyhow::Result<RunView> {
     let mut db = store.read();
-    Ok(RunView { app: db.get(run.app_id).await?.name, stages: db.owned(run.entity.id).await?, run })
+    let mut stages: Vec<StageRecord> = db.owned(run.entity.id).await?;
+    stages.sort_by_key(|stage| stage.position);
+    Ok(RunView {
+        app: db.get(run.app_id).await?.name,
+        stages,
+        canary: db.fact(run.entity.id).await?,
+        run,
+    })
 }
 
 /// The next lines after line `after`. With `wait`, it waits a while for some if there are none.

@@ -1,64 +1,71 @@
-//! Adding and listing servers.
+//! Adding, changing, listing and removing servers.
 
-use super::requests::NewServer;
+use super::requests::{NewServer, ServerChanges};
 use super::views::{ServerView, Status};
 use super::{Caller, Control, Problem, Result};
-use crate::host::{Address, ProcessLog};
-use crate::model::{self, Entity, Page, Paging, Server, names};
+use crate::host::survey::Survey;
+use crate::host::{self, Address, ProcessLog, UnpinnedKey};
+use crate::model::{self, Entity, Page, Paging, RuntimeKind, Server, names};
 use crate::router::{Caddy, Switching};
 
 const CADDY_IMAGE: &str = "caddy:2";
+/// Cutover's folder on a host that it reaches over SSH.
+const REMOTE_DIR: &str = "/var/lib/cutover-server";
 
 impl Control {
-    /// Checks that the machine has Docker, and starts or joins Caddy on it.
+    /// Checks what the machine has, and starts or joins Caddy on it.
     pub async fn add_server(&self, caller: Caller, request: NewServer) -> Result<ServerView> {
-        let _alone = self.arranging.lock().await;
-        let server = self.new_server(caller, request)?;
+        let mut server = self.new_server(caller, &request)?;
         if self.store.read().named::<Server>(&server.name).await?.is_some() {
             return Err(Problem::Conflict(format!("there is already a server `{}`", server.name)));
         }
-        self.adapters.runtime(&server).await.map_err(Problem::Outside)?;
+        let mut warnings = Vec::new();
         let set_up = async {
-            let switching =
-                self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
-            let mut tx = self.store.begin().await?;
-            tx.insert(&server).await?;
-            Ok(tx.commit().await.map(|()| switching)?)
-        };
-        match set_up.await {
-            Ok(Switching::ByFile) => self.server_view(server).await,
-            Ok(Switching::ByReload) => Ok(ServerView {
-                warnings: vec![Caddy::reload_warning(&server)],
-                ..self.server_view(server).await?
-            }),
-            Err(problem) => {
+            self.equip(&mut server, request.accept_host_key, &mut warnings).await?;
+            let stored = async {
+                let switching =
+                    self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
+                warnings.extend(
+                    (switching == Switching::ByReload).then(|| Caddy::reload_warning(&server)),
+                );
+                let mut tx = self.store.begin().await?;
+                tx.insert(&server).await?;
+                Ok(tx.commit().await?)
+            };
+            let stored: Result<()> = stored.await;
+            if stored.is_err() {
                 // If Caddy was never reached, there is nothing to take back either.
-                self.adapters.router(&server)?.withdraw().await.ok();
-                Err(problem)
+                self.adapters.fleet.router(&server)?.withdraw(true).await.ok();
             }
+            stored
+        };
+        if let Err(problem) = set_up.await {
+            self.adapters.fleet.forget(server.entity.id);
+            return Err(problem);
         }
+        Ok(ServerView { warnings, ..self.server_view(server).await? })
     }
 
-    fn new_server(&self, caller: Caller, request: NewServer) -> Result<Server> {
-        let NewServer {
-            name,
-            http_port,
-            https_port,
-            first_port,
-            caddy_image,
-            caddy_admin,
-            route_dir,
-        } = request;
-        names::name(&name)?;
+    fn new_server(&self, caller: Caller, request: &NewServer) -> Result<Server> {
+        let NewServer { name, ssh, identity, host_key, .. } = request;
+        names::name(name)?;
+        host_key.as_deref().map(names::fingerprint).transpose()?;
         let entity = Entity::new();
-        let folder = |parent: &str| {
-            format!("{}/{parent}/{name}-{}", self.adapters.data.display(), entity.id.short())
+        let root = if ssh.is_some() {
+            REMOTE_DIR.into()
+        } else {
+            self.adapters.data.display().to_string()
         };
-        let (caddy, route_dir) = match (caddy_image, caddy_admin, route_dir) {
+        let folder = |parent: &str| format!("{root}/{parent}/{name}-{}", entity.id.short());
+        let (caddy, route_dir) = match (
+            request.caddy_image.clone(),
+            request.caddy_admin.clone(),
+            request.route_dir.clone(),
+        ) {
             (image, None, None) => {
                 let (image, dir) = (image.unwrap_or(CADDY_IMAGE.into()), folder("private/caddy"));
                 names::image(&image)?;
-                (model::Caddy::Own { image, dir: dir.clone() }, format!("{dir}/routes"))
+                (model::Caddy::Container { image, dir: dir.clone() }, format!("{dir}/routes"))
             }
             (None, Some(admin), route_dir) => {
                 admin.parse::<Address>()?;
@@ -77,23 +84,163 @@ impl Control {
                 ));
             }
         };
-        let (http_port, https_port) = (http_port.unwrap_or(80), https_port.unwrap_or(443));
-        let first_port = first_port.unwrap_or(4000);
+        let (http_port, https_port) =
+            (request.http_port.unwrap_or(80), request.https_port.unwrap_or(443));
+        let first_port = request.first_port.unwrap_or(4000);
         if [http_port, https_port, first_port].contains(&0) || http_port == https_port {
             return Err(Problem::Invalid(
                 "ports are from 1 to 65535, and HTTP and HTTPS need one each".into(),
             ));
         }
-        Ok(Server {
+        let mut server = Server {
             entity,
             tenant_id: caller.tenant,
-            name,
+            name: name.clone(),
+            ssh: ssh.clone(),
+            host_key: host_key.clone(),
+            identity: None,
             http_port,
             https_port,
             first_port,
             caddy,
             route_dir,
-        })
+        };
+        match (ssh, identity) {
+            (Some(_), Some(identity)) => self.store.seal_identity(&mut server, identity)?,
+            (None, None) => {}
+            _ => return Err(Problem::Invalid("--ssh and --identity go together".into())),
+        }
+        Ok(server)
+    }
+
+    /// Signs in with the server's present login, and pins its key if it has none and that is allowed.
+    async fn sign_in(&self, server: &mut Server, accept_host_key: bool) -> Result<Survey> {
+        loop {
+            self.adapters.fleet.forget(server.entity.id);
+            let host = self.adapters.fleet.host(server).map_err(|error| format!("{error:#}"))?;
+            let error = match Survey::of(&*host).await {
+                Ok(survey) => return Ok(survey),
+                Err(error) => error,
+            };
+            match error.downcast_ref() {
+                Some(UnpinnedKey(shown)) if accept_host_key => {
+                    server.host_key = Some(shown.clone())
+                }
+                Some(UnpinnedKey(shown)) => {
+                    return Err(Problem::UnpinnedKey {
+                        shown: shown.clone(),
+                        detail: format!("{error:#}"),
+                    });
+                }
+                None => return Err(Problem::Outside(error)),
+            }
+        }
+    }
+
+    /// Makes sure that apps can run on the server, and chooses how its own Caddy does.
+    async fn equip(
+        &self,
+        server: &mut Server,
+        accept_host_key: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<()> {
+        let fleet = &self.adapters.fleet;
+        if let Some(login) = server.ssh.clone() {
+            let survey = self.sign_in(server, accept_host_key).await?;
+            if !survey.has_docker && !survey.has_systemd {
+                return Err(format!(
+                    "{login} runs neither Docker nor systemd: install Docker there"
+                )
+                .into());
+            } else if !survey.has_docker {
+                if let model::Caddy::Container { image, dir } = server.caddy.clone() {
+                    server.caddy = model::Caddy::Unit { image, dir };
+                }
+                warnings.push(format!(
+                    "{} has no Docker, so only the systemd and elixir pipelines can deploy to it",
+                    server.name
+                ));
+                return Ok(());
+            }
+            // sudo cannot open a tunnel. The group gives nothing that sudo has not given already.
+            if login.user != "root" && fleet.runtime(server, RuntimeKind::Container).await.is_err()
+            {
+                let joined = host::script(
+                    &*fleet.host(server)?,
+                    r#"usermod -aG docker "$1""#,
+                    &[&login.user],
+                    &[][..],
+                )
+                .await;
+                joined.map_err(Problem::Outside)?;
+                warnings.push(format!("{} was added to the docker group", login.user));
+                fleet.forget(server.entity.id);
+            }
+        }
+        fleet.runtime(server, RuntimeKind::Container).await.map(drop).map_err(Problem::Outside)
+    }
+
+    /// The new login is stored only if it works.
+    pub async fn change_server(
+        &self,
+        caller: Caller,
+        name: &str,
+        changes: ServerChanges,
+    ) -> Result<ServerView> {
+        let mut server = self.own_server(caller, name).await?;
+        if server.ssh.is_none() {
+            return Err(format!("{name} is this machine, and has no login to change").into());
+        }
+        changes.host_key.as_deref().map(names::fingerprint).transpose()?;
+        server.ssh = changes.ssh.or(server.ssh);
+        server.host_key = changes.host_key.or(server.host_key).filter(|_| !changes.accept_host_key);
+        if let Some(identity) = &changes.identity {
+            self.store.seal_identity(&mut server, identity)?;
+        }
+        let stored = async {
+            self.sign_in(&mut server, changes.accept_host_key).await?;
+            Ok::<_, Problem>(
+                self.store.update(server.entity.id, |stored| *stored = server.clone()).await?,
+            )
+        };
+        let stored = stored.await;
+        self.adapters.fleet.forget(server.entity.id);
+        self.server_view(stored?).await
+    }
+
+    /// With `force`, a server that cannot be reached is forgotten all the same.
+    pub async fn remove_server(
+        &self,
+        caller: Caller,
+        name: &str,
+        purge: bool,
+        force: bool,
+    ) -> Result<ServerView> {
+        let _alone = self.adapters.arranging.lock().await;
+        let server = self.own_server(caller, name).await?;
+        let apps = self.store.read().apps_on(server.entity.id).await?;
+        if let Some(app) = apps.first() {
+            return Err(Problem::Conflict(format!(
+                "{name} still has {} app(s), such as {}: remove them first",
+                apps.len(),
+                app.name
+            )));
+        }
+        let _held = self.adapters.hold(server.entity.id).await;
+        let warnings = match self.adapters.fleet.router(&server)?.withdraw(purge).await {
+            Ok(()) => Vec::new(),
+            Err(error) if force => vec![format!("Caddy is left as it is: {error:#}")],
+            Err(error) => {
+                return Err(Problem::Outside(
+                    error.context("cannot remove Caddy (--force forgets the server anyway)"),
+                ));
+            }
+        };
+        let mut tx = self.store.begin().await?;
+        tx.delete(server.entity.id).await?;
+        tx.commit().await?;
+        self.adapters.fleet.forget(server.entity.id);
+        Ok(ServerView { server, running: None, queued: 0, warnings })
     }
 
     async fn server_view(&self, server: Server) -> Result<ServerView> {

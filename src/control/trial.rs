@@ -35,8 +35,8 @@ impl Trial {
         let (copy, dir) = (WorkingCopy::around(dir)?, dir.canonicalize()?);
         let data = tempfile::tempdir()?;
         let Installation { adapters, operator, .. } =
-            Installation::open(data.path(), Some("memory"), None).await?;
-        let mut app = App::new(operator, "local", &copy.root.to_string_lossy(), "");
+            Installation::open(data.path(), Some("memory"), None, None).await?;
+        let mut app = App::new(operator, "working-copy", &copy.root.to_string_lossy(), "");
         app.dir = Some(
             dir.strip_prefix(&copy.root)?
                 .to_str()
@@ -68,7 +68,7 @@ impl Trial {
         intake::queue(&mut tx, &app, &run).await?;
         tx.put_fact(&run, &plan).await?;
         // The root stage would check a commit out. The copy stands in for that.
-        let mut root = StageRecord::new(&run, &plan.steps[0].name, &[], false);
+        let mut root = StageRecord::new(&run, &plan.steps[0].name, false);
         root.enter(StageState::Skipped, Some("the working copy is used".into()));
         tx.insert(&root).await?;
         tx.commit().await?;

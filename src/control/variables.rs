@@ -2,7 +2,7 @@
 
 use super::requests::VariableChanges;
 use super::{Caller, Control, Problem, Result};
-use crate::model::{Page, Paging, Secret, SecretKind, Variables, names};
+use crate::model::{App, Page, Paging, Secret, SecretKind, Timestamp, Variables, names};
 
 impl Control {
     pub async fn variables(&self, caller: Caller, app: &str) -> Result<Variables> {
@@ -21,17 +21,21 @@ impl Control {
         let mut app = tx.lock(id).await?;
         for (name, value) in changes {
             names::variable(&name)?;
+            if tx.secret_row(id, SecretKind::Production, &name).await?.is_some() {
+                let advice = format!(
+                    "use `cutover secret {} {} {name}`",
+                    if value.is_some() { "set" } else { "unset" },
+                    app.name
+                );
+                return Err(Problem::Conflict(format!("{name} is a secret: {advice}")));
+            }
             let Some(value) = value else {
-                app.env.remove(&name);
+                app.env.remove(&name).ok_or_else(|| {
+                    Problem::NotFound(format!("{} has no variable {name}", app.name))
+                })?;
                 continue;
             };
             names::value(&name, &value)?;
-            if tx.secret_row(id, SecretKind::Production, &name).await?.is_some() {
-                let advice = format!("change it with `cutover secret set {} {name}`", app.name);
-                return Err(Problem::Conflict(format!(
-                    "{name} is a secret, which would hide a variable: {advice}"
-                )));
-            }
             app.env.insert(name, value);
         }
         tx.save(&mut app).await?;
@@ -61,9 +65,7 @@ impl Control {
         names::value(name, value)?;
         let id = self.own_app(caller, app).await?.entity.id;
         let mut tx = self.store.begin().await?;
-        let app = tx
-            .update(id, |app| app.env.retain(|variable, _| for_checks || variable != name))
-            .await?;
+        let app = tx.update(id, |app| note_change(app, name, for_checks)).await?;
         let secret = tx.put_secret(&app, kind(for_checks), name, value).await?;
         Ok(tx.commit().await.map(|()| secret)?)
     }
@@ -81,8 +83,16 @@ impl Control {
         let secret = secret.ok_or_else(|| {
             Problem::NotFound(format!("{} has no {} secret {name}", app.name, kind(for_checks)))
         })?;
+        tx.update(app.entity.id, |app| note_change(app, name, for_checks)).await?;
         tx.delete(secret.entity.id).await?;
         Ok(tx.commit().await.map(|()| secret)?)
+    }
+}
+
+fn note_change(app: &mut App, secret: &str, for_checks: bool) {
+    if !for_checks {
+        app.env.remove(secret);
+        app.secrets_changed_at = Some(Timestamp::now());
     }
 }
 

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{App, Id, LogLine, Release, Run, Server, Slot, StageRecord};
+use crate::model::{App, Id, LogLine, Release, Run, Server, StageRecord};
+use crate::stages::facts::CanaryReport;
 
 #[derive(Serialize, Deserialize)]
 pub struct ServerView {
@@ -31,9 +32,9 @@ pub struct AppView {
 #[derive(Serialize, Deserialize)]
 pub struct PlacementView {
     pub name: String,
-    pub blue_port: u16,
-    pub green_port: u16,
-    pub live_slot: Option<Slot>,
+    /// One of each for each replica.
+    pub blue_ports: Vec<u16>,
+    pub green_ports: Vec<u16>,
 }
 
 /// An app that has just been added or changed.
@@ -53,6 +54,7 @@ pub struct RunView {
     pub run: Run,
     pub app: String,
     pub stages: Vec<StageRecord>,
+    pub canary: Option<CanaryReport>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -70,4 +72,39 @@ pub struct Status {
     pub installation: String,
     pub servers: Vec<ServerView>,
     pub apps: Vec<AppView>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Diagnosis {
+    pub ok: bool,
+    pub findings: Vec<Finding>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Finding {
+    pub subject: String,
+    pub ok: bool,
+    pub detail: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Removal {
+    pub name: String,
+    pub warnings: Vec<String>,
+}
+
+/// One line of an answer that is sent as it comes.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Frame {
+    /// Of an instance's log.
+    Line {
+        instance: String,
+        text: String,
+    },
+    /// A command's standard output and error, in Base64, and then its exit code.
+    Out(String),
+    Err(String),
+    Exit(i64),
+    Error(String),
 }

@@ -8,50 +8,73 @@ use anyhow::anyhow;
 use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 
+use crate::pipeline::Scope;
 use crate::stages::log::StageLog;
 use crate::stages::{Context, Fault, Nature, Outcome, Stage};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
+/// How often a stage is repeated, at no cost to its retries, because a connection to a server broke.
+const MOST_RECONNECTS: u8 = 3;
+/// A broken connection is counted a moment after those who were using it have noticed.
+const BREAK_DELAY: Duration = Duration::from_millis(100);
+
 pub enum End {
     Finished(Outcome),
     Failed(anyhow::Error),
-    Cancelled,
 }
 
-pub async fn perform(
-    stage: Arc<dyn Stage>,
-    context: Context,
-    log: Arc<StageLog>,
-    cancelled: CancellationToken,
-) -> End {
+pub async fn perform(stage: Arc<dyn Stage>, context: Context, log: Arc<StageLog>) -> End {
+    let interruptible = stage.nature(&context.step) == Nature::Interruptible;
     let cancelled =
-        if stage.nature() == Nature::Interruptible { cancelled } else { CancellationToken::new() };
-    let attempts = context.step.spec.retries + 1;
-    for number in 1.. {
+        if interruptible { context.cancelled.clone() } else { CancellationToken::new() };
+    let (attempts, mut number) = (context.step.spec.retries + 1, 1);
+    loop {
         let attempt = async {
             if number > 1 {
                 tokio::time::sleep(RETRY_PAUSE).await;
             }
-            once(&*stage, &context).await
+            over_breaks(&*stage, &context, &log).await
         };
         let error = match cancelled.run_until_cancelled(attempt).await {
             Some(Ok(outcome)) => return End::Finished(outcome),
             Some(Err(error)) => Some(error),
             None => None,
         };
-        if let Err(error) = stage.tidy(&context).await {
-            log.conclude(&format!("warning: cannot tidy up: {error:#}"));
+        if let Err(error) = stage.abandon(&context).await {
+            log.conclude(&format!("warning: cannot end what it began: {error:#}"));
         }
         match error {
             Some(error) if number < attempts => {
                 log.conclude(&format!("attempt {number} of {attempts} failed: {error:#}"))
             }
             Some(error) => return End::Failed(error),
-            None => break,
+            None => return End::Finished(Outcome::Interrupted),
+        }
+        number += 1;
+    }
+}
+
+async fn over_breaks(
+    stage: &dyn Stage,
+    context: &Context,
+    log: &StageLog,
+) -> anyhow::Result<Outcome> {
+    let touches_servers = matches!(context.step.scope, Scope::Server | Scope::Data);
+    for _ in (0..MOST_RECONNECTS).filter(|_| touches_servers) {
+        let breaks = context.breaks().await;
+        match once(stage, context).await {
+            Err(error) if !error.is::<Fault>() => {
+                tokio::time::sleep(BREAK_DELAY).await;
+                if context.breaks().await == breaks {
+                    return Err(error);
+                }
+                log.conclude(&format!("a connection broke, so the stage is repeated: {error:#}"));
+            }
+            ended => return ended,
         }
     }
-    End::Cancelled
+    once(stage, context).await
 }
 
 async fn once(stage: &dyn Stage, context: &Context) -> anyhow::Result<Outcome> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use tokio::task::JoinSet;
@@ -12,7 +13,7 @@ use super::attempt::{self, End};
 use super::{Engine, intake, lifecycle, reports};
 use crate::host::{Output, ProcessLog};
 use crate::model::{
-    App, Ending, Id, ReportState, Run, RunState, StageRecord, StageState, Timestamp, text,
+    App, Ending, Event, Id, ReportState, Run, RunState, StageRecord, StageState, Timestamp, text,
 };
 use crate::pipeline::schedule::{self, Course, Move};
 use crate::pipeline::{Pipeline, Scope};
@@ -22,6 +23,8 @@ use crate::stages::{self, Context, Fault, Nature, Outcome, Stage};
 use crate::store::Store;
 
 const LONGEST_REASON: usize = 1000;
+/// The waits before an undo that failed is tried again.
+const UNDO_PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
 
 pub struct Execution {
     engine: Arc<Engine>,
@@ -36,8 +39,11 @@ pub struct Execution {
     /// Set once the run is known not to succeed.
     ending: Option<Ending>,
     log: Arc<RunLog>,
-    running: JoinSet<(usize, Arc<StageLog>, End)>,
+    /// By name, as a stage's place in the plan can change while it runs.
+    running: JoinSet<(String, Arc<StageLog>, End)>,
     cancelled: CancellationToken,
+    /// Set by a cancel, and by a failure that visitors may be seeing.
+    halted: CancellationToken,
 }
 
 impl Execution {
@@ -63,6 +69,7 @@ impl Execution {
             unsaved: BTreeSet::new(),
             ending: None,
             running: JoinSet::new(),
+            halted: cancelled.child_token(),
             engine,
             store,
             run,
@@ -88,13 +95,16 @@ impl Execution {
         self.ending = tx.fact(self.run.entity.id).await?;
         let stored: Vec<StageRecord> = tx.owned(self.run.entity.id).await?;
         self.records.clear();
-        for step in &self.plan.steps {
+        for (step, position) in self.plan.steps.iter().zip(0..) {
             let known = stored.iter().find(|record| record.name == step.name);
-            let record = known.cloned().unwrap_or_else(|| {
-                StageRecord::new(&self.run, &step.name, &step.needs, step.added)
-            });
-            if known.is_none() {
-                tx.insert(&record).await?;
+            let record = known
+                .cloned()
+                .unwrap_or_else(|| StageRecord::new(&self.run, &step.name, step.added));
+            let mut record = StageRecord { position, needs: step.needs.clone(), ..record };
+            match known {
+                None => tx.insert(&record).await?,
+                Some(known) if *known != record => tx.save(&mut record).await?,
+                Some(_) => {}
             }
             self.records.push(record);
         }
@@ -119,7 +129,7 @@ impl Execution {
             // Visitors come first: what was done is taken back before any `on failure` stage runs.
             if self.ending.is_some() && !undone && self.running.is_empty() && to_start.is_empty() {
                 self.write_journal().await?;
-                self.undo().await;
+                self.undo().await?;
                 undone = true;
             }
             if self.ending.is_none() || undone {
@@ -130,8 +140,8 @@ impl Execution {
                 self.start(index).await?;
             }
             if let Some(ended) = self.running.join_next().await {
-                let (index, log, end) = ended?;
-                self.settle(index, &log, end).await?;
+                let (name, log, end) = ended?;
+                self.settle(&name, &log, end).await?;
                 continue;
             }
             let waiting = self.in_state(StageState::Waiting).len();
@@ -202,8 +212,15 @@ impl Execution {
             let record = &mut self.records[index];
             tx.save(record).await?;
             reports::of_stage(&mut tx, &self.app, &self.run, record).await?;
-            if record.state == StageState::Running && self.plan.steps[index].scope == Scope::Server
+            let step = &self.plan.steps[index];
+            if step.added
+                && step.wave.is_none()
+                && step.skip.is_some()
+                && record.reason == step.skip
             {
+                reports::of_unwanted_stage(&mut tx, &self.app, &self.run, record).await?;
+            }
+            if record.state == StageState::Running && step.scope == Scope::Server {
                 reports::of_deploying(&mut tx, &self.app, &self.run).await?;
             }
         }
@@ -216,54 +233,63 @@ impl Execution {
 
     fn context(&self, index: usize, out: Arc<dyn Output>) -> Context {
         let (adapters, step) = (self.engine.adapters.clone(), self.plan.steps[index].clone());
-        Context { adapters, run: self.run.clone(), app: self.app.clone(), step, out }
+        // A stage that is there for failures gives way only to a cancel.
+        let cancelled =
+            if step.runs_after_failure() { &self.cancelled } else { &self.halted }.clone();
+        Context { adapters, run: self.run.clone(), app: self.app.clone(), step, out, cancelled }
     }
 
     async fn start(&mut self, index: usize) -> Result<()> {
         self.log.refresh_mask().await?;
         let log = self.log.stage(&self.records[index].name);
-        let (context, cancelled) = (self.context(index, log.clone()), self.cancelled.clone());
+        let (context, name) = (self.context(index, log.clone()), self.records[index].name.clone());
         let stage = self
             .stage(index)
             .with_context(|| format!("this Cutover has no `{}` stage", context.step.uses));
         self.running.spawn(async move {
             match stage {
-                Ok(stage) => {
-                    (index, log.clone(), attempt::perform(stage, context, log, cancelled).await)
-                }
-                Err(error) => (index, log, End::Failed(error)),
+                Ok(stage) => (name, log.clone(), attempt::perform(stage, context, log).await),
+                Err(error) => (name, log, End::Failed(error)),
             }
         });
         Ok(())
     }
 
-    async fn settle(&mut self, index: usize, log: &StageLog, end: End) -> Result<()> {
+    async fn settle(&mut self, name: &str, log: &StageLog, end: End) -> Result<()> {
+        if let End::Finished(Outcome::Plan(plan)) = &end {
+            self.adopt(Pipeline::clone(plan)).await?;
+        }
+        let index = self
+            .records
+            .iter()
+            .position(|record| record.name == name)
+            .context("a stage has left the plan")?;
         let took = Timestamp::now()
             .since(self.records[index].started_at.unwrap_or(Timestamp::now()))
             .as_secs_f32();
         let (state, reason) = match end {
-            End::Finished(Outcome::Done) => (StageState::Succeeded, None),
+            End::Finished(Outcome::Done | Outcome::Plan(_)) => (StageState::Succeeded, None),
             End::Finished(Outcome::Skipped(why)) => (StageState::Skipped, Some(why)),
             End::Finished(Outcome::AwaitApproval) => {
                 (StageState::Waiting, Some(format!("run `cutover approve {}`", self.run.entity.id)))
             }
-            End::Finished(Outcome::Plan(plan)) => {
-                self.adopt(*plan).await?;
-                (StageState::Succeeded, None)
-            }
             End::Finished(Outcome::End(ending)) => {
-                log.conclude(ending.reason.as_deref().unwrap_or_default());
-                self.ending.get_or_insert(ending);
-                (StageState::Succeeded, None)
+                (StageState::Cancelled, self.ending.get_or_insert(ending).reason.clone())
             }
             End::Failed(error) => (StageState::Failed, Some(self.fail(index, &error))),
-            End::Cancelled => (StageState::Cancelled, None),
+            End::Finished(Outcome::Interrupted) => (StageState::Cancelled, None),
         };
         log.conclude(&reason.as_ref().map_or_else(
             || format!("{state} in {took:.2}s"),
             |reason| format!("{state}: {reason}"),
         ));
         self.enter(index, state, reason);
+        // Until a server is touched, other stages may as well finish and say what they find.
+        if self.ending.is_some()
+            && self.begun().iter().any(|(index, _)| self.plan.steps[*index].wave.is_some())
+        {
+            self.halted.cancel();
+        }
         Ok(())
     }
 
@@ -279,13 +305,20 @@ impl Execution {
         reason
     }
 
-    /// Replaces the opening plan, whose one stage is the new plan's first.
+    /// Takes a plan that has all the stages of the one so far.
     async fn adopt(&mut self, plan: Pipeline) -> Result<()> {
-        self.plan = plan;
+        let was_opening = std::mem::replace(&mut self.plan, plan).steps.len() == 1;
         self.read_journal().await?;
+        if !was_opening {
+            return Ok(());
+        }
         // Older runs of the ref that wait for approval must not be approved over this one.
         let mut tx = self.store.begin().await?;
         (self.app, self.run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
+        // A run that was started by hand has had no commit to report on until now.
+        if self.run.event == Event::Manual {
+            reports::of_run(&mut tx, &self.app, &self.run, ReportState::Queued, "running").await?;
+        }
         if let Some(commit) = &self.run.commit_sha {
             for older in tx.unapproved_before(&self.run).await? {
                 lifecycle::drop_waiting(
@@ -308,17 +341,40 @@ impl Execution {
     }
 
     fn is_past_return(&self) -> bool {
-        self.begun().iter().any(|(_, stage)| stage.nature() == Nature::PointOfNoReturn)
+        self.begun()
+            .iter()
+            .any(|(index, stage)| stage.nature(&self.plan.steps[*index]) == Nature::PointOfNoReturn)
     }
 
-    async fn undo(&self) {
-        for (index, stage) in self.begun().into_iter().filter(|_| !self.is_past_return()) {
+    /// Each undo is journalled: repeating an early one after a later one would redo part of the run.
+    async fn undo(&mut self) -> Result<()> {
+        let begun = if self.is_past_return() { Vec::new() } else { self.begun() };
+        for (index, stage) in begun {
+            if self.records[index].undone {
+                continue;
+            }
             let log = self.log.stage(&self.records[index].name);
-            if let Err(error) = stage.undo(&self.context(index, log.clone())).await {
+            let context = self.context(index, log.clone());
+            let mut undone = stage.undo(&context).await;
+            for pause in UNDO_PAUSES {
+                if undone.is_err() {
+                    tokio::time::sleep(pause).await;
+                    undone = stage.undo(&context).await;
+                }
+            }
+            if let Err(error) = undone {
                 // Earlier stages stay as they are: what could not be undone may rest on them.
-                return log.conclude(&format!("warning: cannot undo this stage: {error:#}"));
+                log.conclude(&format!("warning: cannot undo this stage: {error:#}"));
+                break;
+            }
+            if self.plan.steps[index].wave.is_some() {
+                self.records[index] = self
+                    .store
+                    .update(self.records[index].entity.id, |record| record.undone = true)
+                    .await?;
             }
         }
+        Ok(())
     }
 
     async fn tidy(&self) {

@@ -3,8 +3,10 @@
 use anyhow::Result;
 
 use super::{lifecycle, reports};
-use crate::model::{App, Change, Commit, CommitSha, Ending, Event, Id, ReportState, Run, RunState};
-use crate::store::Db;
+use crate::model::{
+    App, Change, Commit, CommitSha, Ending, Event, Id, Release, ReportState, Run, RunKind, RunState,
+};
+use crate::store::{Db, Topic};
 
 pub enum Verdict {
     Queued(Id<Run>),
@@ -20,6 +22,44 @@ pub async fn queue(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
     }
     reports::of_run(tx, app, run, ReportState::Queued, run.reason.as_deref().unwrap_or("queued"))
         .await
+}
+
+/// Starts a rollback to a release that is still warm, at once and with no server's turn: it is
+/// only a switch. `app` must be locked, and have no deployment running.
+pub async fn rush(tx: &mut Db, app: &App, run: &mut Run) -> Result<()> {
+    run.start();
+    tx.insert(run).await?;
+    tx.announce(Topic::Queue);
+    reports::of_run(tx, app, run, ReportState::Running, "rolling back").await
+}
+
+/// A run that puts `release` live again.
+pub async fn rollback(db: &mut Db, app: &App, release: &Release) -> Result<Run> {
+    let mut run = Run::new(app, RunKind::Rollback);
+    (run.release_version, run.commit_sha) = (Some(release.version), release.commit_sha.clone());
+    if let Some(origin) = db.find(release.run_id).await? {
+        run.request.ref_name = origin.ref_name().map(String::from);
+        (run.commit_message, run.commit_author) = (origin.commit_message, origin.commit_author);
+    }
+    Ok(run)
+}
+
+/// Cancels the app's waiting runs: those of `git_ref`, or else all.
+pub async fn withdraw(
+    tx: &mut Db,
+    app: &App,
+    git_ref: Option<&String>,
+    reason: &str,
+) -> Result<()> {
+    for run in tx
+        .pending_runs(app.entity.id)
+        .await?
+        .iter()
+        .filter(|run| git_ref.is_none() || run.git_ref.as_ref() == git_ref)
+    {
+        lifecycle::drop_waiting(tx, app, run.entity.id, &Ending::cancelled(reason.into())).await?;
+    }
+    Ok(())
 }
 
 /// Queues a run for `change` if it calls for one. `app` must be locked, so that changes take turns.

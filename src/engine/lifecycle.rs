@@ -18,7 +18,10 @@ pub async fn lock(tx: &mut Db, run: Id<Run>) -> Result<(App, Run)> {
 pub async fn claim(store: &Store, run: Id<Run>) -> Result<()> {
     let mut tx = store.begin().await?;
     let (app, mut run) = lock(&mut tx, run).await?;
-    if run.state != RunState::Pending || run.awaiting_approval {
+    // A rollback that was rushed holds no turn, but the app still has one deployment at a time.
+    let is_busy = run.is_deployment()
+        && !tx.deployments_in(app.entity.id, RunState::Running).await?.is_empty();
+    if run.state != RunState::Pending || run.awaiting_approval || is_busy {
         return Ok(());
     }
     run.start();

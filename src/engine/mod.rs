@@ -8,6 +8,8 @@ mod execution;
 pub mod intake;
 mod lifecycle;
 mod reports;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

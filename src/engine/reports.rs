@@ -69,15 +69,26 @@ pub async fn of_stage(tx: &mut Db, app: &App, run: &Run, stage: &StageRecord) ->
         StageState::Skipped | StageState::Cancelled => ReportState::Cancelled,
     };
     let text = stage.reason.clone().unwrap_or_else(|| stage.state.to_string());
-    post(
-        tx,
-        app,
-        run,
-        (ReportTarget::Status, format!("cutover/{}/{}", app.name, stage.name)),
-        state,
-        &text,
+    post(tx, app, run, stage_subject(app, stage), state, &text).await
+}
+
+/// A stage that its `when` left out passes, so that it can be a required status.
+pub async fn of_unwanted_stage(
+    tx: &mut Db,
+    app: &App,
+    run: &Run,
+    stage: &StageRecord,
+) -> Result<()> {
+    let text = format!("skipped: {}", stage.reason.as_deref().unwrap_or_default());
+    post(tx, app, run, stage_subject(app, stage), ReportState::Success, &text).await
+}
+
+/// All waves of a stage share its status.
+fn stage_subject(app: &App, stage: &StageRecord) -> (ReportTarget, String) {
+    (
+        ReportTarget::Status,
+        format!("cutover/{}/{}", app.name, stage.name.split('#').next().unwrap_or_default()),
     )
-    .await
 }
 
 /// For when a run first touches a server: a run that ends before that was no deployment.
@@ -109,15 +120,37 @@ pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &Ending) -> Re
         post(tx, app, run, (ReportTarget::Deployment, app.name.clone()), ending.report, &text)
             .await?;
     }
-    // A replayed delivery must not take the green mark from a commit that had earned it.
-    if let Some(commit) = run.commit_sha.as_ref().filter(|_| ending.outdated)
-        && tx
-            .runs_of_commit(app.entity.id, commit)
-            .await?
-            .iter()
-            .any(|run| run.state == RunState::Succeeded)
+    // All runs of a commit share its status. One that deployed nothing must not hide how a deploy
+    // went: neither a replayed delivery a success, nor a check or a skipped run a failure.
+    if let Some(commit) = run
+        .commit_sha
+        .as_ref()
+        .filter(|_| run.kind == RunKind::Check || run.state == RunState::Cancelled)
     {
-        return of_run(tx, app, run, ReportState::Success, "passed in an earlier run").await;
+        let mut others = tx.runs_of_commit(app.entity.id, commit).await?;
+        others.retain(|other| {
+            other.kind == RunKind::Deploy
+                && matches!(other.state, RunState::Succeeded | RunState::Failed)
+        });
+        match others.pop() {
+            Some(deploy) if deploy.state == RunState::Succeeded && ending.outdated => {
+                return of_run(tx, app, run, ReportState::Success, "deployed in an earlier run")
+                    .await;
+            }
+            Some(deploy)
+                if deploy.state == RunState::Failed && ending.report == ReportState::Success =>
+            {
+                return of_run(
+                    tx,
+                    app,
+                    &deploy,
+                    ReportState::Failure,
+                    deploy.reason.as_deref().unwrap_or_default(),
+                )
+                .await;
+            }
+            _ => {}
+        }
     }
     of_run(tx, app, run, ending.report, &text).await
 }

@@ -122,6 +122,7 @@ struct MergeRequest {
     oldrev: Option<String>,
     source_project_id: Option<u64>,
     target_project_id: u64,
+    source_branch: Option<String>,
     target_branch: String,
     last_commit: Option<CommitInfo>,
 }
@@ -129,6 +130,10 @@ struct MergeRequest {
 fn merge_request(request: MergeRequest) -> Result<Notice, String> {
     let action = request.action.as_deref().unwrap_or("none");
     let before = payload::optional_sha(request.oldrev.as_deref());
+    let git_ref = format!("refs/merge-requests/{}/head", request.iid);
+    if matches!(action, "close" | "merge") {
+        return Ok(Notice::Closed(git_ref));
+    }
     let new_code = matches!(action, "open" | "reopen") || (action == "update" && before.is_some());
     let Some(head) = request.last_commit.filter(|_| new_code) else {
         return Ok(payload::no_new_code(action));
@@ -136,7 +141,8 @@ fn merge_request(request: MergeRequest) -> Result<Notice, String> {
     names::git_ref(&request.target_branch)?;
     Ok(Notice::Change(Change {
         event: Event::PullRequest,
-        git_ref: format!("refs/merge-requests/{}/head", request.iid),
+        git_ref,
+        head_branch: request.source_branch.filter(|name| names::git_ref(name).is_ok()),
         commit: head.commit()?,
         before,
         base_branch: Some(request.target_branch),

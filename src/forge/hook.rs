@@ -18,6 +18,8 @@ pub struct Hook {
 #[derive(Debug, PartialEq)]
 pub enum Notice {
     Change(Change),
+    /// The pull request with this ref wants no more checks.
+    Closed(String),
     /// Nothing to build, and why.
     Nothing(String),
 }

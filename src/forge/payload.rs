@@ -106,14 +106,18 @@ struct Repository {
 
 pub fn pull_request(json: &[u8]) -> Result<Notice, String> {
     let PullRequestEvent { action, number, before, pull_request } = parse(json)?;
-    if !matches!(action.as_str(), "opened" | "reopened" | "synchronize" | "synchronized") {
+    let git_ref = format!("refs/pull/{number}/head");
+    if action == "closed" {
+        return Ok(Notice::Closed(git_ref));
+    } else if !matches!(action.as_str(), "opened" | "reopened" | "synchronize" | "synchronized") {
         return Ok(no_new_code(&action));
     }
     let PullRequest { head, base } = pull_request;
     names::git_ref(&base.branch)?;
     Ok(Notice::Change(Change {
         event: Event::PullRequest,
-        git_ref: format!("refs/pull/{number}/head"),
+        git_ref,
+        head_branch: Some(text::shorten(&head.branch, 255)),
         commit: Commit { sha: head.sha.parse()?, message: None, author: None },
         before: optional_sha(before.as_deref()),
         base_branch: Some(base.branch),

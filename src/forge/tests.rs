@@ -16,7 +16,7 @@ fn is_signed(kind: ForgeKind, pairs: &[(&'static str, &str)], body: &str, secret
 fn change(kind: ForgeKind, event: &str, payload: Value) -> Change {
     match forge(kind).read(event, payload.to_string().as_bytes()).unwrap() {
         Notice::Change(change) => change,
-        Notice::Nothing(reason) => panic!("{reason}"),
+        Notice::Closed(reason) | Notice::Nothing(reason) => panic!("{reason}"),
     }
 }
 
@@ -174,7 +174,7 @@ fn every_public_sample_is_read_as_the_event_that_it_is() {
                 .unwrap_or_else(|mistake| panic!("{path:?}: {mistake}"))
             {
                 Notice::Change(change) => Some((change.git_ref, json!(change.commit.sha))),
-                Notice::Nothing(_) => None,
+                Notice::Closed(_) | Notice::Nothing(_) => None,
             };
             assert_eq!(read, expected, "{path:?}");
             changes += usize::from(read.is_some());

@@ -10,7 +10,7 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::{Body, Incoming};
 use hyper_util::rt::TokioIo;
 
-use super::{Address, Host};
+use super::{Address, Connection, Host};
 
 const LARGEST_ANSWER: usize = 64 << 20;
 
@@ -24,7 +24,18 @@ where
     B: Body<Data = Bytes> + Send + 'static,
     B::Error: Into<Box<dyn Error + Send + Sync>>,
 {
-    let stream = TokioIo::new(host.connect(to).await?);
+    send_on(host.connect(to).await?, request).await
+}
+
+pub async fn send_on<B>(
+    connection: Box<dyn Connection>,
+    request: Request<B>,
+) -> io::Result<Response<Incoming>>
+where
+    B: Body<Data = Bytes> + Send + 'static,
+    B::Error: Into<Box<dyn Error + Send + Sync>>,
+{
+    let stream = TokioIo::new(connection);
     let (mut sender, connection) =
         hyper::client::conn::http1::handshake(stream).await.map_err(io::Error::other)?;
     tokio::spawn(connection.with_upgrades());

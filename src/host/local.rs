@@ -5,12 +5,18 @@ use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
+use std::process::Stdio;
+use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, bail};
 use async_trait::async_trait;
+use futures_util::TryStreamExt;
+use tokio::io::{AsyncReadExt, AsyncSeekExt};
 use tokio::net::{TcpStream, UnixStream};
+use tokio::process::Command;
+use tokio_util::io::ReaderStream;
 
-use super::{Address, Connection, Host};
+use super::{Address, Connection, Host, Input, LARGEST_READ, Piece, Sink};
 
 pub struct Local;
 
@@ -37,6 +43,7 @@ impl Host for Local {
         let (target, content) = (path.to_owned(), content.to_owned());
         let write = move || {
             let dir = target.parent().unwrap_or(&target);
+            std::fs::create_dir_all(dir)?;
             let mut file = tempfile::NamedTempFile::new_in(dir)?;
             file.write_all(&content)?;
             file.as_file().set_permissions(Permissions::from_mode(mode))?;
@@ -48,10 +55,65 @@ impl Host for Local {
         written.with_context(|| format!("cannot write {}", path.display()))
     }
 
-    async fn read_file(&self, path: &Path) -> Result<Option<Vec<u8>>> {
-        match tokio::fs::read(path).await {
+    async fn exec(&self, command: &[&str], mut input: Input<'_>, sink: &Sink) -> Result<i32> {
+        let sudo: &[&str] = if self.is_root() { &[] } else { &["sudo", "-n", "--"] };
+        let line = [sudo, command].concat();
+        let (program, arguments) = line.split_first().context("the command is empty")?;
+        let mut process = Command::new(program);
+        process.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child =
+            process.kill_on_drop(true).spawn().with_context(|| format!("cannot run {program}"))?;
+        let (Some(mut stdin), Some(stdout), Some(stderr)) =
+            (child.stdin.take(), child.stdout.take(), child.stderr.take())
+        else {
+            bail!("{program} has no pipes");
+        };
+        // The command need not read it all, and its exit code tells if something went wrong.
+        let feed = async move { anyhow::Ok(tokio::io::copy(&mut input, &mut stdin).await.ok()) };
+        let pass_on = async {
+            let (out, err) = (
+                ReaderStream::new(stdout).map_ok(Piece::Out),
+                ReaderStream::new(stderr).map_ok(Piece::Err),
+            );
+            let mut pieces = futures_util::stream::select(out, err);
+            while let Some(piece) = pieces.try_next().await? {
+                sink.send(piece).await?;
+            }
+            Ok(())
+        };
+        tokio::try_join!(feed, pass_on)?;
+        Ok(child.wait().await?.code().unwrap_or(128))
+    }
+
+    async fn read_from(&self, path: &Path, offset: u64) -> Result<Option<(u64, Vec<u8>)>> {
+        let read = async {
+            let (mut file, mut content) = (tokio::fs::File::open(path).await?, Vec::new());
+            let length = file.metadata().await?.len();
+            file.seek(io::SeekFrom::Start(offset.min(length))).await?;
+            file.take(LARGEST_READ as u64)
+                .read_to_end(&mut content)
+                .await
+                .map(|_| (length, content))
+        };
+        match read.await {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             read => read.map(Some).with_context(|| format!("cannot read {}", path.display())),
+        }
+    }
+
+    async fn truncate(&self, path: &Path) -> Result<()> {
+        Ok(tokio::fs::File::create(path).await.map(drop)?)
+    }
+
+    async fn remove(&self, path: &Path) -> Result<()> {
+        let removed = if path.is_dir() {
+            tokio::fs::remove_dir_all(path).await
+        } else {
+            tokio::fs::remove_file(path).await
+        };
+        match removed {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.with_context(|| format!("cannot remove {}", path.display())),
         }
     }
 
@@ -63,11 +125,12 @@ impl Host for Local {
         create.await.with_context(|| format!("cannot create the folder {}", path.display()))
     }
 
-    fn docker_socket(&self) -> Result<Address> {
-        match std::env::var("DOCKER_HOST").ok().filter(|host| !host.is_empty()) {
-            Some(host) => host.parse().map_err(|mistake| anyhow!("DOCKER_HOST: {mistake}")),
-            None => Ok(Address::Unix("/var/run/docker.sock".into())),
-        }
+    fn breaks(&self) -> u64 {
+        0
+    }
+
+    fn apart(&self) -> Arc<dyn Host> {
+        Arc::new(Self)
     }
 
     fn is_root(&self) -> bool {

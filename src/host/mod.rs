@@ -1,39 +1,127 @@
-//! A machine, as far as Cutover needs one: its files and its sockets.
+//! A machine, as far as Cutover needs one: its commands, its files and its sockets.
 
 pub mod docker;
 pub mod http;
 mod local;
+mod ssh;
+pub mod survey;
 
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::{fmt, io};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use async_trait::async_trait;
+use bytes::Bytes;
 pub use local::Local;
+pub use ssh::{Ssh, UnpinnedKey};
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc;
+
+/// The most that one read of a file, or a command whose output is collected, gives.
+const LARGEST_READ: usize = 4 << 20;
 
 #[async_trait]
 pub trait Host: Send + Sync {
     /// Opens a connection as the host itself would, so that its loopback is within reach.
     async fn connect(&self, address: &Address) -> io::Result<Box<dyn Connection>>;
 
-    /// Replaces the file in one step that survives a power cut.
+    /// Runs a command as root, through sudo if need be, and returns its exit code.
+    async fn exec(&self, command: &[&str], input: Input<'_>, sink: &Sink) -> Result<i32>;
+
+    /// Replaces the file in one step that survives a power cut. Its folder is made if it is missing.
     async fn write_file(&self, path: &Path, content: &[u8], mode: u32) -> Result<()>;
 
-    async fn read_file(&self, path: &Path) -> Result<Option<Vec<u8>>>;
+    /// The file's length, and up to [`LARGEST_READ`] bytes from `offset`. `None` if it is not there.
+    async fn read_from(&self, path: &Path, offset: u64) -> Result<Option<(u64, Vec<u8>)>>;
 
-    /// Makes the folder and its parents. Only the folder itself is given `mode`.
+    /// Empties the file in place, for one that another process is appending to.
+    async fn truncate(&self, path: &Path) -> Result<()>;
+
+    /// Makes the folder, as Cutover's own, and its parents. Only the folder itself is given `mode`.
     async fn create_dir(&self, path: &Path, mode: u32) -> Result<()>;
 
-    fn docker_socket(&self) -> Result<Address>;
+    /// Removes the file or the whole folder, if it is there.
+    async fn remove(&self, path: &Path) -> Result<()>;
 
-    /// Whether files and sockets that root owns are open to Cutover there.
+    /// Whether sockets that root owns are open to Cutover there.
     fn is_root(&self) -> bool;
+
+    /// How many connections to the host have broken so far.
+    fn breaks(&self) -> u64;
+
+    /// The same host, for a stream that lasts or is read slowly, and must hold up nothing else.
+    fn apart(&self) -> Arc<dyn Host>;
+
+    async fn read_file(&self, path: &Path) -> Result<Option<Vec<u8>>> {
+        Ok(self.read_from(path, 0).await?.map(|(_, content)| content))
+    }
 
     async fn is_listening(&self, port: u16) -> bool {
         self.connect(&Address::loopback(port)).await.is_ok()
     }
+}
+
+pub type Input<'a> = Box<dyn AsyncRead + Send + Unpin + 'a>;
+
+/// Part of what a command wrote.
+#[derive(Debug)]
+pub enum Piece {
+    Out(Bytes),
+    Err(Bytes),
+}
+
+/// Takes a command's output, and holds the command back while it is full.
+pub type Sink = mpsc::Sender<Piece>;
+
+/// Does `work`, and returns its result with the start of its standard output and error.
+pub async fn collect<T, F: Future<Output = T>>(
+    work: impl FnOnce(Sink) -> F,
+) -> (T, Vec<u8>, Vec<u8>) {
+    let (sink, mut pieces) = mpsc::channel(16);
+    let (mut out, mut err) = (Vec::new(), Vec::new());
+    let gather = async {
+        while let Some(piece) = pieces.recv().await {
+            let (kept, bytes) = match piece {
+                Piece::Out(bytes) => (&mut out, bytes),
+                Piece::Err(bytes) => (&mut err, bytes),
+            };
+            if kept.len() < 2 * LARGEST_READ {
+                kept.extend(bytes);
+            }
+        }
+    };
+    let (result, ()) = tokio::join!(work(sink), gather);
+    (result, out, err)
+}
+
+/// Runs shell `steps` as root, and returns their output. Whatever varies is in `arguments`, and so stays text.
+pub async fn script(
+    host: &dyn Host,
+    steps: &str,
+    arguments: &[&str],
+    input: impl AsyncRead + Send + Unpin,
+) -> Result<Vec<u8>> {
+    let command = [&["sh", "-ec", steps, "sh"], arguments].concat();
+    let (code, out, err) =
+        collect(|sink| async move { host.exec(&command, Box::new(input), &sink).await }).await;
+    let (code, said) = (code?, String::from_utf8_lossy(&err));
+    let advice = if said.contains("sudo") {
+        ": the user must be root, or have sudo with no password"
+    } else {
+        ""
+    };
+    ensure!(
+        code == 0,
+        "{}{advice}",
+        if said.trim().is_empty() {
+            format!("a command exited with code {code}")
+        } else {
+            said.trim().into()
+        }
+    );
+    Ok(out)
 }
 
 pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}

@@ -61,5 +61,7 @@ pub mod credential {
     pub const WEBHOOK_SECRET: &str = "webhook_secret";
     pub const FORGE_TOKEN: &str = "forge_token";
     pub const GITHUB_APP_KEY: &str = "github_app_key";
+    /// Followed by `HOST/USER`.
+    pub const REGISTRY: &str = "registry/";
     pub const DEPLOY_KEY: &str = "deploy_key";
 }

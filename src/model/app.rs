@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{CommitSha, Entity, Id, Identified, Period, Run, Server, Tenant, Triggers};
+use super::{
+    CommitSha, Entity, Id, Identified, Live, Period, Server, Slot, StrategyName, Tenant, Timestamp,
+    Triggers,
+};
 
 /// Environment variables, or secrets, by name.
 pub type Variables = BTreeMap<String, String>;
@@ -34,9 +37,11 @@ pub struct App {
     pub env: Variables,
     /// What the pipeline file on the app's branch has opted in to.
     pub triggers: Triggers,
-    pub live_version: Option<u32>,
-    /// The run that made `live_version` live.
-    pub live_run_id: Option<Id<Run>>,
+    /// Overrides the pipeline file's.
+    pub strategy: Option<StrategyName>,
+    pub live: Option<Live>,
+    #[serde(skip)]
+    pub secrets_changed_at: Option<Timestamp>,
     /// The branch's tip when the app was added, which is not a missed push.
     #[serde(skip)]
     pub first_tip: Option<CommitSha>,
@@ -64,14 +69,31 @@ impl App {
             poll: None,
             env: Variables::new(),
             triggers: Triggers::default(),
-            live_version: None,
-            live_run_id: None,
+            strategy: None,
+            live: None,
+            secrets_changed_at: None,
             first_tip: None,
         }
     }
 
     pub fn branch_ref(&self) -> String {
         format!("refs/heads/{}", self.branch)
+    }
+
+    pub fn live_version(&self) -> Option<u32> {
+        self.live.map(|live| live.version)
+    }
+
+    pub fn live_slot(&self) -> Option<Slot> {
+        self.live?.slot
+    }
+
+    /// Whether `version` still runs in the idle slot, with the secrets as they are now.
+    pub fn has_warm(&self, version: u32) -> bool {
+        let standby = self.live.and_then(|live| live.standby);
+        standby.is_some_and(|standby| {
+            standby.version == version && Some(standby.since) > self.secrets_changed_at
+        })
     }
 
     /// Where visitors find the app on `server`.

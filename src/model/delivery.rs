@@ -15,13 +15,15 @@ pub struct Change {
     pub before: Option<CommitSha>,
     /// The branch that a pull request would be merged into.
     pub base_branch: Option<String>,
+    /// The branch that it comes from, which may be in a fork.
+    pub head_branch: Option<String>,
     pub fork: bool,
 }
 
 impl Change {
     pub fn push(git_ref: String, before: Option<CommitSha>, commit: Commit) -> Self {
         let event = if git_ref.starts_with("refs/tags/") { Event::Tag } else { Event::Push };
-        Self { event, git_ref, commit, before, base_branch: None, fork: false }
+        Self { event, git_ref, commit, before, base_branch: None, head_branch: None, fork: false }
     }
 }
 

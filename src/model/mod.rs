@@ -34,6 +34,7 @@ mod commit;
 mod delivery;
 mod entity;
 mod id;
+mod live;
 pub mod names;
 mod release;
 mod report;
@@ -51,11 +52,14 @@ pub use commit::{Commit, CommitSha};
 pub use delivery::{Change, Delivery, DeliveryOutcome};
 pub use entity::{Entity, Page, Paging};
 pub use id::{Id, Identified};
+pub use live::{Live, Standby, Watch};
 pub use release::{Artifact, Release};
 pub use report::{Report, ReportState, ReportTarget};
 pub use run::{
     Ending, Event, LogLine, Run, RunKind, RunRequest, RunState, StageRecord, StageState,
 };
-pub use server::{Caddy, Placement, Server, Slot};
-pub use service::{Health, Script, Service, StrategyName};
+pub use server::{Caddy, Placement, Seat, Server, Slot, SshLogin};
+pub use service::{
+    Canary, HealthKind, KeepWarm, Platform, RuntimeKind, Script, Service, Size, StrategyName,
+};
 pub use triggers::{Checks, Patterns, Triggers};

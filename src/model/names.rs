@@ -23,6 +23,21 @@ pub fn name(text: &str) -> Result<(), String> {
     require(holds, text, "a name", "use up to 40 lower-case letters, digits and inner hyphens")
 }
 
+/// A worker's or a volume's name.
+pub fn word(text: &str) -> Result<(), String> {
+    name(text).and(require(
+        text.starts_with(char::is_alphabetic),
+        text,
+        "a name",
+        "start with a letter",
+    ))
+}
+
+pub fn absolute_path(text: &str) -> Result<(), String> {
+    let holds = text.strip_prefix('/').is_some_and(|rest| inner_path(rest).is_ok());
+    require(holds, text, "this path", "give a folder such as /data, with no `..`")
+}
+
 pub fn stage(text: &str) -> Result<(), String> {
     let rule = "use up to 60 letters, digits, and inner `-`, `_` or `.`";
     require(is_word(text, 60, "-_."), text, "a name", rule)

@@ -34,6 +34,7 @@ pub struct Artifact {
     pub tag: String,
     /// The TCP ports that the image declares with `EXPOSE`.
     pub exposed_ports: Vec<u16>,
+    pub architecture: String,
 }
 
 impl Artifact {
@@ -44,7 +45,7 @@ impl Artifact {
 }
 
 impl Release {
-    /// The port that the app listens on inside its instance.
+    /// The port that the app listens on inside its container.
     pub fn port(&self) -> Result<u16, String> {
         match (self.service.port, self.artifact.exposed_ports.as_slice()) {
             (Some(port), _) | (None, &[port]) => Ok(port),

@@ -54,6 +54,8 @@ pub struct RunRequest {
     pub env: Variables,
     pub notes: Option<String>,
     pub base_branch: Option<String>,
+    /// The branch or tag that the commit's statuses belong to, where the run's own ref is neither.
+    pub ref_name: Option<String>,
     pub fork: bool,
 }
 
@@ -62,6 +64,9 @@ words! {
         Deploy = "deploy",
         Rollback = "rollback",
         Check = "check",
+        /// The live release again, in new instances. It also starts an app that was stopped.
+        Restart = "restart",
+        Stop = "stop",
     }
 }
 
@@ -116,6 +121,7 @@ impl Run {
         run.git_ref = Some(change.git_ref.clone());
         run.set_commit(&change.commit);
         run.request.base_branch = change.base_branch.clone();
+        run.request.ref_name = change.head_branch.clone();
         run.request.fork = change.fork;
         if change.fork {
             run.await_approval();
@@ -138,8 +144,17 @@ impl Run {
         self.git_ref.as_deref()?.strip_prefix("refs/tags/")
     }
 
+    pub fn ref_name(&self) -> Option<&str> {
+        self.branch().or(self.tag()).or(self.request.ref_name.as_deref())
+    }
+
     pub fn is_deployment(&self) -> bool {
         self.kind != RunKind::Check
+    }
+
+    /// Whether it works with a release that exists, and so makes none.
+    pub fn reuses_release(&self) -> bool {
+        !matches!(self.kind, RunKind::Deploy | RunKind::Check)
     }
 
     pub fn is_finished(&self) -> bool {
@@ -219,10 +234,15 @@ pub struct StageRecord {
     pub tenant_id: Id<Tenant>,
     pub run_id: Id<Run>,
     pub name: String,
+    /// Its place in the graph's order.
+    #[serde(skip)]
+    pub position: u32,
     pub needs: Vec<String>,
     /// The repository added the stage, so it has a commit status of its own.
     pub added: bool,
     pub state: StageState,
+    /// What it did has been taken back.
+    pub undone: bool,
     pub reason: Option<String>,
     pub started_at: Option<Timestamp>,
     pub finished_at: Option<Timestamp>,
@@ -233,13 +253,15 @@ impl Identified for StageRecord {
 }
 
 impl StageRecord {
-    pub fn new(run: &Run, name: &str, needs: &[String], added: bool) -> Self {
+    pub fn new(run: &Run, name: &str, added: bool) -> Self {
         Self {
             entity: Entity::new(),
             tenant_id: run.tenant_id,
             run_id: run.entity.id,
             name: name.into(),
-            needs: needs.into(),
+            position: 0,
+            undone: false,
+            needs: Vec::new(),
             added,
             state: StageState::Pending,
             reason: None,

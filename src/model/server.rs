@@ -1,5 +1,8 @@
 //! A server, and an app's place on it.
 
+use std::fmt;
+use std::str::FromStr;
+
 use serde::{Deserialize, Serialize};
 
 use super::{App, Entity, Id, Identified, Tenant};
@@ -10,6 +13,13 @@ pub struct Server {
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub name: String,
+    /// `None` for the machine that Cutover runs on.
+    pub ssh: Option<SshLogin>,
+    /// The pinned `SHA256:…` fingerprint.
+    pub host_key: Option<String>,
+    /// The private key, encrypted.
+    #[serde(skip)]
+    pub identity: Option<String>,
     pub http_port: u16,
     pub https_port: u16,
     pub first_port: u16,
@@ -22,11 +32,103 @@ impl Identified for Server {
     const PREFIX: &'static str = "server";
 }
 
+impl Server {
+    pub fn is_joined(&self) -> bool {
+        matches!(self.caddy, Caddy::Joined { .. })
+    }
+
+    /// Servers with the same machine share its ports.
+    pub fn machine(&self) -> Option<(&str, u16)> {
+        self.ssh.as_ref().map(|login| (login.host.as_str(), login.port))
+    }
+}
+
+#[cfg(test)]
+impl Server {
+    pub fn for_tests(tenant_id: Id<Tenant>, name: &str) -> Self {
+        Self {
+            entity: Entity::new(),
+            tenant_id,
+            name: name.into(),
+            ssh: "deploy@[::1]:2222".parse().ok(),
+            host_key: None,
+            identity: None,
+            http_port: 80,
+            https_port: 443,
+            first_port: 4000,
+            caddy: Caddy::Joined { admin: "localhost:2019".into() },
+            route_dir: "/routes".into(),
+        }
+    }
+}
+
+/// `USER@HOST[:PORT]`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct SshLogin {
+    pub user: String,
+    pub host: String,
+    pub port: u16,
+}
+
+impl FromStr for SshLogin {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let read = |url: url::Url| {
+            let is_user = |user: &&str| {
+                user.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+                    && user.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
+            };
+            let user = Some(url.username())
+                .filter(is_user)
+                .filter(|_| url.path().is_empty() && url.password().is_none())?;
+            Some(Self {
+                user: user.into(),
+                host: url.host_str()?.trim_matches(['[', ']']).into(),
+                port: url.port().unwrap_or(22),
+            })
+        };
+        let url = url::Url::parse(&format!("ssh://{}", text.trim_start_matches("ssh://")));
+        url.ok()
+            .and_then(read)
+            .ok_or_else(|| "write the SSH address as USER@HOST or USER@HOST:PORT".into())
+    }
+}
+
+impl fmt::Display for SshLogin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { user, host, port } = self;
+        if host.contains(':') {
+            write!(f, "{user}@[{host}]:{port}")
+        } else {
+            write!(f, "{user}@{host}:{port}")
+        }
+    }
+}
+
+impl From<SshLogin> for String {
+    fn from(login: SshLogin) -> Self {
+        login.to_string()
+    }
+}
+
+impl TryFrom<String> for SshLogin {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+/// `dir` is the private folder that holds an own Caddy's admin socket, certificates and route files.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Caddy {
-    /// Started by Cutover. `dir` is the private folder that holds its admin socket.
-    Own { image: String, dir: String },
+    /// Started by Cutover, in Docker.
+    Container { image: String, dir: String },
+    /// Started by Cutover on a host with no Docker. Its binary is taken out of `image`.
+    Unit { image: String, dir: String },
     /// Already there, with sites of its own.
     Joined { admin: String },
 }
@@ -47,15 +149,55 @@ impl Slot {
     }
 }
 
-/// An app's pair of ports on one server, and which of the two is live.
+/// One instance's place in a slot, written as `blue`, `blue.2`, `blue.jobs` or `blue.jobs.2`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Seat {
+    pub slot: Slot,
+    /// `None` for the web process.
+    pub worker: Option<String>,
+    /// From 0.
+    pub replica: u16,
+}
+
+impl Seat {
+    pub fn is_web(&self) -> bool {
+        self.worker.is_none()
+    }
+}
+
+impl fmt::Display for Seat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let number = (self.replica > 0).then(|| (self.replica + 1).to_string());
+        let parts = [Some(self.slot.to_string()), self.worker.clone(), number];
+        f.pad(&parts.into_iter().flatten().collect::<Vec<_>>().join("."))
+    }
+}
+
+impl FromStr for Seat {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let numbered = text
+            .rsplit_once('.')
+            .and_then(|(rest, number)| Some((rest, number.parse::<u16>().ok()?.checked_sub(1)?)));
+        let (rest, replica) = numbered.unwrap_or((text, 0));
+        let (slot, worker) =
+            rest.split_once('.').map_or((rest, None), |(slot, worker)| (slot, Some(worker.into())));
+        Ok(Self { slot: slot.parse()?, worker, replica })
+    }
+}
+
+/// An app's ports on one server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Placement {
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub app_id: Id<App>,
     pub server_id: Id<Server>,
-    pub blue_port: u16,
-    pub live_slot: Option<Slot>,
+    /// One for each replica that the app has ever had. Green's is the next port up.
+    pub blue_ports: Vec<u16>,
+    /// The app has had a canary or a watch, so that even a joined Caddy records its requests.
+    pub observed: bool,
 }
 
 impl Identified for Placement {
@@ -63,26 +205,28 @@ impl Identified for Placement {
 }
 
 impl Placement {
-    pub fn new(app: &App, server: &Server, blue_port: u16) -> Self {
+    pub fn new(app: &App, server: &Server, blue_ports: Vec<u16>) -> Self {
+        let (entity, tenant_id) = (Entity::new(), app.tenant_id);
         Self {
-            entity: Entity::new(),
-            tenant_id: app.tenant_id,
+            entity,
+            tenant_id,
             app_id: app.entity.id,
             server_id: server.entity.id,
-            blue_port,
-            live_slot: None,
+            blue_ports,
+            observed: false,
         }
     }
 
-    pub fn port(&self, slot: Slot) -> u16 {
-        self.blue_port + u16::from(slot == Slot::Green)
+    pub fn port(&self, seat: &Seat) -> Option<u16> {
+        let blue = self.blue_ports.get(usize::from(seat.replica)).filter(|_| seat.is_web())?;
+        Some(blue + u16::from(seat.slot == Slot::Green))
     }
 
-    pub fn ports(&self) -> [u16; 2] {
-        [Slot::Blue, Slot::Green].map(|slot| self.port(slot))
+    pub fn ports(&self) -> Vec<u16> {
+        self.blue_ports.iter().flat_map(|&blue| [blue, blue + 1]).collect()
     }
 
-    pub fn live_port(&self) -> Option<u16> {
-        self.live_slot.map(|slot| self.port(slot))
+    pub fn ports_of(&self, slot: Slot) -> Vec<u16> {
+        self.blue_ports.iter().map(|blue| blue + u16::from(slot == Slot::Green)).collect()
     }
 }

@@ -1,26 +1,56 @@
 //! The `service:` settings: how a release runs.
 
+use std::collections::BTreeMap;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Period;
+use super::{Period, Seat, Slot};
 
 /// How the app runs. Recorded in each release.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Service {
-    /// The port that the app listens on, which it also gets as PORT. Default: the image's one EXPOSE.
+    /// Set by the pipeline that is extended.
+    pub runtime: RuntimeKind,
+    /// Set by the pipeline that is extended: the variables that a platform needs.
+    pub platform: Option<Platform>,
+    /// Containers: the port that the app listens on. Default: the image's one EXPOSE.
     #[schemars(range(min = 1))]
     pub port: Option<u16>,
+    /// systemd: the folder that is taken from the built image.
+    #[schemars(extend("format" = "absolute-path"))]
+    pub artifact: Option<String>,
+    /// What to run: inside the artifact for systemd, or in place of a container's own command.
+    pub command: Option<Script>,
     pub health: Health,
-    /// A command to run once in the new image, while the old version still serves.
+    /// A command to run once in the new release, while the old one still serves.
     pub migrate: Option<Script>,
     pub strategy: StrategyName,
     /// Instances on each server.
-    #[schemars(range(min = 1, max = 1))]
+    #[schemars(range(min = 1, max = 32))]
     pub replicas: u16,
+    /// How many instances `rolling` replaces at once.
+    #[schemars(range(min = 1, max = 32))]
+    pub batch: u16,
+    pub canary: Canary,
     /// How long the old version's requests get to end, and then how long it gets after SIGTERM.
     pub drain: Period,
+    /// For this long after the switch, go back if the new version dies or passes the canary's limits.
+    pub watch: Option<Period>,
+    /// Keep the old version running, so that a rollback is only a switch: `true`, or for how long.
+    pub keep_warm: Option<KeepWarm>,
+    /// Processes beside the web one, from the same release, with no port.
+    #[schemars(extend("propertyNames" = {"format": "word"}))]
+    pub workers: BTreeMap<String, Worker>,
+    /// Containers: named volumes, and where each is mounted. They outlive releases.
+    #[schemars(extend("propertyNames" = {"format": "word"}, "additionalProperties" = {"type": "string", "format": "absolute-path"}))]
+    pub volumes: BTreeMap<String, String>,
+    /// The most memory for each instance, such as 512M or 2G.
+    pub memory: Option<Size>,
+    /// The most CPU time for each instance, in cores.
+    #[schemars(range(min = 0.01, max = 1024))]
+    pub cpus: Option<f64>,
     /// Run the app under Docker's init, which passes signals on. Turn off if the app must be PID 1.
     pub init: bool,
 }
@@ -28,30 +58,59 @@ pub struct Service {
 impl Default for Service {
     fn default() -> Self {
         Self {
+            runtime: RuntimeKind::Container,
+            platform: None,
             port: None,
+            artifact: None,
+            command: None,
             health: Health::default(),
             migrate: None,
             strategy: StrategyName::BlueGreen,
             replicas: 1,
+            batch: 1,
+            canary: Canary::default(),
             drain: Period::seconds(15),
+            watch: None,
+            keep_warm: None,
+            workers: BTreeMap::new(),
+            volumes: BTreeMap::new(),
+            memory: None,
+            cpus: None,
             init: true,
         }
     }
 }
 
-/// How a new instance shows that it is ready.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-#[serde(default)]
-pub struct Health {
-    /// Must answer 2xx. With no path, any answer to `/` below 500 passes.
-    #[schemars(extend("format" = "url-path"))]
-    pub path: Option<String>,
-    pub timeout: Period,
+impl Service {
+    /// Every instance that the service has in `slot`: the web replicas, and then the workers'.
+    pub fn seats(&self, slot: Slot) -> Vec<Seat> {
+        let workers = self.workers.iter().map(|(name, worker)| (Some(name), worker.replicas));
+        let seats = |(worker, count): (Option<&String>, u16)| {
+            (0..count)
+                .map(|replica| Seat { slot, worker: worker.cloned(), replica })
+                .collect::<Vec<_>>()
+        };
+        [(None, self.replicas)].into_iter().chain(workers).flat_map(seats).collect()
+    }
+
+    pub fn command_of(&self, seat: &Seat) -> Option<&Script> {
+        match &seat.worker {
+            Some(name) => self.workers.get(name).map(|worker| &worker.command),
+            None => self.command.as_ref(),
+        }
+    }
 }
 
-impl Default for Health {
-    fn default() -> Self {
-        Self { path: None, timeout: Period::seconds(30) }
+words! {
+    RuntimeKind {
+        Container = "container",
+        Systemd = "systemd",
+    }
+}
+
+words! {
+    Platform {
+        Elixir = "elixir",
     }
 }
 
@@ -59,7 +118,100 @@ words! {
     /// How traffic moves to a new release.
     StrategyName {
         BlueGreen = "blue-green",
+        Rolling = "rolling",
+        Canary = "canary",
+        Recreate = "recreate",
     }
+}
+
+/// How an instance shows that it is ready.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Health {
+    /// Default: `command` if one is set, and otherwise `http`.
+    pub kind: Option<HealthKind>,
+    /// HTTP: must answer 2xx. With no path, any answer to `/` below 500 passes.
+    #[schemars(extend("format" = "url-path"))]
+    pub path: Option<String>,
+    /// Runs inside the instance, and must exit with 0.
+    pub command: Option<Script>,
+    /// gRPC: the service to ask about. Default: the whole server.
+    pub service: Option<String>,
+    pub timeout: Period,
+}
+
+impl Default for Health {
+    fn default() -> Self {
+        Self { kind: None, path: None, command: None, service: None, timeout: Period::seconds(30) }
+    }
+}
+
+impl Health {
+    pub fn kind(&self) -> HealthKind {
+        self.kind.unwrap_or(if self.command.is_some() {
+            HealthKind::Command
+        } else {
+            HealthKind::Http
+        })
+    }
+}
+
+words! {
+    HealthKind {
+        Http = "http",
+        Tcp = "tcp",
+        Grpc = "grpc",
+        Command = "command",
+    }
+}
+
+/// The steps of a canary, and the limits by which it and `watch` judge the new version.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Canary {
+    /// The new version's share of visitors at each step, in percent.
+    #[schemars(length(min = 1), inner(range(min = 1, max = 99)))]
+    pub steps: Vec<u8>,
+    /// How long each step lasts.
+    pub hold: Period,
+    /// The share of 5xx answers above which the new version is bad, unless the old one is no better.
+    #[schemars(range(min = 0, max = 1))]
+    pub max_error_rate: f64,
+    /// The same for the time within which 95% of requests are answered.
+    pub max_latency: Option<Period>,
+    /// How many times the old version's latency the new one may have.
+    #[schemars(range(min = 1, max = 1000))]
+    pub max_slowdown: f64,
+    /// With fewer requests than this, a step is inconclusive.
+    pub min_requests: u32,
+    /// How long an inconclusive step waits for more traffic, `cutover promote` or `cutover cancel`.
+    pub timeout: Period,
+}
+
+impl Default for Canary {
+    fn default() -> Self {
+        Self {
+            steps: vec![10, 50],
+            hold: Period::seconds(30),
+            max_error_rate: 0.02,
+            max_latency: None,
+            max_slowdown: 3.0,
+            min_requests: 20,
+            timeout: Period::seconds(600),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Worker {
+    pub command: Script,
+    #[serde(default = "one")]
+    #[schemars(range(max = 32))]
+    pub replicas: u16,
+}
+
+fn one() -> u16 {
+    1
 }
 
 /// Shell commands, run in order until one fails.
@@ -69,5 +221,87 @@ pub struct Script(#[schemars(length(min = 1))] pub Vec<String>);
 impl Script {
     pub fn text(&self) -> String {
         self.0.join("\n")
+    }
+
+    /// Whether it is one program and its arguments, so that a shell can give way to it.
+    pub fn is_one_command(&self) -> bool {
+        let text = self.text();
+        let first = text.split_whitespace().next().unwrap_or_default();
+        let needs_shell = first.contains('=')
+            || [".", "cd", "exec", "exit", "export", "set", ":"].contains(&first);
+        !needs_shell && !text.trim().contains(['|', '&', ';', '\n'])
+    }
+
+    /// The text for a process that is to get signals itself, and not through its shell.
+    pub fn as_process(&self) -> String {
+        if self.is_one_command() { format!("exec {}", self.text()) } else { self.text() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(into = "String", try_from = "String")]
+#[schemars(with = "String", extend("format" = "keep-warm"))]
+pub enum KeepWarm {
+    For(Period),
+    UntilNextDeploy,
+}
+
+impl TryFrom<String> for KeepWarm {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.to_ascii_lowercase().as_str() {
+            "true" | "yes" | "on" => Ok(Self::UntilNextDeploy),
+            "false" | "no" | "off" => Ok(Self::For(Period::seconds(0))),
+            _ => text
+                .parse()
+                .map(Self::For)
+                .map_err(|mistake| format!("{mistake}, nor true or false")),
+        }
+    }
+}
+
+impl From<KeepWarm> for String {
+    fn from(keep: KeepWarm) -> Self {
+        match keep {
+            KeepWarm::For(period) => period.into(),
+            KeepWarm::UntilNextDeploy => "true".into(),
+        }
+    }
+}
+
+/// Mebibytes.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(into = "String", try_from = "String")]
+#[schemars(with = "String", extend("format" = "size"))]
+pub struct Size(u32);
+
+impl Size {
+    pub fn bytes(self) -> i64 {
+        i64::from(self.0) << 20
+    }
+}
+
+impl TryFrom<String> for Size {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let lower = text.to_ascii_lowercase();
+        let unit = lower.trim_end_matches('b').trim_end_matches('i');
+        let scaled = |suffix, scale: f64| {
+            Some(unit.strip_suffix(suffix)?.trim().parse::<f64>().ok()? * scale)
+        };
+        // Docker refuses less than 6 MiB.
+        let mebibytes =
+            scaled('m', 1.0).or(scaled('g', 1024.0)).filter(|size| (6.0..1e7).contains(size));
+        mebibytes
+            .map(|size| Self(size as u32))
+            .ok_or(format!("`{text}` is not a size from 6M up, such as 512M or 1.5G"))
+    }
+}
+
+impl From<Size> for String {
+    fn from(size: Size) -> Self {
+        format!("{}M", size.0)
     }
 }

@@ -6,7 +6,7 @@ use super::diagnostics::{Diagnostic, Mistakes};
 use super::plan::Pipeline;
 use super::rules::{self, Declared};
 use super::spec::{File, StageEntry, StageSpec};
-use super::{kinds, shape, yaml};
+use super::{kinds, settings, shape, yaml};
 use crate::model::{Triggers, text};
 
 pub const LARGEST_FILE: usize = 1 << 20;
@@ -14,8 +14,10 @@ const MOST_STAGES: usize = 500;
 const DEFAULT_PARALLEL: u8 = 4;
 
 /// The pipelines that `extends` can name. The first is the default.
-const BUILT_IN: [(&str, &str); 2] = [
+const BUILT_IN: [(&str, &str); 4] = [
     ("container", include_str!("../../pipelines/container.yml")),
+    ("systemd", include_str!("../../pipelines/systemd.yml")),
+    ("elixir", include_str!("../../pipelines/elixir.yml")),
     ("none", "stages: {clone: {uses: clone}}"),
 ];
 
@@ -27,18 +29,23 @@ pub struct Compiled {
 
 /// The built-in pipeline of this name, as it is with no file to change it.
 pub fn built_in(name: &str) -> Result<Pipeline, Mistakes> {
-    compile(name, format!("extends: {name}").as_bytes()).map(|compiled| compiled.pipeline)
+    compile_over(name, name, b"").map(|compiled| compiled.pipeline)
 }
 
 /// Compiles the file whose name in messages is `file`.
 pub fn compile(file: &str, bytes: &[u8]) -> Result<Compiled, Mistakes> {
+    compile_over(BUILT_IN[0].0, file, bytes)
+}
+
+/// The same, for a file that extends `default` unless it says otherwise.
+pub fn compile_over(default: &str, file: &str, bytes: &[u8]) -> Result<Compiled, Mistakes> {
     let refuse = |message| Mistakes::new(file, "", vec![Diagnostic::error(message)]);
     if bytes.len() > LARGEST_FILE {
         return Err(refuse(format!("the file is larger than {} MB", LARGEST_FILE >> 20)));
     }
     let source = text::decode(bytes).map_err(refuse)?;
     let mut found = Vec::new();
-    let pipeline = read(&source, &mut found).map_err(|fatal| found.push(fatal));
+    let pipeline = read(default, &source, &mut found).map_err(|fatal| found.push(fatal));
     let sound = !found.iter().any(|mistake| mistake.is_error);
     let mistakes = Mistakes::new(file, &source, found);
     match pipeline {
@@ -54,16 +61,27 @@ fn document(source: &str, found: &mut Vec<Diagnostic>) -> Result<(yaml::Node, Js
     Ok((root, json))
 }
 
-fn read(source: &str, found: &mut Vec<Diagnostic>) -> Result<Pipeline, Diagnostic> {
+/// A built-in file, merged over those that it extends in its turn.
+fn flatten(source: &str, found: &mut Vec<Diagnostic>) -> Result<Json, Diagnostic> {
+    let (_, own) = document(source, found)?;
+    let Some((_, base)) = BUILT_IN.iter().find(|(name, _)| own["extends"] == *name) else {
+        return Ok(own);
+    };
+    let mut merged = flatten(base, found)?;
+    merge(&mut merged, &own);
+    Ok(merged)
+}
+
+fn read(default: &str, source: &str, found: &mut Vec<Diagnostic>) -> Result<Pipeline, Diagnostic> {
     let (root, own) = document(source, found)?;
-    let extends = own["extends"].as_str().unwrap_or(BUILT_IN[0].0);
+    let extends = own["extends"].as_str().unwrap_or(default);
     let (_, base) = BUILT_IN.iter().find(|(name, _)| *name == extends).unwrap_or_else(|| {
         let mistake = Diagnostic::error(format!("unknown pipeline `{extends}`"));
         let known = BUILT_IN.map(|(name, _)| name);
         found.push(mistake.at(root.locate(&["extends", extends])).suggest(extends, known));
         &BUILT_IN[0]
     });
-    let (_, base) = document(base, found)?;
+    let base = flatten(base, found)?;
     let mut merged = base.clone();
     merge(&mut merged, &own);
     let unreadable = |error: serde_json::Error| Diagnostic::error(error.to_string());
@@ -73,6 +91,8 @@ fn read(source: &str, found: &mut Vec<Diagnostic>) -> Result<Pipeline, Diagnosti
             format!("{} stages are more than the limit of {MOST_STAGES}", file.stages.len());
         return Err(Diagnostic::error(message).at(root.locate(&["stages"])));
     }
+
+    settings::check(&file.service, &root, found);
 
     let mut stages = Vec::new();
     for (name, entry) in file.stages {

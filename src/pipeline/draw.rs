@@ -4,24 +4,28 @@ use std::collections::HashMap;
 
 use super::plan::Pipeline;
 
-/// One stage on each line, indented one step further than the deepest stage that it needs.
+/// One stage on each line, numbered so that those with one number can run side by side.
 pub fn text(pipeline: &Pipeline) -> String {
     let mut depths = HashMap::<&str, usize>::new();
-    let mut labels = Vec::new();
+    let width = pipeline.steps.iter().map(|step| step.name.len()).max().unwrap_or(0);
+    let mut lines = Vec::new();
     for step in &pipeline.steps {
-        let needs = step.needs.iter().filter_map(|need| depths.get(need.as_str()));
-        let depth = needs.max().map_or(0, |deepest| deepest + 1);
+        let depth = step
+            .needs
+            .iter()
+            .filter_map(|need| depths.get(need.as_str()))
+            .max()
+            .map_or(1, |deepest| deepest + 1);
         depths.insert(&step.name, depth);
-        let branch = if depth == 0 { String::new() } else { "  ".repeat(depth - 1) + "└ " };
-        labels.push((depth, branch + &step.name, step.needs.join(", ")));
+        let needs = (!step.needs.is_empty()).then(|| format!("<- {}", step.needs.join(", ")));
+        let status = step.spec.when.status.map(|status| format!("(on {status})"));
+        let conditional =
+            (step.spec.when.conditions != Default::default()).then(|| "(conditional)".into());
+        let remarks: Vec<_> = [needs, status, conditional].into_iter().flatten().collect();
+        lines.push((depth, format!("{depth:>2}  {:width$}  {}", step.name, remarks.join(" "))));
     }
-    labels.sort_by_key(|(depth, ..)| *depth);
-    let width = labels.iter().map(|(_, label, _)| label.chars().count()).max().unwrap_or(0);
-    let line = |(_, label, needs): (usize, String, String)| match needs.as_str() {
-        "" => format!("{label}\n"),
-        _ => format!("{label:width$}  after {needs}\n"),
-    };
-    labels.into_iter().map(line).collect()
+    lines.sort_by_key(|(depth, _)| *depth);
+    lines.iter().map(|(_, line)| format!("{}\n", line.trim_end())).collect()
 }
 
 pub fn mermaid(pipeline: &Pipeline) -> String {

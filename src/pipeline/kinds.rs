@@ -34,6 +34,8 @@ pub const BUILD: &str = "build";
 pub const RUN: &str = "run";
 /// From this kind on, a run must keep its servers' turn.
 pub const CLAIMS_SLOT: &str = "configure";
+/// The stages from the first of these to the last are repeated for each wave of a rollout.
+pub const WAVE: (&str, &str) = ("start", "drain");
 pub const SWITCH: &str = "switch";
 
 const ONCE: Kind = Kind {
@@ -50,7 +52,17 @@ pub const KINDS: &[Kind] = &[
     Kind {
         name: BUILD,
         scope: Scope::Source,
-        keys: &["dockerfile", "context", "target", "args", "secrets", "timeout", "retries"],
+        keys: &[
+            "dockerfile",
+            "dockerfile_inline",
+            "image",
+            "context",
+            "target",
+            "args",
+            "secrets",
+            "timeout",
+            "retries",
+        ],
         ..ONCE
     },
     Kind {

@@ -14,6 +14,7 @@ mod plan;
 mod rules;
 pub mod schedule;
 mod schema;
+mod settings;
 mod shape;
 mod spec;
 #[cfg(test)]
@@ -21,7 +22,7 @@ mod tests;
 mod when;
 mod yaml;
 
-pub use compile::{Compiled, LARGEST_FILE, built_in, compile};
+pub use compile::{Compiled, LARGEST_FILE, built_in, compile, compile_over};
 pub use diagnostics::Mistakes;
 pub use kinds::Scope;
 pub use plan::{Pipeline, Step};
@@ -33,4 +34,4 @@ pub use when::Circumstances;
 pub const FILE_NAMES: [&str; 2] = [".cutover.yml", ".cutover.yaml"];
 
 /// The built-in pipeline for a folder with no pipeline file, by a file that it has.
-pub const BY_MARKER_FILE: [(&str, &str); 1] = [("Dockerfile", "container")];
+pub const BY_MARKER_FILE: [(&str, &str); 2] = [("Dockerfile", "container"), ("mix.exs", "elixir")];

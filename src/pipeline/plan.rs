@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::kinds::Scope;
+use super::kinds::{Scope, WAVE};
 use super::spec::StageSpec;
-use super::when::{Circumstances, Conditions};
+use super::when::{Circumstances, Conditions, Status};
 use crate::model::{RunKind, Service, Triggers};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -31,6 +31,20 @@ pub struct Step {
     pub spec: StageSpec,
     /// Why this run does not want it.
     pub skip: Option<String>,
+    /// Set for the stages that are repeated for each wave, once the waves are known.
+    pub wave: Option<WavePlace>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct WavePlace {
+    pub index: usize,
+    pub is_last: bool,
+}
+
+impl Step {
+    pub fn runs_after_failure(&self) -> bool {
+        self.spec.when.status.is_some_and(|status| status != Status::Success)
+    }
 }
 
 impl Pipeline {
@@ -58,13 +72,79 @@ impl Pipeline {
             let stand_ins = |need: String| dropped.get(&need).cloned().unwrap_or(vec![need]);
             step.needs = step.needs.drain(..).flat_map(stand_ins).collect();
             let kept = step.scope == Scope::Server
-                || (step.scope == Scope::Data && kind != RunKind::Rollback);
+                || (step.scope == Scope::Data && kind == RunKind::Deploy);
             if !kept {
                 dropped.insert(step.name.clone(), step.needs.clone());
             }
             kept
         });
         self
+    }
+
+    /// Repeats the stages from `start` to `drain`, each wave after the one before. From the second
+    /// on they are named `start#2` and so on. What followed any of them follows the last wave's.
+    pub fn in_waves(mut self, count: usize) -> Self {
+        let body = self.wave_body();
+        if self.steps.iter().any(|step| step.wave.is_some()) || body.is_empty() {
+            return self;
+        }
+        let is_inside = |name: &String| body.iter().any(|step| step.name == *name);
+        let name_in = |name: &String, index: usize| match index {
+            1.. if is_inside(name) => format!("{name}#{}", index + 1),
+            _ => name.clone(),
+        };
+        let end = &body[body.len() - 1].name;
+        let copy = |index: usize, step: &Step| {
+            let needs = step
+                .needs
+                .iter()
+                .filter(|need| index == 0 || is_inside(need))
+                .map(|need| name_in(need, index));
+            let after = index
+                .checked_sub(1)
+                .filter(|_| step.uses == WAVE.0)
+                .map(|earlier| name_in(end, earlier));
+            let wave = Some(WavePlace { index, is_last: index + 1 == count });
+            Step {
+                name: name_in(&step.name, index),
+                needs: needs.chain(after).collect(),
+                wave,
+                ..step.clone()
+            }
+        };
+        let mut waits = HashSet::<String>::new();
+        let (mut later, earlier): (Vec<_>, Vec<_>) =
+            self.steps.drain(..).filter(|step| !is_inside(&step.name)).partition(|step| {
+                step.needs.iter().any(|need| is_inside(need) || waits.contains(need))
+                    && waits.insert(step.name.clone())
+            });
+        later
+            .iter_mut()
+            .flat_map(|step| &mut step.needs)
+            .for_each(|need| *need = name_in(need, count.saturating_sub(1)));
+        let waves = (0..count).flat_map(|index| body.iter().map(move |step| copy(index, step)));
+        self.steps = earlier.into_iter().chain(waves).chain(later).collect();
+        self
+    }
+
+    /// The steps on some path from the first stage of a wave to its last.
+    fn wave_body(&self) -> Vec<Step> {
+        let (mut after, mut before) = (HashSet::new(), HashSet::new());
+        for step in &self.steps {
+            if step.uses == WAVE.0 || step.needs.iter().any(|need| after.contains(need)) {
+                after.insert(&step.name);
+            }
+        }
+        for step in self.steps.iter().rev() {
+            if step.uses == WAVE.1 || before.contains(&step.name) {
+                before.extend(step.needs.iter().chain([&step.name]));
+            }
+        }
+        self.steps
+            .iter()
+            .filter(|step| after.contains(&step.name) && before.contains(&step.name))
+            .cloned()
+            .collect()
     }
 
     /// Whether anything in the file depends on which paths changed.

@@ -38,6 +38,7 @@ pub fn check(stages: &[Declared], root: &Node, found: &mut Vec<Diagnostic>) -> V
             added: stage.added,
             spec: stage.spec.clone(),
             skip: None,
+            wave: None,
         })
     };
     rules.graph.sort().0.into_iter().filter_map(step).collect()
@@ -182,6 +183,10 @@ impl Rules<'_> {
                 let help = "a run gives up its server while it waits, so it can hold no slot there";
                 self.report(mistake.help(help), &[index], &[]);
             }
+        }
+        // A user's `needs` replaces the inherited one, which must not let the migration go its own way.
+        if let Some((migrate, start)) = self.of_kind("migrate").zip(self.of_kind(kinds::WAVE.0)) {
+            self.order(migrate, start);
         }
         for index in self.graph.sort().0 {
             self.order(root, index);

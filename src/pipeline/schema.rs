@@ -37,6 +37,7 @@ fn loosen(schema: &mut Schema) {
     }
     let loose = match types(schema.as_value()).next() {
         Some("integer") => json!(["integer", "string"]),
+        Some("number") => json!(["number", "string"]),
         Some("array") => json!(["array", "string"]),
         Some("string") => json!(["string", "number", "boolean"]),
         _ => return,

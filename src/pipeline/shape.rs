@@ -7,7 +7,7 @@ use serde_json::{Map, Value as Json};
 use super::diagnostics::Diagnostic;
 use super::schema::{STRICT, types};
 use super::yaml::{Node, Value};
-use crate::model::{Patterns, Period, names};
+use crate::model::{KeepWarm, Patterns, Period, Size, names};
 
 pub fn conform(root: &Node, found: &mut Vec<Diagnostic>) -> Json {
     let json = Shaper { found }.value("the file", root, STRICT.as_value());
@@ -117,6 +117,16 @@ fn scalar(name: &str, text: &str, wanted: &str, schema: &Json) -> Result<Json, D
                 .map(Json::from)
                 .ok_or_else(|| must_be(&format!("a whole number from {least} to {most}")))
         }
+        "number" => {
+            let (least, most) = (
+                schema["minimum"].as_f64().unwrap_or(0.0),
+                schema["maximum"].as_f64().unwrap_or(f64::MAX),
+            );
+            let number = text.trim().parse().ok().filter(|number| (least..=most).contains(number));
+            number
+                .map(Json::from)
+                .ok_or_else(|| must_be(&format!("a number from {least} to {most}")))
+        }
         _ => {
             let words = choices(schema);
             if !words.is_empty() && !words.contains(&text) {
@@ -142,6 +152,10 @@ fn formatted(text: &str, schema: &Json) -> Result<(), Diagnostic> {
         Some("period") => text.parse::<Period>().map(drop),
         Some("glob") => Patterns::compile(text).map(drop),
         Some("name") => names::stage(text),
+        Some("word") => names::word(text),
+        Some("absolute-path") => names::absolute_path(text),
+        Some("size") => Size::try_from(text.to_owned()).map(drop),
+        Some("keep-warm") => KeepWarm::try_from(text.to_owned()).map(drop),
         Some("variable") => names::variable(text),
         Some("image") => names::image(text),
         Some("url-path") => names::url_path(text),

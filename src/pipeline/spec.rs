@@ -56,6 +56,7 @@ pub struct StageSpec {
     /// Commands for `/bin/sh -e`, in a container.
     pub run: Option<Script>,
     /// Run in this image, with the checkout in /workspace. Default: the built image.
+    /// In `build`, the value of the argument BUILDER_IMAGE.
     #[schemars(extend("format" = "image"))]
     pub image: Option<String>,
     /// Stages that this one waits for.
@@ -83,6 +84,8 @@ pub struct StageSpec {
     pub services: BTreeMap<String, Sidecar>,
     /// From the app's folder. Default: `Dockerfile` in the context.
     pub dockerfile: Option<String>,
+    /// The text of a Dockerfile, for when `dockerfile` is not set.
+    pub dockerfile_inline: Option<String>,
     /// The folder to build, from the app's folder. It may be above it, within the repository.
     pub context: Option<String>,
     /// The Dockerfile's stage to build.

@@ -43,7 +43,7 @@ impl Admin {
         accepted(answer).map(|_| true)
     }
 
-    pub async fn requests_to(&self, upstream: &str) -> Result<u64> {
+    pub async fn requests_to(&self, wanted: &[String]) -> Result<u64> {
         #[derive(Deserialize)]
         struct Upstream {
             address: String,
@@ -52,12 +52,15 @@ impl Admin {
         let answer =
             accepted(self.send(Method::GET, "/reverse_proxy/upstreams", None, Vec::new()).await?)?;
         let upstreams: Vec<Upstream> = serde_json::from_slice(answer.body())?;
-        let ours = upstreams.iter().find(|known| known.address == upstream);
-        Ok(ours
-            .with_context(|| format!("Caddy does not know {upstream}"))?
-            .num_requests
-            .try_into()
-            .unwrap_or(0))
+        let count = |address: &String| {
+            let known = upstreams.iter().find(|known| known.address == *address);
+            Ok(known
+                .with_context(|| format!("Caddy does not know {address}"))?
+                .num_requests
+                .try_into()
+                .unwrap_or(0))
+        };
+        wanted.iter().map(count).sum()
     }
 
     async fn send(

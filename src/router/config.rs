@@ -28,8 +28,18 @@ fn ports_of(server: &Value) -> impl Iterator<Item = u16> {
         .filter_map(|address| address.as_str()?.rsplit_once(':')?.1.parse().ok())
 }
 
+/// The ports that Caddy listens on. For its own sites with TLS it also takes the HTTP port, to redirect.
 pub fn ports(config: &Value) -> BTreeSet<u16> {
-    servers(config).flat_map(|(_, server)| ports_of(server)).collect()
+    let redirects = |(_, server): (&String, &Value)| {
+        let automatic = &server["automatic_https"];
+        automatic["disable"] != true && automatic["disable_redirects"] != true
+    };
+    let http_port = config
+        .pointer("/apps/http/http_port")
+        .and_then(Value::as_u64)
+        .map_or(Ok(80), u16::try_from);
+    let implied = http_port.ok().filter(|_| servers(config).any(redirects));
+    servers(config).flat_map(|(_, server)| ports_of(server)).chain(implied).collect()
 }
 
 pub fn has_routes(config: &Value, server: &Server) -> bool {
@@ -88,14 +98,81 @@ fn place(
     Ok(())
 }
 
-fn replace(
-    config: &Value,
-    server: &Server,
-    [http, https, policies]: [Vec<Value>; 3],
-) -> Result<Value> {
+/// Sends the requests for `domains` on the listener at `port` to Cutover's log. A listener that
+/// kept no log keeps none for its other sites.
+fn log_domains(config: &mut Value, port: u16, mark: &str, domains: Vec<&String>) -> Result<()> {
+    let listener = servers(config).find(|(_, server)| ports_of(server).any(|known| known == port));
+    let Some((name, mut logs)) =
+        listener.map(|(name, server)| (name.clone(), server["logs"].clone()))
+    else {
+        return Ok(());
+    };
+    let only_ours = json!({"skip_unmapped_hosts": true, "logger_names": {}});
+    if logs.is_null() {
+        logs = only_ours.clone();
+    }
+    if let Some(names) = logs.get_mut("logger_names").and_then(Value::as_object_mut) {
+        names.retain(|_, loggers| *loggers != json!([mark]));
+    }
+    for domain in domains {
+        *reach(&mut logs, &["logger_names", domain])? = json!([mark]);
+    }
+    let listener = reach(reach(config, SERVERS)?, &[&name])?;
+    if logs == only_ours {
+        listener.as_object_mut().map(|listener| listener.remove("logs"));
+    } else {
+        listener["logs"] = logs;
+    }
+    Ok(())
+}
+
+/// Adds or removes Cutover's log, and keeps its entries out of Caddy's default one.
+fn set_log(config: &mut Value, mark: &str, log: Option<Value>) -> Result<()> {
+    if log.is_none() && config.pointer(&format!("/logging/logs/{mark}")).is_none() {
+        return Ok(());
+    }
+    let logger = json!(format!("http.log.access.{mark}"));
+    let logs = reach(config, &["logging", "logs"])?;
+    let excluded = reach(logs, &["default", "exclude"])?;
+    let mut names: Vec<_> =
+        items(excluded).filter(|name| log.is_some() || **name != logger).cloned().collect();
+    if log.is_some() && !names.contains(&logger) {
+        names.push(logger);
+    }
+    *excluded = names.into();
+    match log {
+        Some(log) => logs[mark] = log,
+        None => drop(logs.as_object_mut().map(|logs| logs.remove(mark))),
+    }
+    Ok(())
+}
+
+fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<Value> {
     let (mut config, mark) = (config.clone(), mark(server));
-    place(&mut config, server.http_port, &mark, http, json!({"disable": true}))?;
-    place(&mut config, server.https_port, &mark, https, json!({"disable_redirects": true}))?;
+    place(
+        &mut config,
+        server.http_port,
+        &mark,
+        routes.iter().map(|routes| routes.http()).collect(),
+        json!({"disable": true}),
+    )?;
+    place(
+        &mut config,
+        server.https_port,
+        &mark,
+        routes.map(Routes::https).unwrap_or_default(),
+        json!({"disable_redirects": true}),
+    )?;
+    for (port, tls) in [(server.http_port, false), (server.https_port, true)] {
+        log_domains(
+            &mut config,
+            port,
+            &mark,
+            routes.map(|routes| routes.recorded_domains(tls)).unwrap_or_default(),
+        )?;
+    }
+    set_log(&mut config, &mark, routes.and_then(Routes::request_log))?;
+    let policies: Vec<_> = routes.and_then(Routes::internal_certificates).into_iter().collect();
     if !policies.is_empty() || config.pointer("/apps/tls/automation/policies").is_some() {
         splice(reach(&mut config, POLICIES)?, &mark, policies);
     }
@@ -123,13 +200,9 @@ pub fn with_routes(config: &Value, routes: &Routes) -> Result<Value> {
             );
         }
     }
-    replace(
-        config,
-        routes.server,
-        [vec![routes.http()], routes.https(), routes.internal_certificates().into_iter().collect()],
-    )
+    replace(config, routes.server, Some(routes))
 }
 
 pub fn without_routes(config: &Value, server: &Server) -> Value {
-    replace(config, server, Default::default()).unwrap_or_else(|_| config.clone())
+    replace(config, server, None).unwrap_or_else(|_| config.clone())
 }

@@ -1,11 +1,12 @@
 //! Caddy, and the route files that tell it where each app's requests go.
 //!
-//! A reload loses requests, so Caddy's configuration names both of an app's ports once and for
-//! all, and picks between them by a file that it reads for each request. A switch is a rename.
+//! A reload loses requests, so Caddy's configuration names all of an app's ports once and for
+//! all, and picks among them by a file that it reads for each request. A switch is a rename.
 
 mod admin;
 mod config;
 mod own;
+mod route;
 mod routes;
 
 use std::path::{Path, PathBuf};
@@ -15,13 +16,17 @@ use std::time::Duration;
 use admin::Admin;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_trait::async_trait;
-use routes::{NOWHERE, READABLE, Routes};
-use serde::{Deserialize, Serialize};
+pub use route::Route;
+use routes::{READABLE, REQUEST_LOG, Routes};
+use serde::Deserialize;
 
+use crate::host::docker::{Builder, Connector};
 use crate::host::{Address, Host, Output, http};
 use crate::model::{self, Server, Tls};
 
 const PATIENCE: Duration = Duration::from_secs(10);
+const READABLE_CONTENT: &str = "readable";
+const LARGEST_REQUEST_LOG: u64 = 32 << 20;
 
 /// An app, as its server's router sees it.
 #[derive(Clone, Debug)]
@@ -30,12 +35,11 @@ pub struct Site {
     pub domains: Vec<String>,
     pub tls: Tls,
     pub ports: Vec<u16>,
-    /// Where requests go if the site has no route file yet.
-    pub live_port: Option<u16>,
+    /// Its routes may ask for requests to be recorded. An own Caddy is always ready for that.
+    pub observed: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Switching {
     /// Caddy follows the route files by itself.
     ByFile,
@@ -43,41 +47,69 @@ pub enum Switching {
     ByReload,
 }
 
+/// One request on an observed route.
+#[derive(Deserialize)]
+pub struct Sample {
+    #[serde(rename = "cutover_port")]
+    pub port: String,
+    pub status: u16,
+    /// In seconds.
+    pub duration: f64,
+}
+
 #[async_trait]
 pub trait Router: Send + Sync {
     /// Makes `sites` the server's sites. If they are already, Caddy is not disturbed.
     async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching>;
 
-    /// Writes the app's route file.
-    async fn point(&self, app: &str, port: Option<u16>) -> Result<()>;
+    /// Writes the app's route file, or with `None` removes it.
+    async fn point(&self, app: &str, route: Option<&Route>) -> Result<()>;
 
-    /// Asks the router itself, through its public port, whether it sends the app's requests there.
-    async fn confirm(&self, app: &str, port: Option<u16>) -> Result<()>;
+    /// Asks the router itself, through its public port, where it sends the app's requests.
+    async fn route(&self, app: &str) -> Result<Route>;
 
-    /// How many requests, WebSockets among them, are open to this port.
-    async fn in_flight(&self, port: u16) -> Result<u64>;
+    /// How many requests, WebSockets among them, are open to these ports.
+    async fn in_flight(&self, ports: &[u16]) -> Result<u64>;
 
-    /// Stops Cutover's own Caddy, or takes Cutover's routes out of one that it joined.
-    async fn withdraw(&self) -> Result<()>;
+    /// The requests that were recorded after `place`, which is moved on. It starts as `None`, for now.
+    async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>>;
+
+    /// Stops Cutover's own Caddy, or takes Cutover's routes out of one that it joined. With
+    /// `purge`, an own Caddy's certificates go too.
+    async fn withdraw(&self, purge: bool) -> Result<()>;
 }
 
 pub struct Caddy {
     host: Arc<dyn Host>,
     server: Server,
-    installation: String,
     admin: Admin,
+    /// For starting an own Caddy: the server's Docker, and the one that may have Caddy's image.
+    docker: Connector,
+    builder: Builder,
 }
 
 impl Caddy {
-    pub fn new(host: Arc<dyn Host>, server: &Server, installation: &str) -> Result<Self> {
+    pub fn new(
+        host: Arc<dyn Host>,
+        server: &Server,
+        docker: Connector,
+        builder: Builder,
+    ) -> Result<Self> {
         let address = match &server.caddy {
-            model::Caddy::Own { dir, .. } => Address::Unix(Path::new(dir).join(own::SOCKET)),
+            model::Caddy::Container { dir, .. } | model::Caddy::Unit { dir, .. } => {
+                Address::Unix(Path::new(dir).join(own::SOCKET))
+            }
             model::Caddy::Joined { admin } => {
                 admin.parse().map_err(|mistake: String| anyhow!(mistake))?
             }
         };
-        let admin = Admin::new(host.clone(), address);
-        Ok(Self { host, server: server.clone(), installation: installation.into(), admin })
+        Ok(Self {
+            admin: Admin::new(host.clone(), address),
+            host,
+            server: server.clone(),
+            docker,
+            builder,
+        })
     }
 
     /// What to tell a user whose server switches by reloading.
@@ -94,22 +126,6 @@ impl Caddy {
         Path::new(&self.server.route_dir).join(name)
     }
 
-    /// The content of a route file, which is made with `otherwise` if it is missing.
-    async fn read_or_make(&self, name: &str, otherwise: &str) -> Result<String> {
-        if let Some(content) = self.host.read_file(&self.route_file(name)).await? {
-            return Ok(
-                String::from_utf8_lossy(&content).replace(|c: char| !c.is_ascii_alphanumeric(), "")
-            );
-        }
-        self.write(name, otherwise).await.map(|()| otherwise.into())
-    }
-
-    /// With no line end: Caddy 2.8 would keep it.
-    async fn write(&self, name: &str, content: &str) -> Result<()> {
-        self.host.create_dir(Path::new(&self.server.route_dir), 0o755).await?;
-        self.host.write_file(&self.route_file(name), content.as_bytes(), 0o644).await
-    }
-
     /// What Caddy sees in the route file of this name.
     async fn seen_by_caddy(&self, name: &str) -> Result<String> {
         let request = ::http::Request::get(format!("/{name}"))
@@ -124,11 +140,54 @@ impl Caddy {
         Ok(String::from_utf8_lossy(answer.body()).into())
     }
 
-    async fn apply(&self, routes: &Routes<'_>) -> Result<()> {
+    /// Asking is surer than going by its version: it also shows whether it may read the folder.
+    async fn reads_files(&self) -> Result<bool> {
+        if self.seen_by_caddy(READABLE).await? != READABLE_CONTENT
+            && self.host.read_file(&self.route_file(READABLE)).await?.is_none()
+        {
+            self.make_folder().await?;
+        }
+        Ok(self.seen_by_caddy(READABLE).await? == READABLE_CONTENT)
+    }
+
+    async fn make_folder(&self) -> Result<()> {
+        if !self.server.is_joined() {
+            self.host
+                .create_dir(
+                    Path::new(&self.server.route_dir)
+                        .parent()
+                        .unwrap_or(Path::new(&self.server.route_dir)),
+                    0o700,
+                )
+                .await?;
+        }
+        self.host.create_dir(Path::new(&self.server.route_dir), 0o755).await?;
+        // Caddy may run as any user, and must be able to append to it.
+        self.host.write_file(&self.route_file(REQUEST_LOG), b"", 0o622).await?;
+        self.host.write_file(&self.route_file(READABLE), READABLE_CONTENT.as_bytes(), 0o644).await
+    }
+
+    async fn routes<'a>(&'a self, sites: &'a [Site], switching: Switching) -> Result<Routes<'a>> {
+        let mut pointed = Vec::new();
+        for site in sites {
+            let file = match switching {
+                Switching::ByFile => None,
+                Switching::ByReload => self.host.read_file(&self.route_file(&site.app)).await?,
+            };
+            pointed.push((
+                site,
+                Route::parse(&String::from_utf8_lossy(&file.unwrap_or_default())).to_string(),
+            ));
+        }
+        Ok(Routes { server: &self.server, sites: pointed, switching })
+    }
+
+    async fn apply(&self, sites: &[Site], switching: Switching) -> Result<()> {
+        let routes = self.routes(sites, switching).await?;
         // Someone else may edit a joined Caddy between our reading and our writing.
         for _ in 0..3 {
             let (current, version) = self.admin.config().await?;
-            let wanted = config::with_routes(&current, routes)?;
+            let wanted = config::with_routes(&current, &routes)?;
             // Caddy shares a port with another Caddy silently, and each would get half the requests.
             for port in config::ports(&wanted).difference(&config::ports(&current)) {
                 ensure!(
@@ -144,70 +203,71 @@ impl Caddy {
     }
 }
 
-fn destination(port: Option<u16>) -> String {
-    port.map_or(NOWHERE.into(), |port| port.to_string())
-}
-
 #[async_trait]
 impl Router for Caddy {
     async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching> {
-        self.read_or_make(READABLE, READABLE_CONTENT).await?;
-        let mut pointed = Vec::new();
-        for site in sites {
-            pointed.push((site, self.read_or_make(&site.app, &destination(site.live_port)).await?));
-        }
         let current = match (&self.server.caddy, self.admin.config().await) {
-            (model::Caddy::Own { image, dir }, Err(_)) => {
-                own::start(self, image, Path::new(dir), out).await?
-            }
-            (_, read) => read?.0,
+            (model::Caddy::Joined { .. }, read) | (_, read @ Ok(_)) => read?.0,
+            (_, Err(_)) => own::start(self, out).await?,
         };
-        let mut routes =
-            Routes { server: &self.server, sites: pointed, switching: Switching::ByReload };
         if !config::has_routes(&current, &self.server) {
-            self.apply(&routes).await?;
+            self.apply(sites, Switching::ByReload).await?;
         }
-        // Asking is surer than going by its version: it also shows whether it may read the folder.
-        if self.seen_by_caddy(READABLE).await? == READABLE_CONTENT {
-            routes.switching = Switching::ByFile;
-        }
-        self.apply(&routes).await.map(|()| routes.switching)
+        let switching =
+            if self.reads_files().await? { Switching::ByFile } else { Switching::ByReload };
+        self.apply(sites, switching).await.map(|()| switching)
     }
 
-    async fn point(&self, app: &str, port: Option<u16>) -> Result<()> {
-        let wanted = destination(port);
-        if self.read_or_make(app, &wanted).await? != wanted {
-            self.write(app, &wanted).await?;
+    async fn point(&self, app: &str, route: Option<&Route>) -> Result<()> {
+        match route {
+            Some(route) => {
+                self.host
+                    .write_file(&self.route_file(app), route.to_string().as_bytes(), 0o644)
+                    .await
+            }
+            None => self.host.remove(&self.route_file(app)).await,
         }
-        Ok(())
     }
 
-    async fn confirm(&self, app: &str, port: Option<u16>) -> Result<()> {
-        let (seen, wanted) = (self.seen_by_caddy(app).await?, destination(port));
-        ensure!(
-            seen == wanted,
-            "Caddy routes {app} to `{}`, not to {wanted}",
-            model::text::shorten(&seen, 40)
-        );
-        Ok(())
+    async fn route(&self, app: &str) -> Result<Route> {
+        Ok(Route::parse(&self.seen_by_caddy(app).await?))
     }
 
-    async fn in_flight(&self, port: u16) -> Result<u64> {
-        self.admin.requests_to(&routes::upstream(port)).await
+    async fn in_flight(&self, ports: &[u16]) -> Result<u64> {
+        self.admin
+            .requests_to(&ports.iter().map(|&port| routes::upstream(port)).collect::<Vec<_>>())
+            .await
     }
 
-    async fn withdraw(&self) -> Result<()> {
-        if let model::Caddy::Own { .. } = self.server.caddy {
-            return own::remove(self).await;
+    async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>> {
+        let path = self.route_file(REQUEST_LOG);
+        let (length, text) =
+            self.host.read_from(&path, place.unwrap_or(u64::MAX)).await?.unwrap_or_default();
+        let whole_lines = text.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+        let mut next = place
+            .map_or(length, |place| if place > length { 0 } else { place + whole_lines as u64 });
+        if next > LARGEST_REQUEST_LOG {
+            self.host.truncate(&path).await?;
+            next = 0;
         }
+        *place = Some(next);
+        Ok(text[..whole_lines]
+            .split(|&byte| byte == b'\n')
+            .filter_map(|line| serde_json::from_slice(line).ok())
+            .collect())
+    }
+
+    async fn withdraw(&self, purge: bool) -> Result<()> {
+        let model::Caddy::Joined { .. } = self.server.caddy else {
+            return own::remove(self, purge).await;
+        };
         let (current, version) = self.admin.config().await?;
         let without = config::without_routes(&current, &self.server);
         ensure!(
             without == current || self.admin.replace(&without, version.as_deref()).await?,
             "Caddy's configuration changed meanwhile"
         );
-        Ok(())
+        self.host.remove(&self.route_file(REQUEST_LOG)).await?;
+        self.host.remove(&self.route_file(READABLE)).await
     }
 }
-
-const READABLE_CONTENT: &str = "readable";

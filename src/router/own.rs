@@ -1,72 +1,81 @@
-//! The Caddy that Cutover starts: a container on the host's network that comes back by itself.
+//! The Caddy that Cutover starts, and that comes back by itself: a container on the host's
+//! network, or on a host with no Docker, a systemd unit.
 
+use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use bollard::models::{ContainerCreateBody, HostConfig, Mount, MountType};
 use serde_json::{Value, json};
 
 use super::Caddy;
 use super::admin::SOCKET_HOST;
-use crate::host::Output;
-use crate::host::docker::{self, Engine};
-use crate::model::Server;
+use crate::host::docker;
+use crate::host::survey::{self, Survey};
+use crate::host::{Output, script};
+use crate::model::{self, Server};
 
 pub const SOCKET: &str = "admin.sock";
-/// Where the container sees its folder, which also keeps its certificates and configuration.
+/// Where the container sees its folder.
 const INSIDE: &str = "/cutover";
-pub const ROUTES_INSIDE: &str = "/cutover/routes";
 const START_TIME: Duration = Duration::from_secs(30);
+const ADVICE: &str = "name a Caddy image that is here with --caddy-image, or join a running Caddy with --caddy-admin";
 
-fn container_name(server: &Server) -> String {
+fn name(server: &Server) -> String {
     format!("cutover-caddy-{}-{}", server.name, server.entity.id.short())
 }
 
+/// The route folder by the name that Caddy has for it.
+pub fn route_dir(server: &Server) -> String {
+    match server.caddy {
+        model::Caddy::Container { .. } => format!("{INSIDE}/routes"),
+        _ => server.route_dir.clone(),
+    }
+}
+
 pub fn port_is_busy(server: &Server, port: u16) -> String {
+    let join = if server.is_joined() {
+        ""
+    } else {
+        ", or if it is Caddy, join it with --caddy-admin localhost:2019"
+    };
     format!(
-        "port {port} on {} is in use: stop what listens there, choose another with --http-port or \
-         --https-port, or if it is Caddy, join it with --caddy-admin localhost:2019",
+        "port {port} on {} is in use: stop what listens there, choose another with --http-port or --https-port{join}",
         server.name
     )
 }
 
-/// Used only until Caddy has saved a configuration to resume.
-fn first_config(caddy: &Caddy) -> Value {
-    // The socket is root's. Its folder is private, so it can be opened up for a Cutover that is not.
-    let mode = if caddy.host.is_root() { "" } else { "|0666" };
-    json!({
-        "admin": {"listen": format!("unix/{INSIDE}/{SOCKET}{mode}"), "origins": [SOCKET_HOST]},
+/// Writes the configuration that is used until Caddy has saved one to resume. Caddy knows `dir` as `inside`.
+async fn prepare(caddy: &Caddy, dir: &str, inside: &str) -> Result<()> {
+    // The folder is private, so the socket in it can be opened up for a Cutover that is not root.
+    let mode = if caddy.host.is_root() || dir == inside { "" } else { "|0666" };
+    let config = json!({
+        "admin": {"listen": format!("unix/{inside}/{SOCKET}{mode}"), "origins": [SOCKET_HOST]},
         "apps": {
             "http": {"http_port": caddy.server.http_port, "https_port": caddy.server.https_port},
             "pki": {"certificate_authorities": {"local": {"install_trust": false}}},
         },
-    })
+    });
+    caddy.make_folder().await?;
+    caddy
+        .host
+        .write_file(&Path::new(dir).join("first.json"), config.to_string().as_bytes(), 0o644)
+        .await
 }
 
-/// Starts Caddy unless it is running, and returns its configuration once it answers.
-pub async fn start(caddy: &Caddy, image: &str, dir: &Path, out: &dyn Output) -> Result<Value> {
-    let engine = Engine::connect(caddy.host.clone(), &caddy.installation).await?;
-    let name = container_name(&caddy.server);
-    // One that runs but does not answer is left alone: it may well be serving.
-    if engine
-        .container(&name)
-        .await?
-        .is_none_or(|container| docker::exit_code(&container).is_some())
-    {
-        let advice = "name a Caddy image that is here with --caddy-image, or join a running Caddy with --caddy-admin";
-        engine.obtain(image, out).await.map_err(|error| anyhow::anyhow!("{error:#}; {advice}"))?;
+/// Starts Caddy unless it is running, and returns its configuration once it answers. One that
+/// runs but does not answer is left alone: it may well be serving.
+pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<Value> {
+    if last_words(caddy).await?.is_some() {
         out.say(&format!("starting Caddy on {}", caddy.server.name));
-        caddy.host.create_dir(dir, 0o700).await?;
-        caddy
-            .host
-            .write_file(&dir.join("first.json"), first_config(caddy).to_string().as_bytes(), 0o600)
-            .await?;
-        engine.create(&name, container(&engine, &caddy.server, image, dir)).await?;
-        engine
-            .start(&name)
-            .await
-            .with_context(|| format!("cannot start `caddy` in the image {image}"))?;
+        match &caddy.server.caddy {
+            model::Caddy::Container { image, dir } => {
+                start_container(caddy, image, dir, out).await?
+            }
+            model::Caddy::Unit { image, dir } => start_unit(caddy, image, dir, out).await?,
+            model::Caddy::Joined { .. } => {}
+        }
     }
     let deadline = Instant::now() + START_TIME;
     loop {
@@ -74,8 +83,8 @@ pub async fn start(caddy: &Caddy, image: &str, dir: &Path, out: &dyn Output) -> 
             Ok((config, _)) => return Ok(config),
             Err(silence) => silence,
         };
-        if engine.container(&name).await?.as_ref().and_then(docker::exit_code).is_some() {
-            bail!("Caddy stopped as it started: {}", engine.last_output(&name, 3).await.trim());
+        if let Some(words) = last_words(caddy).await? {
+            bail!("Caddy stopped as it started: {}", words.trim());
         } else if Instant::now() > deadline {
             return Err(silence);
         }
@@ -83,14 +92,42 @@ pub async fn start(caddy: &Caddy, image: &str, dir: &Path, out: &dyn Output) -> 
     }
 }
 
-fn container(engine: &Engine, server: &Server, image: &str, dir: &Path) -> ContainerCreateBody {
+/// The end of Caddy's output, if it is not running.
+async fn last_words(caddy: &Caddy) -> Result<Option<String>> {
+    let name = name(&caddy.server);
+    if let model::Caddy::Unit { .. } = caddy.server.caddy {
+        let steps =
+            r#"systemctl -q is-active "$1" || { echo; journalctl -q -o cat -n 5 -u "$1"; }"#;
+        let said = script(&*caddy.host, steps, &[&name], &[][..]).await?;
+        return Ok((!said.is_empty()).then(|| String::from_utf8_lossy(&said).into()));
+    }
+    let engine = (caddy.docker)().await?;
+    let is_up = engine
+        .container(&name)
+        .await?
+        .is_some_and(|container| docker::exit_code(&container).is_none());
+    Ok(if is_up { None } else { Some(engine.last_output(&name, 3).await) })
+}
+
+async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> Result<()> {
+    let (engine, server) = ((caddy.docker)().await?, &caddy.server);
+    let at_builder = async { caddy.builder.engine().await.ok()?.image(image).await.ok()? };
+    if engine.image(image).await?.is_none()
+        && at_builder
+            .await
+            .is_some_and(|found| found.architecture.as_ref() == Some(&engine.architecture))
+    {
+        caddy.builder.send(image, &engine, &server.name, out).await?;
+    }
+    engine.obtain(image, out).await.map_err(|error| anyhow!("{error:#}; {ADVICE}"))?;
+    prepare(caddy, dir, INSIDE).await?;
     let folder = Mount {
         typ: Some(MountType::BIND),
-        source: Some(dir.to_string_lossy().into()),
+        source: Some(dir.into()),
         target: Some(INSIDE.into()),
         ..Default::default()
     };
-    ContainerCreateBody {
+    let body = ContainerCreateBody {
         image: Some(image.into()),
         entrypoint: Some(vec!["caddy".into()]),
         cmd: Some(
@@ -111,12 +148,75 @@ fn container(engine: &Engine, server: &Server, image: &str, dir: &Path) -> Conta
             ..Default::default()
         }),
         ..Default::default()
-    }
+    };
+    engine.create(&name(server), body).await?;
+    engine
+        .start(&name(server))
+        .await
+        .with_context(|| format!("cannot start `caddy` in the image {image}"))
 }
 
-pub async fn remove(caddy: &Caddy) -> Result<()> {
-    Engine::connect(caddy.host.clone(), &caddy.installation)
-        .await?
-        .remove(&container_name(&caddy.server))
-        .await
+async fn start_unit(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> Result<()> {
+    let (host, server) = (&*caddy.host, &caddy.server);
+    prepare(caddy, dir, dir).await?;
+    let binary = format!("{dir}/caddy");
+    if host.read_from(Path::new(&binary), u64::MAX).await?.is_none() {
+        match binary_in(caddy, image, out).await {
+            Ok(content) => host.write_file(Path::new(&binary), &content, 0o755).await?,
+            Err(error) => {
+                let installed =
+                    script(host, r#"cp "$(command -v caddy)" "$1""#, &[&binary], &[][..]).await;
+                installed.map_err(|_| anyhow!("{error:#}; {ADVICE}"))?;
+            }
+        }
+    }
+    let unit = format!(
+        "# Written by Cutover.\n[Unit]\nDescription=Caddy, for Cutover's apps\nAfter=network.target\nStartLimitIntervalSec=0\n\n\
+         [Service]\nType=exec\nUser={}\nExecStart={binary} run --resume --config {dir}/first.json\n\
+         Environment=XDG_CONFIG_HOME={dir}/config XDG_DATA_HOME={dir}/data\nRestart=always\nRestartSec=1\n\
+         TimeoutStopSec=5\nLimitNOFILE=1048576\nAmbientCapabilities=CAP_NET_BIND_SERVICE\n\
+         CapabilityBoundingSet=CAP_NET_BIND_SERVICE\nNoNewPrivileges=yes\nProtectSystem=strict\nProtectHome=yes\n\
+         PrivateTmp=yes\nReadWritePaths={dir}\n\n[Install]\nWantedBy=multi-user.target\n",
+        server.ssh.as_ref().map_or("root", |login| &login.user),
+    );
+    let steps = r#"umask 022; cat >"/etc/systemd/system/$1.service"; systemctl daemon-reload; systemctl -q enable "$1"; systemctl restart "$1"; sync"#;
+    script(host, steps, &[&name(server)], unit.as_bytes()).await.map(drop)
+}
+
+/// Caddy is one static binary, so the one in its image runs on any Linux.
+async fn binary_in(caddy: &Caddy, image: &str, out: &dyn Output) -> Result<Vec<u8>> {
+    let built_for =
+        caddy.builder.engine().await?.obtain(image, out).await?.architecture.unwrap_or_default();
+    survey::check_architecture(
+        &built_for,
+        &caddy.server.name,
+        &Survey::of(&*caddy.host).await?.architecture,
+    )?;
+    let archive = caddy.builder.extract(image, "/usr/bin/caddy").await?;
+    let read = move || {
+        let mut content = Vec::new();
+        tar::Archive::new(archive)
+            .entries()?
+            .next()
+            .context("the image has no Caddy")??
+            .read_to_end(&mut content)?;
+        Ok(content)
+    };
+    tokio::task::spawn_blocking(read).await?
+}
+
+pub async fn remove(caddy: &Caddy, purge: bool) -> Result<()> {
+    let name = name(&caddy.server);
+    let dir = match &caddy.server.caddy {
+        model::Caddy::Container { dir, .. } => {
+            (caddy.docker)().await?.remove(&name).await.map(|()| dir)?
+        }
+        model::Caddy::Unit { dir, .. } => {
+            let steps = r#"unit=/etc/systemd/system/$1.service; [ -e "$unit" ] || exit 0
+                systemctl -q disable --now "$1"; rm "$unit"; systemctl daemon-reload"#;
+            script(&*caddy.host, steps, &[&name], &[][..]).await.map(|_| dir)?
+        }
+        model::Caddy::Joined { .. } => return Ok(()),
+    };
+    if purge { caddy.host.remove(Path::new(dir)).await } else { Ok(()) }
 }

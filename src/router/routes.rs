@@ -2,14 +2,17 @@
 
 use serde_json::{Value, json};
 
+use super::route::{NOWHERE, OBSERVED, STICKY};
 use super::{Site, Switching, own};
-use crate::model::{Caddy, Server, Tls};
+use crate::model::{Server, Tls};
 
-/// In a route file: the app has no instance to send requests to.
-pub const NOWHERE: &str = "none";
 /// A file beside the route files, by which Caddy shows that it can read them.
 pub const READABLE: &str = ".readable";
+/// Another: Caddy's record of the requests on observed routes.
+pub const REQUEST_LOG: &str = ".requests";
+/// Holds the route file's content at first, and the port for the request in the end.
 const VARIABLE: &str = "cutover_port";
+const COOKIE: &str = "cutover_bucket";
 
 pub struct Routes<'a> {
     pub server: &'a Server,
@@ -46,10 +49,7 @@ fn answer(status: u16, body: &str) -> Value {
 
 impl Routes<'_> {
     fn placeholder(&self, name: &str) -> String {
-        match self.server.caddy {
-            Caddy::Own { .. } => format!("{{file.{}/{name}}}", own::ROUTES_INSIDE),
-            Caddy::Joined { .. } => format!("{{file.{}/{name}}}", self.server.route_dir),
-        }
+        format!("{{file.{}/{name}}}", own::route_dir(self.server))
     }
 
     fn destination(&self, site: &Site, in_file: &str) -> String {
@@ -59,22 +59,106 @@ impl Routes<'_> {
         }
     }
 
+    fn is_recorded(&self, site: &Site) -> bool {
+        self.switching == Switching::ByFile && (site.observed || !self.server.is_joined())
+    }
+
     /// Each port has a proxy of its own, so that Caddy counts its requests in flight.
     fn proxy(&self, site: &Site, in_file: &str) -> Value {
-        let to_port = |&port: &u16| {
+        let mut choices = vec![self.split(site)];
+        for &port in &site.ports {
             let mut proxy =
                 json!({"handler": "reverse_proxy", "upstreams": [{"dial": upstream(port)}]});
             if self.switching == Switching::ByFile {
                 // So that adding an app does not close the others' WebSockets. Caddy 2.6 lacks it.
                 proxy["stream_close_delay"] = "24h".into();
             }
-            route(json!({"vars": {VARIABLE: [port.to_string()]}}), vec![proxy])
-        };
-        let mut unavailable = answer(503, "This app is not running.\n");
+            let chosen = json!({VARIABLE: [port.to_string()]});
+            // Clients speak gRPC to Caddy only over TLS.
+            if site.tls != Tls::Off {
+                let mut over_http2 = proxy.clone();
+                over_http2["transport"] = json!({"protocol": "http", "versions": ["h2c"]});
+                choices.push(route(json!({"vars": chosen, "header": {"Content-Type": ["application/grpc", "application/grpc+*"]}}), vec![over_http2]));
+            }
+            choices.push(route(json!({"vars": chosen}), vec![proxy]));
+        }
+        let mut unavailable =
+            answer(503, "This app is not available right now. Try again in a moment.\n");
         unavailable["headers"] = json!({"Retry-After": ["5"]});
-        let choices = site.ports.iter().map(to_port).chain([json!({"handle": [unavailable]})]);
-        let read_once = json!({"handler": "vars", VARIABLE: self.destination(site, in_file)});
-        route(json!({"host": site.domains}), vec![read_once, subroute(choices.collect())])
+        choices.push(json!({"handle": [unavailable]}));
+        let mut read_once = json!({"handler": "vars", VARIABLE: self.destination(site, in_file)});
+        if self.is_recorded(site) {
+            read_once["log_skip"] = true.into();
+        }
+        route(json!({"host": site.domains}), vec![read_once, subroute(choices)])
+    }
+
+    /// For a route file of buckets: gives the request a bucket, and puts its port in the variable.
+    fn split(&self, site: &Site) -> Value {
+        let set = |name: &str, value: &str| json!({"handler": "vars", name: value});
+        let when = |needle: String, handlers: Vec<Value>| json!({"match": [{"expression": format!("{{http.vars.cutover_split}}.contains({needle})")}], "handle": handlers});
+        // The cookie is a visitor's text. Only two hex digits of it ever get past this.
+        let buckets = json!({
+            "handler": "map",
+            "source": format!("{{http.request.uuid}}|{{http.request.cookie.{COOKIE}}}"),
+            "destinations": ["{cutover_random}", "{cutover_kept}"],
+            "mappings": [
+                {"input_regexp": "^([0-9a-f]{2})[^|]*[|]([0-9a-f]{2})$", "outputs": ["${1}", "${2}"]},
+                {"input_regexp": "(?s)^([0-9a-f]{2}).*$", "outputs": ["${1}", "${1}"]},
+            ],
+        });
+        let cookie =
+            format!("{COOKIE}={{cutover_kept}}; Path=/; Max-Age=86400; HttpOnly; SameSite=Lax");
+        let remember = json!({"handler": "headers", "response": {"add": {"Set-Cookie": [cookie]}}});
+        let mut steps = vec![when(
+            format!("'{STICKY}'"),
+            vec![set("cutover_bucket", "{cutover_kept}"), remember],
+        )];
+        let to_port = |port: &u16| {
+            when(
+                format!("{{http.vars.cutover_bucket}} + '={port} '"),
+                vec![set(VARIABLE, &port.to_string())],
+            )
+        };
+        steps.extend(site.ports.iter().map(to_port));
+        if self.is_recorded(site) {
+            let with_port = json!({"handler": "log_append", "key": VARIABLE, "value": VARIABLE});
+            steps.push(when(
+                format!("'{OBSERVED}'"),
+                vec![json!({"handler": "vars", "log_skip": false}), with_port],
+            ));
+        }
+        let whole: Vec<_> = site.ports.iter().map(u16::to_string).chain([NOWHERE.into()]).collect();
+        let handlers = [
+            set("cutover_split", &format!("{{http.vars.{VARIABLE}}}")),
+            buckets,
+            set("cutover_bucket", "{cutover_random}"),
+            subroute(steps),
+        ];
+        json!({"match": [{"not": [{"vars": {VARIABLE: whole}}]}], "handle": handlers})
+    }
+
+    /// The domains whose requests can be recorded, on the listener with or without TLS.
+    pub fn recorded_domains(&self, tls: bool) -> Vec<&String> {
+        let sites = self
+            .sites
+            .iter()
+            .filter(|(site, _)| self.is_recorded(site) && (site.tls != Tls::Off) == tls);
+        sites.flat_map(|(site, _)| &site.domains).collect()
+    }
+
+    /// The log that those requests go to: their status, duration and port, and nothing about the visitor.
+    pub fn request_log(&self) -> Option<Value> {
+        let log = json!({
+            "writer": {"output": "file", "filename": format!("{}/{REQUEST_LOG}", own::route_dir(self.server)), "roll": false},
+            "encoder": {
+                "format": "filter",
+                "wrap": {"format": "json"},
+                "fields": {"request": {"filter": "delete"}, "resp_headers": {"filter": "delete"}},
+            },
+            "include": [format!("http.log.access.{}", mark(self.server))],
+        });
+        self.sites.iter().any(|(site, _)| self.is_recorded(site)).then_some(log)
     }
 
     fn redirect(&self, site: &Site) -> Value {
@@ -126,7 +210,7 @@ impl Routes<'_> {
             Tls::Auto | Tls::Internal => self.redirect(&site),
         });
         let mut routes: Vec<_> = sites.chain([self.probe()]).collect();
-        if let Caddy::Own { .. } = self.server.caddy {
+        if !self.server.is_joined() {
             routes.push(json!({"handle": [answer(404, "No app has this domain.\n")]}));
         }
         json!({"@id": format!("{}-http", mark(self.server)), "handle": [subroute(routes)]})

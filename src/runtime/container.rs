@@ -4,16 +4,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
-use bollard::models::{ContainerCreateBody, ContainerStateStatusEnum, HostConfig, PortBinding};
+use bollard::models::{
+    ContainerCreateBody, ContainerStateStatusEnum, HostConfig, Mount, MountType, PortBinding,
+};
 use bollard::query_parameters::{LogsOptions, StopContainerOptions};
 
-use super::{Instance, Launch, Runtime, assignments, task};
-use crate::host::Output;
-use crate::host::docker::{self, Engine, found, plain};
-use crate::model::{Artifact, Id, Run, Script, Server};
+use super::{Condition, Instance, Launch, Runtime, assignments, task};
+use crate::host::docker::{self, Builder, Engine, found};
+use crate::host::{Address, Output, Sink, survey};
+use crate::model::{App, Artifact, Id, Run, Script, Seat, Server, Service};
 
 pub struct Containers {
     engine: Engine,
+    builder: Builder,
     server: String,
 }
 
@@ -21,23 +24,32 @@ fn migration_name(run: Id<Run>) -> String {
     format!("cutover-migrate-{run}")
 }
 
+/// By name and not by id, so that an app that is added again finds its data.
+fn data_owner(app: &App) -> String {
+    format!("{}-{}", app.name, app.tenant_id.short())
+}
+
 impl Containers {
-    pub fn new(engine: Engine, server: &Server) -> Self {
-        Self { engine, server: server.name.clone() }
+    pub fn new(engine: Engine, builder: Builder, server: &Server) -> Self {
+        Self { engine, builder, server: server.name.clone() }
     }
 
     /// Servers can share one Docker, so the name holds the server's too.
-    fn name(&self, instance: Instance) -> String {
-        format!("cutover-{}-{}-{}", instance.app.unique_name(), self.server, instance.slot)
+    fn owner(&self, app: &App) -> String {
+        format!("{}-{}", app.unique_name(), self.server)
     }
 
-    /// What an instance and a migration have in common, and the port that the app listens on.
+    fn name(&self, instance: Instance) -> String {
+        format!("cutover-{}-{}", self.owner(instance.app), instance.seat)
+    }
+
+    /// What an instance and a migration have in common.
     async fn body(
         &self,
         launch: &Launch<'_>,
-        role: &str,
-    ) -> Result<(ContainerCreateBody, HostConfig, u16)> {
-        let Launch { instance: Instance { app, .. }, release, env } = launch;
+        labels: &[(&str, &str)],
+    ) -> Result<ContainerCreateBody> {
+        let Launch { instance: Instance { app, seat, .. }, release, env } = launch;
         if let Some(network) = &app.network {
             let known = found(self.engine.api.inspect_network(network, None).await)?;
             known.with_context(|| {
@@ -46,45 +58,78 @@ impl Containers {
                 )
             })?;
         }
-        let port = release.port().map_err(|mistake| anyhow!(mistake))?;
         let mut env = env.clone();
-        env.insert("PORT".into(), port.to_string());
-        let version = release.version.to_string();
-        let body = ContainerCreateBody {
-            image: Some(release.artifact.tag.clone()),
-            env: Some(assignments(&env)),
-            labels: Some(self.engine.labels(&[
-                ("app", &app.name),
-                ("role", role),
-                ("release", &version),
-            ])),
-            ..Default::default()
-        };
+        if seat.is_web() {
+            env.insert(
+                "PORT".into(),
+                release.port().map_err(|mistake| anyhow!(mistake))?.to_string(),
+            );
+        }
+        let mut mounts = Vec::new();
+        for (name, path) in &release.service.volumes {
+            let volume = format!("cutover-{}-{name}", data_owner(app));
+            self.engine.create_volume(&volume, ("data", &data_owner(app))).await?;
+            mounts.push(Mount {
+                typ: Some(MountType::VOLUME),
+                source: Some(volume),
+                target: Some(path.clone()),
+                ..Default::default()
+            });
+        }
+        let memory = release.service.memory.map(|size| size.bytes());
         let host = HostConfig {
             network_mode: app.network.clone(),
             extra_hosts: Some(vec!["host.docker.internal:host-gateway".into()]),
             log_config: docker::bounded_log(),
+            mounts: Some(mounts),
+            memory,
+            memory_swap: memory,
+            nano_cpus: release.service.cpus.map(|cores| (cores * 1e9) as i64),
             ..Default::default()
         };
-        Ok((body, host, port))
+        let version = release.version.to_string();
+        Ok(ContainerCreateBody {
+            image: Some(release.artifact.tag.clone()),
+            env: Some(assignments(&env)),
+            labels: Some(
+                self.engine
+                    .labels(&[&[("app", &*app.name), ("release", &version)], labels].concat()),
+            ),
+            host_config: Some(host),
+            ..Default::default()
+        })
     }
 }
 
 #[async_trait]
 impl Runtime for Containers {
-    async fn receive(&self, artifact: &Artifact, out: &dyn Output) -> Result<()> {
-        let image = self.engine.image(&artifact.tag).await?;
-        image.with_context(|| {
-            format!("the image {} has been removed: deploy its commit again", artifact.tag)
-        })?;
-        out.say(&format!("{} has the image", self.server));
-        Ok(())
+    async fn receive(
+        &self,
+        _: &App,
+        artifact: &Artifact,
+        _: &Service,
+        out: &dyn Output,
+    ) -> Result<()> {
+        survey::check_architecture(
+            &artifact.architecture,
+            &self.server,
+            &self.engine.architecture,
+        )?;
+        if self.engine.image(&artifact.tag).await?.is_some() {
+            out.say(&format!("{} has the image", self.server));
+            return Ok(());
+        }
+        self.builder.send(&artifact.tag, &self.engine, &self.server, out).await
+    }
+
+    async fn discard(&self, _: &App, artifact: &Artifact) -> Result<()> {
+        self.engine.untag(&artifact.tag).await
     }
 
     async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()> {
-        let (body, host, _) = self.body(launch, "migrate").await?;
-        let body = ContainerCreateBody { host_config: Some(host), ..body };
-        task::launch(&self.engine, &migration_name(run), body, script, || async { Ok(()) }).await
+        let body = self.body(launch, &[("role", "migrate")]).await?;
+        task::launch(&self.engine, &migration_name(run), body, script.text(), || async { Ok(()) })
+            .await
     }
 
     async fn join_migration(&self, run: Id<Run>, out: &dyn Output) -> Result<Option<i64>> {
@@ -106,46 +151,103 @@ impl Runtime for Containers {
     }
 
     async fn start(&self, launch: &Launch) -> Result<()> {
-        let (mut body, mut host, port) =
-            self.body(launch, &launch.instance.slot.to_string()).await?;
-        let inner = format!("{port}/tcp");
-        // A port that is published on every address would also go round the firewall.
-        let outer = PortBinding {
-            host_ip: Some("127.0.0.1".into()),
-            host_port: Some(launch.instance.port.to_string()),
-        };
-        host.port_bindings = Some([(inner.clone(), Some(vec![outer]))].into());
+        let Launch { instance, release, .. } = launch;
+        let labels = [("owner", &*self.owner(instance.app)), ("seat", &instance.seat.to_string())];
+        let mut body = self.body(launch, &labels).await?;
+        let host = body.host_config.get_or_insert_default();
         host.restart_policy = docker::always_on();
-        host.init = Some(launch.release.service.init);
-        body.exposed_ports = Some(vec![inner]);
-        body.host_config = Some(host);
-        let name = self.name(launch.instance);
-        self.engine.create(&name, body).await?;
-        self.engine.start(&name).await
+        host.init = Some(release.service.init);
+        if let Some(port) = instance.port {
+            let inner = format!("{}/tcp", release.port().map_err(|mistake| anyhow!(mistake))?);
+            // A port that is published on every address would also go round the firewall.
+            let outer = PortBinding {
+                host_ip: Some("127.0.0.1".into()),
+                host_port: Some(port.to_string()),
+            };
+            host.port_bindings = Some([(inner.clone(), Some(vec![outer]))].into());
+            body.exposed_ports = Some(vec![inner]);
+        }
+        let name = self.name(*instance);
+        match release.service.command_of(instance.seat) {
+            Some(script) => task::launch_process(&self.engine, &name, body, script).await,
+            None => {
+                self.engine.create(&name, body).await?;
+                self.engine.start(&name).await
+            }
+        }
     }
 
-    async fn exit(&self, instance: Instance<'_>) -> Result<Option<String>> {
+    /// Docker brings back whatever was running, and that is all that is needed.
+    async fn enable(&self, _: &App, _: &[Seat], _: bool) -> Result<()> {
+        Ok(())
+    }
+
+    async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
         let Some(container) = self.engine.container(&self.name(instance)).await? else {
-            return Ok(Some("was removed".into()));
+            return Ok(Condition::Down("is not there".into()));
         };
         let out_of_memory =
             container.state.as_ref().is_some_and(|state| state.oom_killed == Some(true));
         Ok(match docker::exit_code(&container) {
-            Some(_) if out_of_memory => Some("ran out of memory".into()),
-            Some(code) => Some(format!("exited with code {code}")),
-            None => container
-                .restart_count
-                .filter(|&count| count > 0)
-                .map(|_| "exited and was restarted".into()),
+            Some(_) if out_of_memory => Condition::Down("ran out of memory".into()),
+            Some(code) => Condition::Down(format!("exited with code {code}")),
+            None => {
+                Condition::Running { restarts: container.restart_count.unwrap_or(0).unsigned_abs() }
+            }
         })
     }
 
-    async fn last_output(&self, instance: Instance<'_>, lines: usize) -> String {
-        self.engine.last_output(&self.name(instance), lines).await
+    async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
+        let containers = self.engine.containers_with("owner", &self.owner(app)).await?;
+        Ok(containers
+            .iter()
+            .filter_map(|container| container.labels.as_ref()?.get("cutover.seat")?.parse().ok())
+            .collect())
     }
 
-    async fn restart(&self, instance: Instance<'_>) -> Result<()> {
-        self.engine.api.restart_container(&self.name(instance), None).await.map_err(plain)
+    async fn own_address(&self, instance: Instance<'_>) -> Result<Address> {
+        let container = self.engine.container(&self.name(instance)).await?;
+        let address = container.and_then(|container| {
+            let port = container
+                .host_config?
+                .port_bindings?
+                .into_keys()
+                .next()?
+                .trim_end_matches("/tcp")
+                .parse()
+                .ok()?;
+            let address = container.network_settings?.networks?.into_values().next()?.ip_address?;
+            (!address.is_empty()).then_some(Address::Tcp(address, port))
+        });
+        address.context("the instance has no address")
+    }
+
+    async fn logs(
+        &self,
+        instance: Instance<'_>,
+        lines: u32,
+        follow: bool,
+        sink: &Sink,
+    ) -> Result<()> {
+        let options = LogsOptions {
+            follow,
+            stdout: true,
+            stderr: true,
+            tail: lines.to_string(),
+            ..Default::default()
+        };
+        let engine = if follow { self.engine.apart()? } else { self.engine.clone() };
+        task::pass_on(engine.api.logs(&self.name(instance), Some(options)), sink).await
+    }
+
+    async fn exec(
+        &self,
+        instance: Instance<'_>,
+        command: &[String],
+        input: &[u8],
+        sink: &Sink,
+    ) -> Result<i64> {
+        task::exec(&self.engine, &self.name(instance), command, input, sink).await
     }
 
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
@@ -157,5 +259,12 @@ impl Runtime for Containers {
 
     async fn remove(&self, instance: Instance<'_>) -> Result<()> {
         self.engine.remove(&self.name(instance)).await
+    }
+
+    async fn erase(&self, app: &App, purge: bool) -> Result<()> {
+        if !purge {
+            return Ok(());
+        }
+        self.engine.remove_volumes("label", format!("cutover.data={}", data_owner(app))).await
     }
 }

@@ -1,27 +1,28 @@
 //! A repository's own commands, in a container with no host mount and no Docker socket.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use bollard::exec::{CreateExecOptions, StartExecResults};
 use bollard::models::{
     ContainerCreateBody, EndpointSettings, HealthStatusEnum, HostConfig, HostConfigLogConfig,
-    Mount, MountType, NetworkCreateRequest, NetworkingConfig, VolumeCreateRequest,
+    Mount, MountType, NetworkCreateRequest, NetworkingConfig,
 };
-use bollard::query_parameters::{
-    AttachContainerOptions, ListContainersOptions, UploadToContainerOptions,
-};
-use futures_util::StreamExt;
+use bollard::query_parameters::{AttachContainerOptions, UploadToContainerOptions};
 use futures_util::future::try_join_all;
 use sha2::{Digest, Sha256};
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
 use tokio_util::io::{ReaderStream, SyncIoBridge};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::builder::context::{self, Entry};
-use super::{assignments, task};
-use crate::host::Output;
+use super::{assignments, shell_command, task};
 use crate::host::docker::{self, Engine, found, plain};
+use crate::host::{self, Address, Host, Output};
 use crate::model::{Script, Variables};
 use crate::pipeline::Sidecar;
 
@@ -40,6 +41,8 @@ pub struct Job<'a> {
     /// Jobs with the same scope share a cache folder's content. With none, nothing is kept.
     pub cache_scope: Option<String>,
     pub services: &'a BTreeMap<String, Sidecar>,
+    /// A port on a server's loopback, for the job to reach at `CUTOVER_INSTANCE_URL`.
+    pub instance: Option<(Arc<dyn Host>, u16)>,
 }
 
 impl Job<'_> {
@@ -63,7 +66,14 @@ impl Job<'_> {
         };
         let caches: Vec<PathBuf> =
             self.caches.iter().map(|path| workdir.join(path).components().collect()).collect();
-        let mut body = self.body(engine, self.image, &self.env);
+        let mut env = self.env.clone();
+        let mut _tunnel = None;
+        if let Some((host, port)) = &self.instance {
+            let (address, task) = self.tunnel(engine, host.clone(), *port).await?;
+            env.insert("CUTOVER_INSTANCE_URL".into(), format!("http://{address}"));
+            _tunnel = Some(task);
+        }
+        let mut body = self.body(engine, self.image, &env);
         body.working_dir = Some(workdir.to_string_lossy().into());
         let host = body.host_config.get_or_insert_default();
         host.mounts = Some(self.cache_mounts(engine, &caches).await?);
@@ -84,8 +94,42 @@ impl Job<'_> {
             };
             engine.api.attach_container(&self.name, Some(options)).await.map_err(plain)
         };
-        let attached = task::launch(engine, &self.name, body, self.script, prepare).await?;
+        let attached = task::launch(engine, &self.name, body, self.script.text(), prepare).await?;
         task::follow(engine, &self.name, attached.output, out).await
+    }
+
+    /// Listens at this machine's address on the job's network, and passes connections on to `port`.
+    async fn tunnel(
+        &self,
+        engine: &Engine,
+        host: Arc<dyn Host>,
+        port: u16,
+    ) -> Result<(SocketAddr, AbortOnDropHandle<()>)> {
+        let network = engine.api.inspect_network(&self.name, None).await.map_err(plain)?;
+        let gateway = network
+            .ipam
+            .and_then(|ipam| ipam.config?.into_iter().next()?.gateway)
+            .context("the job's network has no gateway")?;
+        let listener = TcpListener::bind((gateway, 0)).await;
+        let listener = listener.context(
+            "a stage can reach the new instance only when the builder is on Cutover's machine",
+        )?;
+        let address = listener.local_addr()?;
+        let serve = async move {
+            let mut open = JoinSet::new();
+            while let Ok((mut from, _)) = listener.accept().await {
+                let host = host.clone();
+                while open.try_join_next().is_some() {}
+                open.spawn(async move {
+                    tokio::io::copy_bidirectional(
+                        &mut from,
+                        &mut host.connect(&Address::loopback(port)).await?,
+                    )
+                    .await
+                });
+            }
+        };
+        Ok((address, AbortOnDropHandle::new(tokio::spawn(serve))))
     }
 
     fn body(&self, engine: &Engine, image: &str, env: &Variables) -> ContainerCreateBody {
@@ -109,14 +153,12 @@ impl Job<'_> {
             // A volume with no name is empty, and goes with its container.
             let mut source = None;
             if let Some(scope) = &self.cache_scope {
-                source = Some(format!(
+                let name = format!(
                     "cutover-cache-{scope}-{}",
                     hex::encode(&Sha256::digest(path.as_bytes())[..6])
-                ));
-                let labels = Some(engine.labels(&[("cache", scope)]));
-                let volume =
-                    VolumeCreateRequest { name: source.clone(), labels, ..Default::default() };
-                engine.api.create_volume(volume).await.map_err(plain)?;
+                );
+                engine.create_volume(&name, ("cache", scope)).await?;
+                source = Some(name);
             }
             mounts.push(Mount {
                 typ: Some(MountType::VOLUME),
@@ -156,9 +198,9 @@ impl Job<'_> {
         out: &dyn Output,
     ) -> Result<()> {
         engine.obtain(&sidecar.image, out).await?;
-        let name = format!("{}-{alias}", self.name);
+        let name = format!("{alias}.for.{}", self.name);
         let mut body = self.body(engine, &sidecar.image, &sidecar.env);
-        body.entrypoint = sidecar.run.as_ref().map(task::shell_command);
+        body.entrypoint = sidecar.run.as_ref().map(|script| shell_command(script.text()));
         let endpoint = EndpointSettings { aliases: Some(vec![alias.into()]), ..Default::default() };
         body.networking_config = Some(NetworkingConfig {
             endpoints_config: Some([(self.name.clone(), endpoint)].into()),
@@ -177,7 +219,14 @@ impl Job<'_> {
             }
             let health = container.state.and_then(|state| state.health?.status);
             let ready = match &sidecar.ready {
-                Some(script) => succeeds(engine, &name, script).await.unwrap_or(false),
+                Some(script) => {
+                    let (name, command) = (&name, &shell_command(script.text()));
+                    let (code, ..) = host::collect(|sink| async move {
+                        task::exec(engine, name, command, &[], &sink).await
+                    })
+                    .await;
+                    code.is_ok_and(|code| code == 0)
+                }
                 None => !matches!(
                     health,
                     Some(HealthStatusEnum::STARTING | HealthStatusEnum::UNHEALTHY)
@@ -189,19 +238,6 @@ impl Job<'_> {
             tokio::time::sleep(READY_POLL).await;
         }
     }
-}
-
-async fn succeeds(engine: &Engine, container: &str, script: &Script) -> Result<bool> {
-    let options = CreateExecOptions {
-        cmd: Some(task::shell_command(script)),
-        attach_stdout: Some(true),
-        ..Default::default()
-    };
-    let exec = engine.api.create_exec(container, options).await?.id;
-    if let StartExecResults::Attached { output, .. } = engine.api.start_exec(&exec, None).await? {
-        output.for_each(|_| async {}).await;
-    }
-    Ok(engine.api.inspect_exec(&exec).await?.exit_code == Some(0))
 }
 
 fn pack(
@@ -260,9 +296,7 @@ fn pack(
 
 /// Removes the job's containers and its network, as far as they exist.
 pub async fn clear(engine: &Engine, name: &str) -> Result<()> {
-    let filters = HashMap::from([("label".to_owned(), vec![format!("cutover.job={name}")])]);
-    let options = ListContainersOptions { all: true, filters: Some(filters), ..Default::default() };
-    let containers = engine.api.list_containers(Some(options)).await.map_err(plain)?;
+    let containers = engine.containers_with("job", name).await?;
     try_join_all(
         containers
             .iter()

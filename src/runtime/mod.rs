@@ -3,6 +3,7 @@
 pub mod builder;
 mod container;
 pub mod job;
+mod systemd;
 mod task;
 
 use std::time::Duration;
@@ -10,17 +11,18 @@ use std::time::Duration;
 use anyhow::Result;
 use async_trait::async_trait;
 pub use container::Containers;
+pub use systemd::Systemd;
 
-use crate::host::Output;
-use crate::model::{App, Artifact, Id, Release, Run, Script, Slot, Variables};
+use crate::host::{Address, Output, Sink};
+use crate::model::{App, Artifact, Id, Release, Run, Script, Seat, Service, Variables};
 
-/// One copy of an app on a server.
+/// One copy of an app's process on a server.
 #[derive(Clone, Copy)]
 pub struct Instance<'a> {
     pub app: &'a App,
-    pub slot: Slot,
-    /// On the server's loopback.
-    pub port: u16,
+    pub seat: &'a Seat,
+    /// On the server's loopback. A worker has none.
+    pub port: Option<u16>,
 }
 
 /// A release, ready to run.
@@ -31,11 +33,29 @@ pub struct Launch<'a> {
     pub env: Variables,
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub enum Condition {
+    Running {
+        /// How often it has exited and been started again.
+        restarts: u64,
+    },
+    /// With how it ended, as in "exited with code 3".
+    Down(String),
+}
+
 /// How releases run on one server. Every operation can be repeated.
 #[async_trait]
 pub trait Runtime: Send + Sync {
-    /// Makes sure that the server has the artifact.
-    async fn receive(&self, artifact: &Artifact, out: &dyn Output) -> Result<()>;
+    /// Makes sure that the server has the artifact, and can run it.
+    async fn receive(
+        &self,
+        app: &App,
+        artifact: &Artifact,
+        service: &Service,
+        out: &dyn Output,
+    ) -> Result<()>;
+
+    async fn discard(&self, app: &App, artifact: &Artifact) -> Result<()>;
 
     /// Begins the run's migration.
     async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()>;
@@ -46,21 +66,50 @@ pub trait Runtime: Send + Sync {
     /// Ends the run's migration if it is still going, and removes what is left of it.
     async fn forget_migration(&self, run: Id<Run>) -> Result<()>;
 
-    /// Starts the instance, in place of whatever is in its slot. It is restarted if it exits.
+    /// Starts the instance, in place of whatever is in its seat. It is restarted if it exits.
     async fn start(&self, launch: &Launch) -> Result<()>;
 
-    /// How the instance ended, if it has done so since it was started.
-    async fn exit(&self, instance: Instance<'_>) -> Result<Option<String>>;
+    /// Sets whether the instances come back after a reboot.
+    async fn enable(&self, app: &App, seats: &[Seat], at_boot: bool) -> Result<()>;
 
-    async fn last_output(&self, instance: Instance<'_>, lines: usize) -> String;
+    async fn condition(&self, instance: Instance<'_>) -> Result<Condition>;
 
-    async fn restart(&self, instance: Instance<'_>) -> Result<()>;
+    /// The app's seats that are not empty.
+    async fn seats(&self, app: &App) -> Result<Vec<Seat>>;
+
+    /// Where the instance itself listens, with no proxy in front that would accept for it.
+    async fn own_address(&self, instance: Instance<'_>) -> Result<Address>;
+
+    /// Sends the instance's last `lines` lines of output, and with `follow`, all that comes after.
+    async fn logs(
+        &self,
+        instance: Instance<'_>,
+        lines: u32,
+        follow: bool,
+        sink: &Sink,
+    ) -> Result<()>;
+
+    /// Runs a command as the instance's process runs, and returns its exit code.
+    async fn exec(
+        &self,
+        instance: Instance<'_>,
+        command: &[String],
+        input: &[u8],
+        sink: &Sink,
+    ) -> Result<i64>;
 
     /// Sends SIGTERM, and kills the instance if it is still there after `grace`.
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()>;
 
-    /// Empties the slot at once.
+    /// Empties the seat at once.
     async fn remove(&self, instance: Instance<'_>) -> Result<()>;
+
+    /// Removes what an app with no instances has left on the server: with `purge`, its stored data too.
+    async fn erase(&self, app: &App, purge: bool) -> Result<()>;
+}
+
+pub fn shell_command(text: String) -> Vec<String> {
+    vec![task::SHELL.into(), "-ec".into(), text]
 }
 
 fn assignments(variables: &Variables) -> Vec<String> {

@@ -1,20 +1,19 @@
-//! Containers that run a script once.
+//! Scripts in containers: in place of the image's own command, or beside it.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use bollard::container::LogOutput;
 use bollard::errors::Error;
+use bollard::exec::{CreateExecOptions, StartExecResults};
 use bollard::models::{ContainerCreateBody, HealthConfig};
 use futures_util::{Stream, StreamExt};
+use tokio::io::AsyncWriteExt;
 
-use crate::host::Output;
+use super::shell_command;
 use crate::host::docker::{Engine, plain};
+use crate::host::{Output, Piece, Sink};
 use crate::model::Script;
 
-const SHELL: &str = "/bin/sh";
-
-pub fn shell_command(script: &Script) -> Vec<String> {
-    vec![SHELL.into(), "-ec".into(), script.text()]
-}
+pub const SHELL: &str = "/bin/sh";
 
 /// Creates and starts a container that runs `script` in place of the image's entrypoint, and
 /// calls `prepare` in between. In an image with no shell, a plain command is run by itself.
@@ -22,7 +21,7 @@ pub async fn launch<T, F>(
     engine: &Engine,
     name: &str,
     mut body: ContainerCreateBody,
-    script: &Script,
+    script: String,
     prepare: impl Fn() -> F,
 ) -> Result<T>
 where
@@ -38,18 +37,30 @@ where
             engine.start(name).await.map(|()| prepared)
         }
     };
-    match attempt(shell_command(script)).await {
-        Err(error) if error.to_string().contains(SHELL) => {
-            let text = script.text();
-            match shlex::split(&text)
-                .filter(|_| !text.trim().contains(|c| "|&;<>()$`*?\n".contains(c)))
-            {
-                Some(words) => attempt(words).await,
-                None => bail!("the image has no {SHELL}, so it can run only one plain command"),
-            }
-        }
+    match attempt(shell_command(script.clone())).await {
+        Err(error) if error.to_string().contains(SHELL) => attempt(words(&script)?).await,
         launched => launched,
     }
+}
+
+/// As [`launch`], for a process that stays. Docker's init starts whether or not there is a shell
+/// for it to run, so a command that needs none is given none.
+pub async fn launch_process(
+    engine: &Engine,
+    name: &str,
+    body: ContainerCreateBody,
+    script: &Script,
+) -> Result<()> {
+    let plain = words(&script.text()).ok().filter(|_| script.is_one_command());
+    let entrypoint = Some(plain.unwrap_or_else(|| shell_command(script.as_process())));
+    engine.create(name, ContainerCreateBody { entrypoint, ..body }).await?;
+    engine.start(name).await
+}
+
+fn words(script: &str) -> Result<Vec<String>> {
+    let words =
+        shlex::split(script).filter(|_| !script.trim().contains(|c| "|&;<>()$`*?~\n".contains(c)));
+    words.with_context(|| format!("the image has no {SHELL}, so it can run only one plain command"))
 }
 
 /// Passes the container's output on, and returns its exit code.
@@ -70,5 +81,56 @@ pub async fn follow(
         Some(Err(Error::DockerContainerWaitError { code, .. })) => Ok(code),
         Some(Err(error)) => Err(plain(error)),
         None => bail!("Docker did not say how the container ended"),
+    }
+}
+
+pub async fn pass_on(
+    output: impl Stream<Item = Result<LogOutput, Error>>,
+    sink: &Sink,
+) -> Result<()> {
+    let mut output = std::pin::pin!(output);
+    while let Some(chunk) = output.next().await {
+        let piece = match chunk.map_err(plain)? {
+            LogOutput::StdErr { message } => Piece::Err(message),
+            other => Piece::Out(other.into_bytes()),
+        };
+        sink.send(piece).await?;
+    }
+    Ok(())
+}
+
+/// Runs a command inside a running container, and returns its exit code.
+pub async fn exec(
+    engine: &Engine,
+    container: &str,
+    command: &[String],
+    input: &[u8],
+    sink: &Sink,
+) -> Result<i64> {
+    let options = CreateExecOptions {
+        cmd: Some(command.to_vec()),
+        attach_stdin: Some(!input.is_empty()),
+        attach_stdout: Some(true),
+        attach_stderr: Some(true),
+        ..Default::default()
+    };
+    let id = engine.api.create_exec(container, options).await.map_err(plain)?.id;
+    if let StartExecResults::Attached { output, input: mut stdin } =
+        engine.api.start_exec(&id, None).await.map_err(plain)?
+    {
+        let feed = async {
+            // The command need not read it all.
+            if !input.is_empty() && stdin.write_all(input).await.is_ok() {
+                stdin.shutdown().await.ok();
+            }
+        };
+        tokio::join!(pass_on(output, sink), feed).0?;
+    }
+    // Its output can end a moment before Docker has its exit code.
+    loop {
+        match engine.api.inspect_exec(&id).await.map_err(plain)?.exit_code {
+            Some(code) => return Ok(code),
+            None => tokio::time::sleep(std::time::Duration::from_millis(20)).await,
+        }
     }
 }

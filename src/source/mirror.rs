@@ -128,6 +128,15 @@ impl Mirror {
         })
     }
 
+    /// `tip` and up to `most` commits before it, by first parents.
+    pub fn history(&self, tip: &CommitSha, most: usize) -> Result<Vec<Commit>> {
+        let repo = self.open()?;
+        let line = std::iter::successors(Some(repo.find_commit(oid(tip)?)?), |commit| {
+            commit.parent(0).ok()
+        });
+        line.take(most + 1).map(|commit| describe(&commit)).collect()
+    }
+
     pub fn precedes(&self, older: &CommitSha, newer: &CommitSha) -> Result<bool> {
         // A commit that the mirror lacks is in no branch's history.
         Ok(self.open()?.graph_descendant_of(oid(newer)?, oid(older)?).unwrap_or(false))

@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 pub use tree::inside;
 
 use crate::host::Output;
-use crate::model::{CommitSha, Id, Tenant};
+use crate::model::{Commit, CommitSha, Id, Tenant};
 
 const DEEPEST_SUBMODULE: usize = 8;
 
@@ -147,6 +147,11 @@ impl Repository<'_> {
             nested.await.with_context(|| format!("submodule {}", path.display()))?;
         }
         Ok(fetched)
+    }
+
+    pub async fn history(&self, tip: &CommitSha, most: usize) -> Result<Vec<Commit>> {
+        let tip = tip.clone();
+        self.with_mirror(move |mirror| mirror.history(&tip, most)).await
     }
 
     /// Whether `older` is in the history of `newer`, and is not `newer` itself.

@@ -198,7 +198,7 @@ impl Visit<'_> {
         let cause =
             self.objection.take().filter(stands).unwrap_or_else(|| match &self.remote.location {
                 Location::Path(_) => {
-                    anyhow!("no git repository can be opened there ({})", error.message())
+                    anyhow!("no git repository can be opened there")
                 }
                 _ if error.code() == ErrorCode::Timeout => {
                     anyhow!("it timed out ({})", error.message())

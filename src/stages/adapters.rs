@@ -2,40 +2,44 @@
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, PoisonError};
 
 use anyhow::{Context, Result, anyhow};
-use tokio::sync::OnceCell;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
+use super::Fleet;
 use crate::forge::Account;
-use crate::host::docker::Engine;
-use crate::host::{Host, Local, Output};
-use crate::model::{App, Id, Placement, Run, SecretKind, Server, Variables, credential};
-use crate::router::{Caddy, Router, Site, Switching};
-use crate::runtime::{Containers, Runtime};
+use crate::host::Output;
+use crate::model::{
+    App, Id, Identified, Placement, Run, SecretKind, Server, Variables, credential,
+};
+use crate::router::{Site, Switching};
 use crate::source::{Mirrors, Remote, Repository};
 use crate::store::Store;
 
 pub struct Adapters {
     pub store: Store,
+    pub fleet: Box<dyn Fleet>,
     pub data: PathBuf,
     /// Tells this Cutover's containers and images from any other's.
     pub installation: String,
+    /// Held while ports are chosen and stored.
+    pub arranging: Mutex<()>,
     mirrors: Mirrors,
-    docker: OnceCell<Engine>,
-    publishing: Mutex<HashMap<Id<Server>, Arc<tokio::sync::Mutex<()>>>>,
+    holds: std::sync::Mutex<HashMap<String, Arc<Mutex<()>>>>,
 }
 
 impl Adapters {
-    pub fn new(store: Store, data: &Path, installation: String) -> Self {
+    pub fn new(store: Store, fleet: Box<dyn Fleet>, data: &Path, installation: String) -> Self {
         let mirrors = Mirrors::new(data.join("private/mirrors"));
         Self {
             store,
+            fleet,
             data: data.into(),
             installation,
+            arranging: Mutex::default(),
             mirrors,
-            docker: OnceCell::new(),
-            publishing: Mutex::default(),
+            holds: Default::default(),
         }
     }
 
@@ -43,48 +47,37 @@ impl Adapters {
         self.data.join("private/checkouts").join(run.to_string())
     }
 
-    /// The Docker engine that builds images and runs a repository's commands.
-    pub async fn builder(&self) -> Result<&Engine> {
-        self.docker.get_or_try_init(|| Engine::connect(Arc::new(Local), &self.installation)).await
-    }
-
-    pub fn host(&self, _: &Server) -> Arc<dyn Host> {
-        Arc::new(Local)
-    }
-
-    pub async fn runtime(&self, server: &Server) -> Result<Box<dyn Runtime>> {
-        Ok(Box::new(Containers::new(self.builder().await?.clone(), server)))
-    }
-
-    pub fn router(&self, server: &Server) -> Result<Box<dyn Router>> {
-        Ok(Box::new(Caddy::new(self.host(server), server, &self.installation)?))
+    /// Keeps others in this process from an app's idle slot, or from a server's list of sites.
+    pub async fn hold<T: Identified>(&self, id: Id<T>) -> OwnedMutexGuard<()> {
+        let lock = self
+            .holds
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .entry(id.to_string())
+            .or_default()
+            .clone();
+        lock.lock_owned().await
     }
 
     /// Gives the server's router the sites that the database has for it.
     pub async fn publish(&self, server: &Server, out: &dyn Output) -> Result<Switching> {
         // The list is read under the lock, so that an older one cannot be published over a newer.
-        let lock = self
-            .publishing
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry(server.entity.id)
-            .or_default()
-            .clone();
-        let _held = lock.lock().await;
+        let _held = self.hold(server.entity.id).await;
         let placements: Vec<Placement> = self.store.read().owned(server.entity.id).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         let site = |placement: &Placement| {
             let app = apps.iter().find(|app| app.entity.id == placement.app_id)?;
-            let (ports, live_port) = (placement.ports().into(), placement.live_port());
+            let (ports, observed) = (placement.ports(), placement.observed);
             Some(Site {
                 app: app.name.clone(),
                 domains: app.domains.clone(),
                 tls: app.tls,
                 ports,
-                live_port,
+                observed,
             })
         };
-        self.router(server)?
+        self.fleet
+            .router(server)?
             .publish(&placements.iter().filter_map(site).collect::<Vec<_>>(), out)
             .await
     }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::{Context, Fault, Outcome, Stage};
-use crate::model::{Artifact, Period};
+use crate::model::{Artifact, Period, text};
 use crate::runtime::builder::{self, BuildFailed};
 use crate::source::inside;
 
@@ -28,21 +28,30 @@ impl Stage for Build {
         let dockerfile =
             spec.dockerfile.as_ref().map_or(folder.join("Dockerfile"), |file| dir.join(file));
         let ignore_file = find(&dockerfile.with_added_extension("dockerignore"))?;
+        let recipe = match (&spec.dockerfile_inline, &spec.dockerfile) {
+            (Some(inline), None) => inline.clone(),
+            _ => {
+                let path = find(&dockerfile)?
+                    .filter(|path| path.is_file())
+                    .ok_or_else(|| missing("file", &dockerfile))?;
+                text::decode(&tokio::fs::read(path).await?)
+                    .map_err(|mistake| Fault(format!("{}: {mistake}", dockerfile.display())))?
+            }
+        };
+        let builder_image = spec.image.clone().map(|image| ("BUILDER_IMAGE".into(), image));
         let build = builder::Build {
             tag: Artifact::tag_for(&context.app, &context.run),
             context: find(&folder)?
                 .filter(|path| path.is_dir())
                 .ok_or_else(|| missing("folder", &folder))?,
-            dockerfile: find(&dockerfile)?
-                .filter(|path| path.is_file())
-                .ok_or_else(|| missing("file", &dockerfile))?,
+            dockerfile: recipe,
             ignore_file: ignore_file.or(find(&folder.join(".dockerignore"))?),
             target: spec.target.clone(),
-            args: spec.args.clone(),
+            args: builder_image.into_iter().chain(spec.args.clone()).collect(),
             secrets: context.stage_secrets().await?,
             cache_scope: context.cache_scope(),
         };
-        let built = builder::build(context.adapters.builder().await?, build, &*context.out).await;
+        let built = builder::build(&context.builder().await?, build, &*context.out).await;
         let artifact = built.map_err(|error| {
             if error.is::<BuildFailed>() { Fault(error.to_string()).into() } else { error }
         })?;
@@ -63,5 +72,5 @@ pub async fn discard_unreleased(context: &Context) -> Result<()> {
     if context.run.release_version.is_some() {
         return Ok(());
     }
-    context.adapters.builder().await?.untag(&Artifact::tag_for(&context.app, &context.run)).await
+    context.builder().await?.untag(&Artifact::tag_for(&context.app, &context.run)).await
 }

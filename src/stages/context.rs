@@ -4,14 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
+use tokio_util::sync::CancellationToken;
 
 use super::facts::Rollout;
-use super::{Adapters, Fault};
-use crate::host::{Host, Output};
-use crate::model::{App, Placement, Release, Run, RunKind, SecretKind, Server, Slot, Variables};
+use super::{Adapters, Fault, Target};
+use crate::host::Output;
+use crate::host::docker::{Engine, Registries};
+use crate::model::{App, Event, Run, RunKind, SecretKind, Variables};
 use crate::pipeline::Step;
-use crate::router::{Router, Switching};
-use crate::runtime::{Instance, Launch, Runtime};
 use crate::store::{Fact, Store};
 use crate::strategy::Wave;
 
@@ -22,32 +22,8 @@ pub struct Context {
     pub app: App,
     pub step: Step,
     pub out: Arc<dyn Output>,
-}
-
-/// One of the servers that a rollout goes to.
-pub struct Target<'a> {
-    app: &'a App,
-    pub server: Server,
-    pub placement: Placement,
-    pub wave: Wave,
-    pub switching: Switching,
-    pub host: Arc<dyn Host>,
-    pub runtime: Box<dyn Runtime>,
-    pub router: Box<dyn Router>,
-}
-
-impl<'a> Target<'a> {
-    fn instance(&self, slot: Slot) -> Instance<'a> {
-        Instance { app: self.app, slot, port: self.placement.port(slot) }
-    }
-
-    pub fn new_instance(&self) -> Instance<'a> {
-        self.instance(self.wave.start)
-    }
-
-    pub fn old_instance(&self) -> Option<Instance<'a>> {
-        self.wave.retire.map(|slot| self.instance(slot))
-    }
+    /// For a stage that cannot be interrupted as a whole, but can stop at some points.
+    pub cancelled: CancellationToken,
 }
 
 impl Context {
@@ -79,40 +55,40 @@ impl Context {
         tx.commit().await
     }
 
-    pub async fn targets(&self, rollout: &Rollout) -> Result<Vec<Target<'_>>> {
-        let mut targets = Vec::new();
-        for (server, placement) in self.adapters.servers_of(self.app.entity.id).await? {
-            let Some(part) = rollout.servers.iter().find(|part| part.server_id == server.entity.id)
-            else {
-                continue;
-            };
-            targets.push(Target {
-                app: &self.app,
-                wave: part.wave,
-                switching: part.switching,
-                host: self.adapters.host(&server),
-                runtime: self.adapters.runtime(&server).await?,
-                router: self.adapters.router(&server)?,
-                server,
-                placement,
-            });
-        }
-        Ok(targets)
+    pub fn wave_index(&self) -> usize {
+        self.step.wave.map_or(0, |place| place.index)
     }
 
-    /// The release's own variables, and the app's secrets as they are now.
-    pub async fn launch<'a>(
-        &self,
-        release: &'a Release,
-        instance: Instance<'a>,
-    ) -> Result<Launch<'a>> {
-        let mut env = release.env.clone();
-        env.extend(self.store().read().secrets(self.app.entity.id, SecretKind::Production).await?);
-        env.insert("CUTOVER_APP".into(), self.app.name.clone());
-        env.insert("CUTOVER_RELEASE".into(), format!("v{}", release.version));
-        env.insert("CUTOVER_SLOT".into(), instance.slot.to_string());
-        env.extend(release.commit_sha.iter().map(|sha| ("CUTOVER_COMMIT".into(), sha.to_string())));
-        Ok(Launch { instance, release, env })
+    pub fn is_last_wave(&self) -> bool {
+        self.step.wave.is_none_or(|place| place.is_last)
+    }
+
+    /// The rollout, this stage's wave of it, and the servers that it goes to.
+    pub async fn wave(&self) -> Result<(Rollout, Wave, Vec<Target<'_>>)> {
+        let rollout: Rollout = self.need().await?;
+        let wave =
+            rollout.waves.get(self.wave_index()).context("the rollout has no such wave")?.clone();
+        Ok((rollout, wave, self.adapters.targets(&self.app).await?))
+    }
+
+    /// The builder, with the app's registry logins unless the run is a fork's.
+    pub async fn builder(&self) -> Result<Engine> {
+        let mut engine = self.adapters.fleet.builder().engine().await?;
+        if !self.run.request.fork {
+            engine.registries =
+                Registries::from_credentials(&self.adapters.credentials(&self.app).await?);
+        }
+        Ok(engine)
+    }
+
+    /// How many connections to the app's servers have broken so far.
+    pub async fn breaks(&self) -> u64 {
+        let servers = self.adapters.servers_of(self.app.entity.id).await.unwrap_or_default();
+        servers
+            .iter()
+            .filter_map(|(server, _)| self.adapters.fleet.host(server).ok())
+            .map(|host| host.breaks())
+            .sum()
     }
 
     /// The secrets that the stage names. A check has its own set, and a fork's has none.
@@ -130,6 +106,9 @@ impl Context {
                 }
                 (true, true) => {
                     self.say(format!("{name} is left unset: a fork's check gets no secrets"))
+                }
+                (true, false) if self.run.event == Event::Manual => {
+                    self.say(format!("{name} is left unset: it is not in the environment"))
                 }
                 (true, false) => self.say(format!(
                     "{name} is left unset: checks get only secrets from `{set} --checks`"

@@ -1,86 +1,77 @@
-//! `drain`: lets the old instance's requests end, then sends it SIGTERM, and kills it if it stays.
+//! `drain`: lets the retiring instances' requests end, sends them SIGTERM, and kills those that stay.
 //!
-//! A repeat finds less to do. It cannot be undone, so from here on the new release stays live.
-
-use std::time::{Duration, Instant};
+//! A repeat finds less to do. Undoing starts them again, except after the last wave: from its
+//! drain on, the new release stays live.
 
 use anyhow::Result;
 use async_trait::async_trait;
-use futures_util::future::join_all;
 
-use super::context::Target;
-use super::facts::Rollout;
+use super::target::{Target, each};
 use super::{Context, Nature, Outcome, Stage};
-use crate::model::Period;
-use crate::runtime::Instance;
-
-const POLL: Duration = Duration::from_millis(25);
-/// Caddy counts a request a moment after it has read the route file for it, so one zero proves nothing.
-const QUIET: Duration = Duration::from_millis(150);
+use crate::model::Seat;
+use crate::pipeline::Step;
 
 pub struct Drain;
 
 #[async_trait]
 impl Stage for Drain {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let rollout: Rollout = context.need().await?;
-        let targets = context.targets(&rollout).await?;
-        let retiring: Vec<_> =
-            targets.iter().filter_map(|target| Some((target, target.old_instance()?))).collect();
-        if retiring.is_empty() {
-            return Ok(Outcome::Skipped("nothing was live before".into()));
+        let (rollout, wave, targets) = context.wave().await?;
+        let Some(old) = rollout.old.as_ref().filter(|_| !wave.retire.is_empty()) else {
+            return Ok(Outcome::Skipped("nothing retires in this wave".into()));
+        };
+        let stays_warm =
+            context.is_last_wave() && rollout.outcome(context.run.entity.id).standby.is_some();
+        let seats: Vec<Seat> =
+            wave.retire.iter().filter(|seat| !(stays_warm && seat.is_web())).cloned().collect();
+        if stays_warm {
+            context.say(format!("v{} stays warm, with no traffic", old.version));
         }
-        let grace = rollout.release.service.drain;
-        join_all(retiring.into_iter().map(|(target, old)| retire(context, target, old, grace)))
-            .await;
+        let grace = rollout.release.service.drain.0;
+        let retire = async |target: &Target<'_>| {
+            let crew = target.crew(old).await?;
+            crew.await_quiet(&seats, grace, &*context.out).await;
+            // Nothing undoes the last drain, so it gets a second try of its own.
+            if crew.stop(&seats, grace).await.is_err() {
+                crew.stop(&seats, grace).await?;
+            }
+            seats
+                .iter()
+                .for_each(|seat| context.say(format!("stopped {seat} on {}", target.server.name)));
+            Ok(())
+        };
+        match each(&targets, retire).await {
+            // Visitors have the new release, whatever becomes of the old one.
+            Err(error) if context.is_last_wave() && !wave.split.is_empty() => {
+                context.say(format!(
+                    "warning: cannot stop the old instances, which are cleared later: {error:#}"
+                ));
+            }
+            retired => drop(retired?),
+        }
         Ok(Outcome::Done)
     }
 
-    fn nature(&self) -> Nature {
-        Nature::PointOfNoReturn
+    async fn undo(&self, context: &Context) -> Result<()> {
+        let (rollout, wave, targets) = context.wave().await?;
+        let Some(old) = rollout.old.as_ref().filter(|_| !wave.retire.is_empty()) else {
+            return Ok(());
+        };
+        context.say(format!("bringing v{} back", old.version));
+        each(&targets, |target| async {
+            let crew = target.crew(old).await?;
+            crew.revive(&wave.retire).await?;
+            crew.await_healthy(&wave.retire, &*context.out).await
+        })
+        .await
+        .map(drop)
     }
-}
 
-/// Trouble here does not fail the run: visitors have the new release, whatever becomes of the old.
-async fn retire(context: &Context, target: &Target<'_>, old: Instance<'_>, grace: Period) {
-    await_quiet(context, target, old, grace).await;
-    let stopped = async {
-        target.runtime.stop(old, grace.0).await?;
-        target.runtime.remove(old).await
-    };
-    let place = format!("{} on {}", old.slot, target.server.name);
-    match stopped.await {
-        Ok(()) => context.say(format!("stopped {place}")),
-        Err(error) => context.say(format!(
-            "warning: cannot stop {place}, which the next deploy replaces: {error:#}"
-        )),
-    }
-}
-
-/// Waits until the instance has no requests. If the router cannot say, it waits the whole time.
-pub async fn await_quiet(
-    context: &Context,
-    target: &Target<'_>,
-    instance: Instance<'_>,
-    patience: Period,
-) {
-    let mut last = Ok(0);
-    let watch = async {
-        let mut busy_at = Instant::now();
-        while busy_at.elapsed() < QUIET {
-            tokio::time::sleep(POLL).await;
-            last = target.router.in_flight(instance.port).await;
-            if !matches!(last, Ok(0)) {
-                busy_at = Instant::now();
-            }
-        }
-    };
-    if tokio::time::timeout(patience.0, watch).await.is_err() {
-        match last {
-            Ok(0) => {}
-            Ok(open) => context.say(format!("{open} request(s) still open after {patience}")),
-            Err(error) => context
-                .say(format!("waited {patience}, as open requests cannot be counted: {error:#}")),
+    fn nature(&self, step: &Step) -> Nature {
+        if step.wave.is_none_or(|place| place.is_last) {
+            Nature::PointOfNoReturn
+        } else {
+            Nature::Uninterruptible
         }
     }
 }

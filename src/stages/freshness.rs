@@ -6,7 +6,7 @@
 use anyhow::Result;
 
 use super::Context;
-use super::facts::BranchTip;
+use super::facts::{BranchTip, JudgedAgainst};
 use crate::model::{CommitSha, Ending, Event, Run, RunKind};
 use crate::source::Repository;
 
@@ -19,14 +19,8 @@ pub async fn outdated(
 ) -> Result<Option<Ending>> {
     let Context { app, run, .. } = context;
     let mut db = context.store().read();
-    let older_than = |newer: &CommitSha| {
-        let advice =
-            format!("to go back, run `cutover deploy {} --ref {}`", app.name, commit.short());
-        Some(Ending::outdated(format!(
-            "{} is already deployed, and is not older; {advice}",
-            newer.short()
-        )))
-    };
+    let older_than = |newer: &CommitSha| Some(older(context, commit, newer));
+    context.remember(&JudgedAgainst(app.live_version())).await?;
     let git_ref = run.git_ref.as_deref().unwrap_or_default();
     if run.event == Event::Manual {
         return Ok(None);
@@ -58,14 +52,41 @@ pub async fn outdated(
             return Ok(Some(Ending::superseded_by(&waiting)));
         }
     }
-    match db
+    let from_branch = db
         .last_deploy_of_ref(app.entity.id, git_ref)
         .await?
-        .and_then(|deployed| deployed.commit_sha)
+        .and_then(|deployed| deployed.commit_sha);
+    for deployed in
+        from_branch.into_iter().chain(db.live_release(app).await?.and_then(|live| live.commit_sha))
     {
-        Some(deployed) if deployed == *commit || repository.precedes(commit, &deployed).await? => {
-            Ok(older_than(&deployed))
+        if deployed == *commit || repository.precedes(commit, &deployed).await? {
+            return Ok(older_than(&deployed));
         }
-        _ => Ok(None),
     }
+    Ok(None)
+}
+
+/// How the run ends if a newer commit has gone live while it waited for an approval.
+pub async fn overtaken(context: &Context) -> Result<Option<Ending>> {
+    let Context { app, run, .. } = context;
+    let has_changed =
+        context.recall().await?.is_some_and(|JudgedAgainst(version)| version != app.live_version());
+    if has_changed
+        && let Some(commit) = run.commit_sha.as_ref().filter(|_| run.event != Event::Manual)
+        && let Some(live) =
+            context.store().read().live_release(app).await?.and_then(|live| live.commit_sha)
+        && context.adapters.repository(app).await?.precedes(commit, &live).await?
+    {
+        return Ok(Some(older(context, commit, &live)));
+    }
+    Ok(None)
+}
+
+fn older(context: &Context, commit: &CommitSha, deployed: &CommitSha) -> Ending {
+    let advice =
+        format!("to go back, run `cutover deploy {} --ref {}`", context.app.name, commit.short());
+    Ending::outdated(format!(
+        "{} is already deployed, and is not older; {advice}",
+        deployed.short()
+    ))
 }

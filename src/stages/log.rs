@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 use super::mask::Mask;
 use crate::host::Output;
-use crate::model::{LogLine, Run, SecretKind, Timestamp};
+use crate::model::{LogLine, Run, Timestamp};
 use crate::store::Store;
 
 const LONGEST_LINE: usize = 16 << 10;
@@ -39,7 +39,7 @@ impl RunLog {
     pub async fn open(store: &Store, run: &Run) -> Result<Arc<Self>> {
         let length = store.read().log_length(run.entity.id).await?;
         Ok(Arc::new(Self {
-            mask: Mutex::new(Self::current_mask(store, run).await?),
+            mask: Mutex::new(Mask::of_app(store, run.app_id).await?.into()),
             store: store.clone(),
             run: run.clone(),
             unsaved: Mutex::new((length, VecDeque::new())),
@@ -48,17 +48,9 @@ impl RunLog {
         }))
     }
 
-    async fn current_mask(store: &Store, run: &Run) -> Result<Arc<Mask>> {
-        let mut secrets = Vec::new();
-        for kind in [SecretKind::Production, SecretKind::Check, SecretKind::Credential] {
-            secrets.extend(store.read().secrets(run.app_id, kind).await?.into_values());
-        }
-        Ok(Arc::new(Mask::new(secrets.iter().map(String::as_str))?))
-    }
-
     /// Takes in secrets that were set since the log was opened.
     pub async fn refresh_mask(&self) -> Result<()> {
-        *locked(&self.mask) = Self::current_mask(&self.store, &self.run).await?;
+        *locked(&self.mask) = Mask::of_app(&self.store, self.run.app_id).await?.into();
         Ok(())
     }
 

@@ -5,6 +5,9 @@ use anyhow::Result;
 use base64::prelude::*;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
+use crate::model::{App, Id, SecretKind};
+use crate::store::Store;
+
 /// Anything shorter would be found all over the log, and be given away by that.
 const SHORTEST: usize = 4;
 const URL_RESERVED: &AsciiSet =
@@ -18,6 +21,15 @@ impl Mask {
         patterns.sort();
         patterns.dedup();
         Ok(Self(AhoCorasick::new(patterns)?))
+    }
+
+    /// For all of the app's secrets and logins, as they are now.
+    pub async fn of_app(store: &Store, app: Id<App>) -> Result<Self> {
+        let mut secrets = Vec::new();
+        for kind in [SecretKind::Production, SecretKind::Check, SecretKind::Credential] {
+            secrets.extend(store.read().secrets(app, kind).await?.into_values());
+        }
+        Self::new(secrets.iter().map(String::as_str))
     }
 
     /// The most bytes that one secret can take up in a line.

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::facts::Rollout;
 use super::{Context, Fault, Nature, Outcome, Stage};
-use crate::model::Period;
+use crate::model::{Period, Seat, text};
+use crate::pipeline::Step;
 use crate::store::Fact;
 
 pub struct Migrate;
@@ -27,27 +28,37 @@ impl Stage for Migrate {
         let Some(script) = &rollout.release.service.migrate else {
             return Ok(Outcome::Skipped("`service.migrate` is not set".into()));
         };
-        let targets = context.targets(&rollout).await?;
-        let (target, run) =
-            (targets.first().context("the app has no server")?, context.run.entity.id);
+        let (targets, run) = (context.adapters.targets(&context.app).await?, context.run.entity.id);
+        let crew = targets.first().context("the app has no server")?.crew(&rollout.release).await?;
         if context.recall::<Begun>().await?.is_none() {
-            let launch = context.launch(&rollout.release, target.new_instance()).await?;
+            let seat = Seat { slot: rollout.slot, worker: None, replica: 0 };
+            let launch = crew.launch(&seat).await?;
             context.remember(&Begun).await?;
-            context.say(format!("$ {}", script.text()));
-            target.runtime.begin_migration(&launch, run, script).await?;
+            context.say(format!("$ {}", text::headline(&script.text())));
+            crew.runtime.begin_migration(&launch, run, script).await?;
         }
         let unknown = "the migration was cut off, and its result is unknown: check the database, then deploy again";
-        match target.runtime.join_migration(run, &*context.out).await?.context(unknown)? {
+        match crew.runtime.join_migration(run, &*context.out).await?.context(unknown)? {
             0 => Ok(Outcome::Done),
             code => Err(Fault(format!("the migration exited with code {code}")).into()),
         }
     }
 
+    async fn abandon(&self, context: &Context) -> Result<()> {
+        self.tidy(context).await
+    }
+
     async fn tidy(&self, context: &Context) -> Result<()> {
-        if context.recall::<Begun>().await?.is_some()
-            && let Some(target) = context.targets(&context.need().await?).await?.first()
-        {
-            target.runtime.forget_migration(context.run.entity.id).await?;
+        if context.recall::<Begun>().await?.is_some() {
+            let (rollout, _, targets) = context.wave().await?;
+            for target in targets.iter().take(1) {
+                target
+                    .crew(&rollout.release)
+                    .await?
+                    .runtime
+                    .forget_migration(context.run.entity.id)
+                    .await?;
+            }
         }
         Ok(())
     }
@@ -56,7 +67,7 @@ impl Stage for Migrate {
         Some(Period::seconds(3600))
     }
 
-    fn nature(&self) -> Nature {
+    fn nature(&self, _: &Step) -> Nature {
         Nature::Uninterruptible
     }
 }

@@ -5,20 +5,27 @@
 mod adapters;
 mod approve;
 mod build;
+mod canary;
 mod clone;
 mod configure;
 mod context;
+mod crew;
 mod drain;
 pub mod facts;
+mod fleet;
 mod freshness;
 mod health;
 pub mod log;
-mod mask;
+pub mod mask;
 mod migrate;
+mod observer;
 mod pipeline_file;
+mod platform;
+mod probe;
 mod run;
 mod start;
 mod switch;
+mod target;
 mod upload;
 
 use std::collections::HashMap;
@@ -28,10 +35,13 @@ pub use adapters::Adapters;
 use anyhow::Result;
 use async_trait::async_trait;
 pub use context::Context;
+pub use fleet::{Fleet, Machines};
+pub use observer::Observer;
 pub use pipeline_file::read_pipeline;
+pub use target::{Target, each};
 
-use crate::model::{Ending, Period, Run, RunKind};
-use crate::pipeline::{self, Pipeline};
+use crate::model::{Ending, Period, Run};
+use crate::pipeline::{self, Pipeline, Step};
 
 #[async_trait]
 pub trait Stage: Send + Sync {
@@ -42,7 +52,12 @@ pub trait Stage: Send + Sync {
         Ok(())
     }
 
-    /// Removes working files and containers: after an attempt that failed, and when the run ends.
+    /// Ends what an attempt that failed, or was cut short, has left running.
+    async fn abandon(&self, _: &Context) -> Result<()> {
+        Ok(())
+    }
+
+    /// Removes working files and containers when the run ends.
     async fn tidy(&self, _: &Context) -> Result<()> {
         Ok(())
     }
@@ -52,7 +67,7 @@ pub trait Stage: Send + Sync {
         None
     }
 
-    fn nature(&self) -> Nature {
+    fn nature(&self, _: &Step) -> Nature {
         Nature::Interruptible
     }
 }
@@ -76,6 +91,8 @@ pub enum Outcome {
     AwaitApproval,
     /// The stage is done, and this is the whole graph.
     Plan(Box<Pipeline>),
+    /// The stage gave way to a cancel.
+    Interrupted,
     /// The run is not wanted after all.
     End(Ending),
 }
@@ -107,6 +124,6 @@ pub fn built_in() -> Registry {
 /// The graph that a run starts with.
 pub fn opening_plan(run: &Run) -> Result<Pipeline> {
     let pipeline = pipeline::built_in("container")?;
-    let has_artifact = run.kind == RunKind::Rollback || run.request.image.is_some();
+    let has_artifact = run.reuses_release() || run.request.image.is_some();
     Ok(if has_artifact { pipeline.for_ready_artifact(run.kind) } else { pipeline.root() })
 }

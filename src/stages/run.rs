@@ -2,10 +2,13 @@
 //!
 //! A repeat removes what the last attempt left, and runs the commands from their start.
 
+use std::sync::Arc;
+
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 
-use super::{Context, Fault, Outcome, Stage};
+use super::{Context, Fault, Outcome, Stage, Target};
+use crate::host::Host;
 use crate::model::{Artifact, Period, Variables};
 use crate::runtime::job::{self, Job};
 
@@ -41,17 +44,26 @@ impl Stage for Run {
             caches: &spec.cache,
             cache_scope: (!context.run.request.fork).then(|| context.cache_scope()),
             services: &spec.services,
+            instance: new_instance(context).await?,
         };
         self.tidy(context).await?;
         context.say(format!("$ {}", script.text()));
-        match job.run(context.adapters.builder().await?, &*context.out).await? {
+        match job.run(&context.builder().await?, &*context.out).await? {
             0 => self.tidy(context).await.map(|()| Outcome::Done),
+            127 if spec.image.is_none() => {
+                let hint = "the built image has only what the Dockerfile put there; with `image:`, a stage gets the checkout";
+                Err(Fault(format!("a command was not found: {hint}")).into())
+            }
             code => Err(Fault(format!("the command exited with code {code}")).into()),
         }
     }
 
+    async fn abandon(&self, context: &Context) -> Result<()> {
+        self.tidy(context).await
+    }
+
     async fn tidy(&self, context: &Context) -> Result<()> {
-        job::clear(context.adapters.builder().await?, &job_name(context)).await
+        job::clear(&context.builder().await?, &job_name(context)).await
     }
 
     fn timeout(&self) -> Option<Period> {
@@ -60,7 +72,17 @@ impl Stage for Run {
 }
 
 fn job_name(context: &Context) -> String {
-    format!("cutover-{}-{}", context.run.entity.id, context.step.name)
+    format!("cutover-{}-{}", context.run.entity.id, context.step.name.replace('#', ".."))
+}
+
+/// For a stage inside a wave: the newest instance on the app's first server.
+async fn new_instance(context: &Context) -> Result<Option<(Arc<dyn Host>, u16)>> {
+    let Some(place) = context.step.wave else { return Ok(None) };
+    let (rollout, _, targets) = context.wave().await?;
+    let reach = |target: &Target| {
+        Some((target.host.clone(), target.placement.port(rollout.started_web(place.index)?)?))
+    };
+    Ok(targets.first().and_then(reach))
 }
 
 fn about_the_run(Context { app, run, .. }: &Context) -> Variables {

@@ -1,42 +1,54 @@
-//! `start`: starts the release in the idle slot of each server.
+//! `start`: starts the wave's new instances on each server.
 //!
-//! The slot has no traffic, so a repeat replaces what is in it, and undoing empties it.
+//! They have no traffic yet, so a repeat replaces what is in their seats, and undoing empties those.
 
 use anyhow::Result;
 use async_trait::async_trait;
-use futures_util::future::join_all;
 
-use super::context::Target;
-use super::facts::Rollout;
+use super::target::each;
 use super::{Context, Nature, Outcome, Stage};
+use crate::pipeline::Step;
 
 pub struct Start;
 
 #[async_trait]
 impl Stage for Start {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let rollout: Rollout = context.need().await?;
-        let start = async |target: &Target<'_>| {
-            target
-                .runtime
-                .start(&context.launch(&rollout.release, target.new_instance()).await?)
-                .await
-        };
-        // Every start is seen to its end, so that none can land after the undo.
-        let targets = context.targets(&rollout).await?;
-        join_all(targets.iter().map(start)).await.into_iter().collect::<Result<()>>()?;
+        let (rollout, wave, targets) = context.wave().await?;
+        if wave.start.is_empty() {
+            return Ok(Outcome::Skipped("nothing starts in this wave".into()));
+        }
+        each(&targets, |target| async {
+            let crew = target.crew(&rollout.release).await?;
+            if rollout.is_warm {
+                crew.revive(&wave.start).await
+            } else {
+                crew.start(&wave.start).await
+            }
+        })
+        .await?;
+        let seats: Vec<_> = wave.start.iter().map(ToString::to_string).collect();
+        context.say(format!(
+            "{} {}",
+            if rollout.is_warm { "still warm:" } else { "started" },
+            seats.join(", ")
+        ));
         Ok(Outcome::Done)
     }
 
     async fn undo(&self, context: &Context) -> Result<()> {
-        let targets = context.targets(&context.need().await?).await?;
-        let removals = targets.iter().map(|target| target.runtime.remove(target.new_instance()));
-        join_all(removals).await.into_iter().collect::<Result<()>>()?;
-        context.say("removed the new instance");
+        let (rollout, wave, targets) = context.wave().await?;
+        if !wave.start.is_empty() {
+            each(&targets, |target| async {
+                target.crew(&rollout.release).await?.remove(&wave.start).await
+            })
+            .await?;
+            context.say("removed what it started");
+        }
         Ok(())
     }
 
-    fn nature(&self) -> Nature {
+    fn nature(&self, _: &Step) -> Nature {
         Nature::Uninterruptible
     }
 }

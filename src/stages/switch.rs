@@ -1,115 +1,154 @@
-//! `switch`: sends traffic to the new instances, has each router confirm it, and then records it.
+//! `switch`: moves traffic as the wave says, and has each router confirm it. A canary is then
+//! held and judged, and after the last wave the release is recorded.
 //!
 //! Writing a route and recording a release both come out the same when repeated. Undoing routes
 //! back, and waits for the requests that the new instances have already taken.
 
-use anyhow::{Context as _, Result};
+use anyhow::{Result, bail};
 use async_trait::async_trait;
-use futures_util::future::join_all;
 
-use super::context::Target;
 use super::facts::Rollout;
-use super::{Context, Nature, Outcome, Stage, drain};
-use crate::model::{RunKind, RunState};
-use crate::router::Switching;
+use super::target::each;
+use super::{Context, Fault, Nature, Outcome, Stage, canary};
+use crate::model::{Live, RunKind, RunState, Seat};
+use crate::pipeline::Step;
+use crate::router::Route;
+use crate::store::Topic;
 
 pub struct Switch;
 
 #[async_trait]
 impl Stage for Switch {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let rollout: Rollout = context.need().await?;
-        let targets = context.targets(&rollout).await?;
-        let switch = async |target: &Target<'_>| {
-            let port = Some(target.new_instance().port);
-            route(context, target, port).await?;
-            let confirmed = target.router.confirm(&context.app.name, port).await;
-            confirmed.with_context(|| {
-                format!("the switch on {} cannot be confirmed", target.server.name)
-            })
-        };
-        join_all(targets.iter().map(switch)).await.into_iter().collect::<Result<()>>()?;
-        record(context, &rollout, &targets, true).await?;
-        let url = targets.first().and_then(|target| context.app.url(&target.server));
-        context.say(format!(
-            "v{} is live{}",
-            rollout.release.version,
-            url.map(|url| format!(" at {url}")).unwrap_or_default()
-        ));
+        let (rollout, wave, targets) = context.wave().await?;
+        let live = context.is_last_wave().then(|| rollout.outcome(context.run.entity.id));
+        let routed =
+            wave.split.iter().map(|(seat, _)| seat).filter(|seat| seat.slot == rollout.slot);
+        let new: Vec<Seat> =
+            routed.chain(wave.start.iter().filter(|seat| !seat.is_web())).cloned().collect();
+        // A stage of the user's, or a restart of Cutover's machine, may lie between the health check and now.
+        each(&targets, |target| async {
+            let crew = target.crew(&rollout.release).await?;
+            if let Some((seat, how)) = crew.fallen(&new).await?.first() {
+                bail!(Fault(format!(
+                    "{seat} on {} {how} before it got traffic",
+                    target.server.name
+                )));
+            }
+            crew.enable(&new, true).await
+        })
+        .await?;
+        let observed = wave.hold || live.is_some_and(|live| live.watch.is_some());
+        each(&targets, |target| async {
+            target
+                .steer(
+                    &Route { sticky: wave.hold, observed, ..target.route(&wave.split) },
+                    &*context.out,
+                )
+                .await?;
+            match &rollout.old {
+                Some(old) if !wave.retire.is_empty() => {
+                    target.crew(old).await?.enable(&wave.retire, false).await
+                }
+                _ => Ok(()),
+            }
+        })
+        .await?;
+        if wave.hold {
+            return canary::hold(context, &rollout, &wave, &targets).await;
+        }
+        let place = targets
+            .first()
+            .and_then(|target| context.app.url(&target.server))
+            .map(|url| format!(" at {url}"));
+        context.say(match live {
+            _ if wave.split.is_empty() => "visitors get a 503".into(),
+            Some(live) => format!("v{} is live{}", live.version, place.unwrap_or_default()),
+            None => format!(
+                "traffic goes to {}",
+                wave.split.iter().map(|(seat, _)| seat.to_string()).collect::<Vec<_>>().join(", ")
+            ),
+        });
+        if live.is_some() {
+            record(context, &rollout, live, true).await?;
+        }
         Ok(Outcome::Done)
     }
 
     async fn undo(&self, context: &Context) -> Result<()> {
-        let rollout: Rollout = context.need().await?;
-        let targets = context.targets(&rollout).await?;
-        let back = targets
-            .iter()
-            .map(|target| route(context, target, target.old_instance().map(|old| old.port)));
-        join_all(back).await.into_iter().collect::<Result<()>>()?;
-        record(context, &rollout, &targets, false).await?;
+        let (rollout, wave, targets) = context.wave().await?;
+        let (before, out) = (rollout.split_before(context.wave_index()), &*context.out);
+        each(&targets, |target| async {
+            // Where Caddy follows the file, writing it is enough, and needs no answer from a Caddy that is stuck.
+            match rollout.reloading.contains(&target.server.entity.id) {
+                true => target.steer(&target.route(&before), out).await,
+                false => target.router.point(&target.app.name, Some(&target.route(&before))).await,
+            }
+        })
+        .await?;
+        if context.is_last_wave() {
+            record(context, &rollout, rollout.before, false).await?;
+        }
         context.say("traffic goes where it went before");
-        let patience = rollout.release.service.drain;
-        join_all(
-            targets
-                .iter()
-                .map(|target| drain::await_quiet(context, target, target.new_instance(), patience)),
-        )
-        .await;
-        Ok(())
+        let leaving: Vec<_> = wave
+            .split
+            .iter()
+            .map(|(seat, _)| seat.clone())
+            .filter(|seat| before.iter().all(|(kept, _)| kept != seat))
+            .collect();
+        each(&targets, |target| async {
+            if let Some(old) = &rollout.old {
+                target.crew(old).await?.enable(&wave.retire, true).await?;
+            }
+            target
+                .crew(&rollout.release)
+                .await?
+                .await_quiet(&leaving, rollout.release.service.drain.0, out)
+                .await;
+            Ok(())
+        })
+        .await
+        .map(drop)
     }
 
-    fn nature(&self) -> Nature {
+    /// Only its hold gives way to a cancel: a route that is being written must land before it is undone.
+    fn nature(&self, _: &Step) -> Nature {
         Nature::Uninterruptible
     }
 }
 
-async fn route(context: &Context, target: &Target<'_>, port: Option<u16>) -> Result<()> {
-    target.router.point(&context.app.name, port).await?;
-    if target.switching == Switching::ByReload {
-        context.adapters.publish(&target.server, &*context.out).await?;
-    }
-    Ok(())
-}
-
-/// Records that the rollout's release is `live`, or that what it displaced is live again.
+/// Records `live`: the rollout's release if it is `made`, and otherwise what that had displaced.
 async fn record(
     context: &Context,
     rollout: &Rollout,
-    targets: &[Target<'_>],
-    live: bool,
+    live: Option<Live>,
+    made: bool,
 ) -> Result<()> {
-    let (run, release) = (&context.run, &rollout.release);
+    let release = &rollout.release;
     let mut tx = context.store().begin().await?;
-    let mut app = tx.lock(context.app.entity.id).await?;
-    if (app.live_run_id == Some(run.entity.id)) == live {
-        return Ok(());
-    }
-    (app.live_version, app.live_run_id) = match live {
-        true => (Some(release.version), Some(run.entity.id)),
-        false => (rollout.displaced_version, rollout.displaced_run),
-    };
-    tx.save(&mut app).await?;
-    for Target { placement, wave, .. } in targets {
-        tx.update(placement.entity.id, |placement| {
-            placement.live_slot = if live { Some(wave.start) } else { wave.retire }
-        })
-        .await?;
-    }
+    tx.update(context.app.entity.id, |app| app.live = live).await?;
+    tx.announce(Topic::Apps);
     // A release that has been live stays on record, even if the switch is taken back.
-    if tx.find(release.entity.id).await?.is_none() {
-        tx.insert(release).await?;
-        tx.update(run.entity.id, |run| run.release_version = Some(release.version)).await?;
+    if made {
+        if tx.find(release.entity.id).await?.is_none() {
+            tx.insert(release).await?;
+        }
+        tx.update(context.run.entity.id, |run| run.release_version = Some(release.version)).await?;
     }
-    if let Some(displaced) = rollout.displaced_run.filter(|_| run.kind == RunKind::Rollback) {
-        let (from, to) = if live {
-            (RunState::Succeeded, RunState::RolledBack)
-        } else {
-            (RunState::RolledBack, RunState::Succeeded)
-        };
-        tx.update(displaced, |displaced| {
-            displaced.state = if displaced.state == from { to } else { displaced.state }
-        })
-        .await?;
+    let (from, to) = if made {
+        (RunState::Succeeded, RunState::RolledBack)
+    } else {
+        (RunState::RolledBack, RunState::Succeeded)
+    };
+    let displaced = rollout
+        .before
+        .map(|before| before.run_id)
+        .into_iter()
+        .chain(rollout.old.as_ref().map(|old| old.run_id));
+    for run in displaced.filter(|_| rollout.kind == RunKind::Rollback) {
+        if tx.find(run).await?.is_some_and(|run| run.state == from) {
+            tx.update(run, |run| run.state = to).await?;
+        }
     }
     tx.commit().await
 }

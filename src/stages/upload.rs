@@ -1,13 +1,16 @@
 //! `upload`: makes sure that each server has the artifact, be it built, named or kept from before.
 //!
-//! It only ever adds an image under a tag of Cutover's own, so it can be repeated.
+//! It only ever adds an artifact under a name of the run's own, so it can be repeated. The
+//! artifact is taken off the servers again unless a release has it.
 
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
 
+use super::target::each;
 use super::{Context, Outcome, Stage, build};
-use crate::model::{Artifact, Period, Release, RunKind};
+use crate::model::{Artifact, Period, Release, RunKind, Server, Service};
+use crate::pipeline::Pipeline;
 use crate::runtime::builder;
 
 pub struct Upload;
@@ -16,35 +19,56 @@ pub struct Upload;
 impl Stage for Upload {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         let Context { adapters, app, run, out, .. } = context;
-        let artifact = if run.kind == RunKind::Rollback {
-            rollback_target(context).await?.artifact
-        } else if let Some(image) = &run.request.image {
-            let artifact = builder::adopt(
-                adapters.builder().await?,
-                image,
-                Artifact::tag_for(app, run),
-                &**out,
-            )
-            .await?;
-            context.remember(&artifact).await?;
-            artifact
-        } else {
-            context.need().await?
+        let (artifact, service) = match (run.kind, &run.request.image) {
+            (RunKind::Stop, _) => return Ok(Outcome::Skipped("nothing is to start".into())),
+            (RunKind::Deploy, None) => (context.need().await?, service(context).await?),
+            (RunKind::Deploy, Some(image)) => {
+                let artifact = builder::adopt(
+                    &context.builder().await?,
+                    image,
+                    Artifact::tag_for(app, run),
+                    &**out,
+                )
+                .await?;
+                context.remember(&artifact).await?;
+                (artifact, service(context).await?)
+            }
+            _ => existing_release(context)
+                .await
+                .map(|release| (release.artifact, release.service))?,
         };
-        let servers = adapters.servers_of(app.entity.id).await?;
-        let artifact = &artifact;
-        let send = |(server, _)| async move {
-            adapters.runtime(&server).await?.receive(artifact, &**out).await
+        let send = async |(server, _): &(Server, _)| {
+            let sent = async {
+                adapters
+                    .fleet
+                    .runtime(server, service.runtime)
+                    .await?
+                    .receive(app, &artifact, &service, &**out)
+                    .await
+            };
+            sent.await.with_context(|| server.name.clone())
         };
-        try_join_all(servers.into_iter().map(send)).await?;
+        try_join_all(adapters.servers_of(app.entity.id).await?.iter().map(send)).await?;
         Ok(Outcome::Done)
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
-        match context.run.request.image {
-            Some(_) => build::discard_unreleased(context).await,
-            None => Ok(()),
+        let Context { adapters, app, run, .. } = context;
+        let Some(artifact) =
+            context.recall::<Artifact>().await?.filter(|_| run.release_version.is_none())
+        else {
+            return Ok(());
+        };
+        let (kind, artifact) = (service(context).await?.runtime, &artifact);
+        let servers = adapters.servers_of(app.entity.id).await?;
+        let discarded = each(&servers, |(server, _)| async move {
+            adapters.fleet.runtime(server, kind).await?.discard(app, artifact).await
+        })
+        .await;
+        if run.request.image.is_some() {
+            build::discard_unreleased(context).await?;
         }
+        discarded.map(drop)
     }
 
     fn timeout(&self) -> Option<Period> {
@@ -52,8 +76,22 @@ impl Stage for Upload {
     }
 }
 
-pub async fn rollback_target(context: &Context) -> Result<Release> {
-    let version = context.run.release_version.context("the rollback names no release")?;
+/// The settings of a deploy. An image comes with no pipeline file, so it runs as the live release does.
+pub async fn service(context: &Context) -> Result<Service> {
+    let live = context.store().read().live_release(&context.app).await?;
+    match live.filter(|_| context.run.request.image.is_some()) {
+        Some(live) => Ok(live.service),
+        None => Ok(context.need::<Pipeline>().await?.service),
+    }
+}
+
+/// The release that a rollback names, or else the one that is live when the run's turn has come.
+pub async fn existing_release(context: &Context) -> Result<Release> {
+    let version = context
+        .run
+        .release_version
+        .or(context.app.live_version())
+        .context("the app has no release")?;
     let release = context.store().read().release(context.app.entity.id, version).await?;
     release.with_context(|| format!("v{version} is no longer kept"))
 }

@@ -32,7 +32,7 @@ impl Db {
     }
 
     pub async fn live_release(&mut self, app: &App) -> Result<Option<Release>> {
-        let Some(version) = app.live_version else { return Ok(None) };
+        let Some(version) = app.live_version() else { return Ok(None) };
         let release = self.release(app.entity.id, version).await?;
         release
             .map(Some)

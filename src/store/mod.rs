@@ -14,7 +14,7 @@ mod secrets;
 mod tests;
 mod vault;
 
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions, TryLockError};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -47,13 +47,15 @@ pub struct Store {
     topics: [watch::Sender<()>; 4],
     /// A database in memory ends with its last connection.
     _keeper: Option<Arc<Mutex<AnyConnection>>>,
+    /// Keeps a second process from an SQLite file, whose runs it would take for interrupted.
+    _lock: Option<Arc<File>>,
 }
 
 impl Store {
     /// Opens `sqlite:PATH`, `postgres://…` or `memory`.
     pub async fn open(url: &str, vault: Vault) -> Result<Self> {
         sqlx::any::install_default_drivers();
-        let mut keeper = None;
+        let (mut keeper, mut lock) = (None, None);
         let (readers, writers) = if url == "memory" || url.ends_with(":memory:") {
             let url = format!("sqlite:memory-{}?mode=memory&cache=shared", uuid::Uuid::now_v7());
             keeper = Some(Arc::new(Mutex::new(AnyConnection::connect(&url).await?)));
@@ -62,9 +64,9 @@ impl Store {
         } else if let Some(path) = url.strip_prefix("sqlite:") {
             let path = path.strip_prefix("//").unwrap_or(path);
             let path = Path::new(path.split_once("?mode=").map_or(path, |(path, _)| path));
-            open_sqlite(path)
-                .await
-                .with_context(|| format!("cannot open the database {}", path.display()))?
+            let unusable = || format!("cannot open the database {}", path.display());
+            lock = Some(Arc::new(lock_sqlite(path).with_context(unusable)?));
+            open_sqlite(path).await.with_context(unusable)?
         } else if url.starts_with("postgres://") || url.starts_with("postgresql://") {
             // One plain connection says what is wrong at once, where a pool would only time out.
             let context =
@@ -83,6 +85,7 @@ impl Store {
             vault: Arc::new(vault),
             topics: Default::default(),
             _keeper: keeper,
+            _lock: lock,
         })
     }
 
@@ -122,9 +125,17 @@ fn pool(size: u32) -> AnyPoolOptions {
     AnyPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(30))
 }
 
-async fn open_sqlite(path: &Path) -> Result<(AnyPool, AnyPool)> {
+fn lock_sqlite(path: &Path) -> Result<File> {
     // SQLite gives its side files the permissions of this one.
     OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
+    let lock = File::create(path.canonicalize()?.with_added_extension("lock"))?;
+    match lock.try_lock() {
+        Err(TryLockError::WouldBlock) => bail!("another Cutover is already using it"),
+        locked => Ok(locked.map(|()| lock)?),
+    }
+}
+
+async fn open_sqlite(path: &Path) -> Result<(AnyPool, AnyPool)> {
     let path = std::path::absolute(path)?;
     let url = url::Url::from_file_path(&path).ok().context("it has no usable path")?;
     let url = format!("sqlite:{}", url.path());

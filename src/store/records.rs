@@ -54,12 +54,15 @@ macro_rules! records {
 records! {
     Tenant in tenants { name }
     Token in tokens { tenant_id, name, hash }
-    Server in servers { tenant_id, name, http_port, https_port, first_port, caddy, route_dir }
+    Server in servers {
+        tenant_id, name, ssh, host_key, identity, http_port, https_port, first_port, caddy,
+        route_dir,
+    }
     App in apps {
         tenant_id, name, repo, branch, repo_host_key, dir, pipeline_file, domains, tls, network,
-        forge, poll, env, triggers, live_version, live_run_id, first_tip,
+        forge, poll, env, triggers, strategy, live, secrets_changed_at, first_tip,
     }
-    Placement in placements { tenant_id, app_id, server_id, blue_port, live_slot }
+    Placement in placements { tenant_id, app_id, server_id, blue_ports, observed }
     Secret in secrets { tenant_id, app_id, kind, name, sealed }
     Run in runs {
         tenant_id, app_id, kind, state, event, git_ref, commit_sha, commit_message, commit_author,
@@ -67,7 +70,8 @@ records! {
         untidy,
     }
     StageRecord in stages {
-        tenant_id, run_id, name, needs, added, state, reason, started_at, finished_at,
+        tenant_id, run_id, name, position, needs, added, state, undone, reason, started_at,
+        finished_at,
     }
     Release in releases {
         tenant_id, app_id, run_id, version, previous_version, commit_sha, image, artifact, env,

@@ -4,11 +4,36 @@ use anyhow::Result;
 
 use super::Db;
 use super::columns::{Column, text};
-use crate::model::{App, CommitSha, Delivery, Id, Run};
+use crate::model::{App, CommitSha, Delivery, Id, Run, RunState};
 
 impl Db {
     pub async fn last_run(&mut self, app: Id<App>) -> Result<Option<Run>> {
         self.first("app_id = $1 ORDER BY id DESC", &[app.value()]).await
+    }
+
+    /// The app's runs, other than checks, that are in `state`.
+    pub async fn deployments_in(&mut self, app: Id<App>, state: RunState) -> Result<Vec<Run>> {
+        // The `||` keeps the planner on the index of states, of which few runs are unfinished.
+        self.select(
+            "state = $1 AND kind <> 'check' AND app_id || '' = $2",
+            &[state.value(), app.value()],
+        )
+        .await
+    }
+
+    pub async fn pending_runs(&mut self, app: Id<App>) -> Result<Vec<Run>> {
+        self.select("state = 'pending' AND app_id || '' = $1", &[app.value()]).await
+    }
+
+    pub async fn was_delivered(&mut self, app: Id<App>, commit: &CommitSha) -> Result<bool> {
+        Ok(self
+            .first::<Delivery>("app_id = $1 AND commit_sha = $2", &[app.value(), commit.value()])
+            .await?
+            .is_some())
+    }
+
+    pub async fn has_running(&mut self, app: Id<App>) -> Result<bool> {
+        Ok(self.count::<Run>("state = 'running' AND app_id || '' = $1", &[app.value()]).await? > 0)
     }
 
     /// The newest run that says where `git_ref` is.

@@ -3,9 +3,11 @@
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 
-use super::Db;
 use super::columns::{Column, text};
-use crate::model::{App, Entity, Id, Page, Paging, Secret, SecretKind, Tenant, Token, Variables};
+use super::{Db, Store};
+use crate::model::{
+    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Tenant, Token, Variables,
+};
 
 const KEY_CHECK: &str = "key_check";
 
@@ -16,6 +18,19 @@ fn place(app: Id<App>, kind: SecretKind, name: &str) -> String {
 /// Tokens are long and random, so a fast hash is enough.
 fn hash(token: &str) -> String {
     hex::encode(Sha256::digest(token))
+}
+
+impl Store {
+    pub fn seal_identity(&self, server: &mut Server, identity: &str) -> Result<()> {
+        server.identity =
+            Some(self.vault.seal(&format!("{}/identity", server.entity.id), identity)?);
+        Ok(())
+    }
+
+    pub fn identity(&self, server: &Server) -> Result<String> {
+        let sealed = server.identity.as_ref().context("the server has no identity")?;
+        self.vault.open(&format!("{}/identity", server.entity.id), sealed)
+    }
 }
 
 impl Db {

@@ -54,24 +54,14 @@ impl World {
     }
 
     async fn server(&self, name: &str) -> Server {
-        self.add(Server {
-            entity: Entity::new(),
-            tenant_id: self.tenant,
-            name: name.into(),
-            http_port: 80,
-            https_port: 443,
-            first_port: 4000,
-            caddy: Caddy::Joined { admin: "localhost:2019".into() },
-            route_dir: "/routes".into(),
-        })
-        .await
+        self.add(Server::for_tests(self.tenant, name)).await
     }
 
     async fn app(&self, name: &str, servers: &[&Server]) -> App {
         let app = self.add(App::new(self.tenant, name, "/repo", "main")).await;
         let placed = self.store.read().all::<Placement>().await.unwrap().len() as u16;
         for server in servers {
-            self.add(Placement::new(&app, server, 4000 + 2 * placed)).await;
+            self.add(Placement::new(&app, server, vec![4000 + 2 * placed])).await;
         }
         app
     }

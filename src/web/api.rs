@@ -8,11 +8,12 @@ use super::reply;
 use super::request::Request;
 use crate::control::requests::SecretValue;
 use crate::control::{Control, Result};
-use crate::model::{Delivery, Release, Run};
+use crate::model::{Delivery, Release, Run, RunKind};
 
 pub async fn route(control: &Control, path: &[&str], mut request: Request) -> Result<Response> {
     let caller = control.authenticate(request.bearer_token()).await?;
-    let for_checks = request.parameter("checks")?.unwrap_or(false);
+    let [for_checks, purge, force, follow] = ["checks", "purge", "force", "follow"]
+        .map(|name| request.parameter(name).map(|set| set == Some(true)));
     match (request.method.clone().as_str(), path) {
         ("GET", ["status"]) => ok(control.status(caller).await?),
 
@@ -20,11 +21,35 @@ pub async fn route(control: &Control, path: &[&str], mut request: Request) -> Re
         ("POST", ["servers"]) => created(control.add_server(caller, request.json().await?).await?),
         ("GET", ["servers", server]) => ok(control.server(caller, server).await?),
 
+        ("PATCH", ["servers", server]) => {
+            ok(control.change_server(caller, server, request.json().await?).await?)
+        }
+        ("DELETE", ["servers", server]) => {
+            ok(control.remove_server(caller, server, purge?, force?).await?)
+        }
+        ("POST", ["servers", server, "check"]) => ok(control.check_server(caller, server).await?),
+
         ("GET", ["apps"]) => ok(control.apps(caller, request.paging()?).await?),
         ("POST", ["apps"]) => created(control.add_app(caller, request.json().await?).await?),
         ("GET", ["apps", app]) => ok(control.app(caller, app).await?),
         ("PATCH", ["apps", app]) => {
             ok(control.change_app(caller, app, request.json().await?).await?)
+        }
+
+        ("DELETE", ["apps", app]) => ok(control.remove_app(caller, app, purge?, force?).await?),
+        ("GET", ["apps", app, "logs"]) => Ok(reply::lines(
+            control
+                .app_logs(caller, app, request.parameter("lines")?.unwrap_or(100), follow?)
+                .await?,
+        )),
+        ("POST", ["apps", app, "exec"]) => {
+            Ok(reply::lines(control.exec(caller, app, request.json().await?).await?))
+        }
+        ("POST", ["apps", app, "restart" | "start"]) => {
+            accepted(control.cycle(caller, app, RunKind::Restart).await?)
+        }
+        ("POST", ["apps", app, "stop"]) => {
+            accepted(control.cycle(caller, app, RunKind::Stop).await?)
         }
 
         ("GET", ["apps", app, "env"]) => ok(control.variables(caller, app).await?),
@@ -36,10 +61,10 @@ pub async fn route(control: &Control, path: &[&str], mut request: Request) -> Re
         }
         ("PUT", ["apps", app, "secrets", name]) => {
             let SecretValue { value } = request.json().await?;
-            ok(control.set_secret(caller, app, name, for_checks, &value).await?)
+            ok(control.set_secret(caller, app, name, for_checks?, &value).await?)
         }
         ("DELETE", ["apps", app, "secrets", name]) => {
-            ok(control.remove_secret(caller, app, name, for_checks).await?)
+            ok(control.remove_secret(caller, app, name, for_checks?).await?)
         }
 
         ("POST", ["apps", app, "deploy"]) => {
@@ -67,6 +92,7 @@ pub async fn route(control: &Control, path: &[&str], mut request: Request) -> Re
             ok(control.log(caller, run, after.unwrap_or(0).into(), wait.unwrap_or(false)).await?)
         }
         ("POST", ["runs", run, "approve"]) => ok(control.approve(caller, run).await?),
+        ("POST", ["runs", run, "promote"]) => ok(control.promote(caller, run).await?),
         ("POST", ["runs", run, "cancel"]) => ok(control.cancel(caller, run).await?),
 
         _ => Err(request.not_found()),

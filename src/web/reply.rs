@@ -4,6 +4,9 @@ use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 use serde_json::json;
+use tokio::sync::mpsc;
+use tokio_stream::StreamExt;
+use tokio_stream::wrappers::ReceiverStream;
 use warp::reply::{Reply, Response};
 
 use crate::control::Problem;
@@ -12,12 +15,20 @@ pub fn json(status: StatusCode, body: &impl Serialize) -> Response {
     warp::reply::with_status(warp::reply::json(body), status).into_response()
 }
 
+/// One JSON value on each line, sent as they come.
+pub fn lines<T: Serialize + Send + 'static>(values: mpsc::Receiver<T>) -> Response {
+    let lines = ReceiverStream::new(values)
+        .map(|value| serde_json::to_string(&value).map(|line| line + "\n"));
+    warp::reply::with_header(warp::reply::stream(lines), CONTENT_TYPE, "application/x-ndjson")
+        .into_response()
+}
+
 pub fn problem(problem: Problem) -> Response {
     let status = match problem {
         Problem::Invalid(_) => StatusCode::BAD_REQUEST,
         Problem::Unauthorized(_) => StatusCode::UNAUTHORIZED,
         Problem::NotFound(_) => StatusCode::NOT_FOUND,
-        Problem::Conflict(_) => StatusCode::CONFLICT,
+        Problem::Conflict(_) | Problem::UnpinnedKey { .. } => StatusCode::CONFLICT,
         Problem::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
         Problem::Outside(_) => StatusCode::BAD_GATEWAY,
         Problem::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
@@ -29,10 +40,12 @@ pub fn problem(problem: Problem) -> Response {
     } else {
         problem.to_string()
     };
-    let mut response = json(
-        status,
-        &json!({"title": status.canonical_reason(), "status": status.as_u16(), "detail": detail}),
-    );
+    let mut body =
+        json!({"title": status.canonical_reason(), "status": status.as_u16(), "detail": detail});
+    if let Problem::UnpinnedKey { shown, .. } = problem {
+        body["host_key"] = shown.into();
+    }
+    let mut response = json(status, &body);
     response
         .headers_mut()
         .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));

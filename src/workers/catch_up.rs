@@ -1,47 +1,32 @@
 //! Finds pushes that no webhook told of: those made while Cutover was down, as forges do not
 //! retry, and for an app that polls, all of them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
 use tokio::sync::Semaphore;
-use tokio_util::task::AbortOnDropHandle;
 
+use super::per_app::supervise;
 use crate::engine::intake::{self, Verdict};
-use crate::model::{App, Change, CommitSha, Id, Period};
-use crate::source::Wanted;
+use crate::model::{App, Change, Commit, CommitSha, Id, Period, Timestamp};
+use crate::source::{Repository, Wanted};
 use crate::stages::Adapters;
-use crate::store::Topic;
 
+/// How far back from a tip that asks to be skipped a commit that does not is looked for.
+const MOST_SKIPPED: usize = 100;
 const MOST_AT_ONCE: usize = 4;
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 
 pub async fn watch(adapters: Arc<Adapters>) {
-    let mut hints = adapters.store.watch(Topic::Apps);
-    let room = Arc::new(Semaphore::new(MOST_AT_ONCE));
-    let mut watches = HashMap::<Id<App>, (Option<Period>, AbortOnDropHandle<()>)>::new();
-    let mut starting = true;
-    loop {
-        let Ok(apps) = adapters.store.read().all::<App>().await else {
-            tokio::time::sleep(FIRST_RETRY).await;
-            continue;
-        };
-        watches.retain(|id, (poll, _)| {
-            apps.iter().any(|app| app.entity.id == *id && app.poll == *poll)
-        });
-        for app in apps.iter().filter(|app| starting || app.poll.is_some()) {
-            watches.entry(app.entity.id).or_insert_with(|| {
-                let task =
-                    tokio::spawn(keep_up(adapters.clone(), room.clone(), app.entity.id, app.poll));
-                (app.poll, AbortOnDropHandle::new(task))
-            });
-        }
-        starting = false;
-        hints.changed().await.ok();
-    }
+    let (room, started) = (Arc::new(Semaphore::new(MOST_AT_ONCE)), Timestamp::now());
+    let key =
+        |app: &App| (app.poll.is_some() || app.entity.created_at < started).then_some(app.poll);
+    supervise(&adapters.store, key, |app| {
+        keep_up(adapters.clone(), room.clone(), app.entity.id, app.poll)
+    })
+    .await;
 }
 
 /// Looks until it has once succeeded, and then again after each `poll`.
@@ -78,12 +63,8 @@ async fn look(adapters: &Adapters, app: Id<App>, seen: &mut Option<CommitSha>) -
     let repository = adapters.repository(&app).await?;
     let Some(tip) = repository.heads().await?.branches.remove(&app.branch) else { return Ok(()) };
     if seen.as_ref() != Some(&tip)
-        && intake::is_missed(&mut adapters.store.read(), &app, &tip).await?
+        && let Some(commit) = missed_commit(adapters, &app, &repository, &tip).await?
     {
-        let commit = repository
-            .resolve(Wanted { git_ref: Some(app.branch_ref()), commit: None })
-            .await?
-            .commit;
         let mut tx = adapters.store.begin().await?;
         let app = tx.lock(app.entity.id).await?;
         // With no `before`: a webhook may have told of a newer commit since the fetch.
@@ -97,4 +78,30 @@ async fn look(adapters: &Adapters, app: Id<App>, seen: &mut Option<CommitSha>) -
     }
     *seen = Some(tip);
     Ok(())
+}
+
+/// The tip, if it is news. One that asks to be skipped may hide a push that did not, unless a
+/// webhook has told of it.
+async fn missed_commit(
+    adapters: &Adapters,
+    app: &App,
+    repository: &Repository<'_>,
+    tip: &CommitSha,
+) -> Result<Option<Commit>> {
+    let mut db = adapters.store.read();
+    if !intake::is_missed(&mut db, app, tip).await? {
+        return Ok(None);
+    }
+    let tip =
+        repository.resolve(Wanted { git_ref: Some(app.branch_ref()), commit: None }).await?.commit;
+    for commit in repository.history(&tip.sha, MOST_SKIPPED).await? {
+        if commit.skip_marker().is_none() {
+            return Ok(Some(commit));
+        } else if !intake::is_missed(&mut db, app, &commit.sha).await?
+            || db.was_delivered(app.entity.id, &commit.sha).await?
+        {
+            break;
+        }
+    }
+    Ok(None)
 }

@@ -115,7 +115,7 @@ impl Lane {
         let message = Message {
             report: report.clone(),
             run_url: format!("{}/runs/{}", self.public_url, report.run_id),
-            ref_name: run.branch().or(run.tag()).map(String::from),
+            ref_name: run.ref_name().map(String::from),
             app_url: self
                 .adapters
                 .servers_of(app.entity.id)

@@ -12,7 +12,11 @@ static RELEASED: AtomicBool = AtomicBool::new(false);
 static SICK: AtomicBool = AtomicBool::new(false);
 
 fn setting(name: &str) -> String {
-    fs::read_to_string(format!("/app/{name}")).unwrap_or_default().trim().into()
+    fs::read_to_string(name)
+        .or_else(|_| fs::read_to_string(format!("/app/{name}")))
+        .unwrap_or_default()
+        .trim()
+        .into()
 }
 
 fn main() -> io::Result<()> {
@@ -21,13 +25,44 @@ fn main() -> io::Result<()> {
         eprintln!("fatal: cannot open the ledger");
         process::exit(3);
     }
+    while setting("mode") == "deaf" {
+        thread::park();
+    }
     let listener =
         TcpListener::bind(format!("0.0.0.0:{}", env::var("PORT").unwrap_or("8000".into())))?;
     for stream in listener.incoming() {
         let stream = stream?;
-        thread::spawn(move || converse(stream));
+        thread::spawn(move || {
+            if setting("mode").starts_with("grpc") { answer_grpc(stream) } else { converse(stream) }
+        });
     }
     Ok(())
+}
+
+/// Just enough HTTP/2 to answer one gRPC health check, which must be about the service `shop`.
+fn answer_grpc(mut stream: TcpStream) -> io::Result<()> {
+    const DATA: u8 = 0;
+    const HEADERS: u8 = 1;
+    const SETTINGS: u8 = 4;
+    let frame = |kind, flags, id, payload: &[u8]| {
+        [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, id], payload].concat()
+    };
+    stream.read_exact(&mut [0; 24])?;
+    stream.write_all(&frame(SETTINGS, 0, 0, &[]))?;
+    loop {
+        let mut head = [0; 9];
+        stream.read_exact(&mut head)?;
+        let mut payload = vec![0; u16::from_be_bytes([head[1], head[2]]).into()];
+        stream.read_exact(&mut payload)?;
+        if head[3] == DATA && payload.ends_with(b"\x0a\x04shop") {
+            let status = if setting("mode") == "grpc" { 1 } else { 2 };
+            let headers = frame(HEADERS, 4, head[8], b"\x88\x0f\x10\x10application/grpc");
+            let trailers = frame(HEADERS, 5, head[8], b"\x00\x0bgrpc-status\x010");
+            stream.write_all(
+                &[headers, frame(DATA, 0, head[8], &[0, 0, 0, 0, 2, 8, status]), trailers].concat(),
+            )?;
+        }
+    }
 }
 
 fn converse(mut stream: TcpStream) -> io::Result<()> {
@@ -52,6 +87,9 @@ fn converse(mut stream: TcpStream) -> io::Result<()> {
             stream.write_all(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")?;
             return io::copy(&mut reader, &mut stream).map(drop);
         }
+        if mode == "slow" && path == "/" {
+            thread::sleep(Duration::from_secs(3));
+        }
         let (status, body) = match mode.as_str() {
             "picky" if !header("host").starts_with("shop.localhost") => {
                 ("400 Bad Host", String::new())
@@ -60,6 +98,7 @@ fn converse(mut stream: TcpStream) -> io::Result<()> {
                 ("301 Moved\r\nLocation: https://shop.localhost/", String::new())
             }
             "login" => ("302 Found\r\nLocation: /login", String::new()),
+            "errors" if path == "/" => ("500 Broken", String::new()),
             "sick" => ("500 Sick", String::new()),
             _ if SICK.load(SeqCst) => ("500 Sick", String::new()),
             _ => answer(path, &version)
@@ -78,6 +117,8 @@ fn answer(path: &str, version: &str) -> Option<String> {
         "env" => return env::var(argument).ok(),
         "file" => return fs::read_to_string(format!("/{argument}")).ok(),
         "dial" => return io::read_to_string(TcpStream::connect(argument).ok()?).ok(),
+        "print" => println!("{argument} is {}", env::var(argument).ok()?),
+        "exit" => process::exit(9),
         "held" => return Some(HELD.load(SeqCst).to_string()),
         "release" => RELEASED.store(true, SeqCst),
         "sicken" => SICK.store(true, SeqCst),

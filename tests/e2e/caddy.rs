@@ -7,7 +7,6 @@ use crate::support::*;
 
 const CURRENT: &str = "caddy";
 const DEBIAN: &str = "debian-caddy/usr/bin/caddy";
-const BEFORE_SWITCH: &str = "stages:\n  gate: {run: 'until [ -e /open ]; do sleep 0.05; done', needs: health, before: switch}";
 
 /// A Caddy from a Caddyfile, with a site of its own.
 fn run_caddy(cutover: &Cutover, binary: &str, admin: &str) -> Process {
@@ -15,6 +14,10 @@ fn run_caddy(cutover: &Cutover, binary: &str, admin: &str) -> Process {
     let caddyfile = format!(
         "{{\nadmin \"{admin}\"\n}}\nhttp://other.localhost:{port} {{\nrespond \"the other site\"\n}}\n"
     );
+    run_caddyfile(cutover, binary, caddyfile)
+}
+
+fn run_caddyfile(cutover: &Cutover, binary: &str, caddyfile: String) -> Process {
     cutover.file("Caddyfile", caddyfile);
     let mut caddy =
         Command::new(Path::new(&std::env::var("CUTOVER_TEST_TOOLS").unwrap()).join(binary));
@@ -74,6 +77,27 @@ fn a_joined_caddy_keeps_its_sites_and_is_not_reloaded_by_deploys() {
 }
 
 #[test]
+fn a_caddy_that_uses_the_http_port_only_to_redirect_can_be_joined_and_can_judge_a_canary() {
+    let (cutover, admin) = (Cutover::bare(&[]), format!("127.0.0.1:{}", ports(1)));
+    let port = cutover.http_port;
+    let options =
+        format!("admin {admin}\nhttp_port {port}\nhttps_port {}\nskip_install_trust", port + 1);
+    let _caddy = run_caddyfile(
+        &cutover,
+        CURRENT,
+        format!("{{\n{options}\n}}\nother.localhost {{\nrespond hello\n}}\n"),
+    );
+    join(&cutover, &admin);
+    let shop = cutover.app("shop", "");
+    shop.pipeline("service: {strategy: canary, canary: {steps: 50, hold: 1s, max_slowdown: 1000}}");
+    shop.ship("v1").succeeds();
+    let run = shop.ship("v2");
+    let visit = |domain| http::request(port, "GET /", &[("host", domain)], b"");
+    wait_until("the canary to pass", || visit(shop.domain()).is_ok() && run.state() == "succeeded");
+    assert_eq!(visit("other.localhost".into()).unwrap().status, 308);
+}
+
+#[test]
 fn caddy_2_6_switches_by_reloading_with_a_warning() {
     let cutover = Cutover::bare(&[]);
     let admin = format!("unix/{}", cutover.path("admin.sock").display());
@@ -95,7 +119,7 @@ fn the_old_slot_stays_routed_when_caddy_is_too_slow_to_confirm() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     shop.ship("old").succeeds();
-    shop.pipeline(&format!("service: {{drain: 1s}}\n{BEFORE_SWITCH}"));
+    shop.pipeline(&format!("service: {{drain: 1s}}\n{GATE_BEFORE_SWITCH}"));
     let run = shop.ship("new");
     run.reaches("gate");
     let caddy = cutover.listed("ps", "cutover.server").remove(0);
@@ -115,12 +139,12 @@ fn the_old_slot_stays_routed_when_caddy_refuses_the_switch() {
     join(&cutover, &admin);
     let shop = cutover.app("shop", "");
     shop.ship("old").succeeds();
-    shop.pipeline(BEFORE_SWITCH);
+    shop.pipeline(GATE_BEFORE_SWITCH);
     let run = shop.ship("new");
     run.reaches("gate");
     std::fs::rename(&socket, cutover.path("away.sock")).unwrap();
     assert_has(run.open("gate").ends("failed"), "admin API does not answer");
-    assert_eq!(shop.get("/"), "old");
+    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("old", 1));
 
     std::fs::rename(cutover.path("away.sock"), &socket).unwrap();
     shop.pipeline("");
@@ -144,10 +168,7 @@ fn apps_and_caddy_come_back_with_no_help_from_cutover() {
         );
         docker(&["restart", &container]);
     }
-    let host = [("host", shop.domain())];
-    wait_until("the app", || {
-        http::request(shop.http_port, "GET /", &host, b"").is_ok_and(|answer| answer.body == "v2")
-    });
+    shop.comes_to_serve("v2");
 }
 
 #[test]

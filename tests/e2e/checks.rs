@@ -72,3 +72,38 @@ fn a_forks_pull_request_waits_for_approval_and_gets_no_secret() {
     cutover.ok(&format!("approve {}", check.id));
     assert_has(check.succeeds().log(), "| key=0 cached=\n");
 }
+
+#[test]
+fn closing_a_pull_request_ends_its_waiting_check_and_a_skipped_stage_still_reports() {
+    let cutover = Cutover::start();
+    let forge = forge::Forge::start(&cutover);
+    let shop = forge.app(&cutover, "shop", "--forge github --github-deployments false");
+    shop.pipeline("checks: {pull_requests: true}\nstages:\n  test: {run: 'true', before: upload, when: {event: pull_request}}");
+    let push = shop.push("live");
+    shop.deliver(&push).succeeds();
+    assert_eq!(
+        forge.shows(&push["after"], "cutover/shop/test", "success")["description"],
+        "skipped: only on pull_request"
+    );
+
+    let mut request = shop.propose(2, "from-a-fork", true);
+    let check = shop.queued(shop.hook("pull_request", &request));
+    request["action"] = "closed".into();
+    assert_eq!(shop.hook("pull_request", &request).status, 200);
+    assert_eq!(check.ends("cancelled"), "the pull request was closed");
+    forge.shows(&request["pull_request"]["head"]["sha"], "cutover/shop", "error");
+}
+
+#[test]
+fn a_layer_that_a_check_made_with_its_secret_is_not_deployed() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    cutover.set_secret("shop KEY", "production");
+    cutover.set_secret("shop KEY --checks", "testing");
+    shop.dockerfile("RUN --mount=type=secret,id=KEY wc -c </run/secrets/KEY >/length");
+    shop.pipeline("checks: {pull_requests: true}\nstages: {build: {secrets: KEY}}");
+    shop.ship("v1").succeeds();
+    shop.queued(shop.hook("pull_request", &shop.propose(1, "v2", false))).succeeds();
+    shop.deliver(&shop.publish("refs/heads/main")).succeeds();
+    assert_eq!(shop.get("/file/length"), "10\n");
+}

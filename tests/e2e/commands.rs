@@ -2,7 +2,6 @@
 
 use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
-use std::process::Command;
 
 use crate::support::*;
 
@@ -19,7 +18,7 @@ fn the_api_needs_a_token_and_answers_mistakes_as_problems() {
     }
     for (line, body, status, detail) in [
         ("GET /api/v1/apps/nope", "", 404, "there is no app `nope`"),
-        ("GET /api/v1/runs/nope", "", 404, "is not an id like run_"),
+        ("GET /api/v1/runs/nope", "", 404, "there is no run `nope`"),
         ("GET /api/v1/apps?cursor=x", "", 400, "the parameter `cursor`"),
         ("POST /api/v1/apps", "{\"nmae\": 1}", 400, "unknown field `nmae`"),
         ("POST /api/v1/servers", "{\"name\": \"local\"}", 409, "already a server"),
@@ -142,17 +141,9 @@ fn deploy_shows_each_stage_in_a_terminal_and_exits_with_the_result() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     shop.write("mode", "crash").push("v1");
-    let deploy = format!("stty cols 120 rows 40; '{}' deploy shop", env!("CARGO_BIN_EXE_cutover"));
-    let mut terminal = Command::new("script");
-    terminal
-        .args(["-qec", &deploy, "/dev/null"])
-        .env("CUTOVER_DATA", cutover.path("data"))
-        .env("TERM", "xterm")
-        .env_remove("NO_COLOR");
-    let ended = terminal.output().unwrap();
-    let screen = console::strip_ansi_codes(&text(&ended.stdout)).into_owned();
+    let (code, screen) = cutover.in_terminal("deploy shop", "");
     for expected in ["✓ build", "✗ health", "- switch", "fatal: cannot open the ledger"] {
         assert_has(&screen, expected);
     }
-    assert_eq!(ended.status.code(), Some(1));
+    assert_eq!(code, Some(1));
 }

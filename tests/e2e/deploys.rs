@@ -125,10 +125,9 @@ fn variables_and_secrets_arrive_byte_for_byte() {
 
     let shown = ["secret list shop", "env list shop", "releases shop", "status"]
         .map(|command| cutover.json(command).to_string());
-    let stored = ["cutover.db", "cutover.db-wal"]
-        .map(|name| text(&std::fs::read(cutover.path("data").join(name)).unwrap()));
+    let stored = cutover.database();
     for secret in ["hunter2-very-secret", SECRET, &cutover.token()] {
-        assert!(!shown.concat().contains(secret) && !stored.concat().contains(secret), "{secret}");
+        assert!(!shown.concat().contains(secret) && !stored.contains(secret), "{secret}");
     }
 }
 

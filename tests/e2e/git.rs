@@ -1,7 +1,6 @@
 //! Real repositories: private, nested, large and damaged.
 
 use std::fs;
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::support::forge::{Forge, TOKEN};
@@ -98,11 +97,6 @@ fn a_damaged_mirror_heals_itself() {
         shop.ship(&number.to_string()).succeeds();
         assert_eq!(shop.get("/"), number.to_string());
     }
-}
-
-fn generate_key(path: &Path) -> String {
-    output(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(path));
-    output(Command::new("ssh-keygen").arg("-lf").arg(path)).split(' ').nth(1).unwrap().into()
 }
 
 /// An sshd on loopback that lets `deploy-key` in, and its host key's fingerprint.

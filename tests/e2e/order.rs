@@ -52,6 +52,24 @@ fn commits_delivered_as_a_c_b_leave_c_live() {
 }
 
 #[test]
+fn an_approval_does_not_put_an_older_commit_over_a_newer_one() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline("deploy_tags: v*\nstages:\n  ok: {uses: approve, when: {event: tag}}");
+    shop.ship("A").succeeds();
+    let [older, newer] = ["v1", "v2"].map(|tag| {
+        shop.commit(tag);
+        shop.git(&format!("tag {tag}"));
+        shop.deliver(&shop.publish(&format!("refs/tags/{tag}")))
+    });
+    for (run, state) in [(newer, "succeeded"), (older, "cancelled")] {
+        cutover.ok(&format!("approve {}", run.awaits_approval().id));
+        run.ends(state);
+    }
+    assert_eq!(shop.get("/"), "v2");
+}
+
+#[test]
 fn a_force_push_goes_back_and_a_replay_does_not() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
@@ -87,6 +105,7 @@ fn pushes_missed_while_cutover_was_down_are_caught_up_and_polling_needs_no_hook(
     shop.commit("v1");
     assert_has(text(&shop.git_command("push origin main").output().unwrap().stderr), "catches up");
     shop.push("v2");
+    shop.push("by-a-bot [skip ci]");
     cutover.resume();
     shop.nth_run(1).succeeds();
     assert_eq!((shop.get("/").as_str(), quiet.runs().len()), ("v2", 0));

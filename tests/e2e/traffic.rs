@@ -35,7 +35,7 @@ fn failed_deploys_and_a_rollback_under_load_lose_no_request() {
     shop.write("mode", "")
         .pipeline("stages:\n  smoke: {run: exit 1, needs: switch, before: drain}");
     shop.ship("withdrawn").ends("failed");
-    assert_eq!((shop.get("/"), shop.view()["live_version"].take()), ("v2".into(), json!(2)));
+    assert_eq!((shop.get("/"), shop.view()["live"]["version"].take()), ("v2".into(), json!(2)));
     cutover.ok("rollback shop");
     load.sees("v1");
     assert_eq!(load.finish(), ["v1", "v2", "withdrawn"]);
@@ -47,7 +47,7 @@ fn a_ten_second_request_in_flight_is_answered_by_the_old_version() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     shop.ship("old").succeeds();
-    shop.pipeline("service: {drain: 2m}\nstages:\n  gate: {run: 'until [ -e /open ]; do sleep 0.05; done', needs: health, before: switch}");
+    shop.pipeline(&format!("service: {{drain: 2m}}\n{GATE_BEFORE_SWITCH}"));
     let run = shop.ship("new");
     run.reaches("gate");
     std::thread::scope(|scope| {

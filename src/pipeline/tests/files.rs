@@ -44,6 +44,12 @@ fn a_stage_waits_for_what_it_runs_in() {
 }
 
 #[test]
+fn replacing_what_start_needs_does_not_cut_the_migration_loose() {
+    let pipeline = compiled("stages:\n  warm: {run: x, needs: configure}\n  start: {needs: warm}");
+    assert_eq!(step(&pipeline, "start").needs, ["warm", "migrate"]);
+}
+
+#[test]
 fn an_approval_always_comes_before_the_slot_is_claimed() {
     let pipeline = compiled("stages:\n  ok: {uses: approve, needs: build, before: switch}");
     assert_eq!(step(&pipeline, "configure").needs, ["upload", "ok"]);
@@ -91,6 +97,30 @@ fn a_rollback_neither_builds_nor_migrates() {
 }
 
 #[test]
+fn each_wave_repeats_what_lies_between_start_and_drain() {
+    let source = "stages:\n  smoke: {run: x, needs: health, before: switch}\n  tell: {run: x, needs: switch}";
+    let pipeline = compiled(source).in_waves(2);
+    let waves = "start health smoke switch drain start#2 health#2 smoke#2 switch#2 drain#2 tell";
+    assert_eq!(names(&pipeline), format!("clone build upload configure migrate {waves}"));
+    assert_eq!(
+        ["start#2", "switch#2", "tell"].map(|name| step(&pipeline, name).needs.join(" ")),
+        ["drain", "health#2 smoke#2", "switch#2"]
+    );
+    assert_eq!(pipeline.clone().in_waves(2), pipeline);
+}
+
+#[test]
+fn service_settings_are_read_as_people_write_them() {
+    let service = compiled("service: {memory: 1.5GiB, cpus: '0.5', keep_warm: yes, canary: {steps: 5, max_error_rate: 0}}").service;
+    assert_eq!((service.memory.unwrap().bytes(), service.cpus), (1536 << 20, Some(0.5)));
+    assert_eq!(
+        (service.keep_warm, service.canary.steps),
+        (Some(crate::model::KeepWarm::UntilNextDeploy), vec![5])
+    );
+    assert_eq!(names(&built_in("elixir").unwrap()), NINE);
+}
+
+#[test]
 fn when_gives_the_reason_for_a_skip() {
     let mut pipeline = compiled(
         "stages:\n  a: {run: x, when: {branch: main, tag: v*}}\n  b: {run: x, when: {branch: release/*}}\n  \
@@ -121,7 +151,7 @@ fn a_graph_is_drawn_as_text_and_as_mermaid() {
     let pipeline = compiled(
         "extends: none\nstages:\n  a: {run: x, image: i}\n  end: {run: x, image: i, needs: a}",
     );
-    assert_eq!(draw::text(&pipeline), "clone\n└ a      after clone\n  └ end  after a\n");
+    assert_eq!(draw::text(&pipeline), " 1  clone\n 2  a      <- clone\n 3  end    <- a\n");
     let chart =
         "flowchart LR\n  s0[\"clone\"]\n  s1[\"a\"]\n  s0 --> s1\n  s2[\"end\"]\n  s1 --> s2\n";
     assert_eq!(draw::mermaid(&pipeline), chart);

@@ -34,10 +34,11 @@ type Packets = mpsc::Sender<Result<Packet, Status>>;
 pub struct Files {
     dockerfile: Arc<[Entry]>,
     context: Arc<[Entry]>,
+    _written: tempfile::TempPath,
 }
 
 impl Files {
-    pub fn gather(context: &Path, dockerfile: &Path, ignore_file: Option<&Path>) -> Result<Self> {
+    pub fn gather(context: &Path, dockerfile: &str, ignore_file: Option<&Path>) -> Result<Self> {
         let read = |path: &Path| {
             Ignore::parse(&text::decode(&std::fs::read(path)?).map_err(|mistake| anyhow!(mistake))?)
         };
@@ -49,12 +50,14 @@ impl Files {
                 entry.name
             );
         }
+        let written = tempfile::NamedTempFile::new()?.into_temp_path();
+        std::fs::write(&written, dockerfile)?;
         let dockerfile = Entry {
             name: DOCKERFILE.into(),
-            source: dockerfile.into(),
-            metadata: dockerfile.metadata()?,
+            source: written.to_path_buf(),
+            metadata: written.metadata()?,
         };
-        Ok(Self { dockerfile: [dockerfile].into(), context: entries.into() })
+        Ok(Self { dockerfile: [dockerfile].into(), context: entries.into(), _written: written })
     }
 }
 
@@ -104,7 +107,7 @@ impl FileSync for Files {
         &self,
         _: Request<Streaming<Packet>>,
     ) -> Result<Response<Self::TarStreamStream>, Status> {
-        Err(Status::unimplemented("only DiffCopy is offered"))
+        super::session::not_offered()
     }
 }
 

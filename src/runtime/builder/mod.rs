@@ -23,7 +23,8 @@ use crate::model::{Artifact, Variables};
 pub struct Build {
     pub tag: String,
     pub context: PathBuf,
-    pub dockerfile: PathBuf,
+    /// Its text.
+    pub dockerfile: String,
     /// The ignore file that applies, if there is one.
     pub ignore_file: Option<PathBuf>,
     pub target: Option<String>,
@@ -42,6 +43,7 @@ pub struct BuildFailed(String);
 /// Dropping the future stops the build.
 pub async fn build(engine: &Engine, build: Build, out: &dyn Output) -> Result<Artifact> {
     let Build { tag, context, dockerfile, ignore_file, target, args, secrets, cache_scope } = build;
+    let dockerfile = scope_secrets(&dockerfile, &cache_scope)?;
     let list = move || files::Files::gather(&context, &dockerfile, ignore_file.as_deref());
     let files = tokio::task::spawn_blocking(list)
         .await?
@@ -79,6 +81,13 @@ pub async fn build(engine: &Engine, build: Build, out: &dyn Output) -> Result<Ar
     describe(engine, tag).await
 }
 
+/// A secret's value is no part of a layer's cache key, so a deploy would reuse a layer that a check
+/// made with its own secrets, and the other way round. A further mount, which stays empty, is.
+fn scope_secrets(dockerfile: &str, scope: &str) -> Result<String> {
+    let mount = regex::Regex::new(r"--mount=\S*type=secret")?;
+    Ok(mount.replace_all(dockerfile, format!("--mount=type=secret,id=cutover-{scope} $0")).into())
+}
+
 /// Gives `image` Cutover's own `tag`. One that came from a registry is pulled again, as its tag may have moved.
 pub async fn adopt(
     engine: &Engine,
@@ -105,9 +114,10 @@ pub async fn adopt(
 
 async fn describe(engine: &Engine, tag: String) -> Result<Artifact> {
     let image = engine.image(&tag).await?.context("the build ended without an image")?;
+    let architecture = image.architecture.unwrap_or_default();
     let exposed = image.config.and_then(|config| config.exposed_ports).unwrap_or_default();
     let mut exposed_ports: Vec<_> =
         exposed.iter().filter_map(|port| port.trim_end_matches("/tcp").parse().ok()).collect();
     exposed_ports.sort_unstable();
-    Ok(Artifact { tag, exposed_ports })
+    Ok(Artifact { tag, exposed_ports, architecture })
 }

@@ -8,6 +8,8 @@ use bollard::grpc::build::health::{
 };
 use bollard::grpc::build::moby::buildkit::secrets::v1::secrets_server::{Secrets, SecretsServer};
 use bollard::grpc::build::moby::buildkit::secrets::v1::{GetSecretRequest, GetSecretResponse};
+use bollard::grpc::build::moby::filesync::v1 as auth;
+use bollard::grpc::build::moby::filesync::v1::auth_server::{Auth, AuthServer};
 use bollard::grpc::build::moby::filesync::v1::file_sync_server::FileSyncServer;
 use bytes::Bytes;
 use http_body_util::Empty;
@@ -19,11 +21,12 @@ use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 use super::files::Files;
-use crate::host::docker::Engine;
+use crate::host::docker::{Engine, Registries};
 use crate::host::http;
 use crate::model::Variables;
 
-const METHODS: [&str; 3] = [
+const METHODS: [&str; 4] = [
+    "/moby.filesync.v1.Auth/Credentials",
     "/grpc.health.v1.Health/Check",
     "/moby.filesync.v1.FileSync/DiffCopy",
     "/moby.buildkit.secrets.v1.Secrets/GetSecret",
@@ -64,6 +67,7 @@ impl Session {
         let connection = hyper::upgrade::on(answer).await?;
         let services = Routes::new(HealthServer::new(Alive))
             .add_service(FileSyncServer::new(files))
+            .add_service(AuthServer::new(Logins(engine.registries.clone())))
             .add_service(SecretsServer::new(BuildSecrets(secrets)));
         let serve = http2::Builder::new(TokioExecutor::new())
             .serve_connection(connection, TowerToHyperService::new(services));
@@ -88,6 +92,46 @@ impl Secrets for BuildSecrets {
     }
 }
 
+/// Told that the other methods are not offered, BuildKit trades these for tokens by itself.
+struct Logins(Registries);
+
+#[async_trait::async_trait]
+impl Auth for Logins {
+    async fn credentials(
+        &self,
+        request: Request<auth::CredentialsRequest>,
+    ) -> Result<Response<auth::CredentialsResponse>, Status> {
+        let (username, secret) =
+            self.0.login(&request.into_inner().host).cloned().unwrap_or_default();
+        Ok(Response::new(auth::CredentialsResponse { username, secret }))
+    }
+
+    async fn fetch_token(
+        &self,
+        _: Request<auth::FetchTokenRequest>,
+    ) -> Result<Response<auth::FetchTokenResponse>, Status> {
+        not_offered()
+    }
+
+    async fn get_token_authority(
+        &self,
+        _: Request<auth::GetTokenAuthorityRequest>,
+    ) -> Result<Response<auth::GetTokenAuthorityResponse>, Status> {
+        not_offered()
+    }
+
+    async fn verify_token_authority(
+        &self,
+        _: Request<auth::VerifyTokenAuthorityRequest>,
+    ) -> Result<Response<auth::VerifyTokenAuthorityResponse>, Status> {
+        not_offered()
+    }
+}
+
+pub(super) fn not_offered<T>() -> Result<T, Status> {
+    Err(Status::unimplemented("Cutover does not offer this method"))
+}
+
 /// BuildKit drops a session that does not answer its health checks.
 struct Alive;
 
@@ -106,13 +150,13 @@ impl Health for Alive {
         &self,
         _: Request<HealthListRequest>,
     ) -> Result<Response<HealthListResponse>, Status> {
-        Err(Status::unimplemented("only Check is offered"))
+        not_offered()
     }
 
     async fn watch(
         &self,
         _: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        Err(Status::unimplemented("only Check is offered"))
+        not_offered()
     }
 }

@@ -129,6 +129,32 @@ impl Cutover {
         serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
     }
 
+    /// Runs the command in a terminal at which `typed` is typed, and returns its exit code and all that it showed.
+    pub fn in_terminal(&self, line: &str, typed: &str) -> (Option<i32>, String) {
+        let mut script = Command::new("script");
+        script.args([
+            "-qec",
+            &format!("stty cols 160 rows 40; '{}' {line}", env!("CARGO_BIN_EXE_cutover")),
+            "/dev/null",
+        ]);
+        script
+            .env("CUTOVER_DATA", self.path("data"))
+            .env("TERM", "xterm")
+            .current_dir(self.dir.path());
+        let mut terminal = script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        let mut keyboard = terminal.stdin.take().unwrap();
+        keyboard.write_all(typed.as_bytes()).unwrap();
+        let ended = terminal.wait_with_output().unwrap();
+        (ended.status.code(), console::strip_ansi_codes(&text(&ended.stdout)).into())
+    }
+
+    /// Every byte that SQLite has on disk.
+    pub fn database(&self) -> String {
+        ["data/cutover.db", "data/cutover.db-wal"]
+            .map(|name| text(&fs::read(self.path(name)).unwrap()))
+            .concat()
+    }
+
     pub fn set_secret(&self, arguments: &str, value: &str) {
         let mut set = self
             .command(&format!("secret set {arguments}"))
@@ -174,9 +200,12 @@ impl Cutover {
 
     /// Lets a script that waits for `/open` go on, in the one running container with this label.
     pub fn open_gate(&self, label: &str) {
-        let container = wait_for("the gate", || self.listed("ps", label).pop());
+        self.open_in(&wait_for("the gate", || self.listed("ps", label).pop()));
+    }
+
+    pub fn open_in(&self, container: &str) {
         // The container may end, as it should, before `touch` is seen to.
-        Command::new("docker").args(["exec", &container, "touch", "/open"]).output().unwrap();
+        Command::new("docker").args(["exec", container, "touch", "/open"]).output().unwrap();
     }
 }
 

@@ -4,6 +4,7 @@ mod app;
 mod cutover;
 pub mod forge;
 mod git_server;
+mod host;
 pub mod http;
 pub mod load;
 mod repo;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use app::{App, Run, SECRET, hook_headers, sign};
 pub use cutover::Cutover;
+pub use host::Host;
 pub use repo::{IMAGE, Repo};
 pub use serde_json::{Value, json};
 
@@ -24,6 +26,9 @@ const PATIENCE: Duration = Duration::from_secs(180);
 /// A stage that holds its run, before any deploy stage, until the test opens it.
 pub const GATE: &str =
     "stages:\n  gate: {run: 'until [ -e /open ]; do sleep 0.05; done', before: upload}\n";
+
+/// The same, once the new instance is healthy.
+pub const GATE_BEFORE_SWITCH: &str = "stages:\n  gate: {run: 'until [ -e /open ]; do sleep 0.05; done', needs: health, before: switch}\n";
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
@@ -79,6 +84,12 @@ pub fn output(command: &mut Command) -> String {
 #[track_caller]
 pub fn docker(arguments: &[&str]) -> String {
     output(Command::new("docker").args(arguments))
+}
+
+/// Returns the new key's fingerprint.
+pub fn generate_key(path: &std::path::Path) -> String {
+    output(Command::new("ssh-keygen").args(["-q", "-t", "ed25519", "-N", "", "-f"]).arg(path));
+    output(Command::new("ssh-keygen").arg("-lf").arg(path)).split(' ').nth(1).unwrap().into()
 }
 
 /// A process that ends with the test.

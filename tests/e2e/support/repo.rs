@@ -66,6 +66,12 @@ impl Repo {
         self.write(".cutover.yml", yaml)
     }
 
+    /// Makes the app a systemd service, with these further settings.
+    pub fn as_systemd(&self, service: &str) {
+        self.dockerfile("RUN install -m 4755 /bin/server /app/");
+        self.pipeline(&format!("extends: systemd\nservice: {{command: ./server, {service}}}"));
+    }
+
     /// Commits everything, with `message`'s first word as the version, and returns the commit.
     pub fn commit(&self, message: &str) -> String {
         self.write("version", message.split(' ').next().unwrap());

@@ -1,20 +1,26 @@
 //! A host's Docker engine, with the few operations that all of its users share.
 
+mod builder;
+mod registry;
+mod transfer;
+
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
 use bollard::errors::Error;
 use bollard::models::{
-    BuildInfo, ContainerCreateBody, ContainerInspectResponse, ErrorResponse, HostConfigLogConfig,
-    ImageInspect, RestartPolicy, RestartPolicyNameEnum,
+    BuildInfo, ContainerCreateBody, ContainerInspectResponse, ContainerSummary, ErrorResponse,
+    HostConfigLogConfig, ImageInspect, RestartPolicy, RestartPolicyNameEnum, VolumeCreateRequest,
 };
 use bollard::query_parameters::{
-    CreateContainerOptions, CreateImageOptions, LogsOptions, RemoveContainerOptions,
-    RemoveImageOptions,
+    CreateContainerOptions, CreateImageOptions, ListContainersOptions, ListImagesOptions,
+    ListVolumesOptions, LogsOptions, RemoveContainerOptions, RemoveImageOptions,
+    RemoveVolumeOptions,
 };
-use bollard::{API_DEFAULT_VERSION, BollardRequest, Docker};
+use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use http::header::HOST;
@@ -23,7 +29,12 @@ use http_body_util::BodyExt;
 use tokio_util::codec::{FramedRead, LinesCodec};
 use tokio_util::io::StreamReader;
 
+pub use builder::{Builder, Connector};
+pub use registry::Registries;
+pub use transfer::Meter;
+
 use super::{Address, Host, Output};
+use crate::model::App;
 
 /// How long Docker may take to begin an answer.
 const PATIENCE_SECONDS: u64 = 120;
@@ -31,6 +42,7 @@ const PATIENCE_SECONDS: u64 = 120;
 /// Every container, image, network and volume that Cutover makes has this label.
 pub const OWNER_LABEL: &str = "cutover.installation";
 
+const RESTART_TIME: Duration = Duration::from_secs(30);
 const LONGEST_MESSAGE: usize = 32 << 20;
 
 /// Docker was reached, and says that the work failed.
@@ -43,32 +55,136 @@ pub struct Engine {
     pub api: Docker,
     pub host: Arc<dyn Host>,
     pub socket: Address,
+    pub architecture: String,
+    /// The logins for pulling.
+    pub registries: Registries,
     installation: String,
 }
 
-impl Engine {
-    pub async fn connect(host: Arc<dyn Host>, installation: &str) -> Result<Self> {
-        let socket = host.docker_socket()?;
-        let route = (host.clone(), socket.clone());
-        let transport = move |mut request: BollardRequest| {
-            let (host, socket) = route.clone();
-            async move {
-                if let Some(path) = request.uri().path_and_query().cloned() {
-                    *request.uri_mut() = path.into();
-                }
-                request.headers_mut().insert(HOST, HeaderValue::from_static("docker"));
-                let sent = super::http::send(&*host, &socket, request).await;
-                sent.map_err(|error| unreachable(&socket, &error).into())
+/// A client whose connections are made by `host`. It waits for up to `patience` for Docker to listen.
+fn client(
+    host: Arc<dyn Host>,
+    socket: Address,
+    patience: Duration,
+    version: &ClientVersion,
+) -> Result<Docker> {
+    let transport = move |mut request: BollardRequest| {
+        let (host, socket) = (host.clone(), socket.clone());
+        async move {
+            if let Some(path) = request.uri().path_and_query().cloned() {
+                *request.uri_mut() = path.into();
             }
+            request.headers_mut().insert(HOST, HeaderValue::from_static("docker"));
+            let began = Instant::now();
+            let connection = loop {
+                match host.connect(&socket).await {
+                    Err(error)
+                        if began.elapsed() < patience
+                            && matches!(
+                                error.kind(),
+                                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
+                            ) =>
+                    {
+                        tokio::time::sleep(Duration::from_millis(250)).await;
+                    }
+                    connected => break connected.map_err(|error| unreachable(&socket, &error))?,
+                }
+            };
+            let sent = crate::host::http::send_on(connection, request).await;
+            sent.map_err(|error| {
+                io::Error::other(format!("Docker at {socket} broke off: {error}")).into()
+            })
+        }
+    };
+    Ok(Docker::connect_with_custom_transport(
+        transport,
+        Some("http://docker"),
+        PATIENCE_SECONDS,
+        version,
+    )?)
+}
+
+impl Engine {
+    pub const SOCKET: &str = "/var/run/docker.sock";
+
+    pub async fn connect(host: Arc<dyn Host>, socket: Address, installation: &str) -> Result<Self> {
+        let first = client(host.clone(), socket.clone(), Duration::ZERO, API_DEFAULT_VERSION)?;
+        let first = first.negotiate_version().await.map_err(plain)?;
+        let architecture = first.version().await.map_err(plain)?.arch.unwrap_or_default();
+        // An engine that has answered once and now does not is most likely restarting.
+        let api = client(host.clone(), socket.clone(), RESTART_TIME, &first.client_version())?;
+        Ok(Self {
+            api,
+            host,
+            socket,
+            architecture,
+            registries: Registries::default(),
+            installation: installation.into(),
+        })
+    }
+
+    /// The same engine, by way of [`Host::apart`].
+    pub fn apart(&self) -> Result<Self> {
+        let host = self.host.apart();
+        Ok(Self {
+            api: client(
+                host.clone(),
+                self.socket.clone(),
+                Duration::ZERO,
+                &self.api.client_version(),
+            )?,
+            host,
+            ..self.clone()
+        })
+    }
+
+    /// The containers, running or not, that have the label `cutover.KEY` with this value.
+    pub async fn containers_with(&self, key: &str, value: &str) -> Result<Vec<ContainerSummary>> {
+        let filters = Some([("label".to_owned(), vec![format!("cutover.{key}={value}")])].into());
+        self.api
+            .list_containers(Some(ListContainersOptions {
+                all: true,
+                filters,
+                ..Default::default()
+            }))
+            .await
+            .map_err(plain)
+    }
+
+    /// Removes the images and caches that were made for the app.
+    pub async fn forget_app(&self, app: &App) -> Result<()> {
+        let filters =
+            Some([("reference".to_owned(), vec![format!("cutover/{}", app.name)])].into());
+        let options = ListImagesOptions { filters, ..Default::default() };
+        let mut images = self.api.list_images(Some(options)).await.map_err(plain)?;
+        images.retain(|image| image.labels.get(OWNER_LABEL) == Some(&self.installation));
+        for tag in images
+            .iter()
+            .flat_map(|image| &image.repo_tags)
+            .filter(|tag| tag.starts_with(&format!("cutover/{}:", app.name)))
+        {
+            self.untag(tag).await?;
+        }
+        self.remove_volumes("name", format!("cutover-cache-{}-", app.unique_name())).await
+    }
+
+    pub async fn remove_volumes(&self, filter: &str, value: String) -> Result<()> {
+        let filters = Some([(filter.to_owned(), vec![value])].into());
+        let listed =
+            self.api.list_volumes(Some(ListVolumesOptions { filters })).await.map_err(plain)?;
+        for volume in listed.volumes.into_iter().flatten() {
+            found(self.api.remove_volume(&volume.name, None::<RemoveVolumeOptions>).await)?;
+        }
+        Ok(())
+    }
+
+    pub async fn create_volume(&self, name: &str, label: (&str, &str)) -> Result<()> {
+        let volume = VolumeCreateRequest {
+            name: Some(name.into()),
+            labels: Some(self.labels(&[label])),
+            ..Default::default()
         };
-        let api = Docker::connect_with_custom_transport(
-            transport,
-            Some("http://docker"),
-            PATIENCE_SECONDS,
-            API_DEFAULT_VERSION,
-        )?;
-        let api = api.negotiate_version().await.map_err(plain)?;
-        Ok(Self { api, host, socket, installation: installation.into() })
+        self.api.create_volume(volume).await.map(drop).map_err(plain)
     }
 
     /// `cutover.KEY` labels, and the one that marks a thing as this installation's.
@@ -102,6 +218,11 @@ impl Engine {
             CreateImageOptions { from_image: Some(name.into()), tag, ..Default::default() };
         let request =
             Request::post(format!("/images/create?{}", serde_urlencoded::to_string(options)?));
+        let request = self
+            .registries
+            .header(name)
+            .into_iter()
+            .fold(request, |request, login| request.header("x-registry-auth", login));
         let progress = self.messages(request, bollard::body_full(Bytes::new())).await?;
         progress.try_for_each(|_| async { Ok(()) }).await
     }
@@ -118,7 +239,7 @@ impl Engine {
         B: hyper::body::Body<Data = Bytes> + Send + 'static,
         B::Error: Into<Box<dyn std::error::Error + Send + Sync>>,
     {
-        let sent = super::http::send(
+        let sent = crate::host::http::send(
             &*self.host,
             &self.socket,
             request.header(HOST, "docker").body(body)?,
@@ -229,6 +350,7 @@ pub fn found<T>(result: Result<T, Error>) -> Result<Option<T>> {
 
 fn unreachable(socket: &Address, error: &io::Error) -> io::Error {
     let advice = match error.kind() {
+        io::ErrorKind::HostUnreachable => return io::Error::other(error.to_string()),
         io::ErrorKind::PermissionDenied => "add this user to the `docker` group, or run as root",
         _ => {
             "install and start it (apt-get install docker.io; systemctl start docker), or set DOCKER_HOST"

@@ -1,0 +1,3 @@
+extends: elixir
+service:
+  health: {path: /up}

@@ -1,0 +1,97 @@
+//! `server check`: looks at each thing that a deploy to a server needs.
+
+use anyhow::ensure;
+
+use super::views::{Diagnosis, Finding};
+use super::{Caller, Control, Result};
+use crate::host::ProcessLog;
+use crate::host::survey::{self, Survey};
+use crate::model::RuntimeKind;
+use crate::router::{Caddy, Switching};
+
+const LEAST_FREE_MEGABYTES: u64 = 1024;
+
+impl Control {
+    pub async fn check_server(&self, caller: Caller, name: &str) -> Result<Diagnosis> {
+        let (server, fleet) = (self.own_server(caller, name).await?, &self.adapters.fleet);
+        let mut findings = Vec::new();
+        let mut note = |subject: &str, found: anyhow::Result<String>| {
+            findings.push(Finding {
+                subject: subject.into(),
+                ok: found.is_ok(),
+                detail: found.unwrap_or_else(|error| format!("{error:#}")),
+            });
+        };
+        let login = server
+            .ssh
+            .as_ref()
+            .map_or("this machine".into(), |login| format!("{login}, with root's rights"));
+        let host = fleet.host(&server)?;
+        match Survey::of(&*host).await {
+            Ok(Survey { system, architecture, has_docker, has_systemd, free_megabytes }) => {
+                note("login", Ok(login));
+                note(
+                    "system",
+                    Ok(format!(
+                        "{system}, {architecture}, {} systemd",
+                        if has_systemd { "with" } else { "without" }
+                    )),
+                );
+                let docker = async {
+                    fleet
+                        .runtime(&server, RuntimeKind::Container)
+                        .await
+                        .map(|_| "it answers".into())
+                };
+                note(
+                    "docker",
+                    if has_docker || !has_systemd {
+                        docker.await
+                    } else {
+                        Ok("none, so only systemd services run here".into())
+                    },
+                );
+                let disk = || {
+                    ensure!(
+                        free_megabytes >= LEAST_FREE_MEGABYTES,
+                        "only {free_megabytes} MB are free under /var/lib"
+                    );
+                    Ok(format!("{free_megabytes} MB are free under /var/lib"))
+                };
+                note("disk", disk());
+                let builder = async {
+                    survey::check_architecture(
+                        &fleet.builder().engine().await?.architecture,
+                        name,
+                        &architecture,
+                    )?;
+                    Ok(format!("it builds for {architecture}"))
+                };
+                note("builder", builder.await);
+            }
+            // Only the systemd runtime needs sudo on Cutover's own machine.
+            Err(_) if server.ssh.is_none() => {
+                note(
+                    "docker",
+                    fleet
+                        .runtime(&server, RuntimeKind::Container)
+                        .await
+                        .map(|_| "it answers".into()),
+                );
+            }
+            Err(error) => {
+                note("login", Err(error));
+                return Ok(Diagnosis { ok: false, findings });
+            }
+        }
+        let caddy =
+            self.adapters.publish(&server, &ProcessLog).await.map(|switching| match switching {
+                Switching::ByFile => {
+                    format!("it answers on port {}, and follows the route files", server.http_port)
+                }
+                Switching::ByReload => Caddy::reload_warning(&server),
+            });
+        note("caddy", caddy);
+        Ok(Diagnosis { ok: findings.iter().all(|finding| finding.ok), findings })
+    }
+}

@@ -1,0 +1,216 @@
+//! Looking into an app's live instances: their logs, and commands beside them.
+
+use std::sync::Arc;
+
+use anyhow::Context;
+use base64::prelude::*;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use super::requests::Exec;
+use super::views::Frame;
+use super::{Caller, Control, Problem, Result};
+use crate::host::Piece;
+use crate::model::{App, Id, Release, Seat, Server};
+use crate::stages::mask::Mask;
+use crate::stages::{Adapters, Target};
+use crate::store::Topic;
+
+const LONGEST_LINE: usize = 256 << 10;
+/// As good as all, for an instance that has started while its app's logs are being followed.
+const FROM_THE_START: u32 = 10_000;
+
+type Frames = mpsc::Sender<Frame>;
+
+/// One live instance, as it was when it was looked up.
+struct Chosen {
+    app: App,
+    release: Release,
+    server: Id<Server>,
+    seat: Seat,
+}
+
+impl Chosen {
+    async fn target<'a>(&'a self, adapters: &'a Adapters) -> anyhow::Result<Target<'a>> {
+        let targets = adapters.targets(&self.app).await?;
+        targets
+            .into_iter()
+            .find(|target| target.server.entity.id == self.server)
+            .context("the server is gone")
+    }
+}
+
+async fn live_instances(
+    adapters: &Adapters,
+    app: &App,
+    only_on: Option<&str>,
+) -> anyhow::Result<Vec<Chosen>> {
+    let Some((release, slot)) = adapters.store.read().live_release(app).await?.zip(app.live_slot())
+    else {
+        return Ok(Vec::new());
+    };
+    let mut chosen = Vec::new();
+    for (server, _) in adapters
+        .servers_of(app.entity.id)
+        .await?
+        .iter()
+        .filter(|(server, _)| only_on.is_none_or(|name| name == server.name))
+    {
+        let here = |seat| Chosen {
+            app: app.clone(),
+            release: release.clone(),
+            server: server.entity.id,
+            seat,
+        };
+        chosen.extend(release.service.seats(slot).into_iter().map(here));
+    }
+    Ok(chosen)
+}
+
+/// Does `work` for as long as someone reads its frames. An error is the last frame.
+fn stream<F: Future<Output = anyhow::Result<()>> + Send + 'static>(
+    work: impl FnOnce(Frames) -> F,
+) -> mpsc::Receiver<Frame> {
+    let (frames, receiver) = mpsc::channel(64);
+    let work = work(frames.clone());
+    tokio::spawn(async move {
+        let ended = tokio::select! {
+            ended = work => ended,
+            () = frames.closed() => Ok(()),
+        };
+        if let Err(error) = ended {
+            frames.send(Frame::Error(format!("{error:#}"))).await.ok();
+        }
+    });
+    receiver
+}
+
+impl Control {
+    async fn running_app(&self, caller: Caller, name: &str) -> Result<App> {
+        let app = self.own_app(caller, name).await?;
+        let stopped =
+            || Problem::Conflict(format!("{name} is not running: see `cutover status {name}`"));
+        app.live_slot().map(|_| app).ok_or_else(stopped)
+    }
+
+    /// With `follow`, it goes on to the instances that later deploys start.
+    pub async fn app_logs(
+        &self,
+        caller: Caller,
+        app: &str,
+        lines: u32,
+        follow: bool,
+    ) -> Result<mpsc::Receiver<Frame>> {
+        let (adapters, mut app) = (self.adapters.clone(), self.running_app(caller, app).await?);
+        Ok(stream(|frames| async move {
+            let (mut hints, mut readers, mut lines) =
+                (adapters.store.watch(Topic::Apps), JoinSet::new(), lines);
+            loop {
+                for chosen in live_instances(&adapters, &app, None).await? {
+                    readers.spawn(read_log(
+                        adapters.clone(),
+                        chosen,
+                        lines,
+                        follow,
+                        frames.clone(),
+                    ));
+                }
+                if !follow {
+                    return readers.join_all().await.into_iter().collect();
+                }
+                let followed = (app.live_version(), app.live_slot());
+                while (app.live_version(), app.live_slot()) == followed {
+                    hints.changed().await?;
+                    app = adapters.store.read().get(app.entity.id).await?;
+                }
+                (readers, lines) = (JoinSet::new(), FROM_THE_START);
+            }
+        }))
+    }
+
+    pub async fn exec(
+        &self,
+        caller: Caller,
+        app: &str,
+        request: Exec,
+    ) -> Result<mpsc::Receiver<Frame>> {
+        let (adapters, app) = (self.adapters.clone(), self.running_app(caller, app).await?);
+        let input = BASE64_STANDARD
+            .decode(&request.input)
+            .map_err(|_| "`input` is not Base64".to_owned())?;
+        if request.command.is_empty() || request.command.iter().any(|word| word.contains('\0')) {
+            return Err(Problem::Invalid(
+                "give a command, as in `cutover app exec APP -- ls -l`".into(),
+            ));
+        }
+        let chosen =
+            live_instances(&adapters, &app, request.server.as_deref()).await?.into_iter().next();
+        let chosen = chosen.ok_or_else(|| {
+            Problem::NotFound(format!("{} does not run on that server", app.name))
+        })?;
+        Ok(stream(|frames| async move {
+            let target = chosen.target(&adapters).await?;
+            let crew = target.crew(&chosen.release).await?;
+            let (sink, mut pieces) = mpsc::channel(16);
+            let run = async {
+                crew.runtime
+                    .exec(target.instance(&chosen.seat), &request.command, &input, &{ sink })
+                    .await
+            };
+            let pass_on = async {
+                while let Some(piece) = pieces.recv().await {
+                    let frame = match piece {
+                        Piece::Out(bytes) => Frame::Out(BASE64_STANDARD.encode(bytes)),
+                        Piece::Err(bytes) => Frame::Err(BASE64_STANDARD.encode(bytes)),
+                    };
+                    frames.send(frame).await?;
+                }
+                Ok(())
+            };
+            let (code, ()) = tokio::try_join!(run, pass_on)?;
+            Ok(frames.send(Frame::Exit(code)).await?)
+        }))
+    }
+}
+
+async fn read_log(
+    adapters: Arc<Adapters>,
+    chosen: Chosen,
+    lines: u32,
+    follow: bool,
+    frames: Frames,
+) -> anyhow::Result<()> {
+    let (target, mask) = (
+        chosen.target(&adapters).await?,
+        Mask::of_app(&adapters.store, chosen.app.entity.id).await?,
+    );
+    let crew = target.crew(&chosen.release).await?;
+    let (sink, mut pieces) = mpsc::channel(16);
+    let read =
+        async { crew.runtime.logs(target.instance(&chosen.seat), lines, follow, &{ sink }).await };
+    let pass_on = async {
+        let instance = format!("{}/{}", target.server.name, chosen.seat);
+        let mut unfinished = Vec::new();
+        loop {
+            let piece = pieces.recv().await;
+            if let Some(Piece::Out(bytes) | Piece::Err(bytes)) = &piece {
+                unfinished.extend_from_slice(bytes);
+            }
+            let whole =
+                unfinished.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
+            let whole = if piece.is_none() || unfinished.len() > LONGEST_LINE {
+                unfinished.len()
+            } else {
+                whole
+            };
+            for text in mask.apply(&unfinished[..whole]).lines() {
+                frames.send(Frame::Line { instance: instance.clone(), text: text.into() }).await?;
+            }
+            unfinished.drain(..whole);
+            if piece.is_none() {
+                return Ok(());
+            }
+        }
+    };
+    tokio::try_join!(read, pass_on).map(drop)
+}

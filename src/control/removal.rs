@@ -1,0 +1,93 @@
+//! Removing an app from its servers and from the database.
+
+use std::collections::HashSet;
+
+use super::views::Removal;
+use super::{Caller, Control, Problem, Result};
+use crate::engine::intake;
+use crate::host::ProcessLog;
+use crate::model::{Release, RuntimeKind};
+use crate::stages::{Target, each};
+use crate::store::Topic;
+
+impl Control {
+    /// Its volumes and storage folder stay unless `purge`. With `force`, servers that cannot be reached are left as they are.
+    pub async fn remove_app(
+        &self,
+        caller: Caller,
+        name: &str,
+        purge: bool,
+        force: bool,
+    ) -> Result<Removal> {
+        let app = self.own_app(caller, name).await?;
+        let targets = self.adapters.targets(&app).await?;
+        if !force {
+            let reached =
+                each(&targets, |target| self.adapters.publish(&target.server, &ProcessLog)).await;
+            reached.map_err(|error| {
+                Problem::Outside(
+                    error.context("a server cannot be reached (--force removes the app anyway)"),
+                )
+            })?;
+        }
+        // Its ports must not go to another app while its instances are still on them.
+        let _alone = self.adapters.arranging.lock().await;
+        let mut tx = self.store.begin().await?;
+        tx.lock(app.entity.id).await?;
+        intake::withdraw(&mut tx, &app, None, "the app was removed").await?;
+        if tx.has_running(app.entity.id).await? {
+            return Err(Problem::Conflict(format!(
+                "{name} has a run under way: wait for it, or cancel it"
+            )));
+        }
+        let releases: Vec<Release> = tx.owned(app.entity.id).await?;
+        let runs: Vec<crate::model::Run> = tx.owned(app.entity.id).await?;
+        tx.delete(app.entity.id).await?;
+        tx.announce(Topic::Apps);
+        tx.announce(Topic::Queue);
+        tx.commit().await?;
+
+        let mut warnings = Vec::new();
+        for target in &targets {
+            let cleared = clear(target, &releases, purge).await;
+            warnings.extend(
+                cleared.err().map(|error| {
+                    format!("some of it is left on {}: {error:#}", target.server.name)
+                }),
+            );
+        }
+        let unbuild = async {
+            for run in runs.iter().filter(|run| run.untidy) {
+                tokio::fs::remove_dir_all(self.adapters.checkout(run.entity.id)).await.ok();
+            }
+            self.adapters.fleet.builder().engine().await?.forget_app(&app).await
+        };
+        warnings.extend(
+            unbuild
+                .await
+                .err()
+                .map(|error| format!("its images are left on the builder: {error:#}")),
+        );
+        Ok(Removal { name: app.name.clone(), warnings })
+    }
+}
+
+async fn clear(target: &Target<'_>, releases: &[Release], purge: bool) -> anyhow::Result<()> {
+    let Target { adapters, app, server, .. } = target;
+    let unrouted = adapters.publish(server, &ProcessLog).await;
+    target.router.point(&app.name, None).await?;
+    for kind in
+        releases.iter().map(|release| release.service.runtime).collect::<HashSet<RuntimeKind>>()
+    {
+        let own: Vec<_> =
+            releases.iter().filter(|release| release.service.runtime == kind).collect();
+        let Some(latest) = own.last() else { continue };
+        let crew = target.crew(latest).await?;
+        crew.stop(&crew.runtime.seats(app).await?, latest.service.drain.0).await?;
+        for release in own {
+            crew.runtime.discard(app, &release.artifact).await?;
+        }
+        crew.runtime.erase(app, purge).await?;
+    }
+    unrouted.map(drop)
+}

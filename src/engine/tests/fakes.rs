@@ -1,0 +1,353 @@
+//! Servers in memory, and stages that can be tripped at any point.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use async_trait::async_trait;
+use futures_util::FutureExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::mpsc;
+
+use crate::host::docker::Builder;
+use crate::host::{Address, Connection, Host, Input, Output, Sink};
+use crate::model::*;
+use crate::pipeline::{self, Step};
+use crate::router::{Route, Router, Sample, Site, Switching};
+use crate::runtime::{Condition, Instance, Launch, Runtime};
+use crate::stages::{self, Context, Fleet, Nature, Outcome, Registry, Stage};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Trouble {
+    Fail,
+    Cancel,
+    Crash,
+}
+
+/// All that is outside Cutover, and so outlives a crash. It holds one app on one server.
+#[derive(Clone, Default)]
+pub struct World {
+    /// Each with its port and version.
+    pub instances: HashMap<Seat, (u16, u32)>,
+    pub enabled: HashSet<Seat>,
+    pub route: Route,
+    pub artifacts: HashSet<String>,
+    pub migrations: HashSet<Id<Run>>,
+    pub migrations_begun: usize,
+    /// The points at which the route led to a port that nothing was on.
+    pub losses: Vec<String>,
+    /// The points that have been passed, as `stage/event`.
+    pub passed: Vec<String>,
+    /// Each is sprung once.
+    pub traps: Vec<(String, Trouble)>,
+    stage: String,
+}
+
+/// The world, as one life of Cutover sees it.
+#[derive(Clone)]
+pub struct Fake {
+    pub world: Arc<Mutex<World>>,
+    /// Asks the test for a cancel or a crash.
+    pub requests: mpsc::UnboundedSender<(Trouble, tokio::sync::oneshot::Sender<()>)>,
+    pub pipeline: String,
+}
+
+impl Fake {
+    fn world(&self) -> MutexGuard<'_, World> {
+        self.world.lock().unwrap()
+    }
+
+    async fn pass(&self, event: &str) -> Result<()> {
+        let trouble = {
+            let mut world = self.world();
+            let point = format!("{}/{event}", world.stage);
+            if world
+                .route
+                .ports()
+                .any(|port| world.instances.values().all(|(used, _)| *used != port))
+            {
+                world.losses.push(point.clone());
+            }
+            world.passed.push(point.clone());
+            let sprung = world.traps.iter().position(|(at, _)| *at == point);
+            sprung.map(|sprung| world.traps.remove(sprung).1)
+        };
+        match trouble {
+            Some(Trouble::Fail) => bail!("trouble at {event}"),
+            Some(trouble) => {
+                let (done, wait) = tokio::sync::oneshot::channel();
+                self.requests.send((trouble, done))?;
+                if wait.await.is_err() {
+                    std::future::pending::<()>().await;
+                }
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    async fn change(&self, event: &str, change: impl FnOnce(&mut World)) -> Result<()> {
+        change(&mut self.world());
+        self.pass(event).await
+    }
+
+    /// The real stages, but for the two that need git and Docker.
+    pub fn stages(&self) -> Registry {
+        let spy = |(name, stage)| {
+            let stage = if matches!(name, "clone" | "build") {
+                Arc::new(self.clone()) as Arc<dyn Stage>
+            } else {
+                stage
+            };
+            (name, Arc::new(Spy(self.clone(), stage)) as Arc<dyn Stage>)
+        };
+        stages::built_in().into_iter().map(spy).collect()
+    }
+}
+
+#[async_trait]
+impl Stage for Fake {
+    async fn run(&self, context: &Context) -> Result<Outcome> {
+        if context.step.uses == "clone" {
+            return Ok(Outcome::Plan(Box::new(
+                pipeline::compile("test", self.pipeline.as_bytes())?.pipeline,
+            )));
+        }
+        let tag = Artifact::tag_for(&context.app, &context.run);
+        context
+            .remember(&Artifact { tag, exposed_ports: vec![80], architecture: String::new() })
+            .await
+            .map(|()| Outcome::Done)
+    }
+}
+
+struct Spy(Fake, Arc<dyn Stage>);
+
+#[async_trait]
+impl Stage for Spy {
+    async fn run(&self, context: &Context) -> Result<Outcome> {
+        self.0.change("before", |world| world.stage = context.step.name.clone()).await?;
+        let outcome = self.1.run(context).await?;
+        self.0.pass("after").await.map(|()| outcome)
+    }
+
+    async fn undo(&self, context: &Context) -> Result<()> {
+        self.0.world().stage = format!("undo {}", context.step.name);
+        self.1.undo(context).await
+    }
+
+    async fn abandon(&self, context: &Context) -> Result<()> {
+        self.1.abandon(context).await
+    }
+
+    async fn tidy(&self, context: &Context) -> Result<()> {
+        self.0.world().stage = format!("tidy {}", context.step.name);
+        self.1.tidy(context).await
+    }
+
+    fn nature(&self, step: &Step) -> Nature {
+        self.1.nature(step)
+    }
+}
+
+#[async_trait]
+impl Fleet for Fake {
+    fn host(&self, _: &Server) -> Result<Arc<dyn Host>> {
+        Ok(Arc::new(self.clone()))
+    }
+
+    async fn runtime(&self, _: &Server, _: RuntimeKind) -> Result<Box<dyn Runtime>> {
+        Ok(Box::new(self.clone()))
+    }
+
+    fn router(&self, _: &Server) -> Result<Box<dyn Router>> {
+        Ok(Box::new(self.clone()))
+    }
+
+    fn builder(&self) -> Builder {
+        Builder { connect: Arc::new(|| async { no() }.boxed()), spool: Default::default() }
+    }
+
+    fn forget(&self, _: Id<Server>) {}
+}
+
+fn no<T>() -> Result<T> {
+    Err(anyhow!("a server in memory has no such thing"))
+}
+
+#[async_trait]
+impl Host for Fake {
+    async fn connect(&self, address: &Address) -> io::Result<Box<dyn Connection>> {
+        if self.world().instances.values().all(|(port, _)| *address != Address::loopback(*port)) {
+            return Err(io::ErrorKind::ConnectionRefused.into());
+        }
+        let (near, mut far) = tokio::io::duplex(4096);
+        tokio::spawn(async move {
+            far.read_u8().await?;
+            far.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await?;
+            far.read_to_end(&mut Vec::new()).await
+        });
+        Ok(Box::new(near))
+    }
+
+    async fn exec(&self, _: &[&str], _: Input<'_>, _: &Sink) -> Result<i32> {
+        no()
+    }
+
+    async fn write_file(&self, _: &Path, _: &[u8], _: u32) -> Result<()> {
+        no()
+    }
+
+    async fn read_from(&self, _: &Path, _: u64) -> Result<Option<(u64, Vec<u8>)>> {
+        no()
+    }
+
+    async fn truncate(&self, _: &Path) -> Result<()> {
+        no()
+    }
+
+    async fn create_dir(&self, _: &Path, _: u32) -> Result<()> {
+        no()
+    }
+
+    async fn remove(&self, _: &Path) -> Result<()> {
+        no()
+    }
+
+    fn is_root(&self) -> bool {
+        true
+    }
+
+    fn breaks(&self) -> u64 {
+        0
+    }
+
+    fn apart(&self) -> Arc<dyn Host> {
+        Arc::new(self.clone())
+    }
+}
+
+#[async_trait]
+impl Runtime for Fake {
+    async fn receive(
+        &self,
+        _: &App,
+        artifact: &Artifact,
+        _: &Service,
+        _: &dyn Output,
+    ) -> Result<()> {
+        self.change("receive", |world| world.artifacts.extend([artifact.tag.clone()])).await
+    }
+
+    async fn discard(&self, _: &App, artifact: &Artifact) -> Result<()> {
+        self.world().artifacts.remove(&artifact.tag);
+        Ok(())
+    }
+
+    async fn begin_migration(&self, _: &Launch, run: Id<Run>, _: &Script) -> Result<()> {
+        self.world().migrations_begun += 1;
+        self.change("migration", |world| world.migrations.extend([run])).await
+    }
+
+    async fn join_migration(&self, run: Id<Run>, _: &dyn Output) -> Result<Option<i64>> {
+        Ok(self.world().migrations.contains(&run).then_some(0))
+    }
+
+    async fn forget_migration(&self, run: Id<Run>) -> Result<()> {
+        self.world().migrations.remove(&run);
+        Ok(())
+    }
+
+    async fn start(&self, Launch { instance, release, .. }: &Launch) -> Result<()> {
+        assert!(self.world().artifacts.contains(&release.artifact.tag));
+        // Replacing an instance leaves its port empty for a moment.
+        self.change("empty", |world| world.instances.retain(|seat, _| seat != instance.seat))
+            .await?;
+        self.change("start", |world| {
+            world
+                .instances
+                .extend([(instance.seat.clone(), (instance.port.unwrap(), release.version))])
+        })
+        .await
+    }
+
+    async fn enable(&self, _: &App, seats: &[Seat], at_boot: bool) -> Result<()> {
+        let mut world = self.world();
+        world.enabled.retain(|seat| !seats.contains(seat));
+        world.enabled.extend(seats.iter().filter(|_| at_boot).cloned());
+        Ok(())
+    }
+
+    async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
+        let is_up = self.world().instances.contains_key(instance.seat);
+        Ok(if is_up {
+            Condition::Running { restarts: 0 }
+        } else {
+            Condition::Down("is not there".into())
+        })
+    }
+
+    async fn seats(&self, _: &App) -> Result<Vec<Seat>> {
+        Ok(self.world().instances.keys().cloned().collect())
+    }
+
+    async fn own_address(&self, _: Instance<'_>) -> Result<Address> {
+        no()
+    }
+
+    async fn logs(&self, _: Instance<'_>, _: u32, _: bool, _: &Sink) -> Result<()> {
+        no()
+    }
+
+    async fn exec(&self, _: Instance<'_>, _: &[String], _: &[u8], _: &Sink) -> Result<i64> {
+        no()
+    }
+
+    async fn stop(&self, instance: Instance<'_>, _: Duration) -> Result<()> {
+        self.change("stop", |world| world.instances.retain(|seat, _| seat != instance.seat)).await
+    }
+
+    async fn remove(&self, instance: Instance<'_>) -> Result<()> {
+        self.world().enabled.remove(instance.seat);
+        self.change("remove", |world| world.instances.retain(|seat, _| seat != instance.seat)).await
+    }
+
+    async fn erase(&self, _: &App, _: bool) -> Result<()> {
+        no()
+    }
+}
+
+#[async_trait]
+impl Router for Fake {
+    async fn publish(&self, _: &[Site], _: &dyn Output) -> Result<Switching> {
+        Ok(Switching::ByFile)
+    }
+
+    async fn point(&self, _: &str, route: Option<&Route>) -> Result<()> {
+        self.change("route", |world| world.route = route.cloned().unwrap_or_default()).await
+    }
+
+    async fn route(&self, _: &str) -> Result<Route> {
+        Ok(self.world().route.clone())
+    }
+
+    async fn in_flight(&self, _: &[u16]) -> Result<u64> {
+        Ok(0)
+    }
+
+    async fn samples(&self, _: &mut Option<u64>) -> Result<Vec<Sample>> {
+        Ok(self
+            .world()
+            .route
+            .ports()
+            .map(|port| Sample { port: port.to_string(), status: 200, duration: 0.01 })
+            .collect())
+    }
+
+    async fn withdraw(&self, _: bool) -> Result<()> {
+        no()
+    }
+}

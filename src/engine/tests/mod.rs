@@ -1,0 +1,232 @@
+//! Recovery, shown by exhaustion: each stage of each strategy is failed, cancelled and crashed in.
+//!
+//! A life of Cutover is one Tokio runtime over an SQLite file, and a crash is the end of that runtime.
+
+mod fakes;
+
+use std::collections::HashSet;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use fakes::{Fake, Trouble, World};
+use tokio::sync::mpsc;
+
+use super::*;
+use crate::model::*;
+use crate::store::{Store, Vault};
+
+type Traps = Vec<(String, Trouble)>;
+
+struct Scene {
+    dir: tempfile::TempDir,
+    world: Arc<Mutex<World>>,
+    strategy: StrategyName,
+}
+
+async fn open(dir: &Path) -> Store {
+    let vault = Vault::new(&"0".repeat(64)).unwrap();
+    Store::open(&format!("sqlite:{}/db", dir.display()), vault).await.unwrap()
+}
+
+fn in_a_life<T>(work: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
+}
+
+impl Scene {
+    /// One app, with v1 live.
+    fn new(strategy: StrategyName) -> Self {
+        let scene = Self { dir: tempfile::tempdir().unwrap(), world: Arc::default(), strategy };
+        in_a_life(async {
+            let store = open(scene.dir.path()).await;
+            store.migrate().await.unwrap();
+            let tenant = Tenant { entity: Entity::new(), name: "default".into() };
+            let (app, server) = (
+                App::new(tenant.entity.id, "shop", "/repo", "main"),
+                Server::for_tests(tenant.entity.id, "one"),
+            );
+            let mut tx = store.begin().await.unwrap();
+            tx.insert(&tenant).await.unwrap();
+            tx.insert(&server).await.unwrap();
+            tx.insert(&app).await.unwrap();
+            tx.insert(&Placement::new(&app, &server, vec![4000])).await.unwrap();
+            tx.commit().await.unwrap();
+        });
+        assert_eq!(scene.deploy(Vec::new()).state, RunState::Succeeded);
+        scene
+    }
+
+    fn copy(&self) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        for name in ["db", "db-wal"] {
+            std::fs::copy(self.dir.path().join(name), dir.path().join(name)).ok();
+        }
+        Self {
+            dir,
+            world: Arc::new(Mutex::new(self.world.lock().unwrap().clone())),
+            strategy: self.strategy,
+        }
+    }
+
+    /// Takes one deploy to its end, over as many lives as that needs.
+    fn deploy(&self, traps: Traps) -> Run {
+        let mut world = self.world.lock().unwrap();
+        (world.traps, world.passed, world.migrations_begun) = (traps, Vec::new(), 0);
+        drop(world);
+        let mut run = None;
+        std::iter::repeat_with(|| in_a_life(self.life(&mut run))).flatten().next().unwrap()
+    }
+
+    /// The run once it has ended, or `None` after a crash.
+    async fn life(&self, known: &mut Option<Id<Run>>) -> Option<Run> {
+        let store = open(self.dir.path()).await;
+        let (requests, mut requested) = mpsc::unbounded_channel();
+        let service = "migrate: x, replicas: 2, canary: {steps: [25], hold: 20ms, min_requests: 1}";
+        let fake = Fake {
+            world: self.world.clone(),
+            requests,
+            pipeline: format!("service: {{strategy: {}, {service}}}", self.strategy),
+        };
+        let adapters =
+            Adapters::new(store.clone(), Box::new(fake.clone()), self.dir.path(), String::new());
+        if known.is_none() {
+            let mut tx = store.begin().await.unwrap();
+            let app = tx.all::<App>().await.unwrap().remove(0);
+            let run = Run::new(&app, RunKind::Deploy);
+            intake::queue(&mut tx, &app, &run).await.unwrap();
+            tx.commit().await.unwrap();
+            *known = Some(run.entity.id);
+        }
+        let (id, engine, mut progress) = (
+            known.unwrap(),
+            Engine::new(Arc::new(adapters), fake.stages()),
+            store.watch(Topic::Progress),
+        );
+        tokio::spawn(engine.clone().work(CancellationToken::new()));
+        loop {
+            tokio::select! {
+                Some((trouble, done)) = requested.recv() => {
+                    if trouble == Trouble::Crash {
+                        return None;
+                    }
+                    engine.cancel(id).await.unwrap();
+                    done.send(()).ok();
+                }
+                _ = progress.changed() => {
+                    let run = store.read().get(id).await.unwrap();
+                    if run.is_finished() {
+                        self.check(&store, &run).await;
+                        return Some(run);
+                    }
+                }
+            }
+        }
+    }
+
+    /// One release is live; the database, the route and the instances agree; nothing is left over; the queue is free.
+    async fn check(&self, store: &Store, run: &Run) {
+        let mut db = store.read();
+        let app = db.get(run.app_id).await.unwrap();
+        let (release, placement) = (
+            db.live_release(&app).await.unwrap().unwrap(),
+            db.all::<Placement>().await.unwrap().remove(0),
+        );
+        let kept: HashSet<_> = db
+            .all::<Release>()
+            .await
+            .unwrap()
+            .into_iter()
+            .map(|release| release.artifact.tag)
+            .collect();
+        let stages: Vec<StageRecord> = db.owned(run.entity.id).await.unwrap();
+        let queue = db.queue_of(placement.server_id).await.unwrap();
+        let (world, seats) =
+            (self.world.lock().unwrap(), release.service.seats(app.live_slot().unwrap()));
+
+        let expected = seats
+            .iter()
+            .map(|seat| (seat.clone(), (placement.port(seat).unwrap(), release.version)));
+        assert_eq!(world.instances, expected.collect());
+        let shares = seats.iter().map(|seat| (placement.port(seat).unwrap(), 128)).collect();
+        assert_eq!(world.route, crate::router::Route { shares, ..Default::default() });
+        assert_eq!(world.enabled, seats.into_iter().collect());
+        assert_eq!(
+            (&world.artifacts, world.migrations.len(), &world.losses),
+            (&kept, 0, &Vec::new())
+        );
+        assert!(world.migrations_begun <= 1 && world.traps.is_empty(), "{:?}", world.traps);
+        assert!(queue == (None, 0) && stages.iter().all(|stage| stage.state.is_settled()));
+        let stays_live = run.state == RunState::Succeeded
+            || run.reason.as_ref().is_some_and(|reason| reason.ends_with("stays live"));
+        assert_eq!(release.run_id == run.entity.id, stays_live, "{run:?}");
+    }
+
+    /// The points that a deploy passes, each once.
+    fn points(&self, traps: Traps) -> Vec<String> {
+        let copy = self.copy();
+        copy.deploy(traps);
+        let mut seen = HashSet::new();
+        copy.world
+            .lock()
+            .unwrap()
+            .passed
+            .iter()
+            .filter(|point| seen.insert(*point))
+            .cloned()
+            .collect()
+    }
+}
+
+fn sweep(strategy: StrategyName, stages: usize) {
+    let scene = Scene::new(strategy);
+    let points = scene.points(Vec::new());
+    assert_eq!(points.iter().filter(|point| point.ends_with("/before")).count(), stages);
+    let troubles = |point: &String| match point.rsplit('/').next() {
+        Some("before") => &[Trouble::Cancel, Trouble::Crash][..],
+        _ => &[Trouble::Fail, Trouble::Crash],
+    };
+    let mut cases: Vec<Traps> = points
+        .iter()
+        .flat_map(|point| troubles(point).iter().map(|trouble| vec![(point.clone(), *trouble)]))
+        .collect();
+    // And a crash at each point of the longest undo.
+    let late =
+        (points.iter().rfind(|point| point.starts_with("switch")).unwrap().clone(), Trouble::Fail);
+    let undoing =
+        scene.points(vec![late.clone()]).into_iter().filter(|point| point.starts_with("undo"));
+    cases.extend(undoing.map(|point| vec![late.clone(), (point, Trouble::Crash)]));
+
+    let cases = Mutex::new(cases);
+    let work = || {
+        while let Some(traps) = { cases.lock().unwrap().pop() } {
+            let (copy, name) = (scene.copy(), format!("{strategy} {traps:?}"));
+            let only_crashes = traps.iter().all(|(_, trouble)| *trouble == Trouble::Crash);
+            let case = std::thread::Builder::new()
+                .name(name.clone())
+                .spawn(move || copy.deploy(traps))
+                .unwrap();
+            let run = case.join().unwrap();
+            assert!(!only_crashes || run.state == RunState::Succeeded, "{name}: {:?}", run.reason);
+        }
+    };
+    std::thread::scope(|scope| (0..4).for_each(|_| drop(scope.spawn(work))));
+}
+
+#[test]
+fn blue_green_comes_through_any_trouble() {
+    sweep(StrategyName::BlueGreen, 9);
+}
+
+#[test]
+fn rolling_comes_through_any_trouble() {
+    sweep(StrategyName::Rolling, 13);
+}
+
+#[test]
+fn canary_comes_through_any_trouble() {
+    sweep(StrategyName::Canary, 13);
+}
+
+#[test]
+fn recreate_comes_through_any_trouble() {
+    sweep(StrategyName::Recreate, 13);
+}

@@ -1,0 +1,230 @@
+//! Moving an image from one Docker engine to another with no registry.
+//!
+//! `docker load` does not read a layer whose whole chain it already has, so those are left out of
+//! the archive. That is no promise of the format's, so the whole archive is the fallback.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use bollard::errors::Error;
+use bollard::models::ImageInspect;
+use bollard::query_parameters::ListImagesOptions;
+use bytes::Bytes;
+use flate2::Compression;
+use flate2::write::GzEncoder;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use serde::Deserialize;
+use tokio::io::AsyncWriteExt;
+use tokio_util::io::{ReaderStream, SyncIoBridge};
+
+use super::{Engine, Reported, plain};
+use crate::host::Output;
+
+/// How many of the target's newest images are looked at for layers in common.
+const CANDIDATES: usize = 24;
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Tells of an upload as it goes, but not too often.
+pub struct Meter<'a> {
+    out: &'a dyn Output,
+    to: &'a str,
+    sent: u64,
+    told: Instant,
+}
+
+impl<'a> Meter<'a> {
+    pub fn new(out: &'a dyn Output, to: &'a str) -> Self {
+        Self { out, to, sent: 0, told: Instant::now() }
+    }
+
+    pub fn count(&mut self, bytes: usize) {
+        self.sent += bytes as u64;
+        if self.told.elapsed() > PROGRESS_INTERVAL {
+            self.finish("so far");
+        }
+    }
+
+    pub fn finish(&mut self, remark: &str) {
+        self.told = Instant::now();
+        self.out.say(&format!("sent {:.2} MB to {}, {remark}", self.sent as f64 / 1e6, self.to));
+    }
+}
+
+/// Keeps a download in a file that has no name, and so cannot be left behind.
+pub async fn spool(dir: &Path, download: impl Stream<Item = Result<Bytes, Error>>) -> Result<File> {
+    let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(dir)?);
+    let mut download = std::pin::pin!(download);
+    while let Some(chunk) = download.next().await {
+        file.write_all(&chunk.map_err(plain)?)
+            .await
+            .context("cannot keep the artifact for its upload")?;
+    }
+    file.flush().await?;
+    let mut file = file.into_std().await;
+    file.rewind()?;
+    Ok(file)
+}
+
+fn layers(image: ImageInspect) -> Vec<String> {
+    image.root_fs.and_then(|root| root.layers).unwrap_or_default()
+}
+
+/// Gives `to`, which is called `name`, the image `tag` of `from`.
+pub async fn send(
+    from: &Engine,
+    to: &Engine,
+    name: &str,
+    tag: &str,
+    spool_dir: &Path,
+    out: &dyn Output,
+) -> Result<()> {
+    let image = from.image(tag).await?;
+    let wanted =
+        layers(image.with_context(|| {
+            format!("the image {tag} has been removed: deploy its commit again")
+        })?);
+    let (archive, shared) =
+        tokio::try_join!(spool(spool_dir, from.api.export_image(tag)), shared_layers(to, &wanted))?;
+    let attempt = async |skipped: usize| {
+        let mut meter = Meter::new(out, name);
+        load(to, archive.try_clone()?, skipped, &mut meter).await?;
+        ensure!(
+            to.image(tag).await?.map(layers).as_ref() == Some(&wanted),
+            Reported("the image did not arrive whole".into())
+        );
+        meter.finish(&format!("for {} of {} layers", wanted.len() - skipped, wanted.len()));
+        Ok(())
+    };
+    match attempt(shared).await {
+        Err(error) if shared > 0 && error.is::<Reported>() => {
+            out.say(&format!("{name} wants the whole image ({error})"));
+            attempt(0).await
+        }
+        done => done,
+    }
+}
+
+/// The length of the longest start of `wanted` that one of the engine's images has.
+async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<usize> {
+    let mut images =
+        engine.api.list_images(Some(ListImagesOptions::default())).await.map_err(plain)?;
+    images.sort_by_key(|image| std::cmp::Reverse(image.created));
+    let known = futures_util::future::try_join_all(
+        images.iter().take(CANDIDATES).map(|image| engine.image(&image.id)),
+    )
+    .await?;
+    let in_common =
+        |image| layers(image).iter().zip(wanted).take_while(|(has, wants)| has == wants).count();
+    Ok(known.into_iter().flatten().map(in_common).max().unwrap_or(0))
+}
+
+async fn load(engine: &Engine, archive: File, skipped: usize, meter: &mut Meter<'_>) -> Result<()> {
+    let (reader, writer) = tokio::io::duplex(256 << 10);
+    let writer = SyncIoBridge::new(writer);
+    let packing = tokio::task::spawn_blocking(move || repack(archive, skipped, writer));
+    let (counts, mut counted) = tokio::sync::mpsc::unbounded_channel();
+    let body = ReaderStream::with_capacity(reader, 64 << 10)
+        .inspect_ok(move |chunk| counts.send(chunk.len()).unwrap_or(()));
+    let upload = async {
+        let request =
+            http::Request::post("/images/load?quiet=1").header("content-type", "application/x-tar");
+        let mut messages =
+            std::pin::pin!(engine.messages(request, bollard::body_try_stream(body)).await?);
+        while let Some(message) = messages.next().await {
+            // The containerd store tells of a failed unpack in plain text, and then succeeds.
+            if let Some(said) = message?.stream.filter(|said| said.starts_with("Error")) {
+                bail!(Reported(said.trim().into()));
+            }
+        }
+        Ok(())
+    };
+    let progress = async {
+        while let Some(bytes) = counted.recv().await {
+            meter.count(bytes);
+        }
+        Ok(())
+    };
+    tokio::try_join!(upload, progress)?;
+    packing.await?
+}
+
+#[derive(Deserialize)]
+struct Manifest {
+    #[serde(rename = "Layers")]
+    layers: Vec<PathBuf>,
+}
+
+/// Writes the archive again, compressed, without its first `skipped` layers.
+fn repack(mut file: File, skipped: usize, writer: impl Write) -> Result<()> {
+    let left_out = files_to_leave_out(&mut file, skipped)?;
+    file.rewind()?;
+    let mut packed = tar::Builder::new(GzEncoder::new(
+        io::BufWriter::with_capacity(64 << 10, writer),
+        Compression::fast(),
+    ));
+    for entry in tar::Archive::new(file).entries_with_seek()? {
+        let entry = entry?;
+        let (path, link, mut header) = (
+            entry.path()?.into_owned(),
+            entry.link_name()?.map(|link| link.into_owned()),
+            entry.header().clone(),
+        );
+        match link {
+            _ if left_out.contains(&path) => {}
+            Some(link) => packed.append_link(&mut header, path, link)?,
+            None => packed.append_data(&mut header, path, entry)?,
+        }
+    }
+    Ok(packed.into_inner()?.finish()?.flush()?)
+}
+
+/// A layer that occurs twice is stored once: under one name, or with a symlink for the second.
+fn files_to_leave_out(file: &mut (impl Read + Seek), skipped: usize) -> Result<HashSet<PathBuf>> {
+    file.rewind()?;
+    let (mut layers, mut links) = (Vec::new(), Vec::new());
+    for entry in tar::Archive::new(file).entries_with_seek()? {
+        let entry = entry?;
+        let path = entry.path()?.into_owned();
+        if let Some(target) = entry.link_name()? {
+            links.push((path, target.strip_prefix("..").unwrap_or(&target).to_owned()));
+        } else if path == Path::new("manifest.json") {
+            layers = serde_json::from_reader::<_, Vec<Manifest>>(entry)?
+                .pop()
+                .context("the image has no manifest")?
+                .layers;
+        }
+    }
+    let mut needed = layers.split_off(skipped.min(layers.len()));
+    needed.extend(
+        links
+            .into_iter()
+            .filter(|(link, _)| needed.contains(link))
+            .map(|(_, target)| target)
+            .collect::<Vec<_>>(),
+    );
+    Ok(layers.into_iter().filter(|layer| !needed.contains(layer)).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_layer_that_a_later_one_repeats_is_not_left_out() {
+        let manifest = r#"[{"Layers": ["a/layer.tar", "b/layer.tar", "c/layer.tar", "d/layer.tar", "c/layer.tar"]}]"#;
+        let mut archive = tar::Builder::new(Vec::new());
+        let mut header = tar::Header::new_gnu();
+        header.set_size(manifest.len() as u64);
+        archive.append_data(&mut header, "manifest.json", manifest.as_bytes()).unwrap();
+        header.set_size(0);
+        header.set_entry_type(tar::EntryType::Symlink);
+        archive.append_link(&mut header, "d/layer.tar", "../b/layer.tar").unwrap();
+        let left_out =
+            files_to_leave_out(&mut io::Cursor::new(archive.into_inner().unwrap()), 3).unwrap();
+        assert_eq!(left_out, HashSet::from(["a/layer.tar".into()]));
+    }
+}

@@ -1,0 +1,35 @@
+//! What an app has on its servers.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Id, Run, Slot, Timestamp};
+
+/// The release that an app is at.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Live {
+    pub version: u32,
+    /// The run that made the release live.
+    pub run_id: Id<Run>,
+    /// `None` while the app is stopped.
+    pub slot: Option<Slot>,
+    /// When its instances were given their secrets.
+    pub since: Timestamp,
+    pub standby: Option<Standby>,
+    pub watch: Option<Watch>,
+}
+
+/// The displaced release's web instances, still running in the idle slot with no traffic.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Standby {
+    pub version: u32,
+    pub since: Timestamp,
+    /// `None` for until the next deploy.
+    pub until: Option<Timestamp>,
+}
+
+/// The time in which the app goes back by itself if the new release does badly.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Watch {
+    pub back_to: u32,
+    pub until: Timestamp,
+}

@@ -1,0 +1,51 @@
+//! Checks the `service:` settings that make sense only together.
+
+use super::diagnostics::Diagnostic;
+use super::yaml::Node;
+use crate::model::{HealthKind, RuntimeKind, Service};
+
+pub fn check(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
+    let (is_systemd, health) = (service.runtime == RuntimeKind::Systemd, &service.health);
+    let rules: [(bool, &[&str], &str, &str); 6] = [
+        (
+            is_systemd && service.command.is_none(),
+            &[],
+            "a systemd service needs a `command`",
+            "add one, as in `service: {command: ./app}`",
+        ),
+        (
+            is_systemd && !service.volumes.is_empty(),
+            &["volumes"],
+            "only containers have `volumes`",
+            "keep files in the folder that CUTOVER_STORAGE names",
+        ),
+        (
+            !is_systemd && service.artifact.is_some(),
+            &["artifact"],
+            "only a systemd service has an `artifact`",
+            "add `extends: systemd`",
+        ),
+        (
+            health.kind() == HealthKind::Command && health.command.is_none(),
+            &["health"],
+            "this health check needs a `command`",
+            "add one, or choose another `kind`",
+        ),
+        (
+            health.kind() != HealthKind::Http && health.path.is_some(),
+            &["health", "path"],
+            "only an HTTP health check has a `path`",
+            "remove it, or choose `kind: http`",
+        ),
+        (
+            !service.canary.steps.is_sorted_by(|a, b| a < b),
+            &["canary", "steps"],
+            "a canary's steps must rise",
+            "write them as in [10, 50]",
+        ),
+    ];
+    for (_, path, message, help) in rules.into_iter().filter(|(is_broken, ..)| *is_broken) {
+        let place = root.locate(&[&["service"], path].concat()).or(root.locate(&["extends"]));
+        found.push(Diagnostic::error(message).at(place).help(help));
+    }
+}

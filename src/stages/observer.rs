@@ -1,0 +1,52 @@
+//! Tallies an app's requests from its routers' records, for a canary or a watch.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::target::Target;
+use crate::model::Slot;
+use crate::strategy::verdict::{Figures, Tally};
+
+pub struct Observer<'a> {
+    /// Each with how far its record has been read.
+    targets: Vec<(&'a Target<'a>, Option<u64>)>,
+    new_slot: Slot,
+    new: Tally,
+    old: Tally,
+}
+
+impl<'a> Observer<'a> {
+    /// Counts from now on.
+    pub async fn start(targets: &'a [Target<'a>], new_slot: Slot) -> Result<Self> {
+        let targets = targets.iter().map(|target| (target, None)).collect();
+        let mut observer = Self { targets, new_slot, new: Tally::default(), old: Tally::default() };
+        observer.figures().await.map(|_| observer)
+    }
+
+    /// Those of the new slot and of the old one, over all servers, up to now.
+    pub async fn figures(&mut self) -> Result<(Figures, Figures)> {
+        for (target, place) in &mut self.targets {
+            let (new, old) = (
+                target.placement.ports_of(self.new_slot),
+                target.placement.ports_of(self.new_slot.other()),
+            );
+            for sample in target.router.samples(place).await? {
+                // A WebSocket's duration is its whole life, and says nothing of speed.
+                let took = Duration::try_from_secs_f64(sample.duration)
+                    .ok()
+                    .filter(|_| sample.status != 101);
+                match (sample.port.parse(), took) {
+                    (Ok(port), Some(took)) if new.contains(&port) => {
+                        self.new.count(sample.status, took)
+                    }
+                    (Ok(port), Some(took)) if old.contains(&port) => {
+                        self.old.count(sample.status, took)
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok((self.new.figures(), self.old.figures()))
+    }
+}

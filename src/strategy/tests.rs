@@ -1,0 +1,122 @@
+use std::collections::HashSet;
+use std::time::Duration;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::verdict::{Figures, Tally, Verdict, judge};
+use super::*;
+use crate::model::{Canary, Period, Slot};
+
+const STRATEGIES: [StrategyName; 4] =
+    [StrategyName::BlueGreen, StrategyName::Rolling, StrategyName::Canary, StrategyName::Recreate];
+
+fn service(replicas: u16, workers: u16) -> Service {
+    let worker =
+        serde_json::json!({"workers": {"jobs": {"command": ["work"], "replicas": workers}}});
+    Service { replicas, ..serde_json::from_value(worker).unwrap() }
+}
+
+/// Each wave as `+started split -retired`.
+fn outline(strategy: StrategyName, replicas: u16) -> Vec<String> {
+    let service = service(replicas, 0);
+    let line = |Wave { start, split, retire, .. }: &Wave| {
+        let split = split.iter().map(|(seat, buckets)| format!("{seat}={buckets}"));
+        let parts = start
+            .iter()
+            .map(|seat| format!("+{seat}"))
+            .chain(split)
+            .chain(retire.iter().map(|seat| format!("-{seat}")));
+        parts.collect::<Vec<_>>().join(" ")
+    };
+    plan(strategy, &service.seats(Slot::Blue), &service.seats(Slot::Green), &service)
+        .iter()
+        .map(line)
+        .collect()
+}
+
+#[test]
+fn each_strategy_has_its_waves() {
+    assert_eq!(
+        outline(StrategyName::BlueGreen, 2),
+        ["+green +green.2 green=128 green.2=128 -blue -blue.2"]
+    );
+    assert_eq!(
+        outline(StrategyName::Rolling, 2),
+        ["+green green=128 blue=128 -blue.2", "+green.2 green=128 green.2=128 -blue"]
+    );
+    assert_eq!(
+        outline(StrategyName::Canary, 1),
+        ["+green green=26 blue=230", "green=128 blue=128", "green=256 -blue"]
+    );
+    assert_eq!(outline(StrategyName::Recreate, 1), ["-blue", "+green green=256"]);
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn no_plan_routes_to_an_instance_that_is_not_up(
+        strategy in prop::sample::select(&STRATEGIES[..]),
+        (old_replicas, old_workers, replicas, workers) in (0..=32_u16, 0..3_u16, 1..=32_u16, 0..3_u16),
+        batch in 1..6_u16,
+        steps in prop::collection::btree_set(1..100_u8, 1..5),
+    ) {
+        let canary = Canary { steps: steps.into_iter().collect(), ..Canary::default() };
+        let service = Service { batch, canary, ..service(replicas, workers) };
+        let live = self::service(old_replicas, old_workers.min(old_replicas)).seats(Slot::Blue);
+        let wanted = service.seats(Slot::Green);
+        let waves = plan(strategy, &live, &wanted, &service);
+
+        let mut up: HashSet<_> = live.iter().collect();
+        let mut canary_buckets = 0;
+        for wave in &waves {
+            prop_assert!(wave.start.iter().all(|seat| wanted.contains(seat) && up.insert(seat)));
+            let both_slots = [Slot::Blue, Slot::Green].iter().all(|slot| up.iter().any(|seat| seat.slot == *slot));
+            prop_assert!(strategy != StrategyName::Recreate || !both_slots);
+            let web_up = up.iter().filter(|seat| seat.is_web()).count();
+            prop_assert!(strategy != StrategyName::Rolling || web_up <= usize::from(old_replicas.max(replicas) + batch));
+
+            prop_assert!(wave.retire.iter().all(|seat| live.contains(seat) && up.remove(seat)));
+            prop_assert!(wave.split.iter().all(|(seat, buckets)| seat.is_web() && up.contains(seat) && *buckets > 0));
+            if strategy != StrategyName::Recreate {
+                prop_assert_eq!(wave.split.iter().map(|(_, buckets)| buckets).sum::<u16>(), BUCKETS);
+            }
+            prop_assert!(strategy != StrategyName::Rolling || wave.split.len() >= old_replicas.min(replicas).into());
+            if strategy == StrategyName::Canary {
+                let leading = wave.split.iter().take_while(|(seat, _)| seat.slot == Slot::Green).map(|(_, buckets)| buckets).sum();
+                prop_assert!(leading > std::mem::replace(&mut canary_buckets, leading));
+            }
+        }
+        prop_assert_eq!(up, wanted.iter().collect());
+        prop_assert_eq!(&waves[waves.len() - 1].split, &evenly(&wanted));
+    }
+}
+
+#[test]
+fn a_version_is_judged_by_the_limits_and_by_the_old_one() {
+    let limits = Canary { max_latency: Some(Period::seconds(2)), ..Canary::default() };
+    let verdict = |new: (u64, u64, u64), old: (u64, u64, u64)| {
+        let figures = |(requests, errors, p95_ms)| Figures { requests, errors, p95_ms };
+        judge(figures(new), figures(old), &limits)
+    };
+    let bad = |why: &str| Verdict::Bad(why.into());
+    assert_eq!(verdict((19, 19, 5), (900, 0, 5)), Verdict::Inconclusive);
+    assert_eq!(verdict((100, 2, 60), (900, 0, 5)), Verdict::Good);
+    assert_eq!(verdict((100, 3, 5), (900, 0, 5)), bad("more than 2.0% 5xx"));
+    assert_eq!(verdict((100, 3, 5), (5, 5, 5)), bad("more than 2.0% 5xx"));
+    assert_eq!(verdict((100, 30, 5), (900, 400, 5)), Verdict::Good);
+    assert_eq!(verdict((100, 0, 400), (900, 0, 100)), bad("more than 3 times slower"));
+    assert_eq!(verdict((100, 0, 2500), (900, 0, 1500)), bad("p95 above 2s"));
+    assert_eq!(verdict((100, 0, 2500), (900, 0, 2600)), Verdict::Good);
+}
+
+#[test]
+fn a_tally_gives_the_95th_percentile_within_a_step() {
+    let mut tally = Tally::default();
+    (1..=1000).for_each(|ms| {
+        tally.count(if ms % 100 == 0 { 502 } else { 404 }, Duration::from_millis(ms))
+    });
+    let Figures { requests, errors, p95_ms } = tally.figures();
+    assert!((requests, errors) == (1000, 10) && (925..=975).contains(&p95_ms), "{p95_ms}");
+}

@@ -1,0 +1,139 @@
+//! Real kills, restarts and a full disk. `src/engine/tests` tries every point; these are a sample.
+
+use std::process::Command;
+
+use crate::support::load::Load;
+use crate::support::*;
+
+#[test]
+fn a_kill_in_any_stage_under_load_loses_no_request_and_no_deploy() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    let pipeline = |strategy| {
+        format!(
+            "service: {{strategy: {strategy}, replicas: 2, canary: {{steps: 50, hold: 2s, max_slowdown: 1000}}}}"
+        )
+    };
+    shop.pipeline(&pipeline("blue-green"));
+    shop.ship("first").succeeds();
+    let load = Load::on(&shop);
+    for (strategy, stages) in [
+        ("blue-green", ["build", "start", "switch"]),
+        ("rolling", ["health", "drain", "start#2"]),
+        ("canary", ["configure", "switch", "drain#2"]),
+    ] {
+        shop.pipeline(&pipeline(strategy));
+        let run = shop.ship(strategy);
+        for stage in stages {
+            wait_until(stage, || {
+                run.stage(stage)["started_at"].is_string() || run.view()["finished_at"].is_string()
+            });
+            cutover.kill();
+            cutover.resume();
+        }
+        run.succeeds();
+        assert!((0..20).all(|_| shop.get("/") == strategy) && shop.containers().len() == 2);
+    }
+    assert_eq!(load.finish().len(), 4);
+    assert_eq!(cutover.json("releases shop")["total"], 4);
+}
+
+#[test]
+fn sigterm_leaves_a_long_run_to_the_next_start_and_a_caddy_restart_does_it_no_harm() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("old").succeeds();
+    shop.pipeline(GATE_BEFORE_SWITCH);
+    let run = shop.ship("new");
+    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    let database = format!("'sqlite:{}'", cutover.path("data/cutover.db").display());
+    assert_has(
+        cutover.fails(&format!("serve --data elsewhere --database-url {database}")),
+        "another Cutover is already using it",
+    );
+
+    cutover.terminate();
+    docker(&["restart", &cutover.listed("ps", "cutover.server")[0]]);
+    shop.comes_to_serve("old");
+    cutover.resume();
+    wait_until("the stage to begin again", || {
+        !cutover.listed("ps -a", "cutover.job").contains(&job)
+    });
+    run.open("gate").succeeds();
+    assert_eq!(shop.get("/"), "new");
+}
+
+#[test]
+fn a_cancel_stops_a_build_and_lets_a_migration_finish() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    let marker = format!("sleep 9{}", cutover.port);
+    let is_building =
+        || Command::new("pgrep").args(["-xf", &marker]).output().unwrap().status.success();
+    shop.dockerfile(&format!("RUN {marker}"));
+    let run = shop.ship("v1");
+    wait_until("the build", is_building);
+    cutover.ok("cancel shop");
+    run.ends("cancelled");
+    wait_until("the build's process to end", || !is_building());
+
+    shop.dockerfile("").pipeline("service: {migrate: 'until [ -e /open ]; do sleep 0.05; done'}");
+    let run = shop.ship("v2");
+    run.reaches("migrate");
+    cutover.ok("cancel shop");
+    cutover.open_gate("cutover.role=migrate");
+    run.ends("cancelled");
+    assert_eq!(
+        (run.stage("migrate")["state"].take(), shop.containers().len()),
+        (json!("succeeded"), 0)
+    );
+}
+
+/// A small file system, for as long as this lives.
+struct SmallDisk(String);
+
+fn as_root(script: &str) {
+    let line = "if [ $(id -u) = 0 ]; then sh -ec \"$0\"; else sudo -n sh -ec \"$0\"; fi";
+    output(Command::new("sh").args(["-c", line, script]));
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        as_root(&format!("umount -l {0}; rmdir {0}", self.0));
+    }
+}
+
+#[test]
+fn on_a_full_disk_no_push_is_acknowledged_and_lost_and_the_run_goes_on_afterwards() {
+    let disk = SmallDisk(tempfile::tempdir().unwrap().keep().display().to_string());
+    as_root(&format!("mount -t tmpfs -o size=24m tmpfs {}", disk.0));
+    let cutover = Cutover::bare(&["--database-url", &format!("sqlite:{}/db", disk.0)]);
+    cutover.add_server("local", cutover.http_port);
+    let shop = cutover.app("shop", "");
+    shop.ship("old").succeeds();
+    shop.pipeline(GATE_BEFORE_SWITCH);
+    let run = shop.ship("new");
+    run.reaches("gate");
+
+    // SQLite writes over its own log until that is used up, so the disk is full only once a write has failed.
+    let filler = format!("{}/filler", disk.0);
+    std::fs::write(&filler, vec![0; 24 << 20]).unwrap_err();
+    wait_until("a write to fail", || shop.hook("ping", &json!({})).status == 500);
+    let push = shop.pipeline("").push("refused");
+    assert_eq!(shop.hook("push", &push).status, 500);
+    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    run.open("gate");
+    wait_until("the run to be held up", || {
+        cutover.own_log().contains("is held up")
+            && !cutover.listed("ps -a", "cutover.job").contains(&job)
+    });
+    assert!(["old", "new"].contains(&shop.get("/").as_str()));
+
+    std::fs::remove_file(filler).unwrap();
+    wait_until("the run to end", || {
+        cutover.listed("ps", "cutover.job").iter().for_each(|job| cutover.open_in(job));
+        run.state() == "succeeded"
+    });
+    shop.deliver(&push).succeeds();
+    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("refused", 1));
+}
