@@ -117,6 +117,8 @@ fn a_mix_release_is_built_migrated_and_run_as_two_nodes_at_once() {
             .arg(&app.work),
     );
     app.pipeline("service: {keep_warm: true}\nstages: {build: {image: cutover-test/elixir}}");
+    // Each build makes up a cookie of its own, and the two nodes are to speak to each other.
+    cutover.ok("env set my-app RELEASE_COOKIE=shared");
     assert_has(app.ship("v1").succeeds().log(), "| Greeter has no database to migrate");
     assert_eq!(app.get("/"), "Hello from my_app_blue@127.0.0.1");
     let setting = |name: &str| cutover.ok(&format!("app exec my-app printenv {name}"));

@@ -68,7 +68,7 @@ impl Repo {
 
     /// Makes the app a systemd service, with these further settings.
     pub fn as_systemd(&self, service: &str) {
-        self.dockerfile("RUN install -m 4755 /bin/server /app/");
+        self.dockerfile("RUN cp /bin/server /app/ && chmod 4755 /app/server");
         self.pipeline(&format!("extends: systemd\nservice: {{command: ./server, {service}}}"));
     }
 
