@@ -59,7 +59,8 @@ fn a_canary_is_judged_by_its_errors_and_its_latency() {
     let run = shop.ship("errors");
     held(&run);
     wait_until("the verdict", || {
-        (0..20).map(|_| shop.visit("/")).count() > 0 && run.state() != "running"
+        (0..20).for_each(|_| drop(shop.visit("/")));
+        run.state() != "running"
     });
     let reason = run.ends("failed");
     assert!(
