@@ -1,3 +1,12 @@
+DROP TABLE cache_entries;
+DROP TABLE disk_readings;
+DROP TABLE readings;
+DROP TABLE health_results;
+DROP TABLE webhooks;
+DROP TABLE events;
+DROP TABLE counters;
+DROP TABLE audit;
+DROP TABLE grants;
 DROP TABLE reports;
 DROP TABLE deliveries;
 DROP TABLE releases;

@@ -10,7 +10,8 @@ CREATE TABLE tenants (
     id TEXT PRIMARY KEY,
     created_at BIGINT NOT NULL,
     updated_at BIGINT NOT NULL,
-    name TEXT NOT NULL UNIQUE
+    name TEXT NOT NULL UNIQUE,
+    allow_private BIGINT NOT NULL
 );
 
 CREATE TABLE tokens (
@@ -19,6 +20,8 @@ CREATE TABLE tokens (
     updated_at BIGINT NOT NULL,
     tenant_id TEXT NOT NULL REFERENCES tenants (id),
     name TEXT NOT NULL,
+    role TEXT NOT NULL,
+    expires_at BIGINT,
     hash TEXT NOT NULL UNIQUE,
     UNIQUE (tenant_id, name)
 );
@@ -36,7 +39,8 @@ CREATE TABLE servers (
     https_port BIGINT NOT NULL,
     first_port BIGINT NOT NULL,
     caddy TEXT NOT NULL,
-    route_dir TEXT NOT NULL
+    route_dir TEXT NOT NULL,
+    https TEXT NOT NULL
 );
 
 CREATE TABLE apps (
@@ -59,6 +63,8 @@ CREATE TABLE apps (
     triggers TEXT NOT NULL,
     strategy TEXT,
     live TEXT,
+    last_health TEXT,
+    certificates TEXT NOT NULL,
     secrets_changed_at BIGINT,
     first_tip TEXT
 );
@@ -226,3 +232,102 @@ CREATE TABLE reports (
 );
 CREATE INDEX reports_by_lane ON reports (lane, target, id);
 CREATE INDEX reports_by_subject ON reports (app_id, commit_sha, context);
+
+CREATE TABLE grants (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    server_id TEXT NOT NULL REFERENCES servers (id) ON DELETE CASCADE,
+    UNIQUE (tenant_id, server_id)
+);
+
+CREATE TABLE audit (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    actor TEXT NOT NULL,
+    action TEXT NOT NULL,
+    fields TEXT NOT NULL
+);
+CREATE INDEX audit_by_tenant ON audit (tenant_id, id);
+
+CREATE TABLE counters (
+    name TEXT PRIMARY KEY,
+    value BIGINT NOT NULL
+);
+
+CREATE TABLE events (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    sequence BIGINT NOT NULL,
+    kind TEXT NOT NULL,
+    subject TEXT NOT NULL,
+    run_id TEXT,
+    message TEXT NOT NULL
+);
+CREATE INDEX events_by_tenant ON events (tenant_id, id);
+CREATE UNIQUE INDEX events_in_order ON events (tenant_id, sequence);
+
+CREATE TABLE webhooks (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    name TEXT NOT NULL,
+    host TEXT NOT NULL,
+    format TEXT NOT NULL,
+    events TEXT NOT NULL,
+    sealed TEXT NOT NULL,
+    position BIGINT NOT NULL,
+    attempts BIGINT NOT NULL,
+    retry_at BIGINT,
+    last_error TEXT,
+    UNIQUE (tenant_id, name)
+);
+
+CREATE TABLE health_results (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    instance TEXT NOT NULL,
+    ok BIGINT NOT NULL,
+    detail TEXT NOT NULL
+);
+CREATE INDEX health_results_by_app ON health_results (app_id, id);
+
+CREATE TABLE readings (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    app_id TEXT NOT NULL REFERENCES apps (id) ON DELETE CASCADE,
+    millis BIGINT NOT NULL,
+    cpu BIGINT NOT NULL,
+    memory_bytes BIGINT NOT NULL,
+    requests BIGINT NOT NULL,
+    errors BIGINT NOT NULL,
+    p95_ms BIGINT NOT NULL
+);
+CREATE INDEX readings_by_app ON readings (app_id, id);
+CREATE INDEX readings_by_age ON readings (created_at);
+
+CREATE TABLE disk_readings (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    tenant_id TEXT NOT NULL REFERENCES tenants (id),
+    server_id TEXT NOT NULL REFERENCES servers (id) ON DELETE CASCADE,
+    free_megabytes BIGINT NOT NULL
+);
+CREATE INDEX disk_readings_by_server ON disk_readings (server_id, id);
+
+-- The entries in the builder's cache that Cutover's builds made.
+CREATE TABLE cache_entries (
+    id TEXT PRIMARY KEY
+);

@@ -1,6 +1,13 @@
 //! Cutover: `git push`, and the new version is live with no request lost.
 //!
-//! `docs/architecture.md` has a map of the modules, and the rule for what may import what.
+//! As a library, it is the `cutover` program with room for more. [`Cutover`] builds the program,
+//! an [`Extension`] adds to it, and [`Client`] drives one that is running.
+//!
+//! ```no_run
+//! fn main() -> std::process::ExitCode {
+//!     cutover::Cutover::new().name("shipyard").main()
+//! }
+//! ```
 
 mod cli;
 mod control;
@@ -10,8 +17,8 @@ mod host;
 mod model;
 mod pipeline;
 mod router;
+mod runner;
 mod runtime;
-mod serve;
 mod source;
 mod stages;
 mod store;
@@ -19,9 +26,14 @@ mod strategy;
 mod web;
 mod workers;
 
-use std::process::ExitCode;
-
-/// Runs the `cutover` command line. Call it from `main`, before any thread is started.
-pub fn main() -> ExitCode {
-    cli::main(serve::serve)
-}
+pub use anyhow::{Error, Result};
+pub use async_trait::async_trait;
+pub use model::Seat;
+pub use runner::{
+    Client, Command, Cutover, Extension, Invocation, Registry, ReleaseSummary, RunSummary,
+};
+pub use stages::probe::{Answer, HealthCheck, Probe};
+pub use stages::{Context as StageContext, Fault, Outcome, Stage};
+pub use store::{Database, Migration};
+pub use strategy::{Change, Strategy, Wave};
+pub use workers::{Worker, WorkerContext};

@@ -1,3 +1,3 @@
 fn main() -> std::process::ExitCode {
-    cutover::main()
+    cutover::Cutover::new().main()
 }

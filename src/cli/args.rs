@@ -2,33 +2,28 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Subcommand};
 
-use super::{apps, lists, notify, pipeline, runs, servers, variables};
+use super::{access, apps, domains, events, lists, notify, pipeline, runs, servers, variables};
 use crate::control::Installation;
 use crate::host::{Host, Local};
-use crate::model::Period;
 
-const DEFAULT_ADDRESS: &str = "127.0.0.1:8700";
-pub const GIT_TIMEOUT: Period = Period::seconds(60);
-
-/// git push, and the new version is live with no request lost
-#[derive(Parser)]
-#[command(name = "cutover", version)]
-pub struct Arguments {
-    #[command(subcommand)]
-    pub command: Option<Command>,
-    #[command(flatten, next_help_heading = "Options of `serve`, which is the default command")]
-    pub serve: ServeOptions,
-    #[command(flatten, next_help_heading = "Global options")]
-    pub global: Global,
-}
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:8700";
 
 #[derive(Args)]
 pub struct Global {
     /// The data folder [default: /var/lib/cutover for root, else ~/.local/share/cutover]
     #[arg(long, global = true, env = "CUTOVER_DATA", value_name = "DIR")]
     data: Option<PathBuf>,
+    /// sqlite:PATH, postgres://… or memory [default: SQLite in the data folder]
+    #[arg(
+        long,
+        global = true,
+        env = "CUTOVER_DATABASE_URL",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
+    pub database_url: Option<String>,
     /// Where Cutover is [default: where the one with this data folder listens]
     #[arg(long, global = true, env = "CUTOVER_URL")]
     url: Option<String>,
@@ -57,36 +52,17 @@ impl Global {
     }
 }
 
-#[derive(Args)]
-pub struct ServeOptions {
-    /// The address for webhooks and the API
-    #[arg(long, env = "CUTOVER_LISTEN", default_value = DEFAULT_ADDRESS, value_name = "ADDRESS")]
-    pub listen: String,
-    /// sqlite:PATH, postgres://… or memory [default: SQLite in the data folder]
-    #[arg(long, env = "CUTOVER_DATABASE_URL", hide_env_values = true, value_name = "URL")]
-    pub database_url: Option<String>,
-    /// Where forges and people reach Cutover [default: the address that it listens on]
-    #[arg(long, env = "CUTOVER_PUBLIC_URL", value_name = "URL")]
-    pub public_url: Option<String>,
-    /// Where to build: a Docker address, or a server's name [default: this machine's Docker]
-    #[arg(long, env = "CUTOVER_BUILDER", value_name = "ADDRESS_OR_SERVER")]
-    pub builder: Option<String>,
-    /// How long a git server may stay silent
-    #[arg(long, env = "CUTOVER_GIT_TIMEOUT", default_value_t = GIT_TIMEOUT, value_name = "DURATION")]
-    pub git_timeout: Period,
-}
-
 #[derive(Subcommand)]
 pub enum Command {
-    /// Receive pushes and run their pipelines
-    #[command(visible_aliases = ["start", "run"])]
-    Serve(ServeOptions),
     /// Add, check and remove the servers that apps run on
     #[command(subcommand)]
     Server(servers::Command),
     /// Add and change apps, and look into those that run
     #[command(subcommand)]
     App(apps::Command),
+    /// Add and remove an app's domains
+    #[command(subcommand)]
+    Domain(domains::Command),
     /// Set an app's variables
     #[command(subcommand)]
     Env(variables::EnvCommand),
@@ -119,6 +95,23 @@ pub enum Command {
         #[arg(short, long)]
         follow: bool,
     },
+    /// List or follow what has happened
+    Events(events::EventOptions),
+    /// Send events to Slack, Discord or any URL
+    #[command(subcommand)]
+    Webhook(events::WebhookCommand),
+    /// List who changed what
+    Audit(lists::PageOptions),
+    /// Add tenants, and grant them servers
+    #[command(subcommand)]
+    Tenant(access::TenantCommand),
+    /// Make and revoke API tokens
+    #[command(subcommand)]
+    Token(access::TokenCommand),
+    /// Show each worker's last run
+    Workers,
+    /// Check the store, Docker, each server and each extension
+    Health,
     /// Check, draw or try a pipeline file, with no server
     #[command(subcommand)]
     Pipeline(pipeline::Command),

@@ -87,8 +87,11 @@ impl Client {
         let token = global.token.clone().map_or_else(|| std::fs::read_to_string(&file), Ok).map_err(|error| {
             anyhow!("cannot read {} ({error}): start `cutover serve` first, or set CUTOVER_DATA or CUTOVER_TOKEN", file.display())
         })?;
-        let url = global.url();
-        Ok(Self { http: http_client(&url)?, url, token: token.trim().into(), json: global.json })
+        Self::at(&global.url(), &token, global.json)
+    }
+
+    pub fn at(url: &str, token: &str, json: bool) -> Result<Self> {
+        Ok(Self { http: http_client(url)?, url: url.into(), token: token.trim().into(), json })
     }
 
     pub fn call(&self, method: Method, path: &[&str]) -> Call<'_> {
@@ -127,16 +130,21 @@ impl Call<'_> {
 
     /// Hands over each frame of an answer that is sent as it comes.
     pub async fn frames(self, mut take: impl FnMut(Frame) -> Result<()>) -> Result<()> {
+        let read = |line: &str| match serde_json::from_str(line)? {
+            Frame::Error(error) => bail!(error),
+            frame => take(frame),
+        };
+        self.lines(read).await
+    }
+
+    pub async fn lines(self, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
         let bytes = send(&self.client.url, self.request?)
             .await?
             .bytes_stream()
             .map_err(std::io::Error::other);
         let mut lines = StreamReader::new(bytes).lines();
         while let Some(line) = lines.next_line().await.context("the connection to Cutover broke")? {
-            match serde_json::from_str(&line)? {
-                Frame::Error(error) => bail!(error),
-                frame => take(frame)?,
-            }
+            take(&line)?;
         }
         Ok(())
     }

@@ -5,10 +5,10 @@ use clap::Args;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::client::Client;
+use super::client::{Call, Client};
 use super::output::{age, commit, or_dash, state, table, took, version};
 use crate::control::views::{AppView, ServerView, Status};
-use crate::model::{Delivery, Page, Release, Run, Timestamp};
+use crate::model::{Delivery, Page, Release, Run, Timestamp, WorkerStatus};
 
 #[derive(Args, Serialize)]
 pub struct PageOptions {
@@ -27,8 +27,17 @@ impl PageOptions {
         path: &[&str],
         table: impl FnOnce(&[T]) -> String,
     ) -> Result<()> {
+        self.show_call(client.get(path), path[path.len() - 1], table).await
+    }
+
+    pub async fn show_call<T: DeserializeOwned>(
+        &self,
+        call: Call<'_>,
+        what: &str,
+        table: impl FnOnce(&[T]) -> String,
+    ) -> Result<()> {
         let present = |page: &Page<T>| match (&page.items[..], &page.next_cursor) {
-            ([], _) => format!("No {} yet.", path[path.len() - 1]),
+            ([], _) => format!("No {what} yet."),
             (items, None) => table(items),
             (items, Some(cursor)) => format!(
                 "{}\n{} of {}. For more: --cursor {cursor}",
@@ -37,7 +46,7 @@ impl PageOptions {
                 page.total
             ),
         };
-        client.get(path).query(self).show(present).await.map(drop)
+        call.query(self).show(present).await.map(drop)
     }
 }
 
@@ -122,6 +131,25 @@ pub async fn deliveries(client: &Client, list: &History) -> Result<()> {
     list.show(client, "deliveries", |all| table(header, all.iter().map(row))).await
 }
 
+pub async fn workers(client: &Client) -> Result<()> {
+    let row = |worker: &WorkerStatus| {
+        let every =
+            humantime::format_duration(std::time::Duration::from_millis(worker.interval_ms));
+        let last =
+            if worker.running { "running".into() } else { or_dash(worker.last_run_at.map(age)) };
+        [
+            worker.name.clone(),
+            every.to_string(),
+            last,
+            worker.last_error.clone().unwrap_or_default(),
+        ]
+    };
+    let present = |page: &Page<WorkerStatus>| {
+        table(["WORKER", "EVERY", "LAST RUN", "ERROR"], page.items.iter().map(row))
+    };
+    client.get(&["workers"]).show(present).await.map(drop)
+}
+
 pub fn server_table(servers: &[ServerView]) -> String {
     let row = |ServerView { server, running, queued, .. }: &ServerView| {
         [
@@ -146,11 +174,12 @@ pub fn app_table(apps: &[AppView]) -> String {
                     ""
                 },
             commit(view.live_release.as_ref().and_then(|release| release.commit_sha.as_ref())),
+            or_dash(view.app.health().map(|health| health.state)),
             or_dash(view.last_run.as_ref().map(|run| format!("{} {}", run.kind, state(run)))),
             or_dash(view.url.as_ref()),
         ]
     };
-    table(["APP", "LIVE", "COMMIT", "LAST RUN", "URL"], apps.iter().map(row))
+    table(["APP", "LIVE", "COMMIT", "HEALTH", "LAST RUN", "URL"], apps.iter().map(row))
 }
 
 pub async fn status(client: &Client, app: Option<&str>) -> Result<()> {
@@ -186,6 +215,7 @@ fn app_details(view: &AppView) -> String {
             "slot",
             live.slot.map_or("none: the app is stopped".into(), |slot| slot.to_string()),
         ));
+        rows.extend(view.app.health().map(|health| ("health", health.state.to_string())));
         rows.extend(live.watch.map(|watch| ("watched", left(watch.until))));
         rows.extend(live.standby.map(|warm| {
             (

@@ -1,70 +1,38 @@
-//! The command line. All of it but `serve`, `pipeline` and `notify` is a client of the API.
+//! The commands that are clients of the API, and `pipeline` and `notify`, which need no token.
 
+mod access;
 mod apps;
 mod args;
-mod client;
+pub mod client;
+mod domains;
+mod events;
 mod follow;
-mod input;
+pub mod input;
 mod instances;
 mod lists;
 mod notify;
-mod output;
+pub mod output;
 mod pipeline;
-mod runs;
+pub mod runs;
 mod servers;
 mod variables;
 
-use std::io::IsTerminal;
-use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
-pub use args::ServeOptions;
-use args::{Arguments, Command};
-use clap::Parser;
+pub use args::{Command, DEFAULT_ADDRESS, Global};
 use client::Client;
-use tracing_subscriber::EnvFilter;
 
-use crate::source;
+use crate::stages::Parts;
 
-/// `serve` is handed in, because it starts the web server, which is in this module's own row.
-pub fn main(serve: impl AsyncFnOnce(&Path, ServeOptions) -> Result<()>) -> ExitCode {
-    let Arguments { global, command, serve: bare } = Arguments::parse();
-    let command = command.unwrap_or(Command::Serve(bare));
-    let run = || {
-        if let Command::Serve(options) = &command {
-            source::configure(options.git_timeout.0)?;
-            let filter = EnvFilter::try_from_env("CUTOVER_LOG")
-                .unwrap_or_else(|_| "warn,cutover=info,sqlx=error,warp=off,russh=error".into());
-            let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
-            log.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
-        } else {
-            source::configure(args::GIT_TIMEOUT.0)?;
-        }
-        let runtime = tokio::runtime::Runtime::new()?;
-        let code = runtime.block_on(dispatch(&global, command, serve));
-        // A fetch from a silent server cannot be interrupted, and must not hold up the exit.
-        runtime.shutdown_background();
-        code
-    };
-    run().unwrap_or_else(|error| {
-        output::complain("error", &format!("{error:#}"));
-        ExitCode::FAILURE
-    })
-}
-
-async fn dispatch(
-    global: &args::Global,
-    command: Command,
-    serve: impl AsyncFnOnce(&Path, ServeOptions) -> Result<()>,
-) -> Result<ExitCode> {
+pub async fn dispatch(global: &Global, command: Command, parts: Parts) -> Result<ExitCode> {
     let client = || Client::new(global);
     match command {
-        Command::Serve(options) => serve(&global.data_dir(), options).await?,
-        Command::Pipeline(command) => return pipeline::run(command, global.json).await,
+        Command::Pipeline(command) => return pipeline::run(command, global.json, parts).await,
         Command::Notify(options) => return notify::run(global, options).await,
         Command::Server(command) => return servers::run(&client()?, command).await,
         Command::App(command) => return apps::run(&client()?, command).await,
+        Command::Domain(command) => domains::run(&client()?, command).await?,
         Command::Env(command) => variables::env(&client()?, command).await?,
         Command::Secret(command) => variables::secret(&client()?, command).await?,
         Command::Deploy(options) => return runs::deploy(&client()?, options).await,
@@ -77,6 +45,15 @@ async fn dispatch(
         Command::Releases(list) => lists::releases(&client()?, &list).await?,
         Command::Deliveries(list) => lists::deliveries(&client()?, &list).await?,
         Command::Status { app } => lists::status(&client()?, app.as_deref()).await?,
+        Command::Events(options) => events::events(&client()?, options).await?,
+        Command::Webhook(command) => events::webhook(&client()?, command).await?,
+        Command::Audit(page) => events::audit(&client()?, page).await?,
+        Command::Tenant(command) => access::tenant(&client()?, command).await?,
+        Command::Token(command) => access::token(&client()?, command).await?,
+        Command::Workers => lists::workers(&client()?).await?,
+        Command::Health => {
+            return servers::show_diagnosis("Cutover", client()?.get(&["health"])).await;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }

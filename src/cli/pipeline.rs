@@ -10,7 +10,7 @@ use super::output::print;
 use super::{follow, input};
 use crate::control::trial::Trial;
 use crate::pipeline::{self, Mistakes, Pipeline, draw};
-use crate::stages::read_pipeline;
+use crate::stages::{Parts, read_pipeline};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -44,12 +44,14 @@ impl File {
     }
 
     /// Prints the file's warnings and mistakes as it goes.
-    fn compile(&self) -> Result<Pipeline> {
+    fn compile(&self, parts: &Parts) -> Result<Pipeline> {
         let compiled = match self.file.is_dir() {
-            true => read_pipeline(&self.file, "", None),
-            false => {
-                Ok(pipeline::compile(&self.file.to_string_lossy(), &input::bytes(&self.file)?)?)
-            }
+            true => read_pipeline(&self.file, "", None, &parts.vocabulary()),
+            false => Ok(pipeline::compile(
+                &self.file.to_string_lossy(),
+                &input::bytes(&self.file)?,
+                &parts.vocabulary(),
+            )?),
         };
         let compiled = compiled?;
         if !compiled.warnings.is_empty() {
@@ -59,8 +61,8 @@ impl File {
     }
 }
 
-pub async fn run(command: Command, json: bool) -> Result<ExitCode> {
-    match carry_out(command, json).await.map_err(anyhow::Error::downcast::<Mistakes>) {
+pub async fn run(command: Command, json: bool, parts: Parts) -> Result<ExitCode> {
+    match carry_out(command, json, parts).await.map_err(anyhow::Error::downcast::<Mistakes>) {
         Err(Ok(mistakes)) => {
             eprintln!("{}", mistakes.text);
             Ok(ExitCode::FAILURE)
@@ -70,24 +72,26 @@ pub async fn run(command: Command, json: bool) -> Result<ExitCode> {
     }
 }
 
-async fn carry_out(command: Command, json: bool) -> Result<ExitCode> {
+async fn carry_out(command: Command, json: bool, parts: Parts) -> Result<ExitCode> {
     print(&match command {
         Command::Check(file) | Command::Graph { file, .. } if json => {
-            serde_json::to_string_pretty(&file.compile()?)?
+            serde_json::to_string_pretty(&file.compile(&parts)?)?
         }
         Command::Check(file) => {
-            format!("The pipeline is fine: {} stages.", file.compile()?.steps.len())
+            format!("The pipeline is fine: {} stages.", file.compile(&parts)?.steps.len())
         }
-        Command::Graph { file, mermaid: false } => draw::text(&file.compile()?),
-        Command::Graph { file, mermaid: true } => draw::mermaid(&file.compile()?),
+        Command::Graph { file, mermaid: false } => draw::text(&file.compile(&parts)?),
+        Command::Graph { file, mermaid: true } => draw::mermaid(&file.compile(&parts)?),
         Command::Schema => format!("{:#}", pipeline::json_schema()),
-        Command::Run(file) => return try_out(&file, json).await,
+        Command::Run(file) => return try_out(&file, json, parts).await,
     });
     Ok(ExitCode::SUCCESS)
 }
 
-async fn try_out(file: &File, json: bool) -> Result<ExitCode> {
-    let trial = Trial::start(file.compile()?, file.dir(), |name| std::env::var(name).ok()).await?;
+async fn try_out(file: &File, json: bool, parts: Parts) -> Result<ExitCode> {
+    let trial =
+        Trial::start(file.compile(&parts)?, file.dir(), parts, |name| std::env::var(name).ok())
+            .await?;
     // Ctrl-C cancels the run, which is then followed on until it has cleaned up.
     let cancel = async {
         tokio::signal::ctrl_c().await?;

@@ -13,7 +13,6 @@ use super::output::print;
 use super::{follow, input};
 use crate::control::requests::{Deploy, Rollback};
 use crate::control::views::{LogView, RunView};
-use crate::model::StrategyName;
 
 /// How long a followed run's server may be away, as it is while it restarts.
 const RESTART_TIME: Duration = Duration::from_secs(60);
@@ -38,7 +37,7 @@ pub struct DeployOptions {
     image: Option<String>,
     /// How traffic moves, for this deploy only
     #[arg(long)]
-    strategy: Option<StrategyName>,
+    strategy: Option<String>,
     /// A variable for this release only; repeat for several
     #[arg(long, value_name = "NAME=VALUE", value_parser = input::assignment)]
     env: Vec<(String, String)>,
@@ -95,7 +94,7 @@ impl Following {
     }
 }
 
-async fn next_lines(client: &Client, run: &str, after: u64, wait: bool) -> Result<LogView> {
+pub async fn next_lines(client: &Client, run: &str, after: u64, wait: bool) -> Result<LogView> {
     let deadline = Instant::now() + RESTART_TIME;
     loop {
         match client

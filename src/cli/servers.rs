@@ -7,23 +7,25 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use http::Method;
 
-use super::client::{Client, Refusal};
+use super::client::{Call, Client, Refusal};
 use super::input::{self, RemoveOptions};
 use super::lists::{self, PageOptions};
 use super::output::warn_of;
 use crate::control::requests::{NewServer, ServerChanges};
 use crate::control::views::{Diagnosis, Finding, ServerView};
-use crate::model::SshLogin;
+use crate::model::{Https, SshLogin};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Add this machine, or one over SSH, and start or join Caddy there
     Add(Box<AddOptions>),
-    /// Change how a server is signed in to
+    /// Change how a server is signed in to, or how it gets certificates
     Set {
         name: String,
         #[command(flatten)]
         login: Login,
+        #[command(flatten)]
+        https: HttpsOptions,
     },
     /// Look at each thing that a deploy to the server needs
     Check {
@@ -78,17 +80,50 @@ pub struct AddOptions {
     route_dir: Option<String>,
     #[command(flatten)]
     login: Login,
+    #[command(flatten)]
+    https: HttpsOptions,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "HTTPS (an empty value takes a setting away)")]
+pub struct HttpsOptions {
+    /// Where certificates come from [default: Let's Encrypt]
+    #[arg(long, value_name = "URL")]
+    acme_directory: Option<String>,
+    /// The address that the certificate authority is given
+    #[arg(long, value_name = "ADDRESS")]
+    acme_email: Option<String>,
+    /// The root certificate of a private ACME directory
+    #[arg(long, value_name = "FILE")]
+    acme_root: Option<String>,
+    /// Serve Cutover's own hooks and API on this domain. Only for the machine that it runs on
+    #[arg(long, value_name = "DOMAIN")]
+    cutover_domain: Option<String>,
+}
+
+impl HttpsOptions {
+    fn read(self) -> Result<Https> {
+        let Self { acme_directory, acme_email, acme_root, cutover_domain } = self;
+        let file = acme_root.as_deref().filter(|file| !file.is_empty()).map(std::path::Path::new);
+        Ok(Https {
+            acme_directory,
+            acme_email,
+            acme_root: input::credential(file)?.or(acme_root),
+            cutover_domain,
+        })
+    }
 }
 
 pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
     match command {
         Command::Add(options) => add(client, *options).await?,
-        Command::Set { name, login: Login { ssh, identity, host_key, accept_host_key } } => {
+        Command::Set { name, login: Login { ssh, identity, host_key, accept_host_key }, https } => {
             let changes = ServerChanges {
                 ssh,
                 identity: input::credential(identity.as_deref())?,
                 host_key,
                 accept_host_key,
+                https: https.read()?,
             };
             client
                 .call(Method::PATCH, &["servers", &name])
@@ -124,6 +159,7 @@ async fn add(client: &Client, options: AddOptions) -> Result<()> {
         caddy_admin,
         route_dir,
         login,
+        https,
     } = options;
     let Login { ssh, identity, host_key, accept_host_key } = login;
     let identity = input::credential(identity.as_deref())?;
@@ -139,6 +175,7 @@ async fn add(client: &Client, options: AddOptions) -> Result<()> {
         caddy_image,
         caddy_admin,
         route_dir,
+        https: https.read()?,
     };
     let added = |ServerView { server, .. }: &ServerView| {
         let pinned = server
@@ -185,20 +222,23 @@ async fn check(client: &Client, name: Option<String>) -> Result<ExitCode> {
     };
     let mut code = ExitCode::SUCCESS;
     for name in names {
-        let line = |Finding { subject, ok, detail }: &Finding| {
-            format!("\n  {:<4}  {subject:<7}  {detail}", if *ok { "ok" } else { "FAIL" })
-        };
-        let present = |diagnosis: &Diagnosis| {
-            name.clone() + &diagnosis.findings.iter().map(line).collect::<String>()
-        };
-        if !client
-            .post(&["servers", &name, "check"], &serde_json::json!({}))
-            .show(present)
+        if show_diagnosis(&name, client.post(&["servers", &name, "check"], &serde_json::json!({})))
             .await?
-            .ok
+            != ExitCode::SUCCESS
         {
             code = ExitCode::FAILURE;
         }
     }
     Ok(code)
+}
+
+pub async fn show_diagnosis(heading: &str, call: Call<'_>) -> Result<ExitCode> {
+    let present = |Diagnosis { findings, .. }: &Diagnosis| {
+        let width = findings.iter().map(|finding| finding.subject.len()).max().unwrap_or(0);
+        let line = |Finding { subject, ok, detail }: &Finding| {
+            format!("\n  {:<4}  {subject:<width$}  {detail}", if *ok { "ok" } else { "FAIL" })
+        };
+        heading.to_owned() + &findings.iter().map(line).collect::<String>()
+    };
+    Ok(if call.show(present).await?.ok { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -11,7 +11,7 @@ use crate::source::Location;
 const SHORTEST_POLL: Duration = Duration::from_secs(1);
 
 /// Sets an optional setting if it was given, and takes it away if it was given empty.
-fn set(
+pub fn set(
     field: &mut Option<String>,
     given: &Option<String>,
     check: fn(&str) -> Result<(), String>,
@@ -49,8 +49,7 @@ pub fn apply(
         given => app.poll = given.or(app.poll),
     }
     if let Some(strategy) = &settings.strategy {
-        app.strategy =
-            Some(strategy).filter(|name| !name.is_empty()).map(|name| name.parse()).transpose()?;
+        app.strategy = Some(strategy.clone()).filter(|name| !name.is_empty());
     }
     apply_registry(settings, credentials)?;
     apply_domains(settings, app)?;

@@ -9,6 +9,7 @@ use super::views::{AppView, PlacementView, SavedApp};
 use super::{Caller, Control, Problem, Result, app_settings};
 use crate::forge::Account;
 use crate::host::ProcessLog;
+use crate::host::reach::{OutOfReach, Reach};
 use crate::model::{
     App, Page, Paging, Placement, SecretKind, Server, Slot, Variables, credential, names,
 };
@@ -37,10 +38,12 @@ impl Control {
         let mut credentials =
             Variables::from([(credential::WEBHOOK_SECRET.into(), generated.clone())]);
         app_settings::apply(&settings, &mut app, &mut credentials)?;
+        self.permit(caller, &settings, &app).await?;
         let servers = self.chosen_servers(caller, &settings.servers).await?;
-        let warnings = survey(&mut app, &credentials, settings.accept_host_key).await?;
+        let warnings =
+            survey(&mut app, &credentials, caller.reach, settings.accept_host_key).await?;
 
-        let alone = self.adapters.arranging.lock().await;
+        let alone = self.adapters.arranging.write().await;
         if self.store.read().named::<App>(name).await?.is_some() {
             return Err(taken());
         }
@@ -73,15 +76,16 @@ impl Control {
         if settings.name.is_some() || !settings.servers.is_empty() {
             return Err(Problem::Invalid("an app's name and servers cannot be changed".into()));
         }
-        let alone = self.adapters.arranging.lock().await;
+        let alone = self.adapters.arranging.write().await;
         let before = self.own_app(caller, name).await?;
         let old_credentials = self.adapters.credentials(&before).await?;
         let (mut app, mut credentials) = (before.clone(), old_credentials.clone());
         app_settings::apply(&settings, &mut app, &mut credentials)?;
+        self.permit(caller, &settings, &app).await?;
         let moved = app.repo != before.repo || app.branch != before.branch;
         app.repo_host_key.take_if(|_| settings.accept_host_key);
         let warnings = match moved || settings.accept_host_key {
-            true => survey(&mut app, &credentials, settings.accept_host_key).await?,
+            true => survey(&mut app, &credentials, caller.reach, settings.accept_host_key).await?,
             false => Vec::new(),
         };
         let app = self.store_settings(&app, &credentials).await?;
@@ -103,11 +107,44 @@ impl Control {
         self.saved(app, &credentials, &settings, warnings).await
     }
 
+    /// Refuses the settings that only the program's parts, or the tenant's reach, rule out.
+    async fn permit(&self, caller: Caller, settings: &AppSettings, app: &App) -> Result<()> {
+        if let Some(strategy) = settings.strategy.as_ref().filter(|name| !name.is_empty()) {
+            self.adapters.parts.strategy(strategy)?;
+        }
+        if caller.reach == Reach::PublicOnly
+            && settings.network.as_ref().is_some_and(|name| !name.is_empty())
+        {
+            return Err(Problem::Forbidden(
+                "--network is only for a tenant that the operator allows private addresses".into(),
+            ));
+        }
+        let api = app.forge.as_ref().and_then(|link| link.api.as_ref()?.parse().ok());
+        let checked = match api {
+            Some(api) => caller.reach.check(&api).await,
+            None => Ok(()),
+        };
+        // A name that cannot be looked up for now is checked again at each use.
+        match checked.map_err(anyhow::Error::downcast::<OutOfReach>) {
+            Err(Ok(refusal)) => Err(refusal.to_string().into()),
+            _ => Ok(()),
+        }
+    }
+
     /// Stores the settings of `app`, and keeps what runs and other requests have written meanwhile.
     async fn store_settings(&self, app: &App, credentials: &Variables) -> Result<App> {
         let mut tx = self.store.begin().await?;
-        let App { env, triggers, live, secrets_changed_at, .. } = tx.lock(app.entity.id).await?;
-        let mut app = App { env, triggers, live, secrets_changed_at, ..app.clone() };
+        let App { env, triggers, live, secrets_changed_at, last_health, certificates, .. } =
+            tx.lock(app.entity.id).await?;
+        let mut app = App {
+            env,
+            triggers,
+            live,
+            secrets_changed_at,
+            last_health,
+            certificates,
+            ..app.clone()
+        };
         tx.save(&mut app).await?;
         tx.retry_reports_now(app.entity.id).await?;
         store_with(tx, &app, credentials).await.map(|()| app)
@@ -121,7 +158,7 @@ impl Control {
         servers.sort_by_key(|server| server.entity.id);
         servers.dedup();
         if servers.is_empty() {
-            servers = self.store.read().owned(caller.tenant).await?;
+            servers = self.store.read().usable_servers(caller.tenant).await?;
             match servers.len() {
                 0 => {
                     return Err(Problem::Conflict(
@@ -173,7 +210,8 @@ impl Control {
         mut warnings: Vec<String>,
     ) -> Result<SavedApp> {
         let view = self.app_view(app).await?;
-        let account = Account::of(&view.app, credentials);
+        let account =
+            Account::of(&view.app, credentials, self.adapters.reach(view.app.tenant_id).await?);
         let is_addressed =
             view.app.forge.as_ref().is_some_and(|link| link.repo.is_some() && link.api.is_some());
         if settings.forge_token.as_ref().is_some_and(|token| !token.is_empty()) && !is_addressed {
@@ -208,7 +246,7 @@ impl Control {
         let mut db = self.store.read();
         Ok(AppView {
             url: servers.first().and_then(|(server, _)| app.url(server)),
-            webhook_url: format!("{}/hooks/{}", self.public_url, app.name),
+            webhook_url: format!("{}/hooks/{}", self.adapters.public_url().await?, app.name),
             servers: servers.iter().map(placed).collect(),
             live_release: db.live_release(&app).await?,
             last_run: db.last_run(app.entity.id).await?,
@@ -237,7 +275,11 @@ impl Control {
 
 /// Stores the app's domains and credentials, and commits.
 async fn store_with(mut tx: Db, app: &App, credentials: &Variables) -> Result<()> {
+    let servers = tx.all::<Server>().await?;
     for domain in &app.domains {
+        if servers.iter().any(|server| server.https.cutover_domain.as_ref() == Some(domain)) {
+            return Err(Problem::Conflict(format!("the domain {domain} is Cutover's own")));
+        }
         if let Some(owner) =
             tx.domain_owner(domain).await?.filter(|owner| owner.entity.id != app.entity.id)
         {
@@ -256,22 +298,24 @@ async fn store_with(mut tx: Db, app: &App, credentials: &Variables) -> Result<()
 async fn survey(
     app: &mut App,
     credentials: &Variables,
+    reach: Reach,
     accept_host_key: bool,
 ) -> Result<Vec<String>> {
     let patience = if app.branch.is_empty() || accept_host_key { PATIENCE } else { GLANCE };
-    let mut heads = look(app, credentials, patience).await;
+    let mut heads = look(app, credentials, reach, patience).await;
     if let Some(UnknownHostKey(shown)) =
         heads.as_ref().err().and_then(|error| error.downcast_ref()).filter(|_| accept_host_key)
     {
         app.repo_host_key = Some(shown.clone());
-        heads = look(app, credentials, patience).await;
+        heads = look(app, credentials, reach, patience).await;
     }
     let Heads { default_branch, mut branches } = match heads {
         Ok(heads) => heads,
         Err(error)
             if app.branch.is_empty()
                 || app.repo.starts_with('/')
-                || error.is::<UnknownHostKey>() =>
+                || error.is::<UnknownHostKey>()
+                || error.is::<OutOfReach>() =>
         {
             return Err(Problem::Invalid(format!("{error:#}")));
         }
@@ -290,8 +334,13 @@ async fn survey(
         .collect())
 }
 
-async fn look(app: &App, credentials: &Variables, patience: Duration) -> anyhow::Result<Heads> {
-    let heads = async { Adapters::remote(app, credentials).await?.heads().await };
+async fn look(
+    app: &App,
+    credentials: &Variables,
+    reach: Reach,
+    patience: Duration,
+) -> anyhow::Result<Heads> {
+    let heads = async { Adapters::remote(app, credentials, reach).await?.heads().await };
     let silent = |_| {
         anyhow!(
             "the repository {} did not answer within {}s: check the URL",

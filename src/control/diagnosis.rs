@@ -6,27 +6,24 @@ use super::views::{Diagnosis, Finding};
 use super::{Caller, Control, Result};
 use crate::host::ProcessLog;
 use crate::host::survey::{self, Survey};
-use crate::model::RuntimeKind;
+use crate::model::{RuntimeKind, Server};
 use crate::router::{Caddy, Switching};
 
 const LEAST_FREE_MEGABYTES: u64 = 1024;
 
 impl Control {
     pub async fn check_server(&self, caller: Caller, name: &str) -> Result<Diagnosis> {
-        let (server, fleet) = (self.own_server(caller, name).await?, &self.adapters.fleet);
-        let mut findings = Vec::new();
-        let mut note = |subject: &str, found: anyhow::Result<String>| {
-            findings.push(Finding {
-                subject: subject.into(),
-                ok: found.is_ok(),
-                detail: found.unwrap_or_else(|error| format!("{error:#}")),
-            });
-        };
+        self.diagnose(&self.own_server(caller, name).await?).await
+    }
+
+    pub(super) async fn diagnose(&self, server: &Server) -> Result<Diagnosis> {
+        let (name, fleet, mut findings) = (&server.name, &self.adapters.fleet, Vec::new());
+        let mut note = |subject: &str, found| findings.push(Finding::new(subject, found));
         let login = server
             .ssh
             .as_ref()
             .map_or("this machine".into(), |login| format!("{login}, with root's rights"));
-        let host = fleet.host(&server)?;
+        let host = fleet.host(server)?;
         match Survey::of(&*host).await {
             Ok(Survey { system, architecture, has_docker, has_systemd, free_megabytes }) => {
                 note("login", Ok(login));
@@ -38,10 +35,7 @@ impl Control {
                     )),
                 );
                 let docker = async {
-                    fleet
-                        .runtime(&server, RuntimeKind::Container)
-                        .await
-                        .map(|_| "it answers".into())
+                    fleet.runtime(server, RuntimeKind::Container).await.map(|_| "it answers".into())
                 };
                 note(
                     "docker",
@@ -74,24 +68,24 @@ impl Control {
                 note(
                     "docker",
                     fleet
-                        .runtime(&server, RuntimeKind::Container)
+                        .runtime(server, RuntimeKind::Container)
                         .await
                         .map(|_| "it answers".into()),
                 );
             }
             Err(error) => {
                 note("login", Err(error));
-                return Ok(Diagnosis { ok: false, findings });
+                return Ok(Diagnosis::of(findings));
             }
         }
         let caddy =
-            self.adapters.publish(&server, &ProcessLog).await.map(|switching| match switching {
+            self.adapters.publish(server, &ProcessLog).await.map(|switching| match switching {
                 Switching::ByFile => {
                     format!("it answers on port {}, and follows the route files", server.http_port)
                 }
-                Switching::ByReload => Caddy::reload_warning(&server),
+                Switching::ByReload => Caddy::reload_warning(server),
             });
         note("caddy", caddy);
-        Ok(Diagnosis { ok: findings.iter().all(|finding| finding.ok), findings })
+        Ok(Diagnosis::of(findings))
     }
 }

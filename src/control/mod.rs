@@ -1,11 +1,16 @@
 //! What a user can ask for, each with its tenant check and its transaction.
 
+mod access;
 mod app_settings;
 mod apps;
+mod backup;
 mod diagnosis;
+mod domains;
+mod events;
 mod hooks;
 mod installation;
 mod instances;
+mod operations;
 mod problem;
 mod removal;
 pub mod requests;
@@ -17,41 +22,33 @@ pub mod views;
 
 use std::sync::Arc;
 
-pub use installation::Installation;
+pub use access::{Access, Caller};
+use futures_util::future::BoxFuture;
+pub use installation::{Home, Installation};
 pub use problem::{Problem, Result};
 
 use crate::engine::Engine;
-use crate::model::{App, Id, Run, Server, Tenant};
+use crate::model::{App, Run, Server};
 use crate::stages::Adapters;
-use crate::store::Store;
+use crate::store::{Database, Store};
+
+/// An extension's check of itself.
+pub type Vital = Box<dyn Fn(Database) -> BoxFuture<'static, anyhow::Result<()>> + Send + Sync>;
 
 pub struct Control {
     adapters: Arc<Adapters>,
     store: Store,
     engine: Arc<Engine>,
-    /// Where forges and people reach this Cutover, with no slash at the end.
-    public_url: String,
-}
-
-/// Who is asking. Another tenant's things do not exist for them.
-#[derive(Clone, Copy)]
-pub struct Caller {
-    tenant: Id<Tenant>,
+    vitals: Vec<(&'static str, Vital)>,
 }
 
 impl Control {
-    pub fn new(adapters: Arc<Adapters>, engine: Arc<Engine>, public_url: &str) -> Self {
-        let (store, public_url) = (adapters.store.clone(), public_url.trim_end_matches('/').into());
-        Self { adapters, store, engine, public_url }
-    }
-
-    pub async fn authenticate(&self, token: Option<&str>) -> Result<Caller> {
-        let token = token.ok_or(Problem::Unauthorized(
-            "send a token, as `Authorization: Bearer TOKEN`".into(),
-        ))?;
-        let known = self.store.read().token(token).await?;
-        let known = known.ok_or(Problem::Unauthorized("this token is not known here".into()))?;
-        Ok(Caller { tenant: known.tenant_id })
+    pub fn new(
+        adapters: Arc<Adapters>,
+        engine: Arc<Engine>,
+        vitals: Vec<(&'static str, Vital)>,
+    ) -> Self {
+        Self { store: adapters.store.clone(), adapters, engine, vitals }
     }
 
     async fn own_app(&self, caller: Caller, name: &str) -> Result<App> {
@@ -66,13 +63,15 @@ impl Control {
         })
     }
 
+    /// One that the tenant owns, or is granted.
     async fn own_server(&self, caller: Caller, name: &str) -> Result<Server> {
         let server = self
             .store
             .read()
-            .named::<Server>(name)
+            .usable_servers(caller.tenant)
             .await?
-            .filter(|server| server.tenant_id == caller.tenant);
+            .into_iter()
+            .find(|server| server.name == name);
         server.ok_or_else(|| {
             Problem::NotFound(format!("there is no server `{name}`: see `cutover server list`"))
         })

@@ -9,6 +9,8 @@ pub enum Problem {
     #[error("{0}")]
     Unauthorized(String),
     #[error("{0}")]
+    Forbidden(String),
+    #[error("{0}")]
     NotFound(String),
     /// The request is fine, but not as things stand.
     #[error("{0}")]

@@ -31,7 +31,7 @@ impl Control {
             })?;
         }
         // Its ports must not go to another app while its instances are still on them.
-        let _alone = self.adapters.arranging.lock().await;
+        let _alone = self.adapters.arranging.write().await;
         let mut tx = self.store.begin().await?;
         tx.lock(app.entity.id).await?;
         intake::withdraw(&mut tx, &app, None, "the app was removed").await?;
@@ -85,7 +85,7 @@ async fn clear(target: &Target<'_>, releases: &[Release], purge: bool) -> anyhow
         let crew = target.crew(latest).await?;
         crew.stop(&crew.runtime.seats(app).await?, latest.service.drain.0).await?;
         for release in own {
-            crew.runtime.discard(app, &release.artifact).await?;
+            crew.runtime.discard(app, &release.artifact.tag).await?;
         }
         crew.runtime.erase(app, purge).await?;
     }

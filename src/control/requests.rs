@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{ForgeKind, Period, SshLogin, StrategyName, Tls, Variables};
+use crate::model::{ForgeKind, Https, Period, Role, SshLogin, Tls, Variables, WebhookFormat};
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct NewServer {
     pub name: String,
@@ -20,19 +21,22 @@ pub struct NewServer {
     pub caddy_image: Option<String>,
     pub caddy_admin: Option<String>,
     pub route_dir: Option<String>,
+    pub https: Https,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ServerChanges {
     pub ssh: Option<SshLogin>,
     pub identity: Option<String>,
     pub host_key: Option<String>,
     pub accept_host_key: bool,
+    /// Empty text takes a setting away.
+    pub https: Https,
 }
 
 /// For adding an app and for changing one. Empty text takes an optional setting away.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AppSettings {
     /// Only when adding.
@@ -69,34 +73,66 @@ pub struct AppSettings {
 /// Values to set; `null` removes a variable.
 pub type VariableChanges = BTreeMap<String, Option<String>>;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SecretValue {
     pub value: String,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Deploy {
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     pub image: Option<String>,
-    pub strategy: Option<StrategyName>,
+    pub strategy: Option<String>,
     pub env: Variables,
     pub notes: Option<String>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Rollback {
     pub to: Option<u32>,
 }
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Exec {
     pub command: Vec<String>,
     pub server: Option<String>,
     /// Standard input, in Base64.
     pub input: String,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct NewTenant {
+    pub name: String,
+    pub allow_private: bool,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct TenantChanges {
+    pub allow_private: Option<bool>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct NewToken {
+    pub name: String,
+    pub tenant: Option<String>,
+    pub role: Option<Role>,
+    pub expires: Option<Period>,
+}
+
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct NewWebhook {
+    pub name: String,
+    pub url: String,
+    pub format: Option<WebhookFormat>,
+    pub events: Vec<String>,
+    pub secret: Option<String>,
 }

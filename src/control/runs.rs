@@ -19,6 +19,7 @@ impl Control {
     pub async fn deploy(&self, caller: Caller, app: &str, request: Deploy) -> Result<RunView> {
         let app = self.own_app(caller, app).await?;
         let Deploy { git_ref, image, strategy, env, notes } = request;
+        strategy.as_ref().map(|name| self.adapters.parts.strategy(name)).transpose()?;
         for (name, value) in &env {
             names::variable(name)?;
             names::value(name, value)?;

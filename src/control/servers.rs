@@ -5,7 +5,7 @@ use super::views::{ServerView, Status};
 use super::{Caller, Control, Problem, Result};
 use crate::host::survey::Survey;
 use crate::host::{self, Address, ProcessLog, UnpinnedKey};
-use crate::model::{self, Entity, Page, Paging, RuntimeKind, Server, names};
+use crate::model::{self, DiskReading, Entity, Https, Page, Paging, RuntimeKind, Server, names};
 use crate::router::{Caddy, Switching};
 
 const CADDY_IMAGE: &str = "caddy:2";
@@ -19,6 +19,7 @@ impl Control {
         if self.store.read().named::<Server>(&server.name).await?.is_some() {
             return Err(Problem::Conflict(format!("there is already a server `{}`", server.name)));
         }
+        self.apply_https(&mut server, &request.https).await?;
         let mut warnings = Vec::new();
         let set_up = async {
             self.equip(&mut server, request.accept_host_key, &mut warnings).await?;
@@ -104,6 +105,7 @@ impl Control {
             first_port,
             caddy,
             route_dir,
+            https: Https::default(),
         };
         match (ssh, identity) {
             (Some(_), Some(identity)) => self.store.seal_identity(&mut server, identity)?,
@@ -188,7 +190,16 @@ impl Control {
         changes: ServerChanges,
     ) -> Result<ServerView> {
         let mut server = self.own_server(caller, name).await?;
-        if server.ssh.is_none() {
+        let has_login = changes.ssh.is_some()
+            || changes.identity.is_some()
+            || changes.host_key.is_some()
+            || changes.accept_host_key;
+        if changes.https != Https::default() {
+            server = self.change_https(server, &changes.https).await?;
+        }
+        if !has_login {
+            return self.server_view(server).await;
+        } else if server.ssh.is_none() {
             return Err(format!("{name} is this machine, and has no login to change").into());
         }
         changes.host_key.as_deref().map(names::fingerprint).transpose()?;
@@ -216,7 +227,7 @@ impl Control {
         purge: bool,
         force: bool,
     ) -> Result<ServerView> {
-        let _alone = self.adapters.arranging.lock().await;
+        let _alone = self.adapters.arranging.write().await;
         let server = self.own_server(caller, name).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         if let Some(app) = apps.first() {
@@ -257,8 +268,17 @@ impl Control {
         caller: Caller,
         paging: Paging<Server>,
     ) -> Result<Page<ServerView>> {
-        let page = self.store.read().page(caller.tenant, &paging).await?;
+        let page = self.store.read().usable_server_page(caller.tenant, &paging).await?;
         Ok(page.with_items(self.server_views(page.items.clone()).await?))
+    }
+
+    pub async fn disk_readings(
+        &self,
+        caller: Caller,
+        name: &str,
+        paging: Paging<DiskReading>,
+    ) -> Result<Page<DiskReading>> {
+        Ok(self.store.read().page(self.own_server(caller, name).await?.entity.id, &paging).await?)
     }
 
     async fn server_views(&self, servers: Vec<Server>) -> Result<Vec<ServerView>> {
@@ -270,7 +290,7 @@ impl Control {
     }
 
     pub async fn status(&self, caller: Caller) -> Result<Status> {
-        let servers = self.store.read().owned(caller.tenant).await?;
+        let servers = self.store.read().usable_servers(caller.tenant).await?;
         let apps = self.store.read().owned(caller.tenant).await?;
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),

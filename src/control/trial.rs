@@ -8,14 +8,14 @@ use sha2::{Digest, Sha256};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Installation;
+use super::Home;
 use super::views::LogView;
 use crate::engine::{Engine, intake};
 use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState};
 use crate::pipeline::{Circumstances, Pipeline};
 use crate::source::local::WorkingCopy;
-use crate::stages;
-use crate::store::Store;
+use crate::stages::Parts;
+use crate::store::{CORE, MIGRATIONS, Store};
 
 pub struct Trial {
     store: Store,
@@ -30,12 +30,19 @@ impl Trial {
     pub async fn start(
         pipeline: Pipeline,
         dir: &Path,
+        parts: Parts,
         secret: impl Fn(&str) -> Option<String>,
     ) -> Result<Self> {
         let (copy, dir) = (WorkingCopy::around(dir)?, dir.canonicalize()?);
         let data = tempfile::tempdir()?;
-        let Installation { adapters, operator, .. } =
-            Installation::open(data.path(), Some("memory"), None, None).await?;
+        let home = Home {
+            data: data.path().into(),
+            database_url: Some("memory".into()),
+            secret_key: None,
+        };
+        let installation = home.open().await?;
+        installation.store.migrate_up(&[(CORE.into(), MIGRATIONS.into())]).await?;
+        let (adapters, operator) = installation.set_up(parts, None).await?;
         let mut app = App::new(operator, "working-copy", &copy.root.to_string_lossy(), "");
         app.dir = Some(
             dir.strip_prefix(&copy.root)?
@@ -73,7 +80,7 @@ impl Trial {
         tx.insert(&root).await?;
         tx.commit().await?;
 
-        let engine = Engine::new(adapters, stages::built_in());
+        let engine = Engine::new(adapters);
         let work =
             AbortOnDropHandle::new(tokio::spawn(engine.clone().work(CancellationToken::new())));
         Ok(Self { store, engine, run: run.entity.id, _work: work, _data: data })

@@ -1,11 +1,12 @@
 //! What the API answers with, where that is more than one entity.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{App, Id, LogLine, Release, Run, Server, StageRecord};
+use crate::model::{App, Id, LogLine, Release, Run, Server, StageRecord, Tenant, Token, Webhook};
 use crate::stages::facts::CanaryReport;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ServerView {
     #[serde(flatten)]
     pub server: Server,
@@ -16,7 +17,7 @@ pub struct ServerView {
     pub warnings: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct AppView {
     #[serde(flatten)]
     pub app: App,
@@ -29,7 +30,7 @@ pub struct AppView {
     pub forge_error: Option<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct PlacementView {
     pub name: String,
     /// One of each for each replica.
@@ -38,7 +39,7 @@ pub struct PlacementView {
 }
 
 /// An app that has just been added or changed.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct SavedApp {
     #[serde(flatten)]
     pub view: AppView,
@@ -48,7 +49,7 @@ pub struct SavedApp {
     pub warnings: Vec<String>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct RunView {
     #[serde(flatten)]
     pub run: Run,
@@ -57,7 +58,7 @@ pub struct RunView {
     pub canary: Option<CanaryReport>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct LogView {
     pub lines: Vec<LogLine>,
     /// The run has ended, and no line follows those already sent.
@@ -65,7 +66,7 @@ pub struct LogView {
     pub run: RunView,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub version: String,
     /// The value of the label `cutover.installation` on all that this Cutover makes in Docker.
@@ -74,27 +75,66 @@ pub struct Status {
     pub apps: Vec<AppView>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Diagnosis {
     pub ok: bool,
     pub findings: Vec<Finding>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Finding {
     pub subject: String,
     pub ok: bool,
     pub detail: String,
 }
 
-#[derive(Serialize, Deserialize)]
+impl Diagnosis {
+    pub fn of(findings: Vec<Finding>) -> Self {
+        Self { ok: findings.iter().all(|finding| finding.ok), findings }
+    }
+}
+
+impl Finding {
+    pub fn new(subject: &str, found: anyhow::Result<String>) -> Self {
+        Self {
+            subject: subject.into(),
+            ok: found.is_ok(),
+            detail: found.unwrap_or_else(|error| format!("{error:#}")),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct TenantView {
+    #[serde(flatten)]
+    pub tenant: Tenant,
+    pub servers: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct IssuedToken {
+    #[serde(flatten)]
+    pub details: Token,
+    /// It is never sent again.
+    pub token: String,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct SavedWebhook {
+    #[serde(flatten)]
+    pub webhook: Webhook,
+    /// Only when Cutover has just made it up. It is never sent again.
+    pub secret: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Removal {
     pub name: String,
     pub warnings: Vec<String>,
 }
 
 /// One line of an answer that is sent as it comes.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Frame {
     /// Of an instance's log.

@@ -228,7 +228,7 @@ impl Execution {
     }
 
     fn stage(&self, index: usize) -> Option<Arc<dyn Stage>> {
-        self.engine.stages.get(self.plan.steps[index].uses.as_str()).cloned()
+        self.engine.adapters.parts.stages.get(self.plan.steps[index].uses.as_str()).cloned()
     }
 
     fn context(&self, index: usize, out: Arc<dyn Output>) -> Context {

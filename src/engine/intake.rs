@@ -30,6 +30,7 @@ pub async fn rush(tx: &mut Db, app: &App, run: &mut Run) -> Result<()> {
     run.start();
     tx.insert(run).await?;
     tx.announce(Topic::Queue);
+    reports::event(tx, app, run, "started", "rolling back").await?;
     reports::of_run(tx, app, run, ReportState::Running, "rolling back").await
 }
 

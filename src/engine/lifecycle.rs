@@ -24,6 +24,16 @@ pub async fn claim(store: &Store, run: Id<Run>) -> Result<()> {
     if run.state != RunState::Pending || run.awaiting_approval || is_busy {
         return Ok(());
     }
+    if run.started_at.is_none() {
+        reports::event(
+            &mut tx,
+            &app,
+            &run,
+            "started",
+            run.commit_message.as_deref().unwrap_or("started"),
+        )
+        .await?;
+    }
     run.start();
     tx.save(&mut run).await?;
     tx.hold_turns(run.entity.id).await?;

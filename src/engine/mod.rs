@@ -22,7 +22,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::model::{Id, Run};
-use crate::stages::{Adapters, Registry};
+use crate::stages::Adapters;
 use crate::store::Topic;
 
 const MOST_CHECKS: u64 = 2;
@@ -33,15 +33,14 @@ const RETRY: Duration = Duration::from_secs(2);
 
 pub struct Engine {
     adapters: Arc<Adapters>,
-    stages: Registry,
     /// The runs that are being worked on, each with the signal that it has been cancelled.
     active: Mutex<HashMap<Id<Run>, CancellationToken>>,
     tasks: TaskTracker,
 }
 
 impl Engine {
-    pub fn new(adapters: Arc<Adapters>, stages: Registry) -> Arc<Self> {
-        Arc::new(Self { adapters, stages, active: Mutex::default(), tasks: TaskTracker::new() })
+    pub fn new(adapters: Arc<Adapters>) -> Arc<Self> {
+        Arc::new(Self { adapters, active: Mutex::default(), tasks: TaskTracker::new() })
     }
 
     fn active(&self) -> MutexGuard<'_, HashMap<Id<Run>, CancellationToken>> {

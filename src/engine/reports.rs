@@ -1,11 +1,12 @@
-//! What a forge is told about a run. Reports go to the outbox with the change that they tell of.
+//! What others are told about a run: reports to its forge, and events. Both are stored with the
+//! change that they tell of.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    App, Ending, Entity, ForgeKind, Report, ReportState, ReportTarget, Run, RunKind, RunState,
-    StageRecord, StageState, Timestamp,
+    App, Ending, Entity, ForgeKind, Happening, Report, ReportState, ReportTarget, Run, RunKind,
+    RunState, StageRecord, StageState, Timestamp, text,
 };
 use crate::store::{Db, Fact};
 
@@ -46,6 +47,19 @@ async fn post(
         last_error: None,
     };
     tx.post(&report).await
+}
+
+pub async fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) -> Result<()> {
+    let kind = if run.kind == RunKind::Rollback { RunKind::Deploy } else { run.kind };
+    let commit =
+        run.commit_sha.as_ref().map(|sha| format!("{}: ", sha.short())).unwrap_or_default();
+    let event = Happening::new(
+        app.tenant_id,
+        &app.name,
+        &format!("{kind}.{what}"),
+        commit + &text::headline(about),
+    );
+    tx.record(Happening { run_id: Some(run.entity.id), ..event }).await
 }
 
 pub async fn of_run(
@@ -116,6 +130,17 @@ pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &Ending) -> Re
         (_, Some(version)) => format!("v{version} is live"),
         (_, None) => "passed".into(),
     });
+    let went_back = run.kind == RunKind::Rollback && run.state == RunState::Succeeded;
+    let about =
+        if run.kind == RunKind::Stop && ending.reason.is_none() { "stopped" } else { &text };
+    event(
+        tx,
+        app,
+        run,
+        &if went_back { RunState::RolledBack } else { run.state }.to_string(),
+        about,
+    )
+    .await?;
     if tx.fact::<Deploying>(run.entity.id).await?.is_some() {
         post(tx, app, run, (ReportTarget::Deployment, app.name.clone()), ending.report, &text)
             .await?;

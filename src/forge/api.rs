@@ -1,12 +1,12 @@
 //! Requests to a forge's API, and what its refusals mean for a retry.
 
-use std::sync::LazyLock;
 use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
 use serde_json::Value;
 use url::Url;
 
+use crate::host::reach::Reach;
 use crate::model::{ForgeKind, ForgeLink, Timestamp, text};
 
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -15,14 +15,6 @@ const LARGEST_ANSWER: usize = 4 << 20;
 /// The wait that GitHub asks for when a limit is hit and no header says how long.
 const BLIND_WAIT: Duration = Duration::from_secs(60);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
-
-static CLIENT: LazyLock<reqwest::Result<reqwest::Client>> = LazyLock::new(|| {
-    reqwest::Client::builder()
-        .user_agent(concat!("cutover/", env!("CARGO_PKG_VERSION")))
-        .redirect(reqwest::redirect::Policy::none())
-        .timeout(PATIENCE)
-        .build()
-});
 
 pub enum Login {
     Token(String),
@@ -47,6 +39,7 @@ pub enum Refusal {
 
 pub struct Api {
     base: String,
+    reach: Reach,
     pub(super) repo: String,
     headers: Vec<(&'static str, String)>,
 }
@@ -54,6 +47,7 @@ pub struct Api {
 impl Api {
     pub(super) fn new(
         link: &ForgeLink,
+        reach: Reach,
         authorization: (&'static str, String),
     ) -> Result<Self, Refusal> {
         let (Some(base), Some(repo)) = (&link.api, &link.repo) else {
@@ -64,7 +58,7 @@ impl Api {
             headers.push(("accept", "application/vnd.github+json".into()));
             headers.push(("x-github-api-version", "2022-11-28".into()));
         }
-        Ok(Self { base: base.trim_end_matches('/').into(), repo: repo.clone(), headers })
+        Ok(Self { base: base.trim_end_matches('/').into(), reach, repo: repo.clone(), headers })
     }
 
     pub(super) async fn get(&self, path: &str) -> Result<Value, Refusal> {
@@ -101,12 +95,13 @@ impl Api {
         let unreachable = |error| {
             Refusal::Passing(format!("cannot reach {}: {:#}", self.base, anyhow::Error::new(error)))
         };
-        let client = CLIENT.as_ref().map_err(|error| Refusal::Passing(error.to_string()))?;
+        let client = self.reach.client().map_err(|error| Refusal::Passing(error.to_string()))?;
         let mut url = Url::parse(&format!("{}{path}", self.base))
             .map_err(|error| Refusal::Final(error.to_string()))?;
+        self.reach.check_literal(&url).map_err(|error| Refusal::Denied(error.to_string()))?;
         // A renamed repository redirects. The method and body go along; the token never leaves the host.
         for _ in 0..=MOST_REDIRECTS {
-            let mut request = client.request(method.clone(), url.clone());
+            let mut request = client.request(method.clone(), url.clone()).timeout(PATIENCE);
             for (name, value) in &self.headers {
                 request = request.header(*name, value);
             }

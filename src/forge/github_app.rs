@@ -14,6 +14,7 @@ use tokio::sync::Mutex;
 use super::api::Api;
 use super::github::GitHub;
 use super::{Forge, Refusal};
+use crate::host::reach::Reach;
 use crate::model::{ForgeLink, Timestamp};
 
 /// A token is not handed out for a clone that it might not outlive.
@@ -24,6 +25,7 @@ static TOKENS: Mutex<BTreeMap<Vec<u8>, (String, Timestamp)>> = Mutex::const_new(
 
 pub async fn installation_token(
     link: &ForgeLink,
+    reach: Reach,
     app_id: u64,
     key: &str,
 ) -> Result<String, Refusal> {
@@ -35,7 +37,7 @@ pub async fn installation_token(
             return Ok(token.clone());
         }
     }
-    let api = Api::new(link, GitHub.authorization(&web_token(app_id, key)?))?;
+    let api = Api::new(link, reach, GitHub.authorization(&web_token(app_id, key)?))?;
     let unexpected = || Refusal::Passing("GitHub's answer held no installation token".into());
     let installation = api.get(&format!("/repos/{}/installation", api.repo)).await?;
     let installation = installation["id"].as_u64().ok_or_else(unexpected)?;

@@ -46,6 +46,11 @@ pub(super) fn mac(key: &[u8], parts: &[&[u8]]) -> Vec<u8> {
     mac.finalize().into_bytes().to_vec()
 }
 
+/// As GitHub signs a webhook.
+pub fn signature(secret: &str, body: &[u8]) -> String {
+    format!("sha256={}", hex::encode(mac(secret.as_bytes(), &[body])))
+}
+
 pub(super) fn is_hex_mac(claimed: Option<&str>, secret: &str, signed: &[u8]) -> bool {
     let claimed = claimed.and_then(|claimed| hex::decode(claimed).ok());
     claimed.is_some_and(|claimed| claimed.ct_eq(&mac(secret.as_bytes(), &[signed])).into())

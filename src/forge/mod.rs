@@ -16,8 +16,9 @@ pub use api::Refusal;
 use api::{Api, Login};
 use async_trait::async_trait;
 pub use github::push_request;
-pub use hook::{Hook, Notice};
+pub use hook::{Hook, Notice, signature};
 
+use crate::host::reach::Reach;
 use crate::model::{App, ForgeKind, ForgeLink, Report, Variables, credential};
 
 #[async_trait]
@@ -92,17 +93,18 @@ pub struct Message {
 pub struct Account {
     link: ForgeLink,
     login: Login,
+    reach: Reach,
 }
 
 impl Account {
     /// `None` if the app has no forge, or nothing to sign in to it with.
-    pub fn of(app: &App, credentials: &Variables) -> Option<Self> {
+    pub fn of(app: &App, credentials: &Variables, reach: Reach) -> Option<Self> {
         let link = app.forge.clone()?;
         let login = match (link.github_app_id, credentials.get(credential::GITHUB_APP_KEY)) {
             (Some(id), Some(key)) => Login::GitHubApp { id, key: key.clone() },
             _ => Login::Token(credentials.get(credential::FORGE_TOKEN)?.clone()),
         };
-        Some(Self { link, login })
+        Some(Self { link, login, reach })
     }
 
     pub fn forge(&self) -> &'static dyn Forge {
@@ -113,13 +115,13 @@ impl Account {
         match &self.login {
             Login::Token(token) => Ok(token.clone()),
             Login::GitHubApp { id, key } => {
-                github_app::installation_token(&self.link, *id, key).await
+                github_app::installation_token(&self.link, self.reach, *id, key).await
             }
         }
     }
 
     async fn api(&self) -> Result<Api, Refusal> {
-        Api::new(&self.link, self.forge().authorization(&self.token().await?))
+        Api::new(&self.link, self.reach, self.forge().authorization(&self.token().await?))
     }
 
     pub async fn post_status(&self, message: &Message) -> Result<(), Refusal> {

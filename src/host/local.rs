@@ -133,6 +133,14 @@ impl Host for Local {
         Arc::new(Self)
     }
 
+    /// With no sudo, which a machine that only runs containers need not allow.
+    async fn free_megabytes(&self) -> Result<u64> {
+        let [program, arguments @ ..] = super::survey::DF;
+        super::survey::free_megabytes(
+            &tokio::process::Command::new(program).args(arguments).output().await?.stdout,
+        )
+    }
+
     fn is_root(&self) -> bool {
         std::fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0)
     }

@@ -3,6 +3,7 @@
 pub mod docker;
 pub mod http;
 mod local;
+pub mod reach;
 mod ssh;
 pub mod survey;
 
@@ -56,6 +57,14 @@ pub trait Host: Send + Sync {
 
     async fn read_file(&self, path: &Path) -> Result<Option<Vec<u8>>> {
         Ok(self.read_from(path, 0).await?.map(|(_, content)| content))
+    }
+
+    /// Under /var/lib, where Docker keeps its images.
+    async fn free_megabytes(&self) -> Result<u64> {
+        let (code, report, _) =
+            collect(|sink| async move { self.exec(&survey::DF, Box::new(&[][..]), &sink).await })
+                .await;
+        code.and_then(|_| survey::free_megabytes(&report))
     }
 
     async fn is_listening(&self, port: u16) -> bool {

@@ -35,6 +35,21 @@ impl Survey {
     }
 }
 
+pub(super) const DF: [&str; 3] = ["df", "-Pk", "/var/lib"];
+
+pub(super) fn free_megabytes(report: &[u8]) -> Result<u64> {
+    let free = || {
+        String::from_utf8_lossy(report)
+            .lines()
+            .last()?
+            .split_whitespace()
+            .nth(3)?
+            .parse::<u64>()
+            .ok()
+    };
+    Ok(free().context("`df` gave an odd answer")? / 1024)
+}
+
 fn architecture(machine: &str) -> &str {
     match machine {
         "x86_64" => "amd64",

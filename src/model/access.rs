@@ -1,25 +1,58 @@
-//! Owners, their tokens and their secrets.
+//! Owners, what they may use, their tokens and their secrets.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{App, Entity, Id, Identified};
+use super::{App, Entity, Id, Identified, Server, Timestamp};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Tenant {
+    #[serde(flatten)]
     pub entity: Entity<Self>,
     pub name: String,
+    /// Its URLs may lead to local files, and to addresses that are not public.
+    pub allow_private: bool,
 }
 
 impl Identified for Tenant {
     const PREFIX: &'static str = "tenant";
 }
 
-/// A bearer token. Only its SHA-256 is kept.
+impl Tenant {
+    /// The tenant of whoever runs Cutover. It owns the servers.
+    pub const OPERATOR: &str = "default";
+
+    pub fn new(name: &str, allow_private: bool) -> Self {
+        Self { entity: Entity::new(), name: name.into(), allow_private }
+    }
+
+    pub fn is_operator(&self) -> bool {
+        self.name == Self::OPERATOR
+    }
+}
+
+/// The operator's leave for a tenant to put apps on a server.
 #[derive(Clone, Debug, PartialEq)]
+pub struct Grant {
+    pub entity: Entity<Self>,
+    pub tenant_id: Id<Tenant>,
+    pub server_id: Id<Server>,
+}
+
+impl Identified for Grant {
+    const PREFIX: &'static str = "grant";
+}
+
+/// A bearer token. Only its SHA-256 is kept.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Token {
+    #[serde(flatten)]
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub name: String,
+    pub role: Role,
+    pub expires_at: Option<Timestamp>,
+    #[serde(skip)]
     pub hash: String,
 }
 
@@ -27,8 +60,35 @@ impl Identified for Token {
     const PREFIX: &'static str = "token";
 }
 
+words! {
+    /// Each may do all that those before it may.
+    #[derive(PartialOrd)]
+    Role {
+        Viewer = "viewer",
+        Deployer = "deployer",
+        Admin = "admin",
+    }
+}
+
+/// A change that someone asked for and got.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct AuditEntry {
+    #[serde(flatten)]
+    pub entity: Entity<Self>,
+    pub tenant_id: Id<Tenant>,
+    /// The token's name.
+    pub actor: String,
+    pub action: String,
+    /// The names of what was given, and never the values.
+    pub fields: Vec<String>,
+}
+
+impl Identified for AuditEntry {
+    const PREFIX: &'static str = "audit";
+}
+
 /// A named value that is stored encrypted and never sent back.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Secret {
     #[serde(flatten)]
     pub entity: Entity<Self>,

@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    CommitSha, Entity, Id, Identified, Live, Period, Server, Slot, StrategyName, Tenant, Timestamp,
-    Triggers,
+    AppHealth, Certificate, CommitSha, Entity, Id, Identified, Live, Period, Server, Slot, Tenant,
+    Timestamp, Triggers,
 };
 
 /// Environment variables, or secrets, by name.
 pub type Variables = BTreeMap<String, String>;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct App {
     #[serde(flatten)]
     pub entity: Entity<Self>,
@@ -38,8 +39,11 @@ pub struct App {
     /// What the pipeline file on the app's branch has opted in to.
     pub triggers: Triggers,
     /// Overrides the pipeline file's.
-    pub strategy: Option<StrategyName>,
+    pub strategy: Option<String>,
     pub live: Option<Live>,
+    /// What the health runner last found, which may be about an earlier release.
+    pub last_health: Option<AppHealth>,
+    pub certificates: Vec<Certificate>,
     #[serde(skip)]
     pub secrets_changed_at: Option<Timestamp>,
     /// The branch's tip when the app was added, which is not a missed push.
@@ -71,6 +75,8 @@ impl App {
             triggers: Triggers::default(),
             strategy: None,
             live: None,
+            last_health: None,
+            certificates: Vec::new(),
             secrets_changed_at: None,
             first_tip: None,
         }
@@ -86,6 +92,12 @@ impl App {
 
     pub fn live_slot(&self) -> Option<Slot> {
         self.live?.slot
+    }
+
+    /// How the instances that are live now are doing, if they have been checked.
+    pub fn health(&self) -> Option<&AppHealth> {
+        let live = self.live.filter(|live| live.slot.is_some())?;
+        self.last_health.as_ref().filter(|health| health.of == live.since)
     }
 
     /// Whether `version` still runs in the idle slot, with the secrets as they are now.
@@ -131,7 +143,7 @@ words! {
 }
 
 /// Where an app's commit statuses go.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ForgeLink {
     pub kind: ForgeKind,
     /// `OWNER/NAME`. Without it, webhooks are read and nothing is sent.

@@ -1,5 +1,6 @@
 //! What a webhook said, and what became of it.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{App, Commit, CommitSha, Entity, Event, Id, Identified, Run, Tenant};
@@ -28,7 +29,7 @@ impl Change {
 }
 
 /// One webhook request. Its body is never kept: it can hold secrets.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Delivery {
     #[serde(flatten)]
     pub entity: Entity<Self>,

@@ -1,5 +1,8 @@
 //! What every stored entity shares, and pages of them.
 
+use std::borrow::Cow;
+
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 use super::{Id, Identified, Timestamp};
@@ -19,6 +22,21 @@ impl<T: Identified> Entity<T> {
     }
 }
 
+impl<T: Identified> JsonSchema for Entity<T> {
+    fn schema_name() -> Cow<'static, str> {
+        "Entity".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        let time = serde_json::json!({"type": "string", "format": "date-time"});
+        json_schema!({
+            "type": "object",
+            "properties": {"id": {"type": "string"}, "created_at": time, "updated_at": time},
+            "required": ["id", "created_at", "updated_at"],
+        })
+    }
+}
+
 /// Which page of a list is wanted: at most `limit` items older than `cursor`.
 pub struct Paging<T> {
     pub cursor: Option<Id<T>>,
@@ -26,7 +44,8 @@ pub struct Paging<T> {
 }
 
 /// Part of a list, newest first.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "{T}Page")]
 pub struct Page<T> {
     pub items: Vec<T>,
     pub next_cursor: Option<String>,

@@ -80,6 +80,16 @@ impl<'de, T: Identified> Deserialize<'de> for Id<T> {
     }
 }
 
+impl<T> schemars::JsonSchema for Id<T> {
+    fn schema_name() -> std::borrow::Cow<'static, str> {
+        "Id".into()
+    }
+
+    fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+        schemars::json_schema!({"type": "string", "description": "A TypeID"})
+    }
+}
+
 // Deriving the traits below would demand them of `T` too.
 impl<T> Copy for Id<T> {}
 

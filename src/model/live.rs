@@ -1,11 +1,12 @@
 //! What an app has on its servers.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Id, Run, Slot, Timestamp};
 
 /// The release that an app is at.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Live {
     pub version: u32,
     /// The run that made the release live.
@@ -19,7 +20,7 @@ pub struct Live {
 }
 
 /// The displaced release's web instances, still running in the idle slot with no traffic.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Standby {
     pub version: u32,
     pub since: Timestamp,
@@ -28,7 +29,7 @@ pub struct Standby {
 }
 
 /// The time in which the app goes back by itself if the new release does badly.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Watch {
     pub back_to: u32,
     pub until: Timestamp,

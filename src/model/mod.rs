@@ -33,6 +33,7 @@ mod app;
 mod commit;
 mod delivery;
 mod entity;
+mod happening;
 mod id;
 mod live;
 pub mod names;
@@ -44,13 +45,15 @@ mod service;
 pub mod text;
 mod time;
 mod triggers;
+mod vitals;
 
 pub use self::time::{Period, Timestamp};
-pub use access::{Secret, SecretKind, Tenant, Token, credential};
+pub use access::{AuditEntry, Grant, Role, Secret, SecretKind, Tenant, Token, credential};
 pub use app::{App, ForgeKind, ForgeLink, Tls, Variables};
 pub use commit::{Commit, CommitSha};
 pub use delivery::{Change, Delivery, DeliveryOutcome};
 pub use entity::{Entity, Page, Paging};
+pub use happening::{Happening, Webhook, WebhookFormat};
 pub use id::{Id, Identified};
 pub use live::{Live, Standby, Watch};
 pub use release::{Artifact, Release};
@@ -58,8 +61,9 @@ pub use report::{Report, ReportState, ReportTarget};
 pub use run::{
     Ending, Event, LogLine, Run, RunKind, RunRequest, RunState, StageRecord, StageState,
 };
-pub use server::{Caddy, Placement, Seat, Server, Slot, SshLogin};
-pub use service::{
-    Canary, HealthKind, KeepWarm, Platform, RuntimeKind, Script, Service, Size, StrategyName,
-};
+pub use server::{Caddy, Https, Placement, Seat, Server, Slot, SshLogin};
+pub use service::{Canary, KeepWarm, Platform, RuntimeKind, Script, Service, Size};
 pub use triggers::{Checks, Patterns, Triggers};
+pub use vitals::{
+    AppHealth, Certificate, DiskReading, HealthResult, HealthState, Reading, WorkerStatus,
+};

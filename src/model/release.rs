@@ -1,11 +1,12 @@
 //! A release: all that is needed to deploy a version again with no repository.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{App, CommitSha, Entity, Id, Identified, Run, Service, Tenant, Variables};
 
 /// Recorded when a version first goes live, and never changed.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Release {
     #[serde(flatten)]
     pub entity: Entity<Self>,
@@ -29,7 +30,7 @@ impl Identified for Release {
 }
 
 /// An image under a tag that only Cutover writes, so that it cannot change under a release.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Artifact {
     pub tag: String,
     /// The TCP ports that the image declares with `EXPOSE`.
@@ -41,6 +42,10 @@ impl Artifact {
     /// The tag for the image that `run` builds or adopts.
     pub fn tag_for(app: &App, run: &Run) -> String {
         format!("cutover/{}:{}", app.name, run.entity.id)
+    }
+
+    pub fn run_of(tag: &str) -> Option<Id<Run>> {
+        tag.rsplit_once(':')?.1.parse().ok()
     }
 }
 

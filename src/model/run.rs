@@ -1,15 +1,16 @@
 //! A run: one execution of a stage graph, with its journal and its log.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    App, Change, Commit, CommitSha, Entity, Id, Identified, ReportState, StrategyName, Tenant,
-    Timestamp, Variables, text,
+    App, Change, Commit, CommitSha, Entity, Id, Identified, ReportState, Tenant, Timestamp,
+    Variables, text,
 };
 
 const LONGEST_MESSAGE: usize = 4000;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Run {
     #[serde(flatten)]
     pub entity: Entity<Self>,
@@ -45,11 +46,11 @@ impl Identified for Run {
 }
 
 /// What was asked of a run, beyond its commit.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct RunRequest {
     pub image: Option<String>,
-    pub strategy: Option<StrategyName>,
+    pub strategy: Option<String>,
     /// Variables for this release only, over the app's own.
     pub env: Variables,
     pub notes: Option<String>,
@@ -227,7 +228,7 @@ impl Ending {
 }
 
 /// A stage's line in a run's journal.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct StageRecord {
     #[serde(flatten)]
     pub entity: Entity<Self>,
@@ -300,7 +301,7 @@ impl StageState {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LogLine {
     /// Counts from 1 in each run.
     pub number: u64,

@@ -3,11 +3,12 @@
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{App, Entity, Id, Identified, Tenant};
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Server {
     #[serde(flatten)]
     pub entity: Entity<Self>,
@@ -26,6 +27,19 @@ pub struct Server {
     pub caddy: Caddy,
     /// The folder on the server from which Caddy reads each app's route file.
     pub route_dir: String,
+    pub https: Https,
+}
+
+/// How a server's Caddy gets certificates, and whether it serves Cutover itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Https {
+    pub acme_directory: Option<String>,
+    pub acme_email: Option<String>,
+    /// The root certificate, in PEM, of a directory that the system does not trust.
+    pub acme_root: Option<String>,
+    /// Only on the machine that Cutover runs on.
+    pub cutover_domain: Option<String>,
 }
 
 impl Identified for Server {
@@ -58,12 +72,13 @@ impl Server {
             first_port: 4000,
             caddy: Caddy::Joined { admin: "localhost:2019".into() },
             route_dir: "/routes".into(),
+            https: Https::default(),
         }
     }
 }
 
 /// `USER@HOST[:PORT]`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(into = "String", try_from = "String")]
 pub struct SshLogin {
     pub user: String,
@@ -122,7 +137,7 @@ impl TryFrom<String> for SshLogin {
 }
 
 /// `dir` is the private folder that holds an own Caddy's admin socket, certificates and route files.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Caddy {
     /// Started by Cutover, in Docker.
@@ -150,16 +165,17 @@ impl Slot {
 }
 
 /// One instance's place in a slot, written as `blue`, `blue.2`, `blue.jobs` or `blue.jobs.2`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct Seat {
-    pub slot: Slot,
+    pub(crate) slot: Slot,
     /// `None` for the web process.
-    pub worker: Option<String>,
+    pub(crate) worker: Option<String>,
     /// From 0.
-    pub replica: u16,
+    pub(crate) replica: u16,
 }
 
 impl Seat {
+    /// Whether it takes requests, and is not a worker.
     pub fn is_web(&self) -> bool {
         self.worker.is_none()
     }

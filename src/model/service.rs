@@ -26,7 +26,9 @@ pub struct Service {
     pub health: Health,
     /// A command to run once in the new release, while the old one still serves.
     pub migrate: Option<Script>,
-    pub strategy: StrategyName,
+    /// How traffic moves to a new release.
+    #[schemars(extend("examples" = ["blue-green", "rolling", "canary", "recreate"]))]
+    pub strategy: String,
     /// Instances on each server.
     #[schemars(range(min = 1, max = 32))]
     pub replicas: u16,
@@ -65,7 +67,7 @@ impl Default for Service {
             command: None,
             health: Health::default(),
             migrate: None,
-            strategy: StrategyName::BlueGreen,
+            strategy: "blue-green".into(),
             replicas: 1,
             batch: 1,
             canary: Canary::default(),
@@ -114,22 +116,13 @@ words! {
     }
 }
 
-words! {
-    /// How traffic moves to a new release.
-    StrategyName {
-        BlueGreen = "blue-green",
-        Rolling = "rolling",
-        Canary = "canary",
-        Recreate = "recreate",
-    }
-}
-
 /// How an instance shows that it is ready.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Health {
     /// Default: `command` if one is set, and otherwise `http`.
-    pub kind: Option<HealthKind>,
+    #[schemars(extend("examples" = ["http", "tcp", "grpc", "command"]))]
+    pub kind: Option<String>,
     /// HTTP: must answer 2xx. With no path, any answer to `/` below 500 passes.
     #[schemars(extend("format" = "url-path"))]
     pub path: Option<String>,
@@ -147,21 +140,8 @@ impl Default for Health {
 }
 
 impl Health {
-    pub fn kind(&self) -> HealthKind {
-        self.kind.unwrap_or(if self.command.is_some() {
-            HealthKind::Command
-        } else {
-            HealthKind::Http
-        })
-    }
-}
-
-words! {
-    HealthKind {
-        Http = "http",
-        Tcp = "tcp",
-        Grpc = "grpc",
-        Command = "command",
+    pub fn kind(&self) -> &str {
+        self.kind.as_deref().unwrap_or(if self.command.is_some() { "command" } else { "http" })
     }
 }
 

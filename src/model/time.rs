@@ -10,7 +10,9 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 /// Milliseconds since the Unix epoch, written as RFC 3339 in UTC.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema,
+)]
 #[serde(into = "String", try_from = "String")]
 pub struct Timestamp(pub i64);
 
@@ -59,7 +61,7 @@ impl TryFrom<String> for Timestamp {
 pub struct Period(pub Duration);
 
 impl Period {
-    const LONGEST: Self = Self::seconds(30 * 24 * 3600);
+    const LONGEST: Self = Self::seconds(3650 * 24 * 3600);
 
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
@@ -72,7 +74,7 @@ impl FromStr for Period {
     fn from_str(text: &str) -> Result<Self, String> {
         match humantime::parse_duration(text).map(Self) {
             Ok(period) if period <= Self::LONGEST => Ok(period),
-            Ok(_) => Err(format!("`{text}` is longer than {}", Self::LONGEST)),
+            Ok(_) => Err(format!("`{text}` is longer than ten years")),
             Err(_) => Err(format!("`{text}` is not a duration such as 500ms, 30s, 5m or 1h")),
         }
     }

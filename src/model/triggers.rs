@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{App, Change, Event, RunKind};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Triggers {
     pub checks: Checks,

@@ -3,6 +3,7 @@
 use serde_json::{Value as Json, json};
 
 use super::diagnostics::{Diagnostic, Mistakes};
+use super::kinds::Vocabulary;
 use super::plan::Pipeline;
 use super::rules::{self, Declared};
 use super::spec::{File, StageEntry, StageSpec};
@@ -29,23 +30,29 @@ pub struct Compiled {
 
 /// The built-in pipeline of this name, as it is with no file to change it.
 pub fn built_in(name: &str) -> Result<Pipeline, Mistakes> {
-    compile_over(name, name, b"").map(|compiled| compiled.pipeline)
+    compile_over(name, name, b"", &Vocabulary::default()).map(|compiled| compiled.pipeline)
 }
 
 /// Compiles the file whose name in messages is `file`.
-pub fn compile(file: &str, bytes: &[u8]) -> Result<Compiled, Mistakes> {
-    compile_over(BUILT_IN[0].0, file, bytes)
+pub fn compile(file: &str, bytes: &[u8], vocabulary: &Vocabulary) -> Result<Compiled, Mistakes> {
+    compile_over(BUILT_IN[0].0, file, bytes, vocabulary)
 }
 
 /// The same, for a file that extends `default` unless it says otherwise.
-pub fn compile_over(default: &str, file: &str, bytes: &[u8]) -> Result<Compiled, Mistakes> {
+pub fn compile_over(
+    default: &str,
+    file: &str,
+    bytes: &[u8],
+    vocabulary: &Vocabulary,
+) -> Result<Compiled, Mistakes> {
     let refuse = |message| Mistakes::new(file, "", vec![Diagnostic::error(message)]);
     if bytes.len() > LARGEST_FILE {
         return Err(refuse(format!("the file is larger than {} MB", LARGEST_FILE >> 20)));
     }
     let source = text::decode(bytes).map_err(refuse)?;
     let mut found = Vec::new();
-    let pipeline = read(default, &source, &mut found).map_err(|fatal| found.push(fatal));
+    let pipeline =
+        read(default, &source, vocabulary, &mut found).map_err(|fatal| found.push(fatal));
     let sound = !found.iter().any(|mistake| mistake.is_error);
     let mistakes = Mistakes::new(file, &source, found);
     match pipeline {
@@ -72,7 +79,12 @@ fn flatten(source: &str, found: &mut Vec<Diagnostic>) -> Result<Json, Diagnostic
     Ok(merged)
 }
 
-fn read(default: &str, source: &str, found: &mut Vec<Diagnostic>) -> Result<Pipeline, Diagnostic> {
+fn read(
+    default: &str,
+    source: &str,
+    vocabulary: &Vocabulary,
+    found: &mut Vec<Diagnostic>,
+) -> Result<Pipeline, Diagnostic> {
     let (root, own) = document(source, found)?;
     let extends = own["extends"].as_str().unwrap_or(default);
     let (_, base) = BUILT_IN.iter().find(|(name, _)| *name == extends).unwrap_or_else(|| {
@@ -92,6 +104,7 @@ fn read(default: &str, source: &str, found: &mut Vec<Diagnostic>) -> Result<Pipe
         return Err(Diagnostic::error(message).at(root.locate(&["stages"])));
     }
 
+    settings::check_names(&own["service"], vocabulary, &root, found);
     settings::check(&file.service, &root, found);
 
     let mut stages = Vec::new();
@@ -121,7 +134,7 @@ fn read(default: &str, source: &str, found: &mut Vec<Diagnostic>) -> Result<Pipe
         });
     }
     Ok(Pipeline {
-        steps: rules::check(&stages, &root, found),
+        steps: rules::check(&stages, vocabulary, &root, found),
         service: file.service,
         when: file.when,
         triggers: Triggers { checks: file.checks, deploy_tags: file.deploy_tags },

@@ -47,7 +47,7 @@ const ONCE: Kind = Kind {
     keys: &[],
 };
 
-pub const KINDS: &[Kind] = &[
+const KINDS: &[Kind] = &[
     Kind { name: ROOT, scope: Scope::Source, ..ONCE },
     Kind {
         name: BUILD,
@@ -122,6 +122,27 @@ pub const KINDS: &[Kind] = &[
     Kind { name: "approve", scope: Scope::Gate, repeats: true, keys: &["when"], ..ONCE },
 ];
 
-pub fn named(name: &str) -> Option<&'static Kind> {
-    KINDS.iter().find(|kind| kind.name == name)
+/// Any kind that an extension adds.
+const ADDED: Kind = Kind {
+    scope: Scope::Source,
+    repeats: true,
+    keys: &["with", "when", "timeout", "retries", "allow_failure"],
+    ..ONCE
+};
+
+/// The names that the program has a part for.
+#[derive(Default)]
+pub struct Vocabulary {
+    pub stages: Vec<&'static str>,
+    pub strategies: Vec<&'static str>,
+    pub health_checks: Vec<&'static str>,
+}
+
+impl Vocabulary {
+    pub(super) fn kind(&self, name: &str) -> Option<&'static Kind> {
+        KINDS
+            .iter()
+            .find(|kind| kind.name == name)
+            .or(self.stages.contains(&name).then_some(&ADDED))
+    }
 }

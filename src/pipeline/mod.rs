@@ -24,7 +24,7 @@ mod yaml;
 
 pub use compile::{Compiled, LARGEST_FILE, built_in, compile, compile_over};
 pub use diagnostics::Mistakes;
-pub use kinds::Scope;
+pub use kinds::{Scope, Vocabulary};
 pub use plan::{Pipeline, Step};
 pub use schema::json_schema;
 pub use spec::Sidecar;

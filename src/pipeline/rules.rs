@@ -2,7 +2,7 @@
 
 use super::diagnostics::Diagnostic;
 use super::graph::Graph;
-use super::kinds::{self, KINDS, Kind, Scope};
+use super::kinds::{self, Kind, Scope, Vocabulary};
 use super::plan::Step;
 use super::spec::StageSpec;
 use super::when::Status;
@@ -19,10 +19,15 @@ pub struct Declared {
 }
 
 /// The stages in an order in which each comes after its needs.
-pub fn check(stages: &[Declared], root: &Node, found: &mut Vec<Diagnostic>) -> Vec<Step> {
+pub fn check(
+    stages: &[Declared],
+    vocabulary: &Vocabulary,
+    root: &Node,
+    found: &mut Vec<Diagnostic>,
+) -> Vec<Step> {
     let graph = Graph::new(stages.len());
     let mut rules = Rules { stages, kinds: Vec::new(), graph, root, found };
-    rules.kinds = (0..stages.len()).map(|stage| rules.kind(stage)).collect();
+    rules.kinds = (0..stages.len()).map(|stage| rules.kind(stage, vocabulary)).collect();
     rules.link_declared();
     if rules.is_acyclic() {
         rules.link_implied();
@@ -32,7 +37,7 @@ pub fn check(stages: &[Declared], root: &Node, found: &mut Vec<Diagnostic>) -> V
         let (stage, kind) = (&stages[index], rules.kinds[index]?);
         Some(Step {
             name: stage.name.clone(),
-            uses: kind.name.into(),
+            uses: stage.spec.uses.clone().unwrap_or(kinds::RUN.into()),
             scope: kind.scope,
             needs: rules.graph.needs(index).iter().map(|&need| stages[need].name.clone()).collect(),
             added: stage.added,
@@ -68,13 +73,13 @@ impl Rules<'_> {
         self.kinds.iter().position(|kind| kind.is_some_and(|kind| kind.name == name))
     }
 
-    fn kind(&mut self, index: usize) -> Option<&'static Kind> {
+    fn kind(&mut self, index: usize, vocabulary: &Vocabulary) -> Option<&'static Kind> {
         let Declared { name, spec, keys, .. } =
             self.stages.get(index).filter(|stage| !stage.removed)?;
         let uses = spec.uses.as_deref().unwrap_or(kinds::RUN);
-        let Some(kind) = kinds::named(uses) else {
+        let Some(kind) = vocabulary.kind(uses) else {
             let mistake = Diagnostic::error(format!("unknown kind of stage `{uses}`"));
-            let known = KINDS.iter().map(|kind| kind.name);
+            let known = vocabulary.stages.iter().copied();
             self.report(mistake.suggest(uses, known), &[index], &["uses", uses]);
             return None;
         };
@@ -235,7 +240,8 @@ impl Rules<'_> {
         }
         let unordered =
             |switch| !self.graph.follows(switch, index) && !self.graph.follows(index, switch);
-        if kind.name == kinds::RUN
+        if kind.scope == Scope::Source
+            && kind.repeats
             && !spec.allow_failure
             && self.of_kind(kinds::SWITCH).is_some_and(unordered)
         {

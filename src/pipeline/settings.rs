@@ -1,8 +1,37 @@
 //! Checks the `service:` settings that make sense only together.
 
 use super::diagnostics::Diagnostic;
+use super::kinds::Vocabulary;
 use super::yaml::Node;
-use crate::model::{HealthKind, RuntimeKind, Service};
+use crate::model::{RuntimeKind, Service};
+
+/// `service` is what the repository's own file sets.
+pub fn check_names(
+    service: &serde_json::Value,
+    vocabulary: &Vocabulary,
+    root: &Node,
+    found: &mut Vec<Diagnostic>,
+) {
+    let named = [
+        ("strategy", &["service", "strategy"][..], &service["strategy"], &vocabulary.strategies),
+        (
+            "health check",
+            &["service", "health", "kind"],
+            &service["health"]["kind"],
+            &vocabulary.health_checks,
+        ),
+    ];
+    for (what, path, name, known) in named {
+        if let Some(name) = name.as_str().filter(|name| !known.contains(name)) {
+            let mistake = Diagnostic::error(format!("unknown {what} `{name}`"));
+            found.push(
+                mistake
+                    .at(root.locate(&[path, &[name]].concat()))
+                    .suggest(name, known.iter().copied()),
+            );
+        }
+    }
+}
 
 pub fn check(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
     let (is_systemd, health) = (service.runtime == RuntimeKind::Systemd, &service.health);
@@ -26,13 +55,13 @@ pub fn check(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
             "add `extends: systemd`",
         ),
         (
-            health.kind() == HealthKind::Command && health.command.is_none(),
+            health.kind() == "command" && health.command.is_none(),
             &["health"],
             "this health check needs a `command`",
             "add one, or choose another `kind`",
         ),
         (
-            health.kind() != HealthKind::Http && health.path.is_some(),
+            health.kind() != "http" && health.path.is_some(),
             &["health", "path"],
             "only an HTTP health check has a `path`",
             "remove it, or choose `kind: http`",

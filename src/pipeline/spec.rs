@@ -93,6 +93,8 @@ pub struct StageSpec {
     /// Values for the Dockerfile's `ARG`s.
     #[schemars(extend("propertyNames" = {"format": "variable"}))]
     pub args: Variables,
+    /// Options for a kind of stage that an extension adds.
+    pub with: Variables,
 }
 
 /// A container that runs beside a stage, such as a database for its tests.

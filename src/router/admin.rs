@@ -73,6 +73,8 @@ impl Admin {
         let send_as = async |name: &str| {
             let mut request = Request::builder().method(&method).uri(path).header("host", name);
             request = request.header("content-type", "application/json").header("te", "trailers");
+            // Without this, Caddy passes over a configuration that it already has.
+            request = request.header("cache-control", "must-revalidate");
             if let Some(version) = version {
                 request = request.header("if-match", version);
             }

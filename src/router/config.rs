@@ -172,7 +172,7 @@ fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<V
         )?;
     }
     set_log(&mut config, &mark, routes.and_then(Routes::request_log))?;
-    let policies: Vec<_> = routes.and_then(Routes::internal_certificates).into_iter().collect();
+    let policies = routes.map(Routes::certificate_policies).unwrap_or_default();
     if !policies.is_empty() || config.pointer("/apps/tls/automation/policies").is_some() {
         splice(reach(&mut config, POLICIES)?, &mark, policies);
     }

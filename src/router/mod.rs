@@ -35,7 +35,7 @@ pub struct Site {
     pub domains: Vec<String>,
     pub tls: Tls,
     pub ports: Vec<u16>,
-    /// Its routes may ask for requests to be recorded. An own Caddy is always ready for that.
+    /// Its routes may ask for requests to be recorded. An own Caddy records them all.
     pub observed: bool,
 }
 
@@ -47,19 +47,35 @@ pub enum Switching {
     ByReload,
 }
 
-/// One request on an observed route.
-#[derive(Deserialize)]
+/// One request that Caddy recorded.
 pub struct Sample {
-    #[serde(rename = "cutover_port")]
-    pub port: String,
+    pub port: u16,
     pub status: u16,
-    /// In seconds.
-    pub duration: f64,
+    pub took: Duration,
+}
+
+impl Sample {
+    fn read(line: &[u8]) -> Option<Self> {
+        #[derive(Deserialize)]
+        struct Entry {
+            cutover_port: String,
+            status: u16,
+            duration: f64,
+        }
+        // A WebSocket's duration is its whole life, and says nothing of speed.
+        let entry =
+            serde_json::from_slice::<Entry>(line).ok().filter(|entry| entry.status != 101)?;
+        Some(Self {
+            port: entry.cutover_port.parse().ok()?,
+            status: entry.status,
+            took: Duration::try_from_secs_f64(entry.duration).ok()?,
+        })
+    }
 }
 
 #[async_trait]
 pub trait Router: Send + Sync {
-    /// Makes `sites` the server's sites. If they are already, Caddy is not disturbed.
+    /// Makes `sites` the server's sites. If they are already, Caddy is not disturbed, and nothing is said.
     async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching>;
 
     /// Writes the app's route file, or with `None` removes it.
@@ -73,6 +89,9 @@ pub trait Router: Send + Sync {
 
     /// The requests that were recorded after `place`, which is moved on. It starts as `None`, for now.
     async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>>;
+
+    /// Has Caddy load its configuration anew, which can cost requests.
+    async fn reload(&self) -> Result<()>;
 
     /// Stops Cutover's own Caddy, or takes Cutover's routes out of one that it joined. With
     /// `purge`, an own Caddy's certificates go too.
@@ -182,7 +201,8 @@ impl Caddy {
         Ok(Routes { server: &self.server, sites: pointed, switching })
     }
 
-    async fn apply(&self, sites: &[Site], switching: Switching) -> Result<()> {
+    /// Returns whether anything had to change.
+    async fn apply(&self, sites: &[Site], switching: Switching) -> Result<bool> {
         let routes = self.routes(sites, switching).await?;
         // Someone else may edit a joined Caddy between our reading and our writing.
         for _ in 0..3 {
@@ -196,7 +216,7 @@ impl Caddy {
                 );
             }
             if wanted == current || self.admin.replace(&wanted, version.as_deref()).await? {
-                return Ok(());
+                return Ok(wanted != current);
             }
         }
         bail!("Caddy's configuration keeps changing under Cutover")
@@ -210,12 +230,21 @@ impl Router for Caddy {
             (model::Caddy::Joined { .. }, read) | (_, read @ Ok(_)) => read?.0,
             (_, Err(_)) => own::start(self, out).await?,
         };
-        if !config::has_routes(&current, &self.server) {
+        if let Some(root) = &self.server.https.acme_root {
+            self.host
+                .write_file(&self.route_file(routes::ACME_ROOT), root.as_bytes(), 0o644)
+                .await?;
+        }
+        let was_bare = !config::has_routes(&current, &self.server);
+        if was_bare {
             self.apply(sites, Switching::ByReload).await?;
         }
         let switching =
             if self.reads_files().await? { Switching::ByFile } else { Switching::ByReload };
-        self.apply(sites, switching).await.map(|()| switching)
+        if self.apply(sites, switching).await? || was_bare {
+            out.say(&format!("gave Caddy on {} its routes", self.server.name));
+        }
+        Ok(switching)
     }
 
     async fn point(&self, app: &str, route: Option<&Route>) -> Result<()> {
@@ -246,15 +275,18 @@ impl Router for Caddy {
         let whole_lines = text.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
         let mut next = place
             .map_or(length, |place| if place > length { 0 } else { place + whole_lines as u64 });
-        if next > LARGEST_REQUEST_LOG {
+        // An own Caddy rolls the file by itself.
+        if next > LARGEST_REQUEST_LOG && self.server.is_joined() {
             self.host.truncate(&path).await?;
             next = 0;
         }
         *place = Some(next);
-        Ok(text[..whole_lines]
-            .split(|&byte| byte == b'\n')
-            .filter_map(|line| serde_json::from_slice(line).ok())
-            .collect())
+        Ok(text[..whole_lines].split(|&byte| byte == b'\n').filter_map(Sample::read).collect())
+    }
+
+    async fn reload(&self) -> Result<()> {
+        let (current, version) = self.admin.config().await?;
+        self.admin.replace(&current, version.as_deref()).await.map(drop)
     }
 
     async fn withdraw(&self, purge: bool) -> Result<()> {

@@ -54,6 +54,8 @@ async fn prepare(caddy: &Caddy, dir: &str, inside: &str) -> Result<()> {
         "admin": {"listen": format!("unix/{inside}/{SOCKET}{mode}"), "origins": [SOCKET_HOST]},
         "apps": {
             "http": {"http_port": caddy.server.http_port, "https_port": caddy.server.https_port},
+            // So that a certificate is renewed when it is due, and not up to ten minutes later.
+            "tls": {"automation": {"renew_interval": "5s"}},
             "pki": {"certificate_authorities": {"local": {"install_trust": false}}},
         },
     });

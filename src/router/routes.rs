@@ -4,12 +4,14 @@ use serde_json::{Value, json};
 
 use super::route::{NOWHERE, OBSERVED, STICKY};
 use super::{Site, Switching, own};
-use crate::model::{Server, Tls};
+use crate::model::{Https, Server, Tls};
 
 /// A file beside the route files, by which Caddy shows that it can read them.
 pub const READABLE: &str = ".readable";
-/// Another: Caddy's record of the requests on observed routes.
+/// Another: Caddy's record of requests.
 pub const REQUEST_LOG: &str = ".requests";
+/// Another: the root certificate of a private ACME directory.
+pub const ACME_ROOT: &str = ".acme-root";
 /// Holds the route file's content at first, and the port for the request in the end.
 const VARIABLE: &str = "cutover_port";
 const COOKIE: &str = "cutover_bucket";
@@ -66,6 +68,11 @@ impl Routes<'_> {
     /// Each port has a proxy of its own, so that Caddy counts its requests in flight.
     fn proxy(&self, site: &Site, in_file: &str) -> Value {
         let mut choices = vec![self.split(site)];
+        if self.is_recorded(site) {
+            choices.push(
+                json!({"handle": [{"handler": "log_append", "key": VARIABLE, "value": VARIABLE}]}),
+            );
+        }
         for &port in &site.ports {
             let mut proxy =
                 json!({"handler": "reverse_proxy", "upstreams": [{"dial": upstream(port)}]});
@@ -87,7 +94,7 @@ impl Routes<'_> {
         unavailable["headers"] = json!({"Retry-After": ["5"]});
         choices.push(json!({"handle": [unavailable]}));
         let mut read_once = json!({"handler": "vars", VARIABLE: self.destination(site, in_file)});
-        if self.is_recorded(site) {
+        if self.is_recorded(site) && self.server.is_joined() {
             read_once["log_skip"] = true.into();
         }
         route(json!({"host": site.domains}), vec![read_once, subroute(choices)])
@@ -121,11 +128,10 @@ impl Routes<'_> {
             )
         };
         steps.extend(site.ports.iter().map(to_port));
-        if self.is_recorded(site) {
-            let with_port = json!({"handler": "log_append", "key": VARIABLE, "value": VARIABLE});
+        if self.is_recorded(site) && self.server.is_joined() {
             steps.push(when(
                 format!("'{OBSERVED}'"),
-                vec![json!({"handler": "vars", "log_skip": false}), with_port],
+                vec![json!({"handler": "vars", "log_skip": false})],
             ));
         }
         let whole: Vec<_> = site.ports.iter().map(u16::to_string).chain([NOWHERE.into()]).collect();
@@ -149,8 +155,16 @@ impl Routes<'_> {
 
     /// The log that those requests go to: their status, duration and port, and nothing about the visitor.
     pub fn request_log(&self) -> Option<Value> {
+        let filename = format!("{}/{REQUEST_LOG}", own::route_dir(self.server));
+        // A joined Caddy may have no right to make files there.
+        let writer = match self.server.is_joined() {
+            true => json!({"output": "file", "filename": filename, "roll": false}),
+            false => {
+                json!({"output": "file", "filename": filename, "roll_size_mb": 32, "roll_keep": 1, "roll_gzip": false})
+            }
+        };
         let log = json!({
-            "writer": {"output": "file", "filename": format!("{}/{REQUEST_LOG}", own::route_dir(self.server)), "roll": false},
+            "writer": writer,
             "encoder": {
                 "format": "filter",
                 "wrap": {"format": "json"},
@@ -227,11 +241,38 @@ impl Routes<'_> {
         sites.enumerate().map(marked).collect()
     }
 
-    pub fn internal_certificates(&self) -> Option<Value> {
-        let sites = self.sites.iter().filter(|(site, _)| site.tls == Tls::Internal);
-        let subjects: Vec<_> = sites.flat_map(|(site, _)| &site.domains).collect();
-        let id = format!("{}-internal", mark(self.server));
-        (!subjects.is_empty())
-            .then(|| json!({"@id": id, "subjects": subjects, "issuers": [{"module": "internal"}]}))
+    /// Domains that none of these name get Caddy's defaults.
+    pub fn certificate_policies(&self) -> Vec<Value> {
+        let Https { acme_directory, acme_email, acme_root, .. } = &self.server.https;
+        let root = acme_root
+            .as_ref()
+            .map(|_| json!([format!("{}/{ACME_ROOT}", own::route_dir(self.server))]));
+        let settings = [
+            ("ca", acme_directory.clone().map(Value::from)),
+            ("email", acme_email.clone().map(Value::from)),
+            ("trusted_roots_pem_files", root),
+        ];
+        let acme: Vec<_> =
+            settings.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
+        let policy = |tls: Tls, module: &str, settings: Vec<(&str, Value)>| {
+            let domains = self
+                .sites
+                .iter()
+                .filter(|(site, _)| site.tls == tls)
+                .flat_map(|(site, _)| &site.domains);
+            let subjects: Vec<_> = domains
+                .filter(|domain| {
+                    tls == Tls::Internal || domain.rsplit('.').next() != Some("localhost")
+                })
+                .collect();
+            let issuer: Value = [("module", module.into())].into_iter().chain(settings).collect();
+            let id = format!("{}-{module}", mark(self.server));
+            (!subjects.is_empty())
+                .then(|| json!({"@id": id, "subjects": subjects, "issuers": [issuer]}))
+        };
+        let acme = Some(acme)
+            .filter(|settings| !settings.is_empty())
+            .and_then(|settings| policy(Tls::Auto, "acme", settings));
+        policy(Tls::Internal, "internal", Vec::new()).into_iter().chain(acme).collect()
     }
 }

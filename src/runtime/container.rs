@@ -9,9 +9,9 @@ use bollard::models::{
 };
 use bollard::query_parameters::{LogsOptions, StopContainerOptions};
 
-use super::{Condition, Instance, Launch, Runtime, assignments, task};
+use super::{Condition, Instance, Launch, Runtime, Usage, assignments, task};
 use crate::host::docker::{self, Builder, Engine, found};
-use crate::host::{Address, Output, Sink, survey};
+use crate::host::{Address, Output, Sink, http, survey};
 use crate::model::{App, Artifact, Id, Run, Script, Seat, Server, Service};
 
 pub struct Containers {
@@ -122,8 +122,26 @@ impl Runtime for Containers {
         self.builder.send(&artifact.tag, &self.engine, &self.server, out).await
     }
 
-    async fn discard(&self, _: &App, artifact: &Artifact) -> Result<()> {
-        self.engine.untag(&artifact.tag).await
+    async fn artifacts(&self, app: &App) -> Result<Vec<String>> {
+        self.engine.tags_of(app).await
+    }
+
+    async fn usage(&self, instance: Instance<'_>) -> Result<Usage> {
+        // By hand, for the reason given at `Engine::messages`.
+        let path = format!("/containers/{}/stats?stream=false&one-shot=true", self.name(instance));
+        let request = ::http::Request::get(path).header("host", "docker").body(Vec::new())?;
+        let answer = http::fetch(&*self.engine.host, &self.engine.socket, request).await?;
+        let stats: serde_json::Value = serde_json::from_slice(answer.body()).unwrap_or_default();
+        let number =
+            |pointer| stats.pointer(pointer).and_then(|number| number.as_u64()).unwrap_or(0);
+        // As `docker stats` counts it: without the file cache that can be dropped.
+        let memory_bytes = number("/memory_stats/usage")
+            .saturating_sub(number("/memory_stats/stats/inactive_file"));
+        Ok(Usage { cpu_nanos: number("/cpu_stats/cpu_usage/total_usage"), memory_bytes })
+    }
+
+    async fn discard(&self, _: &App, tag: &str) -> Result<()> {
+        self.engine.untag(tag).await
     }
 
     async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()> {

@@ -43,6 +43,13 @@ pub enum Condition {
     Down(String),
 }
 
+#[derive(Default)]
+pub struct Usage {
+    /// Since the instance started.
+    pub cpu_nanos: u64,
+    pub memory_bytes: u64,
+}
+
 /// How releases run on one server. Every operation can be repeated.
 #[async_trait]
 pub trait Runtime: Send + Sync {
@@ -55,7 +62,10 @@ pub trait Runtime: Send + Sync {
         out: &dyn Output,
     ) -> Result<()>;
 
-    async fn discard(&self, app: &App, artifact: &Artifact) -> Result<()>;
+    /// The tags of the app's artifacts that are on the server.
+    async fn artifacts(&self, app: &App) -> Result<Vec<String>>;
+
+    async fn discard(&self, app: &App, tag: &str) -> Result<()>;
 
     /// Begins the run's migration.
     async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()>;
@@ -73,6 +83,9 @@ pub trait Runtime: Send + Sync {
     async fn enable(&self, app: &App, seats: &[Seat], at_boot: bool) -> Result<()>;
 
     async fn condition(&self, instance: Instance<'_>) -> Result<Condition>;
+
+    /// Nothing, for an instance that is not running.
+    async fn usage(&self, instance: Instance<'_>) -> Result<Usage>;
 
     /// The app's seats that are not empty.
     async fn seats(&self, app: &App) -> Result<Vec<Seat>>;

@@ -116,8 +116,12 @@ async fn download(
     pointers: &[&Pointer],
     cache: &Path,
 ) -> Result<()> {
-    let client =
-        reqwest::Client::builder().user_agent("git-lfs/cutover").read_timeout(PATIENCE).build()?;
+    let client = remote
+        .reach
+        .client_builder()
+        .user_agent("git-lfs/cutover")
+        .read_timeout(PATIENCE)
+        .build()?;
     let signed_in = |request: reqwest::RequestBuilder| match &remote.login {
         Some((user, token)) => request.basic_auth(user, Some(token)),
         None => request,
@@ -137,6 +141,7 @@ async fn download(
         else {
             continue;
         };
+        remote.reach.check_literal(&link.href)?;
         let headers = link.header.unwrap_or_default();
         let at_home = Some(link.href.origin().ascii_serialization()) == remote.location.origin();
         let mut request = client.get(link.href);

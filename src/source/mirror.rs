@@ -115,7 +115,7 @@ impl Mirror {
 
     fn download(&self, repo: &Repository, refspecs: &[String]) -> Result<()> {
         let visit = self.remote.visit(self.stop.clone());
-        let mut remote = repo.remote_anonymous(&self.remote.location.to_string())?;
+        let mut remote = self.remote.open_in(repo)?;
         // Connecting apart from fetching tells a remote that is away from a mirror that is damaged.
         let connection =
             remote.connect_auth(Direction::Fetch, Some(visit.callbacks()), Some(proxy()));

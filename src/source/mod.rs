@@ -74,6 +74,7 @@ impl Repository<'_> {
         &self,
         work: impl FnOnce(Mirror) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.remote.permit().await?;
         let path = self.path();
         let locks = &self.mirrors.locks;
         let lock = locks

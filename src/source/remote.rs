@@ -13,11 +13,13 @@ use tokio_util::sync::CancellationToken;
 use url::Url;
 
 use super::Location;
+use crate::host::reach::{OutOfReach, Reach};
 use crate::model::CommitSha;
 
 #[derive(Clone)]
 pub struct Remote {
     pub location: Location,
+    pub reach: Reach,
     /// The user name and token for HTTP.
     pub login: Option<(String, String)>,
     pub deploy_key: Option<String>,
@@ -50,14 +52,36 @@ impl Remote {
         Visit { remote: self, stop, objection: RefCell::default() }
     }
 
+    /// Fails if the repository is where its tenant may not reach.
+    pub async fn permit(&self) -> Result<()> {
+        match self.location.url() {
+            Some(url) => self.reach.check(url).await,
+            None if self.reach == Reach::Anywhere => Ok(()),
+            None => Err(OutOfReach("a path on Cutover's machine".into()).into()),
+        }
+    }
+
+    /// A redirect could lead anywhere, and libgit2 takes that setting only from a repository.
+    pub(super) fn open_in<'r>(&self, repo: &'r git2::Repository) -> Result<git2::Remote<'r>> {
+        let (mut config, wanted) =
+            (repo.config()?, if self.reach == Reach::Anywhere { "initial" } else { "false" });
+        if config.get_string("http.followRedirects").unwrap_or("initial".into()) != wanted {
+            config.set_str("http.followRedirects", wanted)?;
+        }
+        Ok(repo.remote_anonymous(&self.location.to_string())?)
+    }
+
     pub async fn heads(&self) -> Result<Heads> {
+        self.permit().await?;
         let remote = self.clone();
         tokio::task::spawn_blocking(move || remote.list()).await?
     }
 
     fn list(&self) -> Result<Heads> {
         let visit = self.visit(CancellationToken::new());
-        let mut remote = git2::Remote::create_detached(self.location.to_string())?;
+        let scratch = tempfile::tempdir()?;
+        let repo = git2::Repository::init_bare(&scratch)?;
+        let mut remote = self.open_in(&repo)?;
         let connection =
             remote.connect_auth(Direction::Fetch, Some(visit.callbacks()), Some(proxy()));
         let connection = connection.map_err(|error| visit.explain(&error))?;
@@ -103,7 +127,7 @@ impl Remote {
         if location.url().map(endpoint) == self.location.url().map(endpoint) {
             return Ok(Self { location, ..self.clone() });
         }
-        Ok(Self { location, login: None, deploy_key: None, host_key: None })
+        Ok(Self { location, reach: self.reach, login: None, deploy_key: None, host_key: None })
     }
 }
 
@@ -220,6 +244,7 @@ mod tests {
     fn a_login_follows_a_submodule_only_to_its_own_host() {
         let location = "https://example.com/acme/shop.git".parse().unwrap();
         let parent = Remote {
+            reach: Reach::Anywhere,
             location,
             login: Some(("u".into(), "t".into())),
             deploy_key: None,

@@ -1,43 +1,68 @@
 //! The outside systems, each chosen and set up for the app or server that it is wanted for.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, PoisonError};
+use std::sync::{Arc, OnceLock, PoisonError};
 
 use anyhow::{Context, Result, anyhow};
-use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::sync::{Mutex, OwnedMutexGuard, RwLock};
 
-use super::Fleet;
+use super::{Fleet, Parts};
 use crate::forge::Account;
 use crate::host::Output;
+use crate::host::reach::Reach;
 use crate::model::{
-    App, Id, Identified, Placement, Run, SecretKind, Server, Variables, credential,
+    App, Happening, Id, Identified, Placement, Run, SecretKind, Server, Tenant, Tls, Variables,
+    WorkerStatus, credential,
 };
-use crate::router::{Site, Switching};
+use crate::router::{Route, Site, Switching};
 use crate::source::{Mirrors, Remote, Repository};
 use crate::store::Store;
+use crate::strategy::BUCKETS;
+
+/// Cutover's own site among a server's. No app can have this name.
+const OWN_SITE: &str = ".cutover";
+
+pub struct OwnAddress {
+    /// Where `serve` listens.
+    pub address: SocketAddr,
+    pub public_url: Option<String>,
+}
 
 pub struct Adapters {
+    pub parts: Parts,
+    pub own_address: OnceLock<OwnAddress>,
     pub store: Store,
     pub fleet: Box<dyn Fleet>,
     pub data: PathBuf,
     /// Tells this Cutover's containers and images from any other's.
     pub installation: String,
     /// Held while ports are chosen and stored.
-    pub arranging: Mutex<()>,
+    pub arranging: RwLock<()>,
+    workers: std::sync::Mutex<BTreeMap<&'static str, WorkerStatus>>,
     mirrors: Mirrors,
     holds: std::sync::Mutex<HashMap<String, Arc<Mutex<()>>>>,
 }
 
 impl Adapters {
-    pub fn new(store: Store, fleet: Box<dyn Fleet>, data: &Path, installation: String) -> Self {
+    pub fn new(
+        store: Store,
+        fleet: Box<dyn Fleet>,
+        parts: Parts,
+        data: &Path,
+        installation: String,
+    ) -> Self {
         let mirrors = Mirrors::new(data.join("private/mirrors"));
         Self {
             store,
             fleet,
             data: data.into(),
             installation,
-            arranging: Mutex::default(),
+            arranging: RwLock::default(),
+            parts,
+            own_address: OnceLock::new(),
+            workers: Default::default(),
             mirrors,
             holds: Default::default(),
         }
@@ -76,10 +101,68 @@ impl Adapters {
                 observed,
             })
         };
-        self.fleet
-            .router(server)?
-            .publish(&placements.iter().filter_map(site).collect::<Vec<_>>(), out)
-            .await
+        let (router, mut sites) =
+            (self.fleet.router(server)?, placements.iter().filter_map(site).collect::<Vec<_>>());
+        if let Some((domain, own)) =
+            server.https.cutover_domain.as_ref().zip(self.own_address.get())
+        {
+            let port = own.address.port();
+            router
+                .point(OWN_SITE, Some(&Route { shares: vec![(port, BUCKETS)], ..Route::default() }))
+                .await?;
+            sites.push(Site {
+                app: OWN_SITE.into(),
+                domains: vec![domain.clone()],
+                tls: Tls::Auto,
+                ports: vec![port],
+                observed: false,
+            });
+        }
+        router.publish(&sites, out).await
+    }
+
+    /// Where forges and people reach this Cutover, with no slash at the end.
+    pub async fn public_url(&self) -> Result<String> {
+        let own = self.own_address.get().context("Cutover is not listening")?;
+        if let Some(url) = &own.public_url {
+            return Ok(url.clone());
+        }
+        let served = self
+            .store
+            .read()
+            .all::<Server>()
+            .await?
+            .into_iter()
+            .find_map(|server| Some((server.https.cutover_domain?, server.https_port)));
+        Ok(match served {
+            Some((domain, 443)) => format!("https://{domain}"),
+            Some((domain, port)) => format!("https://{domain}:{port}"),
+            None => format!("http://{}", own.address),
+        })
+    }
+
+    pub async fn reach(&self, tenant: Id<Tenant>) -> Result<Reach> {
+        Ok(Reach::of(&self.store.read().get(tenant).await?))
+    }
+
+    /// For an event whose cause is not in the database.
+    pub async fn record(&self, event: Happening) -> Result<()> {
+        let mut tx = self.store.begin().await?;
+        tx.record(event).await?;
+        tx.commit().await
+    }
+
+    pub fn note_worker(&self, name: &'static str, note: impl FnOnce(&mut WorkerStatus)) {
+        let mut workers = self.workers.lock().unwrap_or_else(PoisonError::into_inner);
+        note(
+            workers
+                .entry(name)
+                .or_insert_with(|| WorkerStatus { name: name.into(), ..WorkerStatus::default() }),
+        );
+    }
+
+    pub fn workers(&self) -> Vec<WorkerStatus> {
+        self.workers.lock().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
     }
 
     /// The app's servers, each with the app's place on it.
@@ -95,23 +178,26 @@ impl Adapters {
         self.store.read().secrets(app.entity.id, SecretKind::Credential).await
     }
 
-    pub async fn remote(app: &App, credentials: &Variables) -> Result<Remote> {
+    pub async fn remote(app: &App, credentials: &Variables, reach: Reach) -> Result<Remote> {
         let location = app.repo.parse().map_err(|mistake: String| anyhow!(mistake))?;
-        let login = match Account::of(app, credentials).filter(|_| app.repo.starts_with("http")) {
-            Some(account) => {
-                let token = account.token().await.context("cannot sign in to the forge")?;
-                Some((account.forge().git_user().into(), token))
-            }
-            None => credentials
-                .get(credential::FORGE_TOKEN)
-                .map(|token| ("x-access-token".into(), token.clone())),
-        };
+        let login =
+            match Account::of(app, credentials, reach).filter(|_| app.repo.starts_with("http")) {
+                Some(account) => {
+                    let token = account.token().await.context("cannot sign in to the forge")?;
+                    Some((account.forge().git_user().into(), token))
+                }
+                None => credentials
+                    .get(credential::FORGE_TOKEN)
+                    .map(|token| ("x-access-token".into(), token.clone())),
+            };
         let deploy_key = credentials.get(credential::DEPLOY_KEY).cloned();
-        Ok(Remote { location, login, deploy_key, host_key: app.repo_host_key.clone() })
+        Ok(Remote { reach, location, login, deploy_key, host_key: app.repo_host_key.clone() })
     }
 
     pub async fn repository(&self, app: &App) -> Result<Repository<'_>> {
-        let remote = Self::remote(app, &self.credentials(app).await?).await?;
+        let remote =
+            Self::remote(app, &self.credentials(app).await?, self.reach(app.tenant_id).await?)
+                .await?;
         Ok(self.mirrors.repository(app.tenant_id, remote))
     }
 }

@@ -8,8 +8,8 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::{Context, Fault, Outcome, Stage};
-use crate::model::{Artifact, Period, text};
-use crate::runtime::builder::{self, BuildFailed};
+use crate::model::{Artifact, Period, Timestamp, text};
+use crate::runtime::builder::{self, BuildFailed, Trace};
 use crate::source::inside;
 
 pub struct Build;
@@ -51,7 +51,11 @@ impl Stage for Build {
             secrets: context.stage_secrets().await?,
             cache_scope: context.cache_scope(),
         };
-        let built = builder::build(&context.builder().await?, build, &*context.out).await;
+        let mut trace =
+            Trace { from: Timestamp::now(), until: Timestamp::now(), steps: Vec::new() };
+        let built =
+            builder::build(&context.builder().await?, build, &mut trace.steps, &*context.out).await;
+        context.remember(&Trace { until: Timestamp::now(), ..trace }).await?;
         let artifact = built.map_err(|error| {
             if error.is::<BuildFailed>() { Fault(error.to_string()).into() } else { error }
         })?;

@@ -79,15 +79,15 @@ impl Stage for Clone {
 fn compile(context: &Context) -> Result<Pipeline> {
     let (dir, file) =
         (context.app.dir.as_deref().unwrap_or_default(), context.app.pipeline_file.as_deref());
-    let compiled = read_pipeline(&context.checkout(), dir, file).map_err(|error| match error
-        .downcast::<Mistakes>(
-    ) {
-        Ok(mistakes) => {
-            context.say(&mistakes.text);
-            Fault(mistakes.to_string()).into()
-        }
-        Err(other) => other,
-    })?;
+    let compiled =
+        read_pipeline(&context.checkout(), dir, file, &context.adapters.parts.vocabulary())
+            .map_err(|error| match error.downcast::<Mistakes>() {
+                Ok(mistakes) => {
+                    context.say(&mistakes.text);
+                    Fault(mistakes.to_string()).into()
+                }
+                Err(other) => other,
+            })?;
     if !compiled.warnings.is_empty() {
         context.say(&compiled.warnings);
     }

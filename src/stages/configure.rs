@@ -8,9 +8,7 @@ use async_trait::async_trait;
 use super::facts::Rollout;
 use super::target::{Target, each};
 use super::{Context, Fault, Outcome, Stage, freshness, platform, upload};
-use crate::model::{
-    App, Artifact, Entity, Live, Release, RunKind, RuntimeKind, Slot, StrategyName, Timestamp,
-};
+use crate::model::{App, Artifact, Entity, Live, Release, RunKind, RuntimeKind, Slot, Timestamp};
 use crate::pipeline::Pipeline;
 use crate::router::{Caddy, Switching};
 use crate::strategy;
@@ -68,12 +66,16 @@ async fn plan(context: &Context, app: &App) -> Result<Rollout> {
         context.say("warning: the variable PORT is ignored, as Cutover sets it");
     }
     let is_warm = run.kind == RunKind::Rollback && app.has_warm(release.version);
-    let strategy = match run.request.strategy.or(app.strategy).unwrap_or(release.service.strategy) {
-        _ if is_warm => StrategyName::BlueGreen,
-        // A release that has been live needs no trial.
-        StrategyName::Canary if run.reuses_release() => StrategyName::BlueGreen,
-        chosen => chosen,
-    };
+    let chosen = run
+        .request
+        .strategy
+        .as_ref()
+        .or(app.strategy.as_ref())
+        .unwrap_or(&release.service.strategy);
+    // A release that has been live needs no trial.
+    let is_plain = is_warm || (chosen == strategy::CANARY && run.reuses_release());
+    let strategy = if is_plain { strategy::BLUE_GREEN.into() } else { chosen.clone() };
+    let planner = context.adapters.parts.strategy(&strategy).map_err(Fault)?;
     let slot = app.live_slot().map_or(Slot::Blue, Slot::other);
     let mut rollout = Rollout {
         release,
@@ -91,11 +93,12 @@ async fn plan(context: &Context, app: &App) -> Result<Rollout> {
         reloading: Vec::new(),
     };
     rollout.waves = strategy::plan(
-        strategy,
+        planner,
         &rollout.old_seats(),
         &rollout.new_seats(),
         &rollout.release.service,
-    );
+    )
+    .map_err(|flaw| anyhow::anyhow!("the strategy {strategy} cannot be followed: {flaw}"))?;
     if run.kind != RunKind::Stop {
         context.say(format!(
             "v{} goes to {slot}, {strategy}, in {} wave(s)",
@@ -131,7 +134,7 @@ async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()
     for (server, placement) in adapters.servers_of(app.entity.id).await? {
         let missing = replicas.saturating_sub(placement.blue_ports.len());
         if missing > 0 || (rollout.is_observed() && !placement.observed) {
-            let _alone = adapters.arranging.lock().await;
+            let _alone = adapters.arranging.write().await;
             let more = adapters.free_pairs(&server, missing, &[]).await?;
             let grow = |placement: &mut crate::model::Placement| {
                 placement.blue_ports.extend(more);

@@ -12,59 +12,88 @@ use crate::host::Output;
 use crate::host::docker::{Engine, Registries};
 use crate::model::{App, Event, Run, RunKind, SecretKind, Variables};
 use crate::pipeline::Step;
-use crate::store::{Fact, Store};
+use crate::store::{Database, Fact, Store};
 use crate::strategy::Wave;
 
+/// What a [`Stage`](super::Stage) is given.
 pub struct Context {
-    pub adapters: Arc<Adapters>,
+    pub(crate) adapters: Arc<Adapters>,
     /// As they were when the stage began.
-    pub run: Run,
-    pub app: App,
-    pub step: Step,
-    pub out: Arc<dyn Output>,
+    pub(crate) run: Run,
+    pub(crate) app: App,
+    pub(crate) step: Step,
+    pub(crate) out: Arc<dyn Output>,
     /// For a stage that cannot be interrupted as a whole, but can stop at some points.
-    pub cancelled: CancellationToken,
+    pub(crate) cancelled: CancellationToken,
 }
 
 impl Context {
-    pub fn store(&self) -> &Store {
+    pub(crate) fn store(&self) -> &Store {
         &self.adapters.store
     }
 
+    pub fn app_name(&self) -> &str {
+        &self.app.name
+    }
+
+    pub fn run_id(&self) -> String {
+        self.run.entity.id.to_string()
+    }
+
+    pub fn commit(&self) -> Option<&str> {
+        self.run.commit_sha.as_ref().map(|sha| sha.as_str())
+    }
+
+    /// Whether the run is a check, and so deploys nothing.
+    pub fn is_check(&self) -> bool {
+        !self.run.is_deployment()
+    }
+
+    /// One of the stage's `with` options.
+    pub fn option(&self, name: &str) -> Option<&str> {
+        self.step.spec.with.get(name).map(String::as_str)
+    }
+
+    pub fn database(&self) -> Database {
+        Database(self.store().clone())
+    }
+
+    /// Writes to the stage's log, with secrets masked.
     pub fn say(&self, text: impl AsRef<str>) {
         self.out.say(text.as_ref());
     }
 
+    /// The commit's files. Symbolic links among them can lead anywhere.
     pub fn checkout(&self) -> PathBuf {
         self.adapters.checkout(self.run.entity.id)
     }
 
-    pub async fn recall<F: Fact>(&self) -> Result<Option<F>> {
+    pub(crate) async fn recall<F: Fact>(&self) -> Result<Option<F>> {
         self.store().read().fact(self.run.entity.id).await
     }
 
     /// A fact that an earlier stage must have left.
-    pub async fn need<F: Fact>(&self) -> Result<F> {
+    pub(crate) async fn need<F: Fact>(&self) -> Result<F> {
         self.recall().await?.with_context(|| format!("the run has no {}", F::NAME))
     }
 
     /// The fact is on disk when this returns.
-    pub async fn remember<F: Fact>(&self, fact: &F) -> Result<()> {
+    pub(crate) async fn remember<F: Fact>(&self, fact: &F) -> Result<()> {
         let mut tx = self.store().begin().await?;
         tx.put_fact(&self.run, fact).await?;
         tx.commit().await
     }
 
-    pub fn wave_index(&self) -> usize {
+    pub(crate) fn wave_index(&self) -> usize {
         self.step.wave.map_or(0, |place| place.index)
     }
 
-    pub fn is_last_wave(&self) -> bool {
+    pub(crate) fn is_last_wave(&self) -> bool {
         self.step.wave.is_none_or(|place| place.is_last)
     }
 
     /// The rollout, this stage's wave of it, and the servers that it goes to.
-    pub async fn wave(&self) -> Result<(Rollout, Wave, Vec<Target<'_>>)> {
+    pub(crate) async fn wave(&self) -> Result<(Rollout, Wave, Vec<Target<'_>>)> {
         let rollout: Rollout = self.need().await?;
         let wave =
             rollout.waves.get(self.wave_index()).context("the rollout has no such wave")?.clone();
@@ -72,7 +101,7 @@ impl Context {
     }
 
     /// The builder, with the app's registry logins unless the run is a fork's.
-    pub async fn builder(&self) -> Result<Engine> {
+    pub(crate) async fn builder(&self) -> Result<Engine> {
         let mut engine = self.adapters.fleet.builder().engine().await?;
         if !self.run.request.fork {
             engine.registries =
@@ -82,7 +111,7 @@ impl Context {
     }
 
     /// How many connections to the app's servers have broken so far.
-    pub async fn breaks(&self) -> u64 {
+    pub(crate) async fn breaks(&self) -> u64 {
         let servers = self.adapters.servers_of(self.app.entity.id).await.unwrap_or_default();
         servers
             .iter()
@@ -92,7 +121,7 @@ impl Context {
     }
 
     /// The secrets that the stage names. A check has its own set, and a fork's has none.
-    pub async fn stage_secrets(&self) -> Result<Variables> {
+    pub(crate) async fn stage_secrets(&self) -> Result<Variables> {
         let wanted = &self.step.spec.secrets;
         let is_check = self.run.kind == RunKind::Check;
         let kind = if is_check { SecretKind::Check } else { SecretKind::Production };
@@ -119,7 +148,7 @@ impl Context {
     }
 
     /// Names the caches that the run may use. No check can leave anything in a deploy's.
-    pub fn cache_scope(&self) -> String {
+    pub(crate) fn cache_scope(&self) -> String {
         let trust = match (self.run.kind, self.run.request.fork) {
             (RunKind::Check, true) => "fork",
             (RunKind::Check, false) => "check",

@@ -7,12 +7,17 @@ use crate::model::{
     Standby, Timestamp, Watch,
 };
 use crate::pipeline::Pipeline;
+use crate::runtime::builder::Trace;
 use crate::store::Fact;
 use crate::strategy::verdict::Figures;
 use crate::strategy::{self, Split, Wave};
 
 impl Fact for Pipeline {
     const NAME: &'static str = "plan";
+}
+
+impl Fact for Trace {
+    const NAME: &'static str = "build_trace";
 }
 
 impl Fact for Artifact {
@@ -36,7 +41,7 @@ impl Fact for JudgedAgainst {
 }
 
 /// How a canary is doing in its latest step.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, schemars::JsonSchema)]
 pub struct CanaryReport {
     pub percent: u16,
     pub new: Figures,

@@ -19,32 +19,35 @@ pub mod log;
 pub mod mask;
 mod migrate;
 mod observer;
+mod parts;
 mod pipeline_file;
 mod platform;
-mod probe;
+pub mod probe;
 mod run;
 mod start;
+mod steady;
 mod switch;
 mod target;
 mod upload;
 
-use std::collections::HashMap;
-use std::sync::Arc;
-
-pub use adapters::Adapters;
+pub use adapters::{Adapters, OwnAddress};
 use anyhow::Result;
 use async_trait::async_trait;
 pub use context::Context;
 pub use fleet::{Fleet, Machines};
 pub use observer::Observer;
+pub use parts::Parts;
 pub use pipeline_file::read_pipeline;
+pub use steady::Steady;
 pub use target::{Target, each};
 
 use crate::model::{Ending, Period, Run};
 use crate::pipeline::{self, Pipeline, Step};
 
+/// A kind of stage, which pipelines name with `uses`.
 #[async_trait]
 pub trait Stage: Send + Sync {
+    /// It is run again if Cutover stops while it runs, so it must be safe to repeat. A cancel drops it.
     async fn run(&self, context: &Context) -> Result<Outcome>;
 
     /// Takes back what `run` did or began, when the run is not going to succeed.
@@ -63,10 +66,12 @@ pub trait Stage: Send + Sync {
     }
 
     /// How long an attempt may take when the pipeline does not say.
+    #[doc(hidden)]
     fn timeout(&self) -> Option<Period> {
         None
     }
 
+    #[doc(hidden)]
     fn nature(&self, _: &Step) -> Nature {
         Nature::Interruptible
     }
@@ -83,17 +88,23 @@ pub enum Nature {
     PointOfNoReturn,
 }
 
+/// How a stage ended, if not with an error.
+#[non_exhaustive]
 pub enum Outcome {
     Done,
     /// There was nothing for the stage to do, and why.
     Skipped(String),
     /// The stage is done when someone approves the run.
+    #[doc(hidden)]
     AwaitApproval,
     /// The stage is done, and this is the whole graph.
+    #[doc(hidden)]
     Plan(Box<Pipeline>),
     /// The stage gave way to a cancel.
+    #[doc(hidden)]
     Interrupted,
     /// The run is not wanted after all.
+    #[doc(hidden)]
     End(Ending),
 }
 
@@ -101,25 +112,6 @@ pub enum Outcome {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Fault(pub String);
-
-/// Stages by the name that `uses` gives.
-pub type Registry = HashMap<&'static str, Arc<dyn Stage>>;
-
-pub fn built_in() -> Registry {
-    Registry::from([
-        ("clone", Arc::new(clone::Clone) as Arc<dyn Stage>),
-        ("build", Arc::new(build::Build)),
-        ("upload", Arc::new(upload::Upload)),
-        ("configure", Arc::new(configure::Configure)),
-        ("migrate", Arc::new(migrate::Migrate)),
-        ("start", Arc::new(start::Start)),
-        ("health", Arc::new(health::Health)),
-        ("switch", Arc::new(switch::Switch)),
-        ("drain", Arc::new(drain::Drain)),
-        ("run", Arc::new(run::Run)),
-        ("approve", Arc::new(approve::Approve)),
-    ])
-}
 
 /// The graph that a run starts with.
 pub fn opening_plan(run: &Run) -> Result<Pipeline> {

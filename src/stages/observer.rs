@@ -1,7 +1,5 @@
 //! Tallies an app's requests from its routers' records, for a canary or a watch.
 
-use std::time::Duration;
-
 use anyhow::Result;
 
 use super::target::Target;
@@ -32,18 +30,10 @@ impl<'a> Observer<'a> {
                 target.placement.ports_of(self.new_slot.other()),
             );
             for sample in target.router.samples(place).await? {
-                // A WebSocket's duration is its whole life, and says nothing of speed.
-                let took = Duration::try_from_secs_f64(sample.duration)
-                    .ok()
-                    .filter(|_| sample.status != 101);
-                match (sample.port.parse(), took) {
-                    (Ok(port), Some(took)) if new.contains(&port) => {
-                        self.new.count(sample.status, took)
-                    }
-                    (Ok(port), Some(took)) if old.contains(&port) => {
-                        self.old.count(sample.status, took)
-                    }
-                    _ => {}
+                if new.contains(&sample.port) {
+                    self.new.count(sample.status, sample.took);
+                } else if old.contains(&sample.port) {
+                    self.old.count(sample.status, sample.took);
                 }
             }
         }

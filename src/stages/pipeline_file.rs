@@ -7,13 +7,18 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::Fault;
-use crate::pipeline::{self, BY_MARKER_FILE, Compiled, FILE_NAMES, LARGEST_FILE};
+use crate::pipeline::{self, BY_MARKER_FILE, Compiled, FILE_NAMES, LARGEST_FILE, Vocabulary};
 use crate::source::inside;
 
 const NEAR_MISSES: [&str; 4] = ["cutover.yml", "cutover.yaml", ".cutover", ".cutover.yml.txt"];
 
 /// `dir` is the app's folder in `root`, and `file` its pipeline file if that has a name of its own.
-pub fn read_pipeline(root: &Path, dir: &str, file: Option<&str>) -> Result<Compiled> {
+pub fn read_pipeline(
+    root: &Path,
+    dir: &str,
+    file: Option<&str>,
+    vocabulary: &Vocabulary,
+) -> Result<Compiled> {
     let find = |name: &str| -> Result<_> {
         let shown = Path::new(dir).join(name);
         let real = inside(root, &shown).map_err(|error| Fault(error.to_string()))?;
@@ -36,6 +41,7 @@ pub fn read_pipeline(root: &Path, dir: &str, file: Option<&str>) -> Result<Compi
                 suited.unwrap_or(BY_MARKER_FILE[0].1),
                 name,
                 &bytes,
+                vocabulary,
             )?);
         }
         ([(first, _), (second, _), ..], _) => {

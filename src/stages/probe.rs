@@ -1,23 +1,125 @@
 //! Health checks of one instance, asked directly and not through Caddy.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use async_trait::async_trait;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Empty, Full, Limited};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::crew::Crew;
 use crate::host::{self, Address};
-use crate::model::{HealthKind, Seat, text};
+use crate::model::{Seat, text};
 use crate::runtime::{Instance, shell_command};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const PROBE_TIME: Duration = Duration::from_secs(10);
 
-/// Whether the answer passes, and the answer in words.
-type Answer = (bool, String);
+/// A way to tell whether an instance is well. An error counts as no answer.
+#[async_trait]
+pub trait HealthCheck: Send + Sync {
+    /// It is asked again and again until it passes, and each time has 10 seconds.
+    async fn check(&self, probe: &Probe<'_>) -> Result<Answer>;
+}
+
+/// What a [`HealthCheck`] found, in words for the log.
+pub enum Answer {
+    Passed(String),
+    Failed(String),
+}
+
+impl Answer {
+    fn of(passes: bool, words: String) -> Self {
+        if passes { Self::Passed(words) } else { Self::Failed(words) }
+    }
+}
+
+/// One instance, as a [`HealthCheck`] reaches it.
+pub struct Probe<'a> {
+    crew: &'a Crew<'a>,
+    instance: Instance<'a>,
+}
+
+impl Probe<'_> {
+    /// Connects to the instance's port.
+    pub async fn connect(&self) -> Result<impl AsyncRead + AsyncWrite + Send + Unpin + use<>> {
+        Ok(self.crew.target.host.connect(&self.address()?).await?)
+    }
+
+    /// Runs shell commands inside the instance, and returns their exit code and output.
+    pub async fn exec(&self, commands: &str) -> Result<(i64, String)> {
+        let command = &shell_command(commands.into());
+        let (code, out, errors) = host::collect(|sink| async move {
+            self.crew.runtime.exec(self.instance, command, &[], &sink).await
+        })
+        .await;
+        Ok((code?, String::from_utf8_lossy(&[out, errors].concat()).into()))
+    }
+
+    fn address(&self) -> Result<Address> {
+        Ok(Address::loopback(self.instance.port.context("the instance has no port")?))
+    }
+
+    fn domain(&self) -> String {
+        self.instance
+            .app
+            .domains
+            .first()
+            .map_or("localhost".into(), |domain| domain.replace('*', "health"))
+    }
+}
+
+enum BuiltIn {
+    Http,
+    Tcp,
+    Grpc,
+    Command,
+}
+
+pub fn built_in() -> [(&'static str, Arc<dyn HealthCheck>); 4] {
+    let checks = [
+        ("http", BuiltIn::Http),
+        ("tcp", BuiltIn::Tcp),
+        ("grpc", BuiltIn::Grpc),
+        ("command", BuiltIn::Command),
+    ];
+    checks.map(|(name, check)| (name, Arc::new(check) as _))
+}
+
+#[async_trait]
+impl HealthCheck for BuiltIn {
+    async fn check(&self, probe: &Probe<'_>) -> Result<Answer> {
+        let crew = probe.crew;
+        match self {
+            Self::Http => http(crew, &probe.address()?, &probe.domain()).await,
+            Self::Grpc => grpc(crew, &probe.address()?, &probe.domain()).await,
+            Self::Command => {
+                let script = crew
+                    .release
+                    .service
+                    .health
+                    .command
+                    .as_ref()
+                    .context("`health.command` is not set")?;
+                let (code, said) = probe.exec(&script.text()).await?;
+                let words = format!(
+                    "the health command exited with code {code} {}",
+                    text::shorten(said.trim(), 200)
+                );
+                Ok(Answer::of(code == 0, words.trim_end().into()))
+            }
+            // Docker's port proxy accepts connections whether or not anything listens behind it.
+            Self::Tcp => {
+                crew.target.host.connect(&crew.runtime.own_address(probe.instance).await?).await?;
+                Ok(Answer::Passed("it accepts connections".into()))
+            }
+        }
+    }
+}
 
 /// Probes until an answer passes. If none does, the error is the last answer, if there was any.
 pub async fn until_passed(
@@ -25,39 +127,21 @@ pub async fn until_passed(
     seat: &Seat,
     patience: Duration,
 ) -> Result<String, Option<String>> {
-    let began = Instant::now();
+    let kind = crew.release.service.health.kind();
+    let check = crew.target.adapters.parts.health_checks.get(kind);
+    let check = check.ok_or_else(|| format!("this program has no health check `{kind}`"))?;
+    let (probe, began) = (Probe { crew, instance: crew.target.instance(seat) }, Instant::now());
     let mut last = None;
     while let Some(left) = patience.checked_sub(began.elapsed()) {
-        match tokio::time::timeout(left.min(PROBE_TIME), once(crew, crew.target.instance(seat)))
-            .await
-        {
-            Ok(Ok((true, answer))) => return Ok(answer),
-            Ok(Ok((false, answer))) => last = Some(answer),
+        match tokio::time::timeout(left.min(PROBE_TIME), check.check(&probe)).await {
+            Ok(Ok(Answer::Passed(answer))) => return Ok(answer),
+            Ok(Ok(Answer::Failed(answer))) => last = Some(answer),
             _ => {}
         }
         // A tenth of the time so far: a quick app is seen at once, and a slow one is not pestered.
         tokio::time::sleep((began.elapsed() / 10).clamp(FIRST_PAUSE, LONGEST_PAUSE)).await;
     }
     Err(last)
-}
-
-async fn once(crew: &Crew<'_>, instance: Instance<'_>) -> Result<Answer> {
-    let address = Address::loopback(instance.port.context("the instance has no port")?);
-    let domain = instance
-        .app
-        .domains
-        .first()
-        .map_or("localhost".into(), |domain| domain.replace('*', "health"));
-    match crew.release.service.health.kind() {
-        HealthKind::Http => http(crew, &address, &domain).await,
-        HealthKind::Grpc => grpc(crew, &address, &domain).await,
-        HealthKind::Command => command(crew, instance).await,
-        // Docker's port proxy accepts connections whether or not anything listens behind it.
-        HealthKind::Tcp => {
-            crew.target.host.connect(&crew.runtime.own_address(instance).await?).await?;
-            Ok((true, "it accepts connections".into()))
-        }
-    }
 }
 
 async fn http(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer> {
@@ -76,7 +160,7 @@ async fn http(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer
     let passes = if set_path.is_some() { status.is_success() } else { status.as_u16() < 500 };
     let location = answer.headers().get("location").and_then(|location| location.to_str().ok());
     let location = location.map(|location| format!(", Location: {location}")).unwrap_or_default();
-    Ok((passes, format!("GET {path} answered {status}{location}")))
+    Ok(Answer::of(passes, format!("GET {path} answered {status}{location}")))
 }
 
 /// `grpc.health.v1.Health/Check`, over HTTP/2 with no TLS.
@@ -102,23 +186,11 @@ async fn grpc(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer
         Limited::new(body, 4096).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes();
     let Some(answer) = body.get(5..) else {
         let code = head.headers.get("grpc-status").and_then(|code| code.to_str().ok());
-        return Ok((
-            false,
-            format!("the gRPC health check failed with status {}", code.unwrap_or("unknown")),
-        ));
+        return Ok(Answer::Failed(format!(
+            "the gRPC health check failed with status {}",
+            code.unwrap_or("unknown")
+        )));
     };
     let status = HealthCheckResponse::decode(answer)?.status().as_str_name();
-    Ok((status == "SERVING", format!("the gRPC health check answered {status}")))
-}
-
-async fn command(crew: &Crew<'_>, instance: Instance<'_>) -> Result<Answer> {
-    let command = &shell_command(
-        crew.release.service.health.command.as_ref().context("`health.command` is not set")?.text(),
-    );
-    let (code, out, errors) =
-        host::collect(|sink| async move { crew.runtime.exec(instance, command, &[], &sink).await })
-            .await;
-    let (code, said) =
-        (code?, text::shorten(String::from_utf8_lossy(&[out, errors].concat()).trim(), 200));
-    Ok((code == 0, format!("the health command exited with code {code} {said}").trim_end().into()))
+    Ok(Answer::of(status == "SERVING", format!("the gRPC health check answered {status}")))
 }

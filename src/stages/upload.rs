@@ -62,7 +62,7 @@ impl Stage for Upload {
         let (kind, artifact) = (service(context).await?.runtime, &artifact);
         let servers = adapters.servers_of(app.entity.id).await?;
         let discarded = each(&servers, |(server, _)| async move {
-            adapters.fleet.runtime(server, kind).await?.discard(app, artifact).await
+            adapters.fleet.runtime(server, kind).await?.discard(app, &artifact.tag).await
         })
         .await;
         if run.request.image.is_some() {

@@ -134,6 +134,10 @@ impl Db {
         self.select(&format!("{}_id = $1 ORDER BY id", O::PREFIX), &[owner.value()]).await
     }
 
+    pub async fn newest<R: Record, O: Identified>(&mut self, owner: Id<O>) -> Result<Option<R>> {
+        self.first(&format!("{}_id = $1 ORDER BY id DESC", O::PREFIX), &[owner.value()]).await
+    }
+
     pub async fn all<R: Record>(&mut self) -> Result<Vec<R>> {
         self.select("1 = 1 ORDER BY id", &[]).await
     }

@@ -1,12 +1,17 @@
 //! The database. All SQL lives here, and the same SQL runs on SQLite and PostgreSQL.
 
+mod access;
 mod apps;
 mod columns;
+mod database;
 mod db;
+mod dump;
+mod events;
 mod journal;
 mod outbox;
 mod queue;
 mod records;
+mod retention;
 mod runs;
 mod schema;
 mod secrets;
@@ -21,9 +26,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+pub use database::Database;
 pub use db::{Db, is_conflict};
 pub use journal::Fact;
 pub use records::Record;
+pub use schema::{CORE, MIGRATIONS, Migration, MigrationState, Schema};
 use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool, Connection, Executor};
 use tokio::sync::{Mutex, watch};
@@ -36,6 +43,7 @@ pub enum Topic {
     /// A run's log has grown, or the run has ended.
     Progress,
     Apps,
+    Events,
 }
 
 #[derive(Clone)]
@@ -44,7 +52,8 @@ pub struct Store {
     /// SQLite has one writer at a time, so writers queue here and not in its busy loop.
     writers: AnyPool,
     vault: Arc<Vault>,
-    topics: [watch::Sender<()>; 4],
+    topics: [watch::Sender<()>; 5],
+    is_postgres: bool,
     /// A database in memory ends with its last connection.
     _keeper: Option<Arc<Mutex<AnyConnection>>>,
     /// Keeps a second process from an SQLite file, whose runs it would take for interrupted.
@@ -54,6 +63,19 @@ pub struct Store {
 impl Store {
     /// Opens `sqlite:PATH`, `postgres://…` or `memory`.
     pub async fn open(url: &str, vault: Vault) -> Result<Self> {
+        Self::connect(url, vault, true).await
+    }
+
+    /// Opens a database that is there already, and that a Cutover may be using. No secret opens.
+    pub async fn open_beside(url: &str) -> Result<Self> {
+        Self::connect(url, Vault::new(&Vault::random_hex()?)?, false).await
+    }
+
+    pub fn with_vault(&self, vault: Vault) -> Self {
+        Self { vault: Arc::new(vault), ..self.clone() }
+    }
+
+    async fn connect(url: &str, vault: Vault, alone: bool) -> Result<Self> {
         sqlx::any::install_default_drivers();
         let (mut keeper, mut lock) = (None, None);
         let (readers, writers) = if url == "memory" || url.ends_with(":memory:") {
@@ -65,7 +87,10 @@ impl Store {
             let path = path.strip_prefix("//").unwrap_or(path);
             let path = Path::new(path.split_once("?mode=").map_or(path, |(path, _)| path));
             let unusable = || format!("cannot open the database {}", path.display());
-            lock = Some(Arc::new(lock_sqlite(path).with_context(unusable)?));
+            lock = alone
+                .then(|| lock_sqlite(path).map(Arc::new))
+                .transpose()
+                .with_context(unusable)?;
             open_sqlite(path).await.with_context(unusable)?
         } else if url.starts_with("postgres://") || url.starts_with("postgresql://") {
             // One plain connection says what is wrong at once, where a pool would only time out.
@@ -84,6 +109,7 @@ impl Store {
             writers,
             vault: Arc::new(vault),
             topics: Default::default(),
+            is_postgres: url.starts_with("postgres"),
             _keeper: keeper,
             _lock: lock,
         })

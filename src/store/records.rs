@@ -52,15 +52,25 @@ macro_rules! records {
 }
 
 records! {
-    Tenant in tenants { name }
-    Token in tokens { tenant_id, name, hash }
+    Tenant in tenants { name, allow_private }
+    Grant in grants { tenant_id, server_id }
+    AuditEntry in audit { tenant_id, actor, action, fields }
+    Happening in events { tenant_id, sequence, kind, subject, run_id, message }
+    Webhook in webhooks {
+        tenant_id, name, host, format, events, sealed, position, attempts, retry_at, last_error,
+    }
+    HealthResult in health_results { tenant_id, app_id, instance, ok, detail }
+    Reading in readings { tenant_id, app_id, millis, cpu, memory_bytes, requests, errors, p95_ms }
+    DiskReading in disk_readings { tenant_id, server_id, free_megabytes }
+    Token in tokens { tenant_id, name, role, expires_at, hash }
     Server in servers {
-        tenant_id, name, ssh, host_key, identity, http_port, https_port, first_port, caddy,
-        route_dir,
+        tenant_id, name, ssh, host_key, identity, http_port, https_port, first_port, caddy, route_dir,
+        https,
     }
     App in apps {
         tenant_id, name, repo, branch, repo_host_key, dir, pipeline_file, domains, tls, network,
-        forge, poll, env, triggers, strategy, live, secrets_changed_at, first_tip,
+        forge, poll, env, triggers, strategy, live, secrets_changed_at, first_tip, last_health,
+        certificates,
     }
     Placement in placements { tenant_id, app_id, server_id, blue_ports, observed }
     Secret in secrets { tenant_id, app_id, kind, name, sealed }

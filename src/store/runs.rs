@@ -8,7 +8,13 @@ use crate::model::{App, CommitSha, Delivery, Id, Run, RunState};
 
 impl Db {
     pub async fn last_run(&mut self, app: Id<App>) -> Result<Option<Run>> {
-        self.first("app_id = $1 ORDER BY id DESC", &[app.value()]).await
+        self.newest(app).await
+    }
+
+    pub async fn run_counts(&mut self, app: Id<App>) -> Result<Vec<(RunState, u64)>> {
+        let sql = "SELECT state, COUNT(*) AS runs FROM runs WHERE app_id = $1 GROUP BY state";
+        let read = |row| Ok((Column::required(row, "state")?, Column::required(row, "runs")?));
+        self.rows(sql, &[app.value()]).await?.iter().map(read).collect()
     }
 
     /// The app's runs, other than checks, that are in `state`.

@@ -1,23 +1,15 @@
-//! Secrets, which are stored encrypted, and tokens, which are stored hashed.
+//! All that is stored encrypted: apps' secrets, servers' identities and webhooks' addresses.
 
 use anyhow::{Context, Result};
-use sha2::{Digest, Sha256};
 
 use super::columns::{Column, text};
-use super::{Db, Store};
-use crate::model::{
-    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Tenant, Token, Variables,
-};
+use super::{Db, Store, Vault};
+use crate::model::{App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Variables, Webhook};
 
 const KEY_CHECK: &str = "key_check";
 
 fn place(app: Id<App>, kind: SecretKind, name: &str) -> String {
     format!("{app}/{kind}/{name}")
-}
-
-/// Tokens are long and random, so a fast hash is enough.
-fn hash(token: &str) -> String {
-    hex::encode(Sha256::digest(token))
 }
 
 impl Store {
@@ -30,6 +22,49 @@ impl Store {
     pub fn identity(&self, server: &Server) -> Result<String> {
         let sealed = server.identity.as_ref().context("the server has no identity")?;
         self.vault.open(&format!("{}/identity", server.entity.id), sealed)
+    }
+
+    pub fn seal_webhook(&self, webhook: &mut Webhook, url: &str, secret: &str) -> Result<()> {
+        webhook.sealed = self
+            .vault
+            .seal(&webhook.entity.id.to_string(), &serde_json::to_string(&(url, secret))?)?;
+        Ok(())
+    }
+
+    /// Its URL and its signing secret.
+    pub fn webhook_address(&self, webhook: &Webhook) -> Result<(String, String)> {
+        Ok(serde_json::from_str(
+            &self.vault.open(&webhook.entity.id.to_string(), &webhook.sealed)?,
+        )?)
+    }
+
+    /// Encrypts everything anew with `next`, in one transaction. Returns how many things that was.
+    pub async fn reseal(&self, next: &Vault) -> Result<u64> {
+        let (mut tx, mut count) = (self.begin().await?, 0);
+        tx.check_key().await?;
+        let mut again = |place: String, sealed: &mut String| {
+            *sealed = next.seal(&place, &self.vault.open(&place, sealed)?)?;
+            count += 1;
+            anyhow::Ok(())
+        };
+        for mut secret in tx.all::<Secret>().await? {
+            again(place(secret.app_id, secret.kind, &secret.name), &mut secret.sealed)?;
+            let sql = "UPDATE secrets SET sealed = $2 WHERE id = $1";
+            tx.execute(sql, &[secret.entity.id.value(), secret.sealed.value()]).await?;
+        }
+        for mut server in tx.all::<Server>().await? {
+            if let Some(identity) = &mut server.identity {
+                again(format!("{}/identity", server.entity.id), identity)?;
+                tx.save(&mut server).await?;
+            }
+        }
+        for mut webhook in tx.all::<Webhook>().await? {
+            again(webhook.entity.id.to_string(), &mut webhook.sealed)?;
+            tx.save(&mut webhook).await?;
+        }
+        let sql = "UPDATE settings SET value = $2 WHERE name = $1";
+        tx.execute(sql, &[text(KEY_CHECK), text(&next.seal(KEY_CHECK, "")?)]).await?;
+        tx.commit().await.map(|()| count)
     }
 }
 
@@ -119,33 +154,5 @@ impl Db {
         paging: &Paging<Secret>,
     ) -> Result<Page<Secret>> {
         self.page_where("app_id = $1 AND kind <> 'credential'", app.value(), paging).await
-    }
-
-    /// Makes `token` the tenant's only token of this name.
-    pub async fn put_token(
-        &mut self,
-        tenant_id: Id<Tenant>,
-        name: &str,
-        token: &str,
-    ) -> Result<()> {
-        if self.token(token).await?.is_some() {
-            return Ok(());
-        }
-        self.execute(
-            "DELETE FROM tokens WHERE tenant_id = $1 AND name = $2",
-            &[tenant_id.value(), text(name)],
-        )
-        .await?;
-        self.insert(&Token {
-            entity: Entity::new(),
-            tenant_id,
-            name: name.into(),
-            hash: hash(token),
-        })
-        .await
-    }
-
-    pub async fn token(&mut self, token: &str) -> Result<Option<Token>> {
-        self.first("hash = $1", &[text(&hash(token))]).await
     }
 }

@@ -36,7 +36,7 @@ impl World {
         };
         let store = Store::open(&url, key("a")).await.unwrap();
         store.migrate().await.unwrap();
-        let tenant = Tenant { entity: Entity::new(), name: "default".into() };
+        let tenant = Tenant::new(Tenant::OPERATOR, true);
         let world = Self { store, url, tenant: tenant.entity.id, _dir: dir };
         world.add(tenant).await;
         world
@@ -280,7 +280,7 @@ async fn an_older_status_is_never_sent_after_a_newer_one(world: World) {
 
 async fn migrations_go_down_and_up_again_over_data(world: World) {
     world.queue(&world.app("shop", &[&world.server("one").await]).await, RunKind::Deploy).await;
-    schema::migrator().undo(&world.store.writers, 0).await.unwrap();
+    world.store.migrate_down(&[(CORE.into(), MIGRATIONS.into())]).await.unwrap();
     assert!(world.store.read().all::<App>().await.is_err());
     world.store.migrate().await.unwrap();
     assert_eq!(world.store.read().all::<App>().await.unwrap(), []);

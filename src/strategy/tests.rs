@@ -8,8 +8,33 @@ use super::verdict::{Figures, Tally, Verdict, judge};
 use super::*;
 use crate::model::{Canary, Period, Slot};
 
-const STRATEGIES: [StrategyName; 4] =
-    [StrategyName::BlueGreen, StrategyName::Rolling, StrategyName::Canary, StrategyName::Recreate];
+const STRATEGIES: [&str; 4] = ["blue-green", "rolling", "canary", "recreate"];
+
+fn plan(strategy: &str, live: &[Seat], wanted: &[Seat], service: &Service) -> Vec<Wave> {
+    let (_, strategy) = built_in().into_iter().find(|(name, _)| *name == strategy).unwrap();
+    super::plan(&*strategy, live, wanted, service).unwrap()
+}
+
+#[test]
+fn a_plan_that_would_lose_requests_is_refused() {
+    let service = service(1, 0);
+    let refusal = |strategy: fn(&Change) -> Vec<Wave>| {
+        super::plan(&strategy, &service.seats(Slot::Blue), &service.seats(Slot::Green), &service)
+            .unwrap_err()
+    };
+    assert!(refusal(|change| vec![Wave::new(&[], change.wanted, change.live)]).contains("not up"));
+    assert!(
+        refusal(|change| vec![Wave::new(change.wanted, change.live, change.live)])
+            .contains("not up")
+    );
+    assert!(
+        refusal(|change| vec![Wave::new(change.live, change.live, &[])]).contains("not its to")
+    );
+    assert!(
+        refusal(|change| vec![Wave::new(change.wanted, change.wanted, &[])])
+            .contains("does not end")
+    );
+}
 
 fn service(replicas: u16, workers: u16) -> Service {
     let worker =
@@ -18,7 +43,7 @@ fn service(replicas: u16, workers: u16) -> Service {
 }
 
 /// Each wave as `+started split -retired`.
-fn outline(strategy: StrategyName, replicas: u16) -> Vec<String> {
+fn outline(strategy: &'static str, replicas: u16) -> Vec<String> {
     let service = service(replicas, 0);
     let line = |Wave { start, split, retire, .. }: &Wave| {
         let split = split.iter().map(|(seat, buckets)| format!("{seat}={buckets}"));
@@ -37,19 +62,16 @@ fn outline(strategy: StrategyName, replicas: u16) -> Vec<String> {
 
 #[test]
 fn each_strategy_has_its_waves() {
+    assert_eq!(outline("blue-green", 2), ["+green +green.2 green=128 green.2=128 -blue -blue.2"]);
     assert_eq!(
-        outline(StrategyName::BlueGreen, 2),
-        ["+green +green.2 green=128 green.2=128 -blue -blue.2"]
-    );
-    assert_eq!(
-        outline(StrategyName::Rolling, 2),
+        outline("rolling", 2),
         ["+green green=128 blue=128 -blue.2", "+green.2 green=128 green.2=128 -blue"]
     );
     assert_eq!(
-        outline(StrategyName::Canary, 1),
+        outline("canary", 1),
         ["+green green=26 blue=230", "green=128 blue=128", "green=256 -blue"]
     );
-    assert_eq!(outline(StrategyName::Recreate, 1), ["-blue", "+green green=256"]);
+    assert_eq!(outline("recreate", 1), ["-blue", "+green green=256"]);
 }
 
 proptest! {
@@ -73,17 +95,17 @@ proptest! {
         for wave in &waves {
             prop_assert!(wave.start.iter().all(|seat| wanted.contains(seat) && up.insert(seat)));
             let both_slots = [Slot::Blue, Slot::Green].iter().all(|slot| up.iter().any(|seat| seat.slot == *slot));
-            prop_assert!(strategy != StrategyName::Recreate || !both_slots);
+            prop_assert!(strategy != "recreate" || !both_slots);
             let web_up = up.iter().filter(|seat| seat.is_web()).count();
-            prop_assert!(strategy != StrategyName::Rolling || web_up <= usize::from(old_replicas.max(replicas) + batch));
+            prop_assert!(strategy != "rolling" || web_up <= usize::from(old_replicas.max(replicas) + batch));
 
             prop_assert!(wave.retire.iter().all(|seat| live.contains(seat) && up.remove(seat)));
             prop_assert!(wave.split.iter().all(|(seat, buckets)| seat.is_web() && up.contains(seat) && *buckets > 0));
-            if strategy != StrategyName::Recreate {
+            if strategy != "recreate" {
                 prop_assert_eq!(wave.split.iter().map(|(_, buckets)| buckets).sum::<u16>(), BUCKETS);
             }
-            prop_assert!(strategy != StrategyName::Rolling || wave.split.len() >= old_replicas.min(replicas).into());
-            if strategy == StrategyName::Canary {
+            prop_assert!(strategy != "rolling" || wave.split.len() >= old_replicas.min(replicas).into());
+            if strategy == "canary" {
                 let leading = wave.split.iter().take_while(|(seat, _)| seat.slot == Slot::Green).map(|(_, buckets)| buckets).sum();
                 prop_assert!(leading > std::mem::replace(&mut canary_buckets, leading));
             }

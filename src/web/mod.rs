@@ -14,9 +14,9 @@ use tokio_util::sync::CancellationToken;
 use warp::Filter;
 use warp::reply::{Reply, Response};
 
-use crate::control::{Control, Problem, Result};
+use crate::control::{Access, Control, Problem, Result};
 use crate::forge::Hook;
-use crate::model::DeliveryOutcome;
+use crate::model::{DeliveryOutcome, Role};
 
 /// GitHub sends nothing larger.
 const LARGEST_HOOK: usize = 25 << 20;
@@ -38,8 +38,17 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
     let (method, path) = (request.method.clone(), request.path.clone());
     match (method, path.iter().map(String::as_str).collect::<Vec<_>>().as_slice()) {
         (Method::POST, ["hooks", app]) => hook(&control, app, request).await,
-        (_, ["api", "v1", rest @ ..]) => api::route(&control, rest, request).await,
+        (_, ["api", "v1", rest @ ..]) => api::route(control, rest, request).await,
         (Method::GET | Method::HEAD, ["healthz"]) => Ok("ok\n".into_response()),
+        (Method::GET, ["metrics"]) => {
+            control
+                .authenticate(request.bearer_token())
+                .await?
+                .require(Access::Operator(Role::Viewer), false)?;
+            let metrics = control.metrics().await?;
+            Ok(warp::reply::with_header(metrics, "content-type", "text/plain; version=0.0.4")
+                .into_response())
+        }
         (Method::GET, ["runs", run]) => pages::run(control, run, &request).await,
         _ => Err(request.not_found()),
     }

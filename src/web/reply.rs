@@ -10,6 +10,10 @@ use tokio_stream::wrappers::ReceiverStream;
 use warp::reply::{Reply, Response};
 
 use crate::control::Problem;
+use crate::model::Happening;
+
+pub const LINES: &str = "application/x-ndjson";
+pub const EVENTS: &str = "text/event-stream";
 
 pub fn json(status: StatusCode, body: &impl Serialize) -> Response {
     warp::reply::with_status(warp::reply::json(body), status).into_response()
@@ -19,14 +23,29 @@ pub fn json(status: StatusCode, body: &impl Serialize) -> Response {
 pub fn lines<T: Serialize + Send + 'static>(values: mpsc::Receiver<T>) -> Response {
     let lines = ReceiverStream::new(values)
         .map(|value| serde_json::to_string(&value).map(|line| line + "\n"));
-    warp::reply::with_header(warp::reply::stream(lines), CONTENT_TYPE, "application/x-ndjson")
-        .into_response()
+    warp::reply::with_header(warp::reply::stream(lines), CONTENT_TYPE, LINES).into_response()
+}
+
+/// Server-sent events. `None` is a heartbeat.
+pub fn events(events: mpsc::Receiver<Option<Happening>>) -> Response {
+    let block = |event: Option<Happening>| match event {
+        Some(event) => serde_json::to_string(&event)
+            .map(|data| format!("id: {}\ndata: {data}\n\n", event.sequence)),
+        None => Ok(":\n\n".into()),
+    };
+    warp::reply::with_header(
+        warp::reply::stream(ReceiverStream::new(events).map(block)),
+        CONTENT_TYPE,
+        EVENTS,
+    )
+    .into_response()
 }
 
 pub fn problem(problem: Problem) -> Response {
     let status = match problem {
         Problem::Invalid(_) => StatusCode::BAD_REQUEST,
         Problem::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+        Problem::Forbidden(_) => StatusCode::FORBIDDEN,
         Problem::NotFound(_) => StatusCode::NOT_FOUND,
         Problem::Conflict(_) | Problem::UnpinnedKey { .. } => StatusCode::CONFLICT,
         Problem::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,

@@ -13,12 +13,10 @@ use warp::filters::path::FullPath;
 use warp::{Filter, Rejection};
 
 use crate::control::{Problem, Result};
-use crate::model::{Identified, Paging, text};
+use crate::model::text;
 
 const LARGEST_JSON: usize = 2 << 20;
 const BODY_TIME: Duration = Duration::from_secs(60);
-const DEFAULT_PAGE: u32 = 50;
-const LARGEST_PAGE: u32 = 1000;
 
 pub struct Request {
     pub method: Method,
@@ -65,7 +63,7 @@ impl Request {
         ))
     }
 
-    fn header(&self, name: &str) -> Option<&str> {
+    pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
     }
 
@@ -94,9 +92,9 @@ impl Request {
             .transpose()
     }
 
-    pub fn paging<T: Identified>(&self) -> Result<Paging<T>> {
-        let limit = self.parameter("limit")?.unwrap_or(DEFAULT_PAGE).clamp(1, LARGEST_PAGE);
-        Ok(Paging { cursor: self.parameter("cursor")?, limit })
+    /// The query with its `?`, if there is one.
+    pub fn query_suffix(&self) -> String {
+        if self.query.is_empty() { String::new() } else { format!("?{}", self.query) }
     }
 
     pub async fn bytes(&mut self, largest: usize) -> Result<Bytes> {

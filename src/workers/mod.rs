@@ -2,44 +2,110 @@
 
 mod aftercare;
 mod catch_up;
+mod certificates;
+mod collector;
+mod health;
+mod notifier;
 mod outbox;
 mod per_app;
+mod reconciler;
+mod scheduler;
+mod telemetry;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use anyhow::Result;
+use async_trait::async_trait;
+pub use collector::Retention;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, stream};
+pub use scheduler::work;
+use tokio_util::sync::CancellationToken;
 
-use crate::host::ProcessLog;
-use crate::model::Server;
+use crate::model::App;
 use crate::stages::Adapters;
+use crate::store::Database;
 
-const ROUTE_CHECK: Duration = Duration::from_secs(30);
+/// How many apps a worker deals with at once.
+const MOST_AT_ONCE: usize = 8;
 
-/// Works until it is dropped. All of it can be cut off at any point.
-pub async fn work(adapters: Arc<Adapters>, public_url: String) {
-    tokio::join!(
-        keep_routes(&adapters),
-        outbox::deliver(adapters.clone(), public_url),
-        catch_up::watch(adapters.clone()),
-        aftercare::attend(adapters.clone()),
-    );
+/// Something that `serve` does again and again. An error or a panic ends only that one run.
+#[async_trait]
+pub trait Worker: Send + Sync {
+    fn name(&self) -> &'static str;
+
+    /// The time from the end of one run to the start of the next. Zero runs it once.
+    fn interval(&self) -> Duration;
+
+    /// The first run starts with `serve`. At shutdown, a run gets 10 seconds to end.
+    async fn run(&self, context: &WorkerContext) -> Result<()>;
 }
 
-/// A joined Caddy loses Cutover's routes whenever it loads its own Caddyfile.
-async fn keep_routes(adapters: &Adapters) {
-    let restore = async |server: Server| {
-        if let Err(error) = adapters.publish(&server, &ProcessLog).await {
-            tracing::warn!("cannot check the routes on {}: {error:#}", server.name);
-        }
-    };
-    loop {
-        match adapters.store.read().all::<Server>().await {
-            Ok(servers) => {
-                drop(join_all(servers.into_iter().filter(Server::is_joined).map(restore)).await)
-            }
-            Err(error) => tracing::error!("cannot list the servers: {error:#}"),
-        }
-        tokio::time::sleep(ROUTE_CHECK).await;
+/// What a [`Worker`] is given.
+#[derive(Clone)]
+pub struct WorkerContext {
+    pub(crate) adapters: Arc<Adapters>,
+    pub(crate) retention: Retention,
+    pub(crate) stop: CancellationToken,
+}
+
+impl WorkerContext {
+    pub fn database(&self) -> Database {
+        Database(self.adapters.store.clone())
     }
+
+    /// Ends when Cutover begins to shut down.
+    pub async fn stopping(&self) {
+        self.stop.cancelled().await;
+    }
+
+    /// Does `work` for every app. One app's error keeps none of the others from its turn.
+    async fn for_each_app<F: Future<Output = Result<()>>>(
+        &self,
+        work: impl Fn(App) -> F,
+    ) -> Result<()> {
+        let named = |app: App| {
+            let name = app.name.clone();
+            work(app).map(|done| done.map_err(|error| error.context(name)))
+        };
+        let apps = self.adapters.store.read().all::<App>().await?;
+        let done: Vec<_> =
+            stream::iter(apps).map(named).buffer_unordered(MOST_AT_ONCE).collect().await;
+        done.into_iter().collect()
+    }
+}
+
+/// A worker that waits for its work, and can be cut off at any point.
+struct Resident(&'static str, fn(Arc<Adapters>) -> BoxFuture<'static, ()>);
+
+#[async_trait]
+impl Worker for Resident {
+    fn name(&self) -> &'static str {
+        self.0
+    }
+
+    /// It ends only by a panic.
+    fn interval(&self) -> Duration {
+        Duration::from_secs(5)
+    }
+
+    async fn run(&self, context: &WorkerContext) -> Result<()> {
+        context.stop.run_until_cancelled(self.1(context.adapters.clone())).await;
+        Ok(())
+    }
+}
+
+pub fn built_in() -> Vec<Arc<dyn Worker>> {
+    vec![
+        Arc::new(reconciler::Reconciler),
+        Arc::new(health::HealthRunner),
+        Arc::new(telemetry::Telemetry::default()),
+        Arc::new(collector::GarbageCollector),
+        Arc::new(certificates::CertificateRenewer),
+        Arc::new(Resident("statuses", |adapters| outbox::deliver(adapters).boxed())),
+        Arc::new(Resident("webhooks", |adapters| notifier::deliver(adapters).boxed())),
+        Arc::new(Resident("catch-up", |adapters| catch_up::watch(adapters).boxed())),
+        Arc::new(Resident("watch", |adapters| aftercare::attend(adapters).boxed())),
+    ]
 }

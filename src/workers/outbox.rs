@@ -27,7 +27,7 @@ impl Fact for DeploymentId {
     const NAME: &'static str = "deployment_id";
 }
 
-pub async fn deliver(adapters: Arc<Adapters>, public_url: String) {
+pub async fn deliver(adapters: Arc<Adapters>) {
     let mut hints = adapters.store.watch(Topic::Outbox);
     let mut lanes = HashMap::<String, AbortOnDropHandle<()>>::new();
     loop {
@@ -35,11 +35,7 @@ pub async fn deliver(adapters: Arc<Adapters>, public_url: String) {
         match adapters.store.read().lanes().await {
             Ok(names) => {
                 for name in names {
-                    let lane = Lane {
-                        adapters: adapters.clone(),
-                        public_url: public_url.clone(),
-                        name: name.clone(),
-                    };
+                    let lane = Lane { adapters: adapters.clone(), name: name.clone() };
                     lanes
                         .entry(name)
                         .or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(lane.work())));
@@ -53,7 +49,6 @@ pub async fn deliver(adapters: Arc<Adapters>, public_url: String) {
 
 struct Lane {
     adapters: Arc<Adapters>,
-    public_url: String,
     name: String,
 }
 
@@ -106,7 +101,11 @@ impl Lane {
     async fn send(&self, report: &Report) -> Result<(Result<(), Refusal>, Duration)> {
         let mut db = self.adapters.store.read();
         let (app, run) = (db.get(report.app_id).await?, db.get(report.run_id).await?);
-        let Some(account) = Account::of(&app, &self.adapters.credentials(&app).await?) else {
+        let Some(account) = Account::of(
+            &app,
+            &self.adapters.credentials(&app).await?,
+            self.adapters.reach(app.tenant_id).await?,
+        ) else {
             return Ok((
                 Err(Refusal::Final("the app no longer has a login".into())),
                 Duration::ZERO,
@@ -114,7 +113,7 @@ impl Lane {
         };
         let message = Message {
             report: report.clone(),
-            run_url: format!("{}/runs/{}", self.public_url, report.run_id),
+            run_url: format!("{}/runs/{}", self.adapters.public_url().await?, report.run_id),
             ref_name: run.ref_name().map(String::from),
             app_url: self
                 .adapters

@@ -3,15 +3,19 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod build;
 mod caddy;
 mod checks;
 mod commands;
 mod deploys;
+mod events;
 mod forges;
 mod git;
 mod health;
 mod hooks;
+mod https;
+mod library;
 mod order;
 mod queue;
 mod recovery;
@@ -23,3 +27,4 @@ mod strategies;
 mod support;
 mod systemd;
 mod traffic;
+mod workers;

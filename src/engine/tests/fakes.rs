@@ -17,8 +17,8 @@ use crate::host::{Address, Connection, Host, Input, Output, Sink};
 use crate::model::*;
 use crate::pipeline::{self, Step};
 use crate::router::{Route, Router, Sample, Site, Switching};
-use crate::runtime::{Condition, Instance, Launch, Runtime};
-use crate::stages::{self, Context, Fleet, Nature, Outcome, Registry, Stage};
+use crate::runtime::{Condition, Instance, Launch, Runtime, Usage};
+use crate::stages::{Context, Fleet, Nature, Outcome, Parts, Stage};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trouble {
@@ -95,7 +95,7 @@ impl Fake {
     }
 
     /// The real stages, but for the two that need git and Docker.
-    pub fn stages(&self) -> Registry {
+    pub fn parts(&self) -> Parts {
         let spy = |(name, stage)| {
             let stage = if matches!(name, "clone" | "build") {
                 Arc::new(self.clone()) as Arc<dyn Stage>
@@ -104,7 +104,10 @@ impl Fake {
             };
             (name, Arc::new(Spy(self.clone(), stage)) as Arc<dyn Stage>)
         };
-        stages::built_in().into_iter().map(spy).collect()
+        Parts {
+            stages: Parts::built_in().stages.into_iter().map(spy).collect(),
+            ..Parts::built_in()
+        }
     }
 }
 
@@ -113,7 +116,12 @@ impl Stage for Fake {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         if context.step.uses == "clone" {
             return Ok(Outcome::Plan(Box::new(
-                pipeline::compile("test", self.pipeline.as_bytes())?.pipeline,
+                pipeline::compile(
+                    "test",
+                    self.pipeline.as_bytes(),
+                    &context.adapters.parts.vocabulary(),
+                )?
+                .pipeline,
             )));
         }
         let tag = Artifact::tag_for(&context.app, &context.run);
@@ -242,8 +250,16 @@ impl Runtime for Fake {
         self.change("receive", |world| world.artifacts.extend([artifact.tag.clone()])).await
     }
 
-    async fn discard(&self, _: &App, artifact: &Artifact) -> Result<()> {
-        self.world().artifacts.remove(&artifact.tag);
+    async fn artifacts(&self, _: &App) -> Result<Vec<String>> {
+        no()
+    }
+
+    async fn usage(&self, _: Instance<'_>) -> Result<Usage> {
+        no()
+    }
+
+    async fn discard(&self, _: &App, tag: &str) -> Result<()> {
+        self.world().artifacts.remove(tag);
         Ok(())
     }
 
@@ -343,8 +359,12 @@ impl Router for Fake {
             .world()
             .route
             .ports()
-            .map(|port| Sample { port: port.to_string(), status: 200, duration: 0.01 })
+            .map(|port| Sample { port, status: 200, took: Duration::from_millis(10) })
             .collect())
+    }
+
+    async fn reload(&self) -> Result<()> {
+        no()
     }
 
     async fn withdraw(&self, _: bool) -> Result<()> {

@@ -20,7 +20,7 @@ type Traps = Vec<(String, Trouble)>;
 struct Scene {
     dir: tempfile::TempDir,
     world: Arc<Mutex<World>>,
-    strategy: StrategyName,
+    strategy: &'static str,
 }
 
 async fn open(dir: &Path) -> Store {
@@ -34,12 +34,12 @@ fn in_a_life<T>(work: impl Future<Output = T>) -> T {
 
 impl Scene {
     /// One app, with v1 live.
-    fn new(strategy: StrategyName) -> Self {
+    fn new(strategy: &'static str) -> Self {
         let scene = Self { dir: tempfile::tempdir().unwrap(), world: Arc::default(), strategy };
         in_a_life(async {
             let store = open(scene.dir.path()).await;
             store.migrate().await.unwrap();
-            let tenant = Tenant { entity: Entity::new(), name: "default".into() };
+            let tenant = Tenant::new(Tenant::OPERATOR, true);
             let (app, server) = (
                 App::new(tenant.entity.id, "shop", "/repo", "main"),
                 Server::for_tests(tenant.entity.id, "one"),
@@ -86,8 +86,13 @@ impl Scene {
             requests,
             pipeline: format!("service: {{strategy: {}, {service}}}", self.strategy),
         };
-        let adapters =
-            Adapters::new(store.clone(), Box::new(fake.clone()), self.dir.path(), String::new());
+        let adapters = Adapters::new(
+            store.clone(),
+            Box::new(fake.clone()),
+            fake.parts(),
+            self.dir.path(),
+            String::new(),
+        );
         if known.is_none() {
             let mut tx = store.begin().await.unwrap();
             let app = tx.all::<App>().await.unwrap().remove(0);
@@ -96,11 +101,8 @@ impl Scene {
             tx.commit().await.unwrap();
             *known = Some(run.entity.id);
         }
-        let (id, engine, mut progress) = (
-            known.unwrap(),
-            Engine::new(Arc::new(adapters), fake.stages()),
-            store.watch(Topic::Progress),
-        );
+        let (id, engine, mut progress) =
+            (known.unwrap(), Engine::new(Arc::new(adapters)), store.watch(Topic::Progress));
         tokio::spawn(engine.clone().work(CancellationToken::new()));
         loop {
             tokio::select! {
@@ -138,6 +140,13 @@ impl Scene {
             .map(|release| release.artifact.tag)
             .collect();
         let stages: Vec<StageRecord> = db.owned(run.entity.id).await.unwrap();
+        let events = db.events_after(app.tenant_id, 0).await.unwrap();
+        let told: Vec<_> = events
+            .into_iter()
+            .filter(|event| event.run_id == Some(run.entity.id))
+            .map(|event| event.kind)
+            .collect();
+        assert_eq!(told, ["deploy.started".into(), format!("deploy.{}", run.state)]);
         let queue = db.queue_of(placement.server_id).await.unwrap();
         let (world, seats) =
             (self.world.lock().unwrap(), release.service.seats(app.live_slot().unwrap()));
@@ -176,7 +185,7 @@ impl Scene {
     }
 }
 
-fn sweep(strategy: StrategyName, stages: usize) {
+fn sweep(strategy: &'static str, stages: usize) {
     let scene = Scene::new(strategy);
     let points = scene.points(Vec::new());
     assert_eq!(points.iter().filter(|point| point.ends_with("/before")).count(), stages);
@@ -213,20 +222,20 @@ fn sweep(strategy: StrategyName, stages: usize) {
 
 #[test]
 fn blue_green_comes_through_any_trouble() {
-    sweep(StrategyName::BlueGreen, 9);
+    sweep("blue-green", 9);
 }
 
 #[test]
 fn rolling_comes_through_any_trouble() {
-    sweep(StrategyName::Rolling, 13);
+    sweep("rolling", 13);
 }
 
 #[test]
 fn canary_comes_through_any_trouble() {
-    sweep(StrategyName::Canary, 13);
+    sweep("canary", 13);
 }
 
 #[test]
 fn recreate_comes_through_any_trouble() {
-    sweep(StrategyName::Recreate, 13);
+    sweep("recreate", 13);
 }

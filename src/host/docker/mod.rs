@@ -151,19 +151,21 @@ impl Engine {
             .map_err(plain)
     }
 
-    /// Removes the images and caches that were made for the app.
-    pub async fn forget_app(&self, app: &App) -> Result<()> {
+    /// The tags of the images that this installation has built for the app.
+    pub async fn tags_of(&self, app: &App) -> Result<Vec<String>> {
         let filters =
             Some([("reference".to_owned(), vec![format!("cutover/{}", app.name)])].into());
         let options = ListImagesOptions { filters, ..Default::default() };
         let mut images = self.api.list_images(Some(options)).await.map_err(plain)?;
         images.retain(|image| image.labels.get(OWNER_LABEL) == Some(&self.installation));
-        for tag in images
-            .iter()
-            .flat_map(|image| &image.repo_tags)
-            .filter(|tag| tag.starts_with(&format!("cutover/{}:", app.name)))
-        {
-            self.untag(tag).await?;
+        let tags = images.into_iter().flat_map(|image| image.repo_tags);
+        Ok(tags.filter(|tag| tag.starts_with(&format!("cutover/{}:", app.name))).collect())
+    }
+
+    /// Removes the images and caches that were made for the app.
+    pub async fn forget_app(&self, app: &App) -> Result<()> {
+        for tag in self.tags_of(app).await? {
+            self.untag(&tag).await?;
         }
         self.remove_volumes("name", format!("cutover-cache-{}-", app.unique_name())).await
     }

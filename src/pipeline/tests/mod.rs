@@ -4,6 +4,10 @@ mod properties;
 
 use super::*;
 
+fn compile(file: &str, bytes: &[u8]) -> Result<Compiled, Mistakes> {
+    super::compile(file, bytes, &crate::stages::Parts::built_in().vocabulary())
+}
+
 fn compiled(source: &str) -> Pipeline {
     compile(".cutover.yml", source.as_bytes())
         .unwrap_or_else(|mistakes| panic!("{}", mistakes.text))

@@ -1,5 +1,6 @@
 //! Images: building one with BuildKit, or adopting one that was built elsewhere.
 
+mod cache;
 pub(super) mod context;
 mod files;
 mod ignore;
@@ -12,6 +13,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use bollard::models::BuildInfoAux;
 use bollard::query_parameters::{BuildImageOptions, BuilderVersion, TagImageOptions};
+pub use cache::{Trace, prune_cache};
 use futures_util::StreamExt;
 use progress::Progress;
 use session::Session;
@@ -40,8 +42,13 @@ pub struct Build {
 #[error("{0}")]
 pub struct BuildFailed(String);
 
-/// Dropping the future stops the build.
-pub async fn build(engine: &Engine, build: Build, out: &dyn Output) -> Result<Artifact> {
+/// Dropping the future stops the build. The name of each step that is not cached is added to `steps`.
+pub async fn build(
+    engine: &Engine,
+    build: Build,
+    steps: &mut Vec<String>,
+    out: &dyn Output,
+) -> Result<Artifact> {
     let Build { tag, context, dockerfile, ignore_file, target, args, secrets, cache_scope } = build;
     let dockerfile = scope_secrets(&dockerfile, &cache_scope)?;
     let list = move || files::Files::gather(&context, &dockerfile, ignore_file.as_deref());
@@ -75,6 +82,13 @@ pub async fn build(engine: &Engine, build: Build, out: &dyn Output) -> Result<Ar
             Err(other) => other,
         })?;
         if let Some(BuildInfoAux::BuildKit(status)) = message.aux {
+            steps.extend(
+                status
+                    .vertexes
+                    .iter()
+                    .filter(|step| !step.cached && step.completed.is_some())
+                    .map(|step| step.name.clone()),
+            );
             progress.show(status);
         }
     }

@@ -5,7 +5,7 @@
 
 use sha2::{Digest, Sha256};
 
-use crate::model::{App, Artifact, Script, Seat};
+use crate::model::{App, Script, Seat};
 use crate::runtime::Launch;
 
 const ROOT: &str = "/opt/cutover";
@@ -45,8 +45,8 @@ impl Layout {
     }
 
     /// From the app's folder.
-    pub fn release(artifact: &Artifact) -> String {
-        format!("releases/{}", artifact.tag.rsplit(':').next().unwrap_or_default())
+    pub fn release(tag: &str) -> String {
+        format!("releases/{}", tag.rsplit(':').next().unwrap_or_default())
     }
 
     pub fn unit_name(&self, seat: &Seat) -> String {

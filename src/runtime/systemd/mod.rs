@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
 use layout::Layout;
 
-use super::{Condition, Instance, Launch, Runtime};
+use super::{Condition, Instance, Launch, Runtime, Usage};
 use crate::host::docker::Builder;
 use crate::host::survey::{self, Survey};
 use crate::host::{Address, Host, Output, Sink, script};
@@ -43,7 +43,7 @@ impl Systemd {
     }
 
     async fn show(&self, unit: &str) -> Result<HashMap<String, String>> {
-        let shown = self.sh(r#"systemctl show -p LoadState,ActiveState,NRestarts,ExecMainStatus,ExecMainCode,Result "$1""#, &[unit]).await?;
+        let shown = self.sh(r#"systemctl show -p LoadState,ActiveState,NRestarts,ExecMainStatus,ExecMainCode,Result,CPUUsageNSec,MemoryCurrent "$1""#, &[unit]).await?;
         Ok(shown
             .lines()
             .filter_map(|line| line.split_once('='))
@@ -73,7 +73,7 @@ impl Systemd {
             systemctl $8 "${6##*/}""#;
         let layout = Layout::of(launch.instance.app);
         let (slot, release) =
-            (launch.instance.seat.slot.to_string(), Layout::release(&launch.release.artifact));
+            (launch.instance.seat.slot.to_string(), Layout::release(&launch.release.artifact.tag));
         let arguments =
             [&*layout.dir, &slot, &release, name, command, unit_path, unit.trim_end(), how];
         script(&*self.host, steps, &arguments, layout.environment(launch).as_bytes())
@@ -91,7 +91,7 @@ impl Systemd {
                 exec systemctl enable -q --now cutover-epmd.service
             done"#;
         if !self.host.is_listening(EPMD_PORT).await {
-            let release = format!("{}/{}", layout.dir, Layout::release(artifact));
+            let release = format!("{}/{}", layout.dir, Layout::release(&artifact.tag));
             self.sh(steps, &[&release, layout::EPMD, &layout::epmd_unit()]).await?;
         }
         Ok(())
@@ -117,10 +117,16 @@ impl Runtime for Systemd {
         let steps = r#"id "$2" >/dev/null 2>&1 || useradd --system --user-group --no-create-home --home-dir "$1/storage" --shell /usr/sbin/nologin "$2"
             install -d -m 755 "${1%/*}"
             install -d -m 750 -g "$2" "$1" "$1/releases"
+            [ -e "$1/.tenant" ] || echo "$4" >"$1/.tenant"
+            [ "$(cat "$1/.tenant")" = "$4" ] || { echo "$1 holds another tenant's data: to hand that over, remove .tenant there" >&2; exit 1; }
             install -d -m 700 -o "$2" -g "$2" "$1/storage"
             [ ! -d "$1/$3" ] || echo present"#;
-        let release = Layout::release(artifact);
-        if self.sh(steps, &[&layout.dir, &layout.user, &release]).await?.contains("present") {
+        let release = Layout::release(&artifact.tag);
+        if self
+            .sh(steps, &[&layout.dir, &layout.user, &release, &app.tenant_id.to_string()])
+            .await?
+            .contains("present")
+        {
             out.say(&format!("{} has the release", self.server));
         } else {
             let folder = service.artifact.as_deref().context("`service.artifact` is not set")?;
@@ -144,8 +150,24 @@ impl Runtime for Systemd {
         Ok(())
     }
 
-    async fn discard(&self, app: &App, artifact: &Artifact) -> Result<()> {
-        let release = format!("{}/{}", Layout::of(app).dir, Layout::release(artifact));
+    async fn artifacts(&self, app: &App) -> Result<Vec<String>> {
+        let listed = self
+            .sh(r#"[ ! -d "$1/releases" ] || ls "$1/releases""#, &[&Layout::of(app).dir])
+            .await?;
+        Ok(listed.lines().map(|run| format!("cutover/{}:{run}", app.name)).collect())
+    }
+
+    async fn usage(&self, instance: Instance<'_>) -> Result<Usage> {
+        let state = self.show(&Layout::of(instance.app).unit_name(instance.seat)).await?;
+        // For "not known", systemd gives words or the largest number.
+        let number = |key: &str| {
+            state.get(key).and_then(|text| text.parse::<i64>().ok()).map_or(0, i64::unsigned_abs)
+        };
+        Ok(Usage { cpu_nanos: number("CPUUsageNSec"), memory_bytes: number("MemoryCurrent") })
+    }
+
+    async fn discard(&self, app: &App, tag: &str) -> Result<()> {
+        let release = format!("{}/{}", Layout::of(app).dir, Layout::release(tag));
         self.sh(r#"rm -rf "$1" "$1".draft*"#, &[&release]).await.map(drop)
     }
 

@@ -10,6 +10,7 @@ use super::http::{self, Answer};
 use super::*;
 
 pub struct Cutover {
+    program: PathBuf,
     dir: tempfile::TempDir,
     process: Mutex<Option<Process>>,
     options: Vec<String>,
@@ -28,10 +29,15 @@ impl Cutover {
     }
 
     pub fn bare(options: &[&str]) -> Self {
+        Self::of(env!("CARGO_BIN_EXE_cutover").into(), options)
+    }
+
+    pub fn of(program: PathBuf, options: &[&str]) -> Self {
         let port = ports(13);
         let options = options.iter().map(|&option| option.into()).collect();
         let dir = tempfile::Builder::new().prefix("cutover test ").tempdir().unwrap();
         let mut cutover = Self {
+            program,
             dir,
             process: Mutex::default(),
             options,
@@ -75,6 +81,8 @@ impl Cutover {
     pub fn resume(&self) {
         let log = OpenOptions::new().create(true).append(true).open(self.path("log")).unwrap();
         let mut serve = self.command(&format!("serve --listen 127.0.0.1:{}", self.port));
+        // What a test breaks on purpose stays broken, unless it sets an interval of its own.
+        serve.env("CUTOVER_INTERVALS", "reconciler=1h,health=1h");
         let mut process = Process(serve.args(&self.options).stderr(log).spawn().unwrap());
         wait_until("Cutover to listen", || {
             assert!(process.0.try_wait().unwrap().is_none(), "{}", self.own_log());
@@ -100,7 +108,7 @@ impl Cutover {
 
     /// `line` is split as a shell would.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_cutover"));
+        let mut command = Command::new(&self.program);
         for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CUTOVER_")) {
             command.env_remove(name);
         }
@@ -153,6 +161,42 @@ impl Cutover {
         ["data/cutover.db", "data/cutover.db-wal"]
             .map(|name| text(&fs::read(self.path(name)).unwrap()))
             .concat()
+    }
+
+    /// Runs a statement behind Cutover's back, and returns how many rows it gave.
+    pub fn sql(&self, statement: &'static str) -> usize {
+        use sqlx::ConnectOptions;
+        let run = async {
+            let options =
+                sqlx::sqlite::SqliteConnectOptions::new().filename(self.path("data/cutover.db"));
+            sqlx::query(statement).fetch_all(&mut options.connect().await?).await
+        };
+        tokio::runtime::Runtime::new().unwrap().block_on(run).unwrap().len()
+    }
+
+    /// Waits for an event of this kind whose message has `part`.
+    #[track_caller]
+    pub fn event(&self, kind: &str, part: &str) {
+        let is_it = |event: &Value| {
+            event["kind"] == kind && event["message"].as_str().unwrap().contains(part)
+        };
+        wait_until(&format!("{kind}: {part}"), || {
+            self.api("events")["items"].as_array().unwrap().iter().any(is_it)
+        });
+    }
+
+    /// The worker's status, once it has ended more than `runs` runs.
+    pub fn worker_after(&self, name: &str, runs: u64) -> Value {
+        let is_it =
+            |worker: &&Value| worker["name"] == name && worker["runs"].as_u64() > Some(runs);
+        wait_for(name, || {
+            self.api("workers")["items"].as_array().unwrap().iter().find(is_it).cloned()
+        })
+    }
+
+    /// Waits until a whole run of the worker has begun and ended.
+    pub fn worker_runs_again(&self, name: &str) {
+        self.worker_after(name, self.worker_after(name, 0)["runs"].as_u64().unwrap() + 1);
     }
 
     pub fn set_secret(&self, arguments: &str, value: &str) {

@@ -1,0 +1,92 @@
+//! Domains, and how a server gets certificates for them.
+
+use super::requests::AppSettings;
+use super::views::AppView;
+use super::{Caller, Control, Problem, Result};
+use crate::host::ProcessLog;
+use crate::model::{Https, Server, names};
+
+impl Control {
+    pub async fn set_domain(
+        &self,
+        caller: Caller,
+        app: &str,
+        domain: &str,
+        wanted: bool,
+    ) -> Result<AppView> {
+        let (own, domain) =
+            (self.own_app(caller, app).await?, domain.trim_end_matches('.').to_lowercase());
+        // Two edits at once would each drop the other's domain.
+        let _alone = self.adapters.hold(own.tenant_id).await;
+        let mut domains = self.own_app(caller, app).await?.domains;
+        if wanted {
+            // The name that an app starts with can have no public certificate, and gives way.
+            let is_local = domain.rsplit('.').next() == Some("localhost");
+            domains.retain(|known| is_local || *known != format!("{app}.localhost"));
+            domains.push(domain);
+        } else {
+            let place = domains.iter().position(|known| *known == domain);
+            domains.remove(
+                place.ok_or_else(|| Problem::NotFound(format!("{app} has no domain {domain}")))?,
+            );
+        }
+        Ok(self
+            .change_app(
+                caller,
+                app,
+                AppSettings { domains: Some(domains), ..AppSettings::default() },
+            )
+            .await?
+            .view)
+    }
+
+    /// Empty text takes a setting away.
+    pub(super) async fn apply_https(&self, server: &mut Server, given: &Https) -> Result<()> {
+        use super::app_settings::set;
+        let https = &mut server.https;
+        let email = |text: &str| match text
+            .split_once('@')
+            .is_some_and(|(_, host)| names::domain(host).is_ok())
+            && !text.contains(['{', ' '])
+        {
+            true => Ok(()),
+            false => Err("--acme-email must be an e-mail address".into()),
+        };
+        let root = |text: &str| {
+            openssl::x509::X509::from_pem(text.as_bytes())
+                .map(drop)
+                .map_err(|_| "--acme-root must hold a certificate in PEM form".into())
+        };
+        set(&mut https.acme_directory, &given.acme_directory, names::web_url)?;
+        set(&mut https.acme_email, &given.acme_email, email)?;
+        set(&mut https.acme_root, &given.acme_root, root)?;
+        set(
+            &mut https.cutover_domain,
+            &given.cutover_domain.as_deref().map(str::to_lowercase),
+            names::domain,
+        )?;
+        let Some(domain) = &https.cutover_domain else { return Ok(()) };
+        let on_loopback = self
+            .adapters
+            .own_address
+            .get()
+            .is_some_and(|own| own.address.ip() == std::net::Ipv4Addr::LOCALHOST);
+        if server.ssh.is_some() || domain.starts_with('*') || !on_loopback {
+            return Err("--cutover-domain takes one host name, on the machine where Cutover listens on 127.0.0.1".to_owned().into());
+        }
+        match self.store.read().domain_owner(domain).await? {
+            Some(owner) => {
+                Err(Problem::Conflict(format!("the domain {domain} belongs to {}", owner.name)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// The settings are stored only if Caddy takes them.
+    pub(super) async fn change_https(&self, mut server: Server, given: &Https) -> Result<Server> {
+        let _alone = self.adapters.arranging.write().await;
+        self.apply_https(&mut server, given).await?;
+        self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
+        Ok(self.store.update(server.entity.id, |stored| stored.https = server.https).await?)
+    }
+}

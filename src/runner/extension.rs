@@ -1,0 +1,180 @@
+//! How parts get into the program. Cutover's own come in by the same door.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow, ensure};
+use async_trait::async_trait;
+use futures_util::FutureExt;
+
+use super::Client;
+use crate::cli::Global;
+use crate::control::{Home, Vital};
+use crate::model::names;
+use crate::stages::probe::HealthCheck;
+use crate::stages::{Parts, Stage};
+use crate::store::{self, Database, Migration};
+use crate::strategy::Strategy;
+use crate::workers::{self, Worker};
+
+/// A set of additions to Cutover.
+#[async_trait]
+pub trait Extension: Send + Sync {
+    /// Lower-case letters, digits and hyphens. Its migrations are recorded under it, so it must not change.
+    fn name(&self) -> &'static str;
+
+    fn register(&self, registry: &mut Registry);
+
+    /// Its line in `cutover health`.
+    async fn health(&self, _: Database) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// What one extension adds.
+#[derive(Default)]
+pub struct Registry {
+    parts: Parts,
+    workers: Vec<Arc<dyn Worker>>,
+    migrations: Vec<Migration>,
+    commands: Vec<Arc<dyn Command>>,
+}
+
+impl Registry {
+    /// For `uses: NAME` in a pipeline.
+    pub fn stage(&mut self, name: &'static str, stage: impl Stage + 'static) {
+        self.parts.stages.insert(name, Arc::new(stage));
+    }
+
+    /// For `service.strategy`.
+    pub fn strategy(&mut self, name: &'static str, strategy: impl Strategy + 'static) {
+        self.parts.strategies.insert(name, Arc::new(strategy));
+    }
+
+    /// For `service.health.kind`.
+    pub fn health_check(&mut self, name: &'static str, check: impl HealthCheck + 'static) {
+        self.parts.health_checks.insert(name, Arc::new(check));
+    }
+
+    pub fn worker(&mut self, worker: impl Worker + 'static) {
+        self.workers.push(Arc::new(worker));
+    }
+
+    pub fn migration(&mut self, migration: Migration) {
+        self.migrations.push(migration);
+    }
+
+    pub fn command(&mut self, command: impl Command + 'static) {
+        self.commands.push(Arc::new(command));
+    }
+
+    /// Each kind of part, with the names that it has.
+    fn contents(&self) -> Vec<(&'static str, Vec<&'static str>)> {
+        let Self { parts, workers, migrations, commands } = self;
+        vec![
+            ("stages", parts.stages.keys().copied().collect()),
+            ("strategies", parts.strategies.keys().copied().collect()),
+            ("health_checks", parts.health_checks.keys().copied().collect()),
+            ("workers", workers.iter().map(|worker| worker.name()).collect()),
+            ("migrations", migrations.iter().map(|migration| migration.name).collect()),
+            ("commands", commands.iter().map(|command| command.name()).collect()),
+        ]
+    }
+}
+
+/// A command of the program's own.
+#[async_trait]
+pub trait Command: Send + Sync {
+    fn name(&self) -> &'static str;
+
+    /// Its line in `--help`.
+    fn about(&self) -> &'static str;
+
+    async fn run(&self, invocation: Invocation) -> Result<()>;
+}
+
+/// What a [`Command`] is given.
+pub struct Invocation {
+    pub(super) arguments: Vec<String>,
+    pub(super) global: Global,
+    pub(super) home: Home,
+}
+
+impl Invocation {
+    /// All that follows the command's name.
+    pub fn arguments(&self) -> &[String] {
+        &self.arguments
+    }
+
+    /// For the Cutover that the global options lead to.
+    pub fn client(&self) -> Result<Client> {
+        crate::cli::client::Client::new(&self.global).map(Client)
+    }
+
+    /// It can be used while Cutover serves.
+    pub async fn database(&self) -> Result<Database> {
+        self.home.peek().await.map(Database)
+    }
+}
+
+pub struct Core;
+
+impl Extension for Core {
+    fn name(&self) -> &'static str {
+        store::CORE
+    }
+
+    fn register(&self, registry: &mut Registry) {
+        registry.parts = Parts::built_in();
+        registry.workers = workers::built_in();
+        registry.migrations = store::MIGRATIONS.into();
+    }
+}
+
+/// All extensions' parts together.
+#[derive(Default)]
+pub struct Loaded {
+    pub parts: Parts,
+    pub workers: Vec<Arc<dyn Worker>>,
+    pub schema: Vec<(String, Vec<Migration>)>,
+    pub commands: Vec<Arc<dyn Command>>,
+    pub vitals: Vec<(&'static str, Vital)>,
+    pub contents: Vec<(&'static str, Contents)>,
+}
+
+pub type Contents = Vec<(&'static str, Vec<&'static str>)>;
+
+impl Loaded {
+    pub fn from(extensions: &[Arc<dyn Extension>], commands: &[Arc<dyn Command>]) -> Result<Self> {
+        let (mut loaded, mut taken) =
+            (Self { commands: commands.into(), ..Self::default() }, HashSet::new());
+        for extension in extensions {
+            let (name, mut registry) = (extension.name(), Registry::default());
+            extension.register(&mut registry);
+            let contents = registry.contents();
+            let named = contents
+                .iter()
+                .filter(|(kind, _)| *kind != "migrations")
+                .flat_map(|(kind, parts)| parts.iter().map(|part| (*kind, *part)));
+            for (kind, part) in [("extensions", name)].into_iter().chain(named) {
+                names::name(part).map_err(|mistake| anyhow!("the extension {name}: {mistake}"))?;
+                ensure!(taken.insert((kind, part)), "among the {kind}, `{part}` is there twice");
+            }
+            let Registry { parts, workers, migrations, commands } = registry;
+            loaded.parts.stages.extend(parts.stages);
+            loaded.parts.strategies.extend(parts.strategies);
+            loaded.parts.health_checks.extend(parts.health_checks);
+            loaded.workers.extend(workers);
+            loaded.schema.push((name.into(), migrations));
+            loaded.commands.extend(commands);
+            loaded.contents.push((name, contents));
+            let extension = extension.clone();
+            let vital = move |database| {
+                let extension = extension.clone();
+                async move { extension.health(database).await }.boxed()
+            };
+            loaded.vitals.push((name, Box::new(vital)));
+        }
+        Ok(loaded)
+    }
+}

@@ -1,0 +1,171 @@
+//! `serve`: starts the web server, the engine and the workers, and stops them on a signal.
+
+use std::io::IsTerminal;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::{Args, Subcommand};
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use super::extension::Loaded;
+use crate::cli::DEFAULT_ADDRESS;
+use crate::control::{Control, Home, Installation};
+use crate::engine::Engine;
+use crate::host::{Host, Local};
+use crate::model::{Period, names};
+use crate::stages::OwnAddress;
+use crate::workers::{Retention, Worker, WorkerContext};
+use crate::{web, workers};
+
+pub const GIT_TIMEOUT: Period = Period::seconds(60);
+/// How long runs and workers get to end after a signal. Runs that do not are taken up at the next start.
+const GRACE: Duration = Duration::from_secs(10);
+
+#[derive(Subcommand)]
+pub enum ServeCommand {
+    /// Receive pushes and run their pipelines
+    #[command(visible_aliases = ["start", "run"])]
+    Serve(ServeOptions),
+}
+
+#[derive(Args)]
+pub struct ServeOptions {
+    /// The address for webhooks and the API
+    #[arg(long, env = "CUTOVER_LISTEN", default_value = DEFAULT_ADDRESS, value_name = "ADDRESS")]
+    listen: String,
+    /// Where forges and people reach Cutover [default: its own domain, or the address that it listens on]
+    #[arg(long, env = "CUTOVER_PUBLIC_URL", value_name = "URL")]
+    public_url: Option<String>,
+    /// Where to build: a Docker address, or a server's name [default: this machine's Docker]
+    #[arg(long, env = "CUTOVER_BUILDER", value_name = "ADDRESS_OR_SERVER")]
+    builder: Option<String>,
+    /// How long a git server may stay silent
+    #[arg(long, env = "CUTOVER_GIT_TIMEOUT", default_value_t = GIT_TIMEOUT, value_name = "DURATION")]
+    pub git_timeout: Period,
+    /// Refuse to start if migrations are pending, instead of applying them
+    #[arg(long, env = "CUTOVER_NO_MIGRATE", value_parser = clap::builder::BoolishValueParser::new())]
+    no_migrate: bool,
+    /// A worker's interval, such as health=10s; repeat for several. 0 runs it once
+    #[arg(long = "interval", env = "CUTOVER_INTERVALS", value_name = "WORKER=DURATION", value_delimiter = ',', value_parser = interval)]
+    intervals: Vec<(String, Period)>,
+    /// The form of Cutover's own log
+    #[arg(long, env = "CUTOVER_LOG_FORMAT", default_value = "text", value_parser = ["text", "json"], value_name = "FORMAT")]
+    log_format: String,
+    #[command(flatten)]
+    retention: Retention,
+}
+
+fn interval(text: &str) -> Result<(String, Period), String> {
+    let (worker, period) = text.split_once('=').ok_or("write it as WORKER=DURATION")?;
+    Ok((worker.into(), period.parse()?))
+}
+
+impl ServeOptions {
+    fn start_log(&self) {
+        let filter = EnvFilter::try_from_env("CUTOVER_LOG")
+            .unwrap_or_else(|_| "warn,cutover=info,sqlx=error,warp=off,russh=error".into());
+        let log = tracing_subscriber::fmt()
+            .with_env_filter(filter)
+            .with_target(false)
+            .with_writer(std::io::stderr);
+        // A program that is built on the library may have set up a log of its own.
+        match self.log_format.as_str() {
+            "json" => log.json().flatten_event(true).try_init().ok(),
+            _ => log.with_ansi(std::io::stderr().is_terminal()).try_init().ok(),
+        };
+    }
+
+    fn schedule(&self, workers: Vec<Arc<dyn Worker>>) -> Result<Vec<(Arc<dyn Worker>, Duration)>> {
+        let known: Vec<_> = workers.iter().map(|worker| worker.name()).collect();
+        for (name, _) in &self.intervals {
+            ensure!(
+                known.contains(&name.as_str()),
+                "there is no worker `{name}`: choose from {}",
+                known.join(", ")
+            );
+        }
+        let set = |worker: &dyn Worker| {
+            self.intervals
+                .iter()
+                .rfind(|(name, _)| name == worker.name())
+                .map(|(_, period)| period.0)
+        };
+        Ok(workers
+            .into_iter()
+            .map(|worker| (worker.clone(), set(&*worker).unwrap_or(worker.interval())))
+            .collect())
+    }
+}
+
+pub async fn serve(
+    home: &Home,
+    options: ServeOptions,
+    auto_migrate: bool,
+    loaded: Loaded,
+) -> Result<()> {
+    options.start_log();
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let schedule = options.schedule(loaded.workers)?;
+    let public_url = options.public_url.map(|url| url.trim_end_matches('/').to_owned());
+    public_url
+        .as_deref()
+        .map(names::web_url)
+        .transpose()
+        .map_err(|mistake| anyhow!("--public-url: {mistake}"))?;
+
+    let installation = home.open().await?;
+    if auto_migrate && !options.no_migrate {
+        for applied in installation.store.migrate_up(&loaded.schema).await? {
+            tracing::info!(extension = applied.extension, "applied the migration {}", applied.name);
+        }
+    }
+    installation.require_migrated(&loaded.schema).await?;
+    let (adapters, _) = installation.set_up(loaded.parts, options.builder).await?;
+
+    let listener = TcpListener::bind(&options.listen).await;
+    let listener = listener.with_context(|| {
+        format!("cannot listen on {}: choose another address with --listen", options.listen)
+    })?;
+    let mut address = listener.local_addr()?;
+    if address.ip().is_unspecified() {
+        address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
+    }
+    Local
+        .write_file(
+            &home.data.join(Installation::URL_FILE),
+            format!("http://{address}\n").as_bytes(),
+            0o644,
+        )
+        .await?;
+    adapters.own_address.get_or_init(|| OwnAddress { address, public_url });
+
+    let (engine, stop) = (Engine::new(adapters.clone()), CancellationToken::new());
+    let control = Arc::new(Control::new(adapters.clone(), engine.clone(), loaded.vitals));
+    let context = WorkerContext {
+        adapters: adapters.clone(),
+        retention: options.retention,
+        stop: stop.clone(),
+    };
+    let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
+    let working =
+        [tokio::spawn(engine.work(stop.clone())), tokio::spawn(workers::work(schedule, context))];
+    tracing::info!("listening on http://{address}, with data in {}", adapters.data.display());
+
+    tokio::select! {
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    tracing::info!("stopping");
+    stop.cancel();
+    if tokio::time::timeout(GRACE, futures_util::future::join_all(working)).await.is_err() {
+        tracing::warn!("some work has not ended: the next start takes it up");
+    }
+    // Long enough for a webhook to be answered. Someone following a log simply asks again.
+    tokio::time::timeout(Duration::from_millis(500), answering).await.ok();
+    Ok(())
+}

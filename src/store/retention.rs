@@ -1,0 +1,73 @@
+//! Deleting what is old.
+
+use anyhow::Result;
+
+use super::columns::{Column, text};
+use super::{Db, Record};
+use crate::model::{App, Id, Identified, Run, Timestamp};
+
+impl Db {
+    pub async fn delete_older<R: Record>(&mut self, than: Timestamp) -> Result<()> {
+        self.execute(&format!("DELETE FROM {} WHERE created_at < $1", R::TABLE), &[than.value()])
+            .await
+    }
+
+    /// Keeps only the newest `keep` of the records that belong to `owner`.
+    pub async fn trim<R: Record, O: Identified>(&mut self, owner: Id<O>, keep: u32) -> Result<()> {
+        let (table, owned) = (R::TABLE, format!("{}_id = $1", O::PREFIX));
+        let sql = format!(
+            "DELETE FROM {table} WHERE {owned} AND id <= (SELECT id FROM {table} WHERE {owned} ORDER BY id DESC LIMIT 1 OFFSET $2)"
+        );
+        self.execute(&sql, &[owner.value(), keep.value()]).await
+    }
+
+    /// Deletes finished runs, with their logs, beyond the newest `keep`. It spares those that a
+    /// release or the outbox needs, and the one that says where the app's branch is.
+    pub async fn trim_runs(&mut self, app: &App, keep: u32) -> Result<()> {
+        let last_of_branch =
+            self.last_run_of_ref(app.entity.id, &app.branch_ref()).await?.map(|run| run.entity.id);
+        let spared = [last_of_branch, app.live.map(|live| live.run_id)]
+            .map(|run| text(&run.map(|run| run.to_string()).unwrap_or_default()));
+        let sql = "DELETE FROM runs WHERE app_id = $1 AND finished_at IS NOT NULL AND untidy = 0 AND id NOT IN ($3, $4)
+                   AND id <= (SELECT id FROM runs WHERE app_id = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)
+                   AND id NOT IN (SELECT run_id FROM releases WHERE app_id = $1)
+                   AND id NOT IN (SELECT run_id FROM reports WHERE app_id = $1)";
+        self.execute(sql, &[&[app.entity.id.value(), keep.value()], &spared[..]].concat()).await
+    }
+
+    pub async fn unfinished_runs(&mut self) -> Result<Vec<Run>> {
+        self.select("state IN ('pending', 'running')", &[]).await
+    }
+
+    /// The runs that have a fact of this name.
+    pub async fn runs_with_fact(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
+        self.values("SELECT run_id AS value FROM facts WHERE name = $1", &[text(name)]).await
+    }
+
+    pub async fn delete_fact(&mut self, run: Id<Run>, name: &str) -> Result<()> {
+        self.execute(
+            "DELETE FROM facts WHERE run_id = $1 AND name = $2",
+            &[run.value(), text(name)],
+        )
+        .await
+    }
+
+    /// The entries in the builder's cache that Cutover's builds are known to have made.
+    pub async fn cache_entries(&mut self) -> Result<Vec<String>> {
+        self.values("SELECT id AS value FROM cache_entries", &[]).await
+    }
+
+    pub async fn set_cache_entries(&mut self, known: &[String], now: &[String]) -> Result<()> {
+        for id in known.iter().filter(|id| !now.contains(id)) {
+            self.execute("DELETE FROM cache_entries WHERE id = $1", &[text(id)]).await?;
+        }
+        for id in now.iter().filter(|id| !known.contains(id)) {
+            self.execute(
+                "INSERT INTO cache_entries (id) VALUES ($1) ON CONFLICT DO NOTHING",
+                &[text(id)],
+            )
+            .await?;
+        }
+        Ok(())
+    }
+}

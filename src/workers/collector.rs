@@ -1,0 +1,211 @@
+//! Deletes what is old. It touches only what Cutover made, and what no release or run still needs.
+
+use std::collections::HashSet;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Worker, WorkerContext};
+use crate::model::{
+    App, Artifact, AuditEntry, Delivery, DiskReading, Happening, HealthResult, Period, Reading,
+    Release, Run, RuntimeKind, Timestamp,
+};
+use crate::runtime::builder::{self, Trace};
+use crate::stages::{Adapters, each};
+use crate::store::Fact;
+
+const DAY: u64 = 24 * 3600;
+const HEALTH_RESULTS: u32 = 1000;
+
+#[derive(Clone, Copy, clap::Args)]
+#[command(next_help_heading = "What is kept")]
+pub struct Retention {
+    /// Releases of each app, with their artifacts. The live one and its rollback target always stay
+    #[arg(long, env = "CUTOVER_KEEP_RELEASES", default_value_t = Self::default().keep_releases, value_name = "N")]
+    keep_releases: u32,
+    /// Runs of each app with their logs, and as many deliveries
+    #[arg(long, env = "CUTOVER_KEEP_RUNS", default_value_t = Self::default().keep_runs, value_name = "N")]
+    keep_runs: u32,
+    /// Events and audit entries
+    #[arg(long, env = "CUTOVER_KEEP_HISTORY", default_value_t = Self::default().keep_history, value_name = "DURATION")]
+    keep_history: Period,
+    /// Readings of CPU, memory, requests and disk
+    #[arg(long, env = "CUTOVER_KEEP_READINGS", default_value_t = Self::default().keep_readings, value_name = "DURATION")]
+    keep_readings: Period,
+    /// Build cache, since its last use
+    #[arg(long, env = "CUTOVER_KEEP_CACHE", default_value_t = Self::default().keep_cache, value_name = "DURATION")]
+    keep_cache: Period,
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        let [keep_history, keep_readings, keep_cache] =
+            [30, 1, 7].map(|days| Period::seconds(days * DAY));
+        Self { keep_releases: 10, keep_runs: 500, keep_history, keep_readings, keep_cache }
+    }
+}
+
+fn ago(period: Period) -> Timestamp {
+    SystemTime::now().checked_sub(period.0).map_or(Timestamp(0), Timestamp::from)
+}
+
+pub struct GarbageCollector;
+
+#[async_trait]
+impl Worker for GarbageCollector {
+    fn name(&self) -> &'static str {
+        "gc"
+    }
+
+    fn interval(&self) -> Duration {
+        Duration::from_secs(300)
+    }
+
+    async fn run(&self, context: &WorkerContext) -> Result<()> {
+        let (adapters, keep) = (&*context.adapters, context.retention);
+        // First, as it learns from runs that are about to be deleted.
+        let cache = prune_cache(adapters, keep.keep_cache).await;
+        let apps = context.for_each_app(|app| collect_app(adapters, app, keep)).await;
+        let mut tx = adapters.store.begin().await?;
+        tx.delete_older::<Happening>(ago(keep.keep_history)).await?;
+        tx.delete_older::<AuditEntry>(ago(keep.keep_history)).await?;
+        tx.delete_older::<Reading>(ago(keep.keep_readings)).await?;
+        tx.delete_older::<DiskReading>(ago(keep.keep_readings)).await?;
+        tx.commit().await?;
+        remove_copies(adapters).await.and(apps).and(cache)
+    }
+}
+
+async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<()> {
+    let mut tx = adapters.store.begin().await?;
+    let app = tx.lock(app.entity.id).await?;
+    let began = crate::model::Id::<Run>::generate();
+    let mut unfinished = tx.unfinished_runs().await?;
+    unfinished.retain(|run| run.app_id == app.entity.id);
+    let releases: Vec<Release> = tx.owned(app.entity.id).await?;
+    let live = releases.iter().find(|release| Some(release.version) == app.live_version());
+    let newest = releases
+        .iter()
+        .rev()
+        .take(keep.keep_releases.max(1) as usize)
+        .map(|release| Some(release.version));
+    let warm = app.live.and_then(|live| live.standby).map(|standby| standby.version);
+    let needed = [app.live_version(), live.and_then(|live| live.previous_version), warm];
+    let wanted: HashSet<_> = newest
+        .chain(needed)
+        .chain(unfinished.iter().map(|run| run.release_version))
+        .flatten()
+        .collect();
+    // A running deployment may yet go back to what it displaced.
+    let is_deploying = unfinished
+        .iter()
+        .any(|run| run.is_deployment() && run.started_at.is_some() && !run.awaiting_approval);
+    let mut kept: HashSet<_> = unfinished.iter().map(|run| Artifact::tag_for(&app, run)).collect();
+    // An image that was adopted has no label of ours, so only its release shows whose tag it is.
+    let mut dropped = Vec::new();
+    for release in &releases {
+        if is_deploying || wanted.contains(&release.version) {
+            kept.insert(release.artifact.tag.clone());
+        } else {
+            tx.delete(release.entity.id).await?;
+            dropped.push(release.artifact.tag.clone());
+        }
+    }
+    tx.trim_runs(&app, keep.keep_runs).await?;
+    tx.trim::<Delivery, _>(app.entity.id, keep.keep_runs).await?;
+    tx.trim::<HealthResult, _>(app.entity.id, HEALTH_RESULTS).await?;
+    tx.commit().await?;
+
+    // An artifact is named after its run, so one from a run that came later is known to be none of this.
+    let is_garbage =
+        |tag: &String| !kept.contains(tag) && Artifact::run_of(tag).is_some_and(|run| run < began);
+    let kinds: HashSet<RuntimeKind> =
+        releases.iter().map(|release| release.service.runtime).collect();
+    let servers = adapters.servers_of(app.entity.id).await?;
+    let (app, kinds, dropped) = (&app, &kinds, &dropped);
+    let swept = each(&servers, |(server, _)| async move {
+        for kind in kinds {
+            let runtime = adapters.fleet.runtime(server, *kind).await?;
+            for tag in runtime
+                .artifacts(app)
+                .await?
+                .into_iter()
+                .filter(is_garbage)
+                .chain(dropped.clone())
+                .collect::<HashSet<_>>()
+            {
+                runtime.discard(app, &tag).await?;
+            }
+        }
+        Ok(())
+    })
+    .await;
+    let builder = adapters.fleet.builder().engine().await?;
+    for tag in builder
+        .tags_of(app)
+        .await?
+        .into_iter()
+        .filter(is_garbage)
+        .chain(dropped.clone())
+        .collect::<HashSet<_>>()
+    {
+        builder.untag(&tag).await?;
+    }
+    swept.map(drop)
+}
+
+/// Checkouts of runs that have ended, and mirrors that nothing has fetched into for a month.
+async fn remove_copies(adapters: &Adapters) -> Result<()> {
+    let entries = |name: &str| {
+        adapters
+            .data
+            .join("private")
+            .join(name)
+            .read_dir()
+            .into_iter()
+            .flatten()
+            .flatten()
+            .collect::<Vec<_>>()
+    };
+    let mut garbage = entries("checkouts");
+    let unfinished = adapters.store.read().unfinished_runs().await?;
+    garbage.retain(|checkout| {
+        unfinished.iter().all(|run| checkout.file_name() != *run.entity.id.to_string())
+    });
+    let is_stale = |mirror: &std::fs::DirEntry| {
+        let changed = [mirror.path().join("objects/pack"), mirror.path()]
+            .iter()
+            .find_map(|path| path.metadata().ok()?.modified().ok());
+        changed.is_some_and(|changed| Timestamp::from(changed) < ago(Period::seconds(30 * DAY)))
+    };
+    garbage.extend(
+        entries("mirrors").into_iter().filter(|mirror| unfinished.is_empty() && is_stale(mirror)),
+    );
+    for entry in garbage {
+        // A run that has just ended may be removing its own.
+        tokio::fs::remove_dir_all(entry.path()).await.ok();
+    }
+    Ok(())
+}
+
+async fn prune_cache(adapters: &Adapters, keep: Period) -> Result<()> {
+    let mut db = adapters.store.read();
+    let (runs, known) = (db.runs_with_fact(Trace::NAME).await?, db.cache_entries().await?);
+    if runs.is_empty() && known.is_empty() {
+        return Ok(());
+    }
+    let mut traces = Vec::new();
+    for run in &runs {
+        traces.extend(db.fact::<Trace>(*run).await?);
+    }
+    let left =
+        builder::prune_cache(&adapters.fleet.builder().engine().await?, &known, &traces, ago(keep))
+            .await?;
+    let mut tx = adapters.store.begin().await?;
+    tx.set_cache_entries(&known, &left).await?;
+    for run in runs {
+        tx.delete_fact(run, Trace::NAME).await?;
+    }
+    tx.commit().await
+}

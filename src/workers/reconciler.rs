@@ -1,0 +1,108 @@
+//! Compares the database with what is on the servers, and repairs and records what has drifted.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::{Worker, WorkerContext};
+use crate::host::{Output, ProcessLog};
+use crate::model::{App, Happening, Seat, Server};
+use crate::stages::{Adapters, Steady, Target, each};
+
+pub struct Reconciler;
+
+#[async_trait]
+impl Worker for Reconciler {
+    fn name(&self) -> &'static str {
+        "reconciler"
+    }
+
+    fn interval(&self) -> Duration {
+        Duration::from_secs(60)
+    }
+
+    async fn run(&self, context: &WorkerContext) -> Result<()> {
+        let adapters = &*context.adapters;
+        let servers = adapters.store.read().all::<Server>().await?;
+        let routers = each(&servers, |server| mend_router(adapters, server)).await;
+        context.for_each_app(|app| mend_app(adapters, app)).await.and(routers.map(drop))
+    }
+}
+
+/// A router says something only when it has had to do something.
+#[derive(Default)]
+struct Repairs(Mutex<Vec<String>>);
+
+impl Output for Repairs {
+    fn write(&self, _: &[u8]) {}
+
+    fn say(&self, text: &str) {
+        if let Ok(mut repairs) = self.0.lock() {
+            repairs.push(text.into());
+        }
+    }
+}
+
+async fn mend_router(adapters: &Adapters, server: &Server) -> Result<()> {
+    // An app that is being added is in the database a moment before it is in Caddy, and that is no drift.
+    let Ok(_alone) = adapters.arranging.try_read() else { return Ok(()) };
+    let repairs = Repairs::default();
+    adapters.publish(server, &repairs).await.map_err(|error| error.context(server.name.clone()))?;
+    let repairs = repairs.0.into_inner().unwrap_or_default();
+    if !repairs.is_empty() {
+        adapters
+            .record(Happening::new(
+                server.tenant_id,
+                &server.name,
+                "drift.repaired",
+                repairs.join("; "),
+            ))
+            .await?;
+    }
+    Ok(())
+}
+
+async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
+    let Some(steady) = adapters.steady(app.entity.id).await? else { return Ok(()) };
+    let targets = adapters.targets(&steady.app).await?;
+    let mend = async |target: &Target<'_>| {
+        let mut drift = Vec::new();
+        let mended = mend_target(&steady, target, &mut drift).await;
+        let found = format!("on {}, {}", target.server.name, drift.join("; "));
+        let (kind, message) = match &mended {
+            Ok(()) => ("drift.repaired", found),
+            Err(error) => ("drift.unrepaired", format!("{found}: {error:#}")),
+        };
+        if !drift.is_empty() {
+            adapters.record(Happening::new(app.tenant_id, &app.name, kind, message)).await?;
+        }
+        mended
+    };
+    each(&targets, mend).await.map(drop)
+}
+
+/// In the order that loses no request: start what is missing, route to it, then stop what is left over.
+async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<String>) -> Result<()> {
+    let (crew, seats, app) = (target.crew(&steady.release).await?, steady.seats(), &steady.app);
+    let (fallen, how): (Vec<Seat>, Vec<_>) = crew.fallen(&seats).await?.into_iter().unzip();
+    drift.extend(fallen.iter().zip(how).map(|(seat, how)| format!("{seat} {how}")));
+    crew.start(&fallen).await?;
+    crew.enable(&seats, true).await?;
+    crew.await_healthy(&fallen, &ProcessLog).await?;
+
+    let route = steady.route(target);
+    if target.router.route(&app.name).await? != route {
+        drift.push("the route led elsewhere".into());
+        target.steer(&route, &ProcessLog).await?;
+    }
+
+    let is_warm = |seat: &Seat| seat.is_web() && Some(seat.slot) != app.live_slot();
+    let has_standby = app.live.is_some_and(|live| live.standby.is_some());
+    let mut strays = crew.runtime.seats(app).await?;
+    strays.retain(|seat| !(seats.contains(seat) || (has_standby && is_warm(seat))));
+    drift.extend(strays.iter().map(|seat| format!("{seat} should not have been there")));
+    crew.await_quiet(&strays, steady.release.service.drain.0, &ProcessLog).await;
+    crew.stop(&strays, steady.release.service.drain.0).await
+}

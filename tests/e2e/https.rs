@@ -1,0 +1,136 @@
+//! Domains, and certificates from a real ACME server: Pebble, with a name server of its own.
+
+use std::io::{Read, Write};
+use std::process::{Command, Stdio};
+
+use tokio_native_tls::native_tls::TlsConnector;
+
+use crate::support::*;
+
+struct Pebble {
+    /// For `server set`.
+    options: String,
+    _processes: [Process; 2],
+}
+
+impl Pebble {
+    /// Its certificates last for `seconds`. Every name leads to loopback.
+    fn start(cutover: &Cutover, seconds: u32) -> Self {
+        let (port, dir) = (ports(3), cutover.path(""));
+        let certificate = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=pebble -addext subjectAltName=IP:127.0.0.1";
+        output(
+            Command::new("openssl")
+                .args(certificate.split(' '))
+                .args(["-keyout", "pebble.key", "-out", "pebble.pem"])
+                .current_dir(&dir),
+        );
+        let config = json!({"pebble": {
+            "listenAddress": format!("127.0.0.1:{port}"),
+            "certificate": "pebble.pem",
+            "privateKey": "pebble.key",
+            "httpPort": cutover.http_port,
+            "tlsPort": cutover.http_port + 1,
+            "certificateValidityPeriod": seconds,
+            "profiles": {"default": {"validityPeriod": seconds}},
+        }});
+        cutover.file("pebble.json", config.to_string());
+        let spawn = |name: &str, arguments: String| {
+            let mut command = Command::new(format!(
+                "{}/pebble/usr/bin/{name}",
+                std::env::var("CUTOVER_TEST_TOOLS").unwrap()
+            ));
+            command
+                .args(arguments.split(' '))
+                .current_dir(&dir)
+                .stdout(Stdio::null())
+                .stderr(Stdio::null());
+            Process(
+                command
+                    .env("PEBBLE_VA_NOSLEEP", "1")
+                    .env("PEBBLE_WFE_NONCEREJECT", "0")
+                    .spawn()
+                    .unwrap(),
+            )
+        };
+        let names = format!("127.0.0.1:{}", port + 1);
+        let only_dns = format!(
+            "-dns01={names} -management=127.0.0.1:{} -defaultIPv6= -http01= -https01= -tlsalpn01=",
+            port + 2
+        );
+        let _processes = [
+            spawn("pebble-challtestsrv", only_dns),
+            spawn("pebble", format!("-config pebble.json -dnsserver {names}")),
+        ];
+        wait_until("Pebble", || {
+            [port, port + 1].iter().all(|port| http::Connection::open(*port).is_ok())
+        });
+        Self {
+            options: format!(
+                "--acme-directory https://127.0.0.1:{port}/dir --acme-root pebble.pem --acme-email ops@example.com"
+            ),
+            _processes,
+        }
+    }
+}
+
+/// The certificate's issuer, and the answer.
+fn over_tls(cutover: &Cutover, domain: &str, path: &str) -> Option<(String, String)> {
+    let connection = http::Connection::open(cutover.http_port + 1).ok()?.0.into_inner();
+    let mut stream = TlsConnector::builder()
+        .danger_accept_invalid_certs(true)
+        .build()
+        .unwrap()
+        .connect(domain, connection)
+        .ok()?;
+    let certificate =
+        openssl::x509::X509::from_der(&stream.peer_certificate().ok()??.to_der().unwrap()).unwrap();
+    write!(stream, "GET {path} HTTP/1.0\r\nhost: {domain}\r\n\r\n").ok()?;
+    let mut answer = String::new();
+    stream.read_to_string(&mut answer).ok()?;
+    Some((format!("{:?}", certificate.issuer_name()), answer))
+}
+
+#[test]
+fn a_certificate_is_obtained_renewed_and_its_failure_reported() {
+    let cutover = Cutover::bare(&["--interval", "certificates=500ms"]);
+    cutover.add_server("local", cutover.http_port);
+    let pebble = Pebble::start(&cutover, 30);
+    cutover.ok(&format!("server set local {}", pebble.options));
+    let (shop, _blog) = (cutover.app("shop", ""), cutover.app("blog", ""));
+    shop.ship("v1").succeeds();
+    cutover.ok("domain add shop Shop.Example.test");
+    assert_has(cutover.fails("domain add blog shop.example.test"), "belongs to shop");
+
+    cutover.event("certificate.obtained", "shop.example.test on local");
+    let (issuer, answer) = wait_for("an answer", || over_tls(&cutover, "shop.example.test", "/"));
+    assert!(issuer.contains("Pebble") && answer.ends_with("v1"), "{issuer} {answer}");
+    cutover.event("certificate.renewed", "shop.example.test");
+    drop(pebble);
+    cutover.event("certificate.failed", "is not being renewed");
+    assert_has(cutover.ok("domain list shop"), "is not being renewed");
+
+    assert_has(cutover.ok("domain remove shop shop.example.test"), "shop.localhost");
+    assert_has(cutover.fails("domain remove shop shop.example.test"), "has no domain");
+}
+
+#[test]
+fn cutover_is_served_on_a_domain_of_its_own() {
+    let cutover = Cutover::start();
+    let pebble = Pebble::start(&cutover, 3600);
+    cutover
+        .ok(&format!("server set local {} --cutover-domain deploy.example.test", pebble.options));
+    let shop = cutover.app("shop", "");
+    assert_eq!(
+        shop.view()["webhook_url"],
+        format!("https://deploy.example.test:{}/hooks/shop", cutover.http_port + 1)
+    );
+    let (issuer, answer) =
+        wait_for("a certificate", || over_tls(&cutover, "deploy.example.test", "/healthz"));
+    assert!(issuer.contains("Pebble") && answer.ends_with("ok\n"), "{issuer} {answer}");
+    assert_has(cutover.fails("domain add shop deploy.example.test"), "is Cutover's own");
+    assert_has(
+        cutover.fails("server set local --cutover-domain shop.localhost"),
+        "belongs to shop",
+    );
+    assert_has(cutover.fails("server set local --acme-email nobody"), "must be an e-mail address");
+}
