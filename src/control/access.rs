@@ -232,8 +232,8 @@ impl Control {
     ) -> Result<Token> {
         let (tenant, mut tx) = (self.tenant(caller, tenant).await?, self.store.begin().await?);
         let token = tx.named_in::<Token>(tenant.entity.id, name).await?;
-        let token =
-            token.ok_or_else(|| Problem::NotFound(format!("there is no token `{name}`")))?;
+        let token = token
+            .ok_or_else(|| Problem::NotFound(format!("{} has no token `{name}`", tenant.name)))?;
         if tenant.is_operator() && name == Installation::TOKEN_NAME {
             return Err(Problem::Conflict(format!(
                 "to replace this one, delete {} and restart Cutover",

@@ -30,7 +30,7 @@ impl Control {
         names::name(name)?;
         let taken = || {
             Problem::Conflict(format!(
-                "there is already an app `{name}`: change it with `cutover app set`"
+                "there is already an app `{name}`: if it is yours, change it with `cutover app set`"
             ))
         };
         let (mut app, generated) =
@@ -276,15 +276,26 @@ impl Control {
 /// Stores the app's domains and credentials, and commits.
 async fn store_with(mut tx: Db, app: &App, credentials: &Variables) -> Result<()> {
     let servers = tx.all::<Server>().await?;
+    let mut strangers = tx.all::<App>().await?;
+    strangers.retain(|other| other.tenant_id != app.tenant_id);
     for domain in &app.domains {
+        if strangers
+            .iter()
+            .flat_map(|other| &other.domains)
+            .any(|taken| names::overlap(taken, domain))
+        {
+            return Err(Problem::Conflict(format!("the domain {domain} belongs to another app")));
+        }
         if servers.iter().any(|server| server.https.cutover_domain.as_ref() == Some(domain)) {
             return Err(Problem::Conflict(format!("the domain {domain} is Cutover's own")));
         }
         if let Some(owner) =
             tx.domain_owner(domain).await?.filter(|owner| owner.entity.id != app.entity.id)
         {
-            let owner = if owner.tenant_id == app.tenant_id { &owner.name } else { "another app" };
-            return Err(Problem::Conflict(format!("the domain {domain} belongs to {owner}")));
+            return Err(Problem::Conflict(format!(
+                "the domain {domain} belongs to {}",
+                owner.name
+            )));
         }
     }
     tx.claim_domains(app).await?;

@@ -50,7 +50,16 @@ impl Control {
     pub async fn add_webhook(&self, caller: Caller, request: NewWebhook) -> Result<SavedWebhook> {
         let NewWebhook { name, url, format, events, secret } = request;
         names::name(&name)?;
-        events.iter().try_for_each(|pattern| Patterns::compile(pattern).map(drop))?;
+        for pattern in &events {
+            let (_, glob) = Patterns::compile(pattern)?;
+            if !Happening::kinds().iter().any(|kind| glob.is_match(kind)) {
+                return Err(format!(
+                    "`{pattern}` matches none of {}",
+                    Happening::kinds().join(", ")
+                )
+                .into());
+            }
+        }
         let address =
             url::Url::parse(&url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let address = address.ok_or("the URL must start with https:// or http://".to_owned())?;

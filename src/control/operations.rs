@@ -153,7 +153,7 @@ impl Control {
                 &label,
                 worker.last_error.is_some().into(),
             );
-            let last = worker.last_run_at.map_or(0, |at| at.0 / 1000);
+            let Some(last) = worker.last_run_at.map(|at| at.0 / 1000) else { continue };
             gauges.set(
                 "worker_last_run_timestamp_seconds",
                 "When the worker's last run ended",

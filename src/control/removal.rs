@@ -1,7 +1,5 @@
 //! Removing an app from its servers and from the database.
 
-use std::collections::HashSet;
-
 use super::views::Removal;
 use super::{Caller, Control, Problem, Result};
 use crate::engine::intake;
@@ -30,6 +28,7 @@ impl Control {
                 )
             })?;
         }
+        let _held = self.adapters.hold(app.entity.id).await;
         // Its ports must not go to another app while its instances are still on them.
         let _alone = self.adapters.arranging.write().await;
         let mut tx = self.store.begin().await?;
@@ -76,12 +75,16 @@ async fn clear(target: &Target<'_>, releases: &[Release], purge: bool) -> anyhow
     let Target { adapters, app, server, .. } = target;
     let unrouted = adapters.publish(server, &ProcessLog).await;
     target.router.point(&app.name, None).await?;
-    for kind in
-        releases.iter().map(|release| release.service.runtime).collect::<HashSet<RuntimeKind>>()
-    {
+    for kind in [RuntimeKind::Container, RuntimeKind::Systemd] {
         let own: Vec<_> =
             releases.iter().filter(|release| release.service.runtime == kind).collect();
-        let Some(latest) = own.last() else { continue };
+        let Some(latest) = own.last() else {
+            // A deploy that never went live may have left something. The server may also lack this runtime.
+            if let Ok(runtime) = adapters.fleet.runtime(server, kind).await {
+                runtime.erase(app, purge).await.ok();
+            }
+            continue;
+        };
         let crew = target.crew(latest).await?;
         crew.stop(&crew.runtime.seats(app).await?, latest.service.drain.0).await?;
         for release in own {

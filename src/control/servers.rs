@@ -44,7 +44,7 @@ impl Control {
             self.adapters.fleet.forget(server.entity.id);
             return Err(problem);
         }
-        Ok(ServerView { warnings, ..self.server_view(server).await? })
+        Ok(ServerView { warnings, ..self.server_view(caller, server).await? })
     }
 
     fn new_server(&self, caller: Caller, request: &NewServer) -> Result<Server> {
@@ -198,7 +198,7 @@ impl Control {
             server = self.change_https(server, &changes.https).await?;
         }
         if !has_login {
-            return self.server_view(server).await;
+            return self.server_view(caller, server).await;
         } else if server.ssh.is_none() {
             return Err(format!("{name} is this machine, and has no login to change").into());
         }
@@ -216,7 +216,7 @@ impl Control {
         };
         let stored = stored.await;
         self.adapters.fleet.forget(server.entity.id);
-        self.server_view(stored?).await
+        self.server_view(caller, stored?).await
     }
 
     /// With `force`, a server that cannot be reached is forgotten all the same.
@@ -254,13 +254,19 @@ impl Control {
         Ok(ServerView { server, running: None, queued: 0, warnings })
     }
 
-    async fn server_view(&self, server: Server) -> Result<ServerView> {
-        let (running, queued) = self.store.read().queue_of(server.entity.id).await?;
+    async fn server_view(&self, caller: Caller, server: Server) -> Result<ServerView> {
+        let (mut running, mut queued) = self.store.read().queue_of(server.entity.id).await?;
+        // Another tenant's run is only one more to wait for.
+        if let Some(run) = running
+            && self.store.read().get(run).await?.tenant_id != caller.tenant
+        {
+            (running, queued) = (None, queued + 1);
+        }
         Ok(ServerView { server, running, queued, warnings: Vec::new() })
     }
 
     pub async fn server(&self, caller: Caller, name: &str) -> Result<ServerView> {
-        self.server_view(self.own_server(caller, name).await?).await
+        self.server_view(caller, self.own_server(caller, name).await?).await
     }
 
     pub async fn servers(
@@ -269,7 +275,7 @@ impl Control {
         paging: Paging<Server>,
     ) -> Result<Page<ServerView>> {
         let page = self.store.read().usable_server_page(caller.tenant, &paging).await?;
-        Ok(page.with_items(self.server_views(page.items.clone()).await?))
+        Ok(page.with_items(self.server_views(caller, page.items.clone()).await?))
     }
 
     pub async fn disk_readings(
@@ -281,10 +287,10 @@ impl Control {
         Ok(self.store.read().page(self.own_server(caller, name).await?.entity.id, &paging).await?)
     }
 
-    async fn server_views(&self, servers: Vec<Server>) -> Result<Vec<ServerView>> {
+    async fn server_views(&self, caller: Caller, servers: Vec<Server>) -> Result<Vec<ServerView>> {
         let mut views = Vec::new();
         for server in servers {
-            views.push(self.server_view(server).await?);
+            views.push(self.server_view(caller, server).await?);
         }
         Ok(views)
     }
@@ -295,7 +301,7 @@ impl Control {
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
             installation: self.adapters.installation.clone(),
-            servers: self.server_views(servers).await?,
+            servers: self.server_views(caller, servers).await?,
             apps: self.app_views(apps).await?,
         })
     }

@@ -66,6 +66,9 @@ impl Control {
         let id = self.own_app(caller, app).await?.entity.id;
         let mut tx = self.store.begin().await?;
         let app = tx.update(id, |app| note_change(app, name, for_checks)).await?;
+        if !for_checks {
+            tx.retire_secret(&app, name).await?;
+        }
         let secret = tx.put_secret(&app, kind(for_checks), name, value).await?;
         Ok(tx.commit().await.map(|()| secret)?)
     }
@@ -84,6 +87,9 @@ impl Control {
             Problem::NotFound(format!("{} has no {} secret {name}", app.name, kind(for_checks)))
         })?;
         tx.update(app.entity.id, |app| note_change(app, name, for_checks)).await?;
+        if !for_checks {
+            tx.retire_secret(&app, name).await?;
+        }
         tx.delete(secret.entity.id).await?;
         Ok(tx.commit().await.map(|()| secret)?)
     }

@@ -5,7 +5,7 @@
 use anyhow::Result;
 
 use super::reports;
-use crate::model::{App, Ending, Id, ReportState, Run, RunState, StageRecord, StageState};
+use crate::model::{App, Ending, Id, ReportState, Run, RunKind, RunState, StageRecord, StageState};
 use crate::store::{Db, Store};
 
 /// Locks the run and its app.
@@ -25,14 +25,12 @@ pub async fn claim(store: &Store, run: Id<Run>) -> Result<()> {
         return Ok(());
     }
     if run.started_at.is_none() {
-        reports::event(
-            &mut tx,
-            &app,
-            &run,
-            "started",
-            run.commit_message.as_deref().unwrap_or("started"),
-        )
-        .await?;
+        let about = if run.kind == RunKind::Rollback {
+            "rolling back"
+        } else {
+            run.commit_message.as_deref().unwrap_or("started")
+        };
+        reports::event(&mut tx, &app, &run, "started", about).await?;
     }
     run.start();
     tx.save(&mut run).await?;

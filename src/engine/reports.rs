@@ -53,11 +53,17 @@ pub async fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) -
     let kind = if run.kind == RunKind::Rollback { RunKind::Deploy } else { run.kind };
     let commit =
         run.commit_sha.as_ref().map(|sha| format!("{}: ", sha.short())).unwrap_or_default();
+    let notes = run
+        .request
+        .notes
+        .as_ref()
+        .map(|notes| format!(" ({})", text::shorten(&text::headline(notes), 300)))
+        .unwrap_or_default();
     let event = Happening::new(
         app.tenant_id,
         &app.name,
         &format!("{kind}.{what}"),
-        commit + &text::headline(about),
+        commit + &text::headline(about) + &notes,
     );
     tx.record(Happening { run_id: Some(run.entity.id), ..event }).await
 }

@@ -111,6 +111,8 @@ words! {
         Production = "production",
         /// The stages of a check that name it.
         Check = "check",
+        /// Nobody: it was changed or removed, and is masked while instances may still have it.
+        Retired = "retired",
         /// Cutover itself.
         Credential = "credential",
     }

@@ -26,6 +26,15 @@ impl Identified for Happening {
 }
 
 impl Happening {
+    pub fn kinds() -> Vec<String> {
+        let of_runs = ["deploy", "check", "restart", "stop"].into_iter().flat_map(|run| {
+            ["started", "succeeded", "failed", "cancelled"].map(|what| format!("{run}.{what}"))
+        });
+        let others = "deploy.rolled_back health.healthy health.degraded health.unhealthy drift.repaired drift.unrepaired \
+                      certificate.obtained certificate.renewed certificate.failed";
+        of_runs.chain(others.split(' ').map(String::from)).collect()
+    }
+
     pub fn new(tenant_id: Id<Tenant>, subject: &str, kind: &str, message: String) -> Self {
         Self {
             entity: Entity::new(),

@@ -59,6 +59,15 @@ pub fn domain(text: &str) -> Result<(), String> {
     )
 }
 
+/// Whether some host name is matched by both domains. A `*` stands for one label.
+pub fn overlap(one: &str, other: &str) -> bool {
+    let covers = |wild: &str, name: &str| {
+        wild.strip_prefix("*.")
+            .is_some_and(|rest| name.split_once('.').is_some_and(|(_, own)| own == rest))
+    };
+    one == other || covers(one, other) || covers(other, one)
+}
+
 pub fn variable(text: &str) -> Result<(), String> {
     let holds = (1..=255).contains(&text.len())
         && text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')

@@ -54,7 +54,7 @@ impl Release {
     pub fn port(&self) -> Result<u16, String> {
         match (self.service.port, self.artifact.exposed_ports.as_slice()) {
             (Some(port), _) | (None, &[port]) => Ok(port),
-            (None, []) => Err("the image has no EXPOSE: add one, or set `service.port`".into()),
+            (None, []) => Err("the image has no EXPOSE: add one, or set `service.port` in a deploy from the repository".into()),
             (None, ports) => {
                 Err(format!("the image exposes ports {ports:?}: choose one with `service.port`"))
             }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 
 use super::routes::{Routes, mark};
-use crate::model::Server;
+use crate::model::{Server, names};
 
 const SERVERS: &[&str] = &["apps", "http", "servers"];
 const POLICIES: &[&str] = &["apps", "tls", "automation", "policies"];
@@ -189,11 +189,9 @@ pub fn with_routes(config: &Value, routes: &Routes) -> Result<Value> {
         .flat_map(|matcher| items(&matcher["host"]))
         .collect();
     for (site, _) in &routes.sites {
-        if let Some(domain) = site
-            .domains
-            .iter()
-            .find(|domain| taken.iter().any(|name| name.as_str() == Some(domain)))
-        {
+        if let Some(domain) = site.domains.iter().find(|domain| {
+            taken.iter().any(|name| name.as_str().is_some_and(|name| names::overlap(name, domain)))
+        }) {
             bail!(
                 "Caddy already has a site of its own for {domain}: remove that, or give {} another domain",
                 site.app

@@ -223,7 +223,8 @@ impl Routes<'_> {
             Tls::Off => self.proxy(&site, in_file),
             Tls::Auto | Tls::Internal => self.redirect(&site),
         });
-        let mut routes: Vec<_> = sites.chain([self.probe()]).collect();
+        // The probe comes first, where no app's wildcard can hide it.
+        let mut routes: Vec<_> = [self.probe()].into_iter().chain(sites).collect();
         if !self.server.is_joined() {
             routes.push(json!({"handle": [answer(404, "No app has this domain.\n")]}));
         }

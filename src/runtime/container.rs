@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use bollard::models::{
     ContainerCreateBody, ContainerStateStatusEnum, HostConfig, Mount, MountType, PortBinding,
 };
-use bollard::query_parameters::{LogsOptions, StopContainerOptions};
+use bollard::query_parameters::{LogsOptions, StopContainerOptions, TopOptions};
 
 use super::{Condition, Instance, Launch, Runtime, Usage, assignments, task};
 use crate::host::docker::{self, Builder, Engine, found};
@@ -41,6 +41,25 @@ impl Containers {
 
     fn name(&self, instance: Instance) -> String {
         format!("cutover-{}-{}", self.owner(instance.app), instance.seat)
+    }
+
+    /// For a kernel that keeps no account of a container's memory. It knows CPU time only in seconds.
+    async fn usage_by_processes(&self, instance: Instance<'_>) -> Option<Usage> {
+        let options = TopOptions { ps_args: "-o pid,rss,times".into() };
+        let processes = self
+            .engine
+            .api
+            .top_processes(&self.name(instance), Some(options))
+            .await
+            .ok()?
+            .processes?;
+        let total = |column: usize| {
+            processes
+                .iter()
+                .filter_map(|process| process.get(column)?.parse::<u64>().ok())
+                .sum::<u64>()
+        };
+        Some(Usage { cpu_nanos: total(2) * 1_000_000_000, memory_bytes: total(1) << 10 })
     }
 
     /// What an instance and a migration have in common.
@@ -134,6 +153,9 @@ impl Runtime for Containers {
         let stats: serde_json::Value = serde_json::from_slice(answer.body()).unwrap_or_default();
         let number =
             |pointer| stats.pointer(pointer).and_then(|number| number.as_u64()).unwrap_or(0);
+        if number("/memory_stats/usage") == 0 && answer.status().is_success() {
+            return Ok(self.usage_by_processes(instance).await.unwrap_or_default());
+        }
         // As `docker stats` counts it: without the file cache that can be dropped.
         let memory_bytes = number("/memory_stats/usage")
             .saturating_sub(number("/memory_stats/stats/inactive_file"));

@@ -26,7 +26,9 @@ impl Mask {
     /// For all of the app's secrets and logins, as they are now.
     pub async fn of_app(store: &Store, app: Id<App>) -> Result<Self> {
         let mut secrets = Vec::new();
-        for kind in [SecretKind::Production, SecretKind::Check, SecretKind::Credential] {
+        for kind in
+            [SecretKind::Production, SecretKind::Check, SecretKind::Credential, SecretKind::Retired]
+        {
             secrets.extend(store.read().secrets(app, kind).await?.into_values());
         }
         Self::new(secrets.iter().map(String::as_str))

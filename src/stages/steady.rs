@@ -33,15 +33,18 @@ impl Steady {
         self.app.live_slot().map(|slot| self.release.service.seats(slot)).unwrap_or_default()
     }
 
-    /// Replicas that fail their check get no traffic, unless all do: then an answer is still better than none.
-    pub fn route(&self, target: &Target) -> Route {
+    /// Replicas that are `down` or fail their check get no traffic, unless all do: then an answer is still better than none.
+    pub fn route(&self, target: &Target, down: &[Seat]) -> Route {
         let is_failing = |seat: &Seat| {
             self.app.health().is_some_and(|health| {
                 health.failing.contains(&(target.server.entity.id, seat.clone()))
             })
         };
-        let well: Vec<_> =
-            self.seats().into_iter().filter(|seat| seat.is_web() && !is_failing(seat)).collect();
+        let well: Vec<_> = self
+            .seats()
+            .into_iter()
+            .filter(|seat| seat.is_web() && !is_failing(seat) && !down.contains(seat))
+            .collect();
         let observed = self.app.live.is_some_and(|live| live.watch.is_some());
         Route {
             observed,

@@ -22,8 +22,9 @@ impl Db {
     }
 
     /// Deletes finished runs, with their logs, beyond the newest `keep`. It spares those that a
-    /// release or the outbox needs, and the one that says where the app's branch is.
-    pub async fn trim_runs(&mut self, app: &App, keep: u32) -> Result<()> {
+    /// release or the outbox needs, those with a fact named `unread`, and the one that says where
+    /// the app's branch is.
+    pub async fn trim_runs(&mut self, app: &App, keep: u32, unread: &str) -> Result<()> {
         let last_of_branch =
             self.last_run_of_ref(app.entity.id, &app.branch_ref()).await?.map(|run| run.entity.id);
         let spared = [last_of_branch, app.live.map(|live| live.run_id)]
@@ -31,8 +32,13 @@ impl Db {
         let sql = "DELETE FROM runs WHERE app_id = $1 AND finished_at IS NOT NULL AND untidy = 0 AND id NOT IN ($3, $4)
                    AND id <= (SELECT id FROM runs WHERE app_id = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)
                    AND id NOT IN (SELECT run_id FROM releases WHERE app_id = $1)
-                   AND id NOT IN (SELECT run_id FROM reports WHERE app_id = $1)";
-        self.execute(sql, &[&[app.entity.id.value(), keep.value()], &spared[..]].concat()).await
+                   AND id NOT IN (SELECT run_id FROM reports WHERE app_id = $1)
+            AND NOT EXISTS (SELECT 1 FROM facts WHERE run_id = runs.id AND name = $5)";
+        self.execute(
+            sql,
+            &[&[app.entity.id.value(), keep.value()], &spared[..], &[text(unread)]].concat(),
+        )
+        .await
     }
 
     pub async fn unfinished_runs(&mut self) -> Result<Vec<Run>> {

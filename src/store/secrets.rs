@@ -4,7 +4,9 @@ use anyhow::{Context, Result};
 
 use super::columns::{Column, text};
 use super::{Db, Store, Vault};
-use crate::model::{App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Variables, Webhook};
+use crate::model::{
+    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Timestamp, Variables, Webhook,
+};
 
 const KEY_CHECK: &str = "key_check";
 
@@ -105,6 +107,26 @@ impl Db {
         Ok(secret)
     }
 
+    /// Keeps a production secret's present value, if it has one, so that it is still masked.
+    pub async fn retire_secret(&mut self, app: &App, name: &str) -> Result<()> {
+        if let Some(value) = self.secrets(app.entity.id, SecretKind::Production).await?.remove(name)
+        {
+            self.put_secret(
+                app,
+                SecretKind::Retired,
+                &Id::<Secret>::generate().to_string(),
+                &value,
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    pub async fn forget_retired(&mut self, app: Id<App>, before: Timestamp) -> Result<()> {
+        let sql = "DELETE FROM secrets WHERE app_id = $1 AND kind = 'retired' AND created_at < $2";
+        self.execute(sql, &[app.value(), before.value()]).await
+    }
+
     /// Makes `values` the app's only secrets of this kind.
     pub async fn replace_secrets(
         &mut self,
@@ -153,6 +175,7 @@ impl Db {
         app: Id<App>,
         paging: &Paging<Secret>,
     ) -> Result<Page<Secret>> {
-        self.page_where("app_id = $1 AND kind <> 'credential'", app.value(), paging).await
+        self.page_where("app_id = $1 AND kind IN ('production', 'check')", app.value(), paging)
+            .await
     }
 }

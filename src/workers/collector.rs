@@ -1,10 +1,11 @@
 //! Deletes what is old. It touches only what Cutover made, and what no release or run still needs.
 
 use std::collections::HashSet;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::Result;
 use async_trait::async_trait;
+use tokio::sync::Mutex;
 
 use super::{Worker, WorkerContext};
 use crate::model::{
@@ -17,6 +18,8 @@ use crate::store::Fact;
 
 const DAY: u64 = 24 * 3600;
 const HEALTH_RESULTS: u32 = 1000;
+/// To list its build cache, an older Docker measures every container and volume too.
+const PRUNE_INTERVAL: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, clap::Args)]
 #[command(next_help_heading = "What is kept")]
@@ -50,7 +53,10 @@ fn ago(period: Period) -> Timestamp {
     SystemTime::now().checked_sub(period.0).map_or(Timestamp(0), Timestamp::from)
 }
 
-pub struct GarbageCollector;
+#[derive(Default)]
+pub struct GarbageCollector {
+    pruned_at: Mutex<Option<Instant>>,
+}
 
 #[async_trait]
 impl Worker for GarbageCollector {
@@ -64,8 +70,6 @@ impl Worker for GarbageCollector {
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
         let (adapters, keep) = (&*context.adapters, context.retention);
-        // First, as it learns from runs that are about to be deleted.
-        let cache = prune_cache(adapters, keep.keep_cache).await;
         let apps = context.for_each_app(|app| collect_app(adapters, app, keep)).await;
         let mut tx = adapters.store.begin().await?;
         tx.delete_older::<Happening>(ago(keep.keep_history)).await?;
@@ -73,7 +77,15 @@ impl Worker for GarbageCollector {
         tx.delete_older::<Reading>(ago(keep.keep_readings)).await?;
         tx.delete_older::<DiskReading>(ago(keep.keep_readings)).await?;
         tx.commit().await?;
-        remove_copies(adapters).await.and(apps).and(cache)
+        let collected = remove_copies(adapters).await.and(apps);
+
+        let mut pruned_at = self.pruned_at.lock().await;
+        if pruned_at.is_some_and(|at| at.elapsed() < PRUNE_INTERVAL.min(keep.keep_cache.0)) {
+            return collected;
+        }
+        let pruned = prune_cache(adapters, keep.keep_cache).await;
+        *pruned_at = Some(Instant::now());
+        collected.and(pruned)
     }
 }
 
@@ -112,7 +124,11 @@ async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<(
             dropped.push(release.artifact.tag.clone());
         }
     }
-    tx.trim_runs(&app, keep.keep_runs).await?;
+    if let Some(live) = app.live.filter(|_| !is_deploying) {
+        tx.forget_retired(app.entity.id, live.standby.map_or(live.since, |standby| standby.since))
+            .await?;
+    }
+    tx.trim_runs(&app, keep.keep_runs, Trace::NAME).await?;
     tx.trim::<Delivery, _>(app.entity.id, keep.keep_runs).await?;
     tx.trim::<HealthResult, _>(app.entity.id, HEALTH_RESULTS).await?;
     tx.commit().await?;

@@ -97,7 +97,7 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
     let before =
         steady.app.last_health.as_ref().map_or(HealthState::Healthy, |health| health.state);
     let reroute =
-        steady.app.health().map_or(!failing.is_empty(), |health| health.failing != failing);
+        !failing.is_empty() || steady.app.health().is_some_and(|health| !health.failing.is_empty());
     steady.app = tx
         .update(app.entity.id, |app| {
             app.last_health = Some(AppHealth { state, failing, of: live.since })
@@ -114,8 +114,10 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
     }
     tx.commit().await?;
     if reroute {
-        each(&targets, |target| async { target.steer(&steady.route(target), &ProcessLog).await })
-            .await?;
+        each(&targets, |target| async {
+            target.steer(&steady.route(target, &[]), &ProcessLog).await
+        })
+        .await?;
     }
     Ok(())
 }

@@ -101,7 +101,7 @@ pub fn built_in() -> Vec<Arc<dyn Worker>> {
         Arc::new(reconciler::Reconciler),
         Arc::new(health::HealthRunner),
         Arc::new(telemetry::Telemetry::default()),
-        Arc::new(collector::GarbageCollector),
+        Arc::new(collector::GarbageCollector::default()),
         Arc::new(certificates::CertificateRenewer),
         Arc::new(Resident("statuses", |adapters| outbox::deliver(adapters).boxed())),
         Arc::new(Resident("webhooks", |adapters| notifier::deliver(adapters).boxed())),

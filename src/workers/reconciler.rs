@@ -3,12 +3,13 @@
 use std::sync::Mutex;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 use async_trait::async_trait;
 
 use super::{Worker, WorkerContext};
 use crate::host::{Output, ProcessLog};
 use crate::model::{App, Happening, Seat, Server};
+use crate::stages::mask::Mask;
 use crate::stages::{Adapters, Steady, Target, each};
 
 pub struct Reconciler;
@@ -70,6 +71,8 @@ async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
     let mend = async |target: &Target<'_>| {
         let mut drift = Vec::new();
         let mended = mend_target(&steady, target, &mut drift).await;
+        let mask = Mask::of_app(&adapters.store, app.entity.id).await?;
+        let mended = mended.map_err(|error| anyhow!(mask.apply(format!("{error:#}").as_bytes())));
         let found = format!("on {}, {}", target.server.name, drift.join("; "));
         let (kind, message) = match &mended {
             Ok(()) => ("drift.repaired", found),
@@ -83,20 +86,29 @@ async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
     each(&targets, mend).await.map(drop)
 }
 
-/// In the order that loses no request: start what is missing, route to it, then stop what is left over.
+/// In the order that loses no request: route to what is up, start what is missing, route to that
+/// too, and then stop what is left over.
 async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<String>) -> Result<()> {
     let (crew, seats, app) = (target.crew(&steady.release).await?, steady.seats(), &steady.app);
     let (fallen, how): (Vec<Seat>, Vec<_>) = crew.fallen(&seats).await?.into_iter().unzip();
     drift.extend(fallen.iter().zip(how).map(|(seat, how)| format!("{seat} {how}")));
+    let steer = async |down: &[Seat]| {
+        let route = steady.route(target, down);
+        let is_off = target.router.route(&app.name).await? != route;
+        if is_off {
+            target.steer(&route, &ProcessLog).await?;
+        }
+        anyhow::Ok(is_off)
+    };
+    let has_web = seats.iter().any(|seat| seat.is_web() && !fallen.contains(seat));
+    if (has_web || fallen.is_empty()) && steer(&fallen).await? && fallen.is_empty() {
+        drift.push("the route led elsewhere".into());
+    }
     crew.start(&fallen).await?;
     crew.enable(&seats, true).await?;
-    crew.await_healthy(&fallen, &ProcessLog).await?;
-
-    let route = steady.route(target);
-    if target.router.route(&app.name).await? != route {
-        drift.push("the route led elsewhere".into());
-        target.steer(&route, &ProcessLog).await?;
-    }
+    // An instance's last words can hold secrets, and stay out of Cutover's own log.
+    crew.await_healthy(&fallen, &Repairs::default()).await?;
+    steer(&[]).await?;
 
     let is_warm = |seat: &Seat| seat.is_web() && Some(seat.slot) != app.live_slot();
     let has_standby = app.live.is_some_and(|live| live.standby.is_some());

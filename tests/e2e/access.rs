@@ -16,7 +16,7 @@ fn every_route_refuses_no_token_a_weak_role_and_a_stranger() {
     let shop = cutover.app("shop", "");
     let run = shop.ship("v1").succeeds().view()["id"].as_str().unwrap().to_owned();
     cutover.set_secret("shop KEY", "hunter22");
-    cutover.ok("webhook add chat http://127.0.0.1:1/ --event none");
+    cutover.ok("webhook add chat http://127.0.0.1:1/ --event drift.unrepaired");
     cutover.ok("tenant add other");
     let [viewer, deployer, stranger] =
         ["viewer --role viewer", "deployer", "stranger --role admin --tenant other"]
@@ -146,6 +146,8 @@ fn a_tenant_has_granted_servers_and_only_public_addresses() {
     cutover.ok(&format!("{} --token {token}", add(&path)));
     cutover.ok(&format!("webhook add hook {by_name} --event deploy.failed --token {token}"));
     cutover.ok(&format!("deploy shop --token {token}"));
+    cutover.app("blog", "--domain '*.internal' --tls off").ship("v1").succeeds();
+    assert_has(refused("domain add shop login.internal"), "belongs to another app");
     assert_has(cutover.fails("status shop"), "there is no app");
     assert_has(cutover.fails("tenant revoke acme local"), "still has apps");
 

@@ -73,7 +73,7 @@ fn a_joined_caddy_keeps_its_sites_and_is_not_reloaded_by_deploys() {
     let _from_its_caddyfile_again = run_caddy(&cutover, CURRENT, &admin);
     cutover.terminate();
     cutover.resume();
-    wait_until("the routes to be restored", || shop.visit("/").body == "v2");
+    shop.comes_to_serve("v2");
 }
 
 #[test]

@@ -70,6 +70,10 @@ fn webhooks_are_signed_retried_and_kept_in_order() {
     let shop = cutover.app("shop", "");
     cutover.ok(&format!("webhook add plain {} --secret-file webhook-secret", url(&plain)));
     cutover.ok(&format!("webhook add chat {} --format chat --event '*.started'", url(&chat)));
+    assert_has(
+        cutover.fails(&format!("webhook add typo {} --event deploy.succeded", url(&chat))),
+        "matches none of",
+    );
     shop.ship("v1 for <!channel>").succeeds();
 
     let (_, refused) = receive(&plain, 503);
@@ -83,6 +87,19 @@ fn webhooks_are_signed_retried_and_kept_in_order() {
     assert_has(message["text"].as_str().unwrap(), "v1 for &lt;!channel&gt; http://127.0.0.1");
     assert_has(message["content"].as_str().unwrap(), "shop deploy.started");
     assert_lacks(cutover.database() + &cutover.json("webhook list").to_string(), "private-path");
+}
+
+#[test]
+fn a_secret_that_is_changed_stays_masked_while_an_instance_has_it() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    cutover.set_secret("shop PASSWORD", "hunter22");
+    shop.ship("v1").succeeds();
+    cutover.set_secret("shop PASSWORD", "hunter33");
+    shop.get("/print/PASSWORD");
+    wait_until("the line", || cutover.ok("app logs shop").contains("PASSWORD is"));
+    assert_has(cutover.ok("app logs shop"), "PASSWORD is ***");
+    assert_eq!(cutover.api("apps/shop/secrets")["total"], 1);
 }
 
 #[test]

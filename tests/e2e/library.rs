@@ -97,7 +97,7 @@ fn a_backup_made_while_serving_restores_and_its_key_can_be_rotated() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     cutover.set_secret("shop PASSWORD", "hunter22");
-    cutover.ok("webhook add chat http://127.0.0.1:1/ --event none");
+    cutover.ok("webhook add chat http://127.0.0.1:1/ --event drift.unrepaired");
     shop.ship("v1").succeeds();
     shop.pipeline(GATE);
     let run = shop.ship("v2");
@@ -108,7 +108,7 @@ fn a_backup_made_while_serving_restores_and_its_key_can_be_rotated() {
 
     assert_has(cutover.fails("restore saved"), "not empty");
     for lost in ["cutover.db", "cutover.db-wal", "cutover.db-shm", "secret.key"] {
-        std::fs::remove_file(cutover.path("data").join(lost)).unwrap();
+        std::fs::remove_file(cutover.path("data").join(lost)).ok();
     }
     let whole = std::fs::read(cutover.path("saved")).unwrap();
     assert_has(

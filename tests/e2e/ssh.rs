@@ -116,7 +116,11 @@ fn a_host_key_is_pinned_and_a_wrong_login_or_processor_is_refused() {
     );
     assert_has(shop.ship("v2").ends("failed"), ", but web is riscv64");
 
-    host.sh("rm /usr/local/bin/uname /etc/ssh/ssh_host_*; ssh-keygen -A; systemctl restart ssh");
+    host.sh("rm /usr/local/bin/uname; cd /etc/systemd/system; printf '[Service]\nExecStart=/bin/sleep 999' >shop-blue.service; systemctl start shop-blue");
+    assert_has(cutover.fails("deploy shop"), "is not Cutover's");
+    host.sh("systemctl is-active shop-blue && systemctl stop shop-blue && rm /etc/systemd/system/shop-blue.service");
+
+    host.sh("rm /etc/ssh/ssh_host_*; ssh-keygen -A; systemctl restart ssh");
     host.link.break_after(0, false);
     assert_has(
         shop.ship("v3").ends("failed"),

@@ -56,7 +56,7 @@ fn units_deploy_fail_and_roll_back_under_load_and_outlast_the_host() {
     );
     assert_eq!(
         host.sh("ls -A /opt/cutover/shop; ls /etc/systemd/system | grep -c shop || :"),
-        "storage\n0"
+        ".tenant\nstorage\n0"
     );
     assert_has(
         host.sh("cat /opt/cutover/shop/storage/migrations"),

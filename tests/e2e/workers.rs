@@ -132,7 +132,7 @@ fn requests_and_memory_are_read_and_a_failing_worker_is_shown() {
 #[test]
 fn twenty_deploys_keep_three() {
     let cutover =
-        with("--interval gc=1s --keep-releases 3 --keep-runs 5 --keep-cache 0s --keep-history 1s");
+        with("--interval gc=1s --keep-releases 3 --keep-runs 5 --keep-cache 10s --keep-history 1s");
     let (shop, step) = (cutover.app("shop", ""), format!("echo built-for-{}", cutover.port));
     shop.write(
         "Dockerfile",

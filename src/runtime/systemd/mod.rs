@@ -150,10 +150,11 @@ impl Runtime for Systemd {
         Ok(())
     }
 
+    /// Not those that a slot leads to: after a restore, one may be running that the database does not know.
     async fn artifacts(&self, app: &App) -> Result<Vec<String>> {
-        let listed = self
-            .sh(r#"[ ! -d "$1/releases" ] || ls "$1/releases""#, &[&Layout::of(app).dir])
-            .await?;
+        let steps = r#"[ -d "$1/releases" ] || exit 0; cd "$1"
+            for release in releases/*; do [ "$release" -ef blue ] || [ "$release" -ef green ] || echo "${release#*/}"; done"#;
+        let listed = self.sh(steps, &[&Layout::of(app).dir]).await?;
         Ok(listed.lines().map(|run| format!("cutover/{}:{run}", app.name)).collect())
     }
 
@@ -244,7 +245,7 @@ impl Runtime for Systemd {
             .into_iter()
             .chain(units.iter().map(String::as_str));
         let steps = r#"verb=$1; shift
-            for unit; do [ ! -e "/etc/systemd/system/$unit" ] || systemctl -q --no-reload "$verb" "$unit"; done
+            for unit; do ! grep -qs '^# Written by Cutover' "/etc/systemd/system/$unit" || systemctl -q --no-reload "$verb" "$unit"; done
             sync /etc/systemd/system/multi-user.target.wants"#;
         if seats.is_empty() {
             Ok(())
@@ -325,13 +326,16 @@ impl Runtime for Systemd {
     /// The unit has its own release's time to stop in.
     async fn stop(&self, instance: Instance<'_>, _: Duration) -> Result<()> {
         let unit = Layout::of(instance.app).unit_name(instance.seat);
-        self.sh(r#"[ ! -e "/etc/systemd/system/$1" ] || systemctl stop "$1""#, &[&unit])
-            .await
-            .map(drop)
+        self.sh(
+            r#"! grep -qs '^# Written by Cutover' "/etc/systemd/system/$1" || systemctl stop "$1""#,
+            &[&unit],
+        )
+        .await
+        .map(drop)
     }
 
     async fn remove(&self, instance: Instance<'_>) -> Result<()> {
-        let steps = r#"[ -e "/etc/systemd/system/$1" ] || exit 0
+        let steps = r#"grep -qs '^# Written by Cutover' "/etc/systemd/system/$1" || exit 0
             systemctl -q --no-reload disable "$1"
             systemctl stop --no-block "$1"; systemctl kill -s KILL "$1" 2>/dev/null || :; systemctl stop "$1"
             systemctl reset-failed "$1" 2>/dev/null || :"#;
@@ -340,6 +344,7 @@ impl Runtime for Systemd {
 
     async fn erase(&self, app: &App, purge: bool) -> Result<()> {
         let steps = r#"[ -d "$1" ] || exit 0; cd "$1"
+            [ "$(cat .tenant)" = "$5" ] || exit 0
             for file in .start.*; do
                 unit=$2-${file#.start.}.service
                 rm -f "/etc/systemd/system/$unit" "/etc/systemd/system/multi-user.target.wants/$unit"
@@ -350,7 +355,13 @@ impl Runtime for Systemd {
         let layout = Layout::of(app);
         self.sh(
             steps,
-            &[&layout.dir, &app.name, &layout.user, if purge { "purge" } else { "keep" }],
+            &[
+                &layout.dir,
+                &app.name,
+                &layout.user,
+                if purge { "purge" } else { "keep" },
+                &app.tenant_id.to_string(),
+            ],
         )
         .await
         .map(drop)
