@@ -62,6 +62,7 @@ CREATE TABLE apps (
     env TEXT NOT NULL,
     triggers TEXT NOT NULL,
     strategy TEXT,
+    public_badge BIGINT NOT NULL,
     live TEXT,
     last_health TEXT,
     certificates TEXT NOT NULL,

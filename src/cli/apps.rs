@@ -82,6 +82,9 @@ pub struct Options {
     /// blue-green, rolling, canary or recreate [default: as the pipeline file says]
     #[arg(long)]
     strategy: Option<String>,
+    /// Whether anyone may see /apps/NAME/badge.svg [default: false]
+    #[arg(long, value_name = "true|false")]
+    public_badge: Option<bool>,
     /// A login for private images; set it once for each registry
     #[arg(long, value_name = "USER@HOST", requires = "registry_password_file")]
     registry: Option<String>,
@@ -148,6 +151,7 @@ impl Options {
             network: self.network,
             poll: self.poll,
             strategy: self.strategy,
+            public_badge: self.public_badge,
             registry: self.registry,
             registry_password: input::credential(self.registry_password_file.as_deref())?,
             forge: self.forge,

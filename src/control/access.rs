@@ -9,6 +9,8 @@ use crate::model::{
 };
 use crate::store::{Record, Vault};
 
+pub const SESSION_TIME: std::time::Duration = std::time::Duration::from_secs(14 * 24 * 3600);
+
 /// Who is asking. Another tenant's things do not exist for them.
 #[derive(Clone, Copy)]
 pub struct Caller {
@@ -56,7 +58,25 @@ impl Control {
         let token = token.ok_or(Problem::Unauthorized(
             "send a token, as `Authorization: Bearer TOKEN`".into(),
         ))?;
-        let known = self.store.read().token(token).await?.filter(is_valid);
+        self.admit(self.store.read().token(token).await?).await
+    }
+
+    /// Text that stands for the token in a browser, for a while. The token cannot be had from it.
+    pub async fn open_session(&self, token: &str) -> Result<String> {
+        let caller = self.authenticate(Some(token)).await?;
+        Ok(self.store.seal_session(caller.token, Timestamp::now() + SESSION_TIME)?)
+    }
+
+    pub async fn resume_session(&self, sealed: &str) -> Result<Caller> {
+        let session =
+            self.store.open_session(sealed).filter(|(_, until)| *until > Timestamp::now());
+        let (token, _) =
+            session.ok_or(Problem::Unauthorized("the session has ended: log in again".into()))?;
+        self.admit(self.store.read().find(token).await?).await
+    }
+
+    async fn admit(&self, known: Option<Token>) -> Result<Caller> {
+        let known = known.filter(is_valid);
         let known = known.ok_or(Problem::Unauthorized(
             "this token is not known here, has expired or was revoked".into(),
         ))?;

@@ -51,6 +51,7 @@ pub fn apply(
     if let Some(strategy) = &settings.strategy {
         app.strategy = Some(strategy.clone()).filter(|name| !name.is_empty());
     }
+    app.public_badge = settings.public_badge.unwrap_or(app.public_badge);
     apply_registry(settings, credentials)?;
     apply_domains(settings, app)?;
     apply_credentials(settings, credentials)?;

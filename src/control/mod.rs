@@ -8,6 +8,7 @@ mod diagnosis;
 mod domains;
 mod events;
 mod hooks;
+mod insight;
 mod installation;
 mod instances;
 mod operations;
@@ -22,7 +23,7 @@ pub mod views;
 
 use std::sync::Arc;
 
-pub use access::{Access, Caller};
+pub use access::{Access, Caller, SESSION_TIME};
 use futures_util::future::BoxFuture;
 pub use installation::{Home, Installation};
 pub use problem::{Problem, Result};

@@ -68,6 +68,7 @@ pub struct AppSettings {
     pub accept_host_key: bool,
     pub webhook_secret: Option<String>,
     pub register_webhook: bool,
+    pub public_badge: Option<bool>,
 }
 
 /// Values to set; `null` removes a variable.

@@ -87,6 +87,38 @@ impl Control {
         self.queue(&app, Run::new(&app, kind)).await
     }
 
+    /// Queues a new run that does what one that has ended did.
+    pub async fn retry(&self, caller: Caller, run: &str) -> Result<RunView> {
+        let old = self.own_run(caller, run).await?;
+        let app = self.store.read().get(old.app_id).await?;
+        let mut run = Run { request: old.request.clone(), ..Run::new(&app, old.kind) };
+        match old.kind {
+            _ if !old.is_finished() => {
+                return Err(Problem::Conflict(format!("{} has not ended", old.entity.id)));
+            }
+            RunKind::Rollback => {
+                return self
+                    .roll_back(caller, &app.name, Rollback { to: old.release_version })
+                    .await;
+            }
+            RunKind::Restart | RunKind::Stop => {
+                return self.cycle(caller, &app.name, old.kind).await;
+            }
+            // By its commit, so that the new run does not say that the branch is there again.
+            RunKind::Deploy => {
+                run.request.ref_name = old.ref_name().map(String::from);
+                run.git_ref = old.commit_sha.map(|sha| sha.to_string()).or(old.git_ref);
+            }
+            RunKind::Check => {
+                (run.event, run.git_ref, run.commit_sha) = (old.event, old.git_ref, old.commit_sha);
+                if run.request.fork {
+                    run.await_approval();
+                }
+            }
+        }
+        self.queue(&app, run).await
+    }
+
     /// Ends a canary's holds, so that it gets all the traffic.
     pub async fn promote(&self, caller: Caller, run: &str) -> Result<RunView> {
         let run = self.own_run(caller, run).await?;

@@ -40,6 +40,8 @@ pub struct App {
     pub triggers: Triggers,
     /// Overrides the pipeline file's.
     pub strategy: Option<String>,
+    /// Anyone may see its status badge.
+    pub public_badge: bool,
     pub live: Option<Live>,
     /// What the health runner last found, which may be about an earlier release.
     pub last_health: Option<AppHealth>,
@@ -74,6 +76,7 @@ impl App {
             env: Variables::new(),
             triggers: Triggers::default(),
             strategy: None,
+            public_badge: false,
             live: None,
             last_health: None,
             certificates: Vec::new(),

@@ -70,7 +70,7 @@ records! {
     App in apps {
         tenant_id, name, repo, branch, repo_host_key, dir, pipeline_file, domains, tls, network,
         forge, poll, env, triggers, strategy, live, secrets_changed_at, first_tip, last_health,
-        certificates,
+        certificates, public_badge,
     }
     Placement in placements { tenant_id, app_id, server_id, blue_ports, observed }
     Secret in secrets { tenant_id, app_id, kind, name, sealed }

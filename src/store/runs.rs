@@ -11,6 +11,11 @@ impl Db {
         self.newest(app).await
     }
 
+    /// The newest deploy or rollback that was not cancelled.
+    pub async fn last_deployment(&mut self, app: Id<App>) -> Result<Option<Run>> {
+        self.first("app_id = $1 AND kind IN ('deploy', 'rollback') AND state <> 'cancelled' ORDER BY id DESC", &[app.value()]).await
+    }
+
     pub async fn run_counts(&mut self, app: Id<App>) -> Result<Vec<(RunState, u64)>> {
         let sql = "SELECT state, COUNT(*) AS runs FROM runs WHERE app_id = $1 GROUP BY state";
         let read = |row| Ok((Column::required(row, "state")?, Column::required(row, "runs")?));

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use super::columns::{Column, text};
 use super::{Db, Store, Vault};
 use crate::model::{
-    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Timestamp, Variables, Webhook,
+    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Timestamp, Token, Variables, Webhook,
 };
 
 const KEY_CHECK: &str = "key_check";
@@ -38,6 +38,14 @@ impl Store {
         Ok(serde_json::from_str(
             &self.vault.open(&webhook.entity.id.to_string(), &webhook.sealed)?,
         )?)
+    }
+
+    pub fn seal_session(&self, token: Id<Token>, until: Timestamp) -> Result<String> {
+        self.vault.seal("session", &serde_json::to_string(&(token, until))?)
+    }
+
+    pub fn open_session(&self, sealed: &str) -> Option<(Id<Token>, Timestamp)> {
+        serde_json::from_str(&self.vault.open("session", sealed).ok()?).ok()
     }
 
     /// Encrypts everything anew with `next`, in one transaction. Returns how many things that was.

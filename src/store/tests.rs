@@ -286,6 +286,66 @@ async fn migrations_go_down_and_up_again_over_data(world: World) {
     assert_eq!(world.store.read().all::<App>().await.unwrap(), []);
 }
 
+async fn events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap(world: World) {
+    let event = || Happening::new(world.tenant, "shop", "deploy.started", String::new());
+    world.store.begin().await.unwrap().record(event()).await.unwrap();
+    let writes = (0..8).map(|_| world.write(async |tx| tx.record(event()).await));
+    futures_util::future::try_join_all(writes).await.unwrap();
+    let later = world.store.read().events_after(world.tenant, 5).await.unwrap();
+    assert_eq!(later.iter().map(|event| event.sequence).collect::<Vec<_>>(), [6, 7, 8]);
+}
+
+async fn trimming_spares_what_is_new_or_still_needed(world: World) {
+    let (app, mut runs) = (world.app("shop", &[]).await, Vec::new());
+    for number in 0..6 {
+        let finished_at = (number > 0).then(Timestamp::now);
+        runs.push(world.add(Run { finished_at, ..Run::new(&app, RunKind::Deploy) }).await);
+        world.add(Delivery::new(&app, "push", DeliveryOutcome::Ignored, None)).await;
+    }
+    let trim = async |tx: &mut Db| {
+        tx.put_fact(&runs[1], &Ending::SUCCEEDED).await?;
+        tx.trim_runs(&app, 2, Ending::NAME).await?;
+        tx.trim::<Delivery, _>(app.entity.id, 4).await?;
+        tx.set_cache_entries(&[], &["a".into(), "b".into()]).await?;
+        tx.set_cache_entries(&["a".into(), "b".into()], &["b".into()]).await
+    };
+    world.write(trim).await.unwrap();
+    let mut db = world.store.read();
+    assert_eq!(db.all::<Run>().await.unwrap(), [0, 1, 4, 5].map(|kept| runs[kept].clone()));
+    assert_eq!(db.run_counts(app.entity.id).await.unwrap(), [(RunState::Pending, 4)]);
+    assert_eq!(db.all::<Delivery>().await.unwrap().len(), 4);
+    assert_eq!(db.cache_entries().await.unwrap(), ["b"]);
+}
+
+async fn a_dump_loads_into_every_kind_of_database_and_takes_a_new_key(world: World) {
+    let mut server = Server::for_tests(world.tenant, "one");
+    world.store.seal_identity(&mut server, "private").unwrap();
+    let app = world.app("shop", &[&world.add(server).await]).await;
+    world.queue(&app, RunKind::Deploy).await;
+    world
+        .write(async |tx| tx.put_secret(&app, SecretKind::Production, "KEY", "007").await)
+        .await
+        .unwrap();
+    let mut dump = Vec::new();
+    let rows = world.store.dump(&mut dump).await.unwrap();
+
+    for url in ["memory".into(), postgres_database().await] {
+        let copy = Store::open(&url, key("a")).await.unwrap();
+        copy.migrate().await.unwrap();
+        assert_eq!(copy.load(std::io::BufRead::lines(&dump[..])).await.unwrap(), rows);
+        assert_eq!(copy.reseal(&key("b")).await.unwrap(), 2);
+        let copy = copy.with_vault(key("b"));
+        let mut db = copy.read();
+        assert_eq!(db.get(app.entity.id).await.unwrap(), app);
+        assert_eq!(db.startable(2).await.unwrap(), world.startable().await);
+        assert_eq!(db.secrets(app.entity.id, SecretKind::Production).await.unwrap()["KEY"], "007");
+        assert_eq!(
+            copy.identity(&db.usable_servers(world.tenant).await.unwrap()[0]).unwrap(),
+            "private"
+        );
+    }
+}
+
 macro_rules! suite {
     ($backend:ident) => {
         suite!($backend:
@@ -302,6 +362,9 @@ macro_rules! suite {
             a_log_is_read_from_any_line
             an_older_status_is_never_sent_after_a_newer_one
             migrations_go_down_and_up_again_over_data
+            events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap
+            trimming_spares_what_is_new_or_still_needed
+            a_dump_loads_into_every_kind_of_database_and_takes_a_new_key
         );
     };
     ($backend:ident: $($test:ident)+) => {

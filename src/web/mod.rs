@@ -1,9 +1,10 @@
-//! HTTP: webhooks, the API, and the page that a commit status links to.
+//! HTTP: webhooks, the API, and the dashboard.
 
 mod api;
-mod pages;
+mod dashboard;
 mod reply;
 mod request;
+mod session;
 
 use std::sync::Arc;
 
@@ -49,8 +50,8 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
             Ok(warp::reply::with_header(metrics, "content-type", "text/plain; version=0.0.4")
                 .into_response())
         }
-        (Method::GET, ["runs", run]) => pages::run(control, run, &request).await,
-        _ => Err(request.not_found()),
+        (_, ["api" | "hooks", ..]) => Err(request.not_found()),
+        (_, path) => Ok(dashboard::route(control, path, request).await),
     }
 }
 

@@ -41,7 +41,8 @@ pub fn events(events: mpsc::Receiver<Option<Happening>>) -> Response {
     .into_response()
 }
 
-pub fn problem(problem: Problem) -> Response {
+/// Its status, and the words that the client may have.
+pub fn explain(problem: &Problem) -> (StatusCode, String) {
     let status = match problem {
         Problem::Invalid(_) => StatusCode::BAD_REQUEST,
         Problem::Unauthorized(_) => StatusCode::UNAUTHORIZED,
@@ -53,12 +54,17 @@ pub fn problem(problem: Problem) -> Response {
         Problem::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
     };
     // Webhooks are answered before anyone is known, so an inner error's words stay in the log.
-    let detail = if let Problem::Internal(error) = &problem {
+    let detail = if let Problem::Internal(error) = problem {
         tracing::error!("a request failed: {error:#}");
         "something failed inside Cutover: its log has the cause".into()
     } else {
         problem.to_string()
     };
+    (status, detail)
+}
+
+pub fn problem(problem: Problem) -> Response {
+    let (status, detail) = explain(&problem);
     let mut body =
         json!({"title": status.canonical_reason(), "status": status.as_u16(), "detail": detail});
     if let Problem::UnpinnedKey { shown, .. } = problem {

@@ -3,7 +3,6 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use base64::prelude::*;
 use bytes::{Buf, Bytes};
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, TryStreamExt};
@@ -76,10 +75,19 @@ impl Request {
         self.authorization("bearer")
     }
 
-    pub fn basic_password(&self) -> Option<String> {
-        let login =
-            String::from_utf8(BASE64_STANDARD.decode(self.authorization("basic")?).ok()?).ok()?;
-        login.split_once(':').map(|(_, password)| password.into())
+    /// Whether a browser says that another origin made it send this.
+    pub fn is_cross_origin(&self) -> bool {
+        match (self.header("sec-fetch-site"), self.header("origin")) {
+            (Some(site), _) => !matches!(site, "same-origin" | "none"),
+            (None, origin) => origin.is_some_and(|origin| {
+                origin.split_once("://").map(|(_, host)| host) != self.header("host")
+            }),
+        }
+    }
+
+    /// The path and the query.
+    pub fn target(&self) -> String {
+        format!("/{}{}", self.path.join("/"), self.query_suffix())
     }
 
     pub fn parameter<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<Option<T>> {

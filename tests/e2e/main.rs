@@ -8,6 +8,7 @@ mod build;
 mod caddy;
 mod checks;
 mod commands;
+mod dashboard;
 mod deploys;
 mod events;
 mod forges;

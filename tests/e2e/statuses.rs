@@ -15,7 +15,7 @@ fn a_commit_is_pending_and_then_gets_its_result_with_a_link() {
     assert_eq!(status["description"], "v1 is live");
     assert_eq!(status["target_url"], format!("http://127.0.0.1:{}/runs/{}", cutover.port, run.id));
     assert_has(
-        cutover.request(&format!("GET /runs/{}", run.id), "").body,
+        cutover.request(&format!("GET /runs/{}/log.txt", run.id), "").body,
         "switch    | v1 is live",
     );
     assert_eq!(

@@ -23,7 +23,7 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
     if (method.as_str(), path) == ("GET", &["openapi.json"]) {
         return Ok(reply::json(StatusCode::OK, &openapi::document(&ENDPOINTS)));
     }
-    let caller = control.authenticate(request.bearer_token()).await?;
+    let caller = super::session::caller(&control, &request).await?;
     let found = ENDPOINTS
         .iter()
         .find_map(|endpoint| Some((endpoint, endpoint.matches(method.as_str(), path)?)));

@@ -89,6 +89,7 @@ pub fn endpoints() -> Vec<Endpoint> {
             |c| c.control.log(c.caller, c.name(), c.parameter::<u32>("after")?.unwrap_or(0).into(), c.flag("wait")?)),
         route!("POST runs/{run}/approve", DEPLOYER, "Approve a run", |c| c.control.approve(c.caller, c.name())),
         route!("POST runs/{run}/promote", DEPLOYER, "Promote a canary", |c| c.control.promote(c.caller, c.name())),
+        route!("POST runs/{run}/retry", DEPLOYER, "Run it again", |c| c.control.retry(c.caller, c.name())).accepted(),
         route!("POST runs/{run}/cancel", DEPLOYER, "Cancel a run", |c| c.control.cancel(c.caller, c.name())),
 
         route!("GET events?cursor&limit", VIEWER, "List events", |c| c.control.tenant_list::<Happening>(c.caller, c.paging()?)),

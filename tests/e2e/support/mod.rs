@@ -1,6 +1,7 @@
 //! What the tests share.
 
 mod app;
+pub mod browser;
 mod cutover;
 pub mod forge;
 mod git_server;

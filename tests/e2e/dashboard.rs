@@ -1,0 +1,190 @@
+//! The dashboard, in Chromium. A picture of each page is left in `target/tmp`.
+
+use crate::support::browser::Browser;
+use crate::support::*;
+
+fn logged_in(cutover: &Cutover, token: &str, path: &str) -> Browser {
+    let browser = Browser::start(cutover);
+    browser.open(path);
+    browser.fill("[name=token]", &[token]);
+    browser.sees("header", "Log out");
+    browser
+}
+
+#[test]
+fn a_new_user_is_guided_and_then_deploys_cancels_approves_and_rolls_back() {
+    let cutover = Cutover::bare(&["--interval", "telemetry=300ms"]);
+    let browser = Browser::start(&cutover);
+    browser.open("/");
+    browser.fill("[name=token]", &["wrong"]);
+    browser.sees("[role=alert]", "not known here");
+    browser.look("login");
+    browser.fill("[name=token]", &[&cutover.token()]);
+    browser.sees("main", "cutover server add local");
+    browser.look("home-empty");
+    assert_eq!(browser.eval("document.cookie"), "");
+
+    cutover.add_server("local", cutover.http_port);
+    let shop = cutover.app("shop", "");
+    browser.sees("main", "Waiting for the first webhook");
+    shop.pipeline(GATE);
+    let run = shop.ship("v1 Open the shop");
+    browser.sees(".guide table", "queued");
+    browser.look("home-first-push");
+    run.open("gate").succeeds();
+    browser.press("shop");
+    browser.sees("#traffic", "v1, live");
+    browser.fill("[placeholder=Variable]", &["THEME", "a \"quoted\" {name}"]);
+    browser.sees("#variables", "a \"quoted\" {name}");
+    browser.fill("[placeholder=Secret]", &["PASSWORD", "hunter22"]);
+    browser.sees("#secrets", "PASSWORD");
+    browser.fill("[placeholder=Domain]", &["not a domain"]);
+    browser.sees("#notice", "cannot be a domain");
+
+    shop.push("v2 Add a basket");
+    browser.press("Deploy");
+    browser.sees("#stage-gate .log", "$ until");
+    browser.press("Cancel");
+    browser.press("Go back");
+    browser.look("run-busy");
+    assert_eq!(shop.nth_run(2).state(), "running");
+    browser.press("Cancel");
+    browser.press("Confirm");
+    browser.sees("#heading", "cancelled by hand");
+
+    shop.pipeline("service: {drain: 2s}\nstages:\n  lint: {run: 'true', before: review}\n  test: {run: 'true', before: review}\n  review: {uses: approve, before: upload}");
+    browser.open(&format!("/runs/{}", shop.ship("v3 Take card payments").id));
+    browser.press("Approve");
+    browser.sees("#heading", "succeeded");
+    browser.look("run-succeeded");
+    assert_eq!([shop.get("/"), shop.get("/env/PASSWORD")], ["v3", "hunter22"]);
+
+    browser.open("/apps/shop/compare?from=1&to=2");
+    [("#commits", "Add a basket"), ("#variables", "THEME"), ("#settings", "drain")]
+        .iter()
+        .for_each(|(part, text)| browser.sees(part, text));
+    browser.look("compare");
+    browser.open("/apps/shop");
+    browser.press("Roll back");
+    browser.press("Confirm");
+    browser.sees("#heading", "succeeded");
+    assert_eq!(shop.get("/"), "v1");
+    for (path, text) in [
+        ("", "Servers"),
+        ("apps/shop", "Latency"),
+        ("apps/shop/logs", "starting v1"),
+        ("events", "rolled back"),
+        ("audit", "POST apps/shop/rollback"),
+        ("workers", "reconciler"),
+    ] {
+        browser.open(&format!("/{path}"));
+        browser.sees("main", text);
+        assert_lacks(browser.eval("document.body.innerHTML").to_string(), "hunter22");
+        for (width, scheme) in [(375, "dark"), (1280, "light")] {
+            browser.device(width, scheme);
+            browser.look(&format!("page-{}-{scheme}", path.replace('/', "-")));
+        }
+    }
+    browser.press("Log out");
+    browser.sees("h1", "Log in");
+}
+
+#[test]
+fn a_failed_run_opens_at_its_error_and_its_text_stays_text() {
+    let cutover = Cutover::start();
+    let (shop, markup) = (cutover.app("shop", ""), "<img src=x onerror=alert(1)>");
+    shop.write(
+        "test.sh",
+        format!("seq 100000; printf '\\033[31mFAILED\\033[0m {markup}\\n'; exit 1"),
+    );
+    shop.pipeline("stages: {test: {run: sh /app/test.sh, before: upload}}");
+    let run = shop.ship(&format!("v1 {markup}"));
+    run.ends("failed");
+
+    let (viewer, page) =
+        (cutover.ok("token add viewer --role viewer"), format!("/runs/{}", run.id));
+    let browser = logged_in(&cutover, &viewer, &page);
+    browser.sees("h1", markup);
+    browser.sees("details[open] .c1", "FAILED");
+    browser.sees("details[open]", markup);
+    assert_eq!(browser.eval("[document.querySelectorAll('main img, main button').length, document.querySelectorAll('*').length < 3000]"), json!([0, true]));
+    browser.device(1280, "dark");
+    browser.look("run-failed");
+    browser.device(375, "light");
+    browser.look("run-failed-phone");
+    browser.open(&format!("{page}?line=50000#L50000"));
+    browser.until("(top => top > 0 && top < innerHeight)(document.querySelector(':target').getBoundingClientRect().top)");
+    assert!(cutover.request(&format!("GET {page}/log.txt"), "").body.lines().count() > 100_000);
+
+    browser.open("/audit");
+    browser.sees("main", "takes the role admin");
+    browser.open("/");
+    cutover.ok("token revoke viewer");
+    browser.sees("h1", "Log in");
+}
+
+#[test]
+fn a_canary_shows_its_split_and_is_promoted_and_run_again() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline("service: {strategy: canary, canary: {steps: 25, hold: 10m}}");
+    shop.ship("v1").succeeds();
+    let run = shop.ship("v2");
+    let browser = logged_in(&cutover, &cutover.token(), "/apps/shop");
+    browser.sees(".slot.green", "25%");
+    browser.open(&format!("/runs/{}", run.id));
+    browser.sees("#heading table", "75%");
+    browser.look("run-canary");
+    browser.press("Promote");
+    browser.press("Confirm");
+    browser.press("Run again");
+    browser.press("Confirm");
+    browser.until(&format!("!location.pathname.includes('{}')", run.id));
+    browser.sees("#heading", "Promote");
+    assert_eq!(shop.nth_run(3).view()["commit_sha"], run.view()["commit_sha"]);
+}
+
+#[test]
+fn a_cookie_alone_changes_nothing_and_a_badge_is_private_until_it_is_not() {
+    let cutover = Cutover::start();
+    cutover.app("shop", "");
+    let send = |line: &str, headers: &[(&str, String)], body: &str| {
+        http::request(cutover.port, line, headers, body.as_bytes()).unwrap()
+    };
+    let form = format!("token={}&next=//elsewhere", cutover.token());
+    assert_eq!(
+        send("POST /login", &[("origin", "http://shop.localhost".into())], &form).status,
+        403
+    );
+    let login = send("POST /login", &[("x-forwarded-proto", "https".into())], &form);
+    let (cookie, attributes) = login.header("set-cookie").unwrap().split_once(';').unwrap();
+    assert!(
+        login.header("location") == Some("/")
+            && attributes.ends_with("HttpOnly; SameSite=Lax; Secure")
+            && !cookie.contains(&cutover.token())
+    );
+
+    let cookie = [("cookie", cookie.to_owned()), ("x-csrf-token", "guessed".into())];
+    assert_has(
+        send("GET /apps/shop", &cookie, "").header("content-security-policy").unwrap(),
+        "default-src 'none'",
+    );
+    assert_eq!(
+        [1, 2].map(|headers| send("POST /api/v1/apps/shop/deploy", &cookie[..headers], "").status),
+        [403; 2]
+    );
+    cutover.ok("tenant add other");
+    let stranger =
+        [("authorization", format!("Bearer {}", cutover.ok("token add stranger --tenant other")))];
+    for path in ["", "/logs", "/compare?from=1&to=2", "/badge.svg"] {
+        assert_eq!(send(&format!("GET /apps/shop{path}"), &stranger, "").status, 404);
+    }
+
+    assert_eq!(
+        [send("GET /apps/shop", &[], "").status, send("GET /apps/shop/badge.svg", &[], "").status],
+        [401, 404]
+    );
+    cutover.ok("app set shop --public-badge true");
+    cutover.fails("deploy shop");
+    assert_has(send("GET /apps/shop/badge.svg", &[], "").body, "deploy: failed");
+}
