@@ -220,27 +220,3 @@ mod tests {
         );
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_builder_can_drop_the_serve_and_migrate_commands() {
-        let has = |program: Cutover| {
-            let line = program.command_line(&Loaded::default()).unwrap();
-            line.clone().debug_assert();
-            ["serve", "start", "run", "migrate", "deploy"]
-                .map(|name| line.find_subcommand(name).is_some())
-        };
-        assert_eq!(has(Cutover::new()), [true; 5]);
-        assert_eq!(has(Cutover::new().without_serve_command()), [false, false, false, true, true]);
-        assert_eq!(has(Cutover::new().without_migrate_commands()), [true, true, true, false, true]);
-    }
-
-    #[test]
-    fn a_name_that_is_taken_is_refused() {
-        let twice = Loaded::from(&Cutover::new().extension(Core).extensions, &[]);
-        assert_eq!(twice.err().unwrap().to_string(), "among the extensions, `core` is there twice");
-    }
-}

@@ -22,7 +22,10 @@ fn the_context_is_the_commit_less_what_docker_would_ignore() {
     std::fs::set_permissions(shop.work.join("tool.sh"), PermissionsExt::from_mode(0o755)).unwrap();
     symlink("sub/a.log", shop.work.join("link")).unwrap();
     shop.write(".dockerignore", "\u{feff}# why\r\n*.log\r\n**/*.tmp\r\ndocs\r\n!docs/keep\r\nDockerfile\r\n.dockerignore\r\n");
-    shop.dockerfile(&format!("{LIST} && /app/tool.sh && test -L link && test ! -x large"));
+    shop.dockerfile(&format!(
+        "{LIST} && /app/tool.sh && test -L link && test ! -x large # not cached: {}",
+        cutover.label()
+    ));
     assert_has(shop.ship("v1").succeeds().log(), "| tool ran");
     let expected = "./a ./a-b ./a-b/c ./a/b ./docs ./docs/keep ./docs/keep/y.md ./empty ./large ./link ./sub ./sub/a.log ./tool.sh ./version ./é f ";
     assert_eq!(shop.get("/file/listing"), expected);

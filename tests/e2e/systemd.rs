@@ -128,7 +128,7 @@ fn a_mix_release_is_built_migrated_and_run_as_two_nodes_at_once() {
         ("my-app.localhost", "true", 64)
     );
 
-    app.git("rm -q lib/release.ex");
+    app.write("lib/uncached", cutover.label()).git("rm -q lib/release.ex");
     app.write("lib/ecto.ex", ECTO)
         .write("config/config.exs", "import Config\nconfig :greeter, ecto_repos: [Greeter.Repo]");
     let mix = text(&std::fs::read(app.work.join("mix.exs")).unwrap());

@@ -11,7 +11,8 @@ function notify(text) {
   all("#notice")[0].textContent = text;
 }
 
-/** What the server last sent for each live part. @type {Map<string, string>} */
+/** What the server last sent for each live part.
+ * @type {Map<string, string>} */
 const sent = new Map(all("[data-live]").map((part) => [part.id, part.innerHTML]));
 
 /** Replaces a part's content, and keeps the focus and the scroll position in it.
@@ -32,7 +33,8 @@ function replace(part, fresh) {
   if (same) same.focus({ preventScroll: true });
 }
 
-/** Adds new stages and lines. @param {HTMLElement} log @param {HTMLElement} fresh */
+/** Adds new stages and lines.
+ * @param {HTMLElement} log @param {HTMLElement} fresh */
 function extend(log, fresh) {
   log.dataset.after = fresh.dataset.after;
   all("details", fresh).forEach((stage, index) => {
