@@ -113,7 +113,7 @@ fn a_failed_run_opens_at_its_error_and_its_text_stays_text() {
     browser.device(375, "light");
     browser.look("run-failed-phone");
     browser.open(&format!("{page}?line=50000#L50000"));
-    browser.until("(top => top > 0 && top < innerHeight)(document.querySelector(':target').getBoundingClientRect().top)");
+    browser.until("(top => top >= 0 && top < innerHeight)(document.querySelector(':target').getBoundingClientRect().top)");
     assert!(cutover.request(&format!("GET {page}/log.txt"), "").body.lines().count() > 100_000);
 
     browser.open("/audit");

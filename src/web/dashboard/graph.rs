@@ -5,9 +5,9 @@ use maud::{Markup, html};
 use super::widgets::{tone, took};
 use crate::model::{Run, StageRecord, Timestamp, text};
 
-const WIDTH: usize = 100;
+const WIDTH: usize = 92;
 const HEIGHT: usize = 48;
-const GAP: usize = 18;
+const GAP: usize = 16;
 
 /// Each stage's column and row: one column past all that it needs. `stages` come after their needs.
 fn places(stages: &[StageRecord]) -> Vec<(usize, usize)> {
@@ -50,7 +50,7 @@ pub fn stages(stages: &[StageRecord]) -> Markup {
                     a.(class) href={ "#stage-" (stage.name) } aria-label={ (stage.name) ": " (stage.state) } {
                         title { (stage.name) }
                         rect x=(x) y=(y) width=(WIDTH) height=(HEIGHT) rx="8" {}
-                        text.name x=(x + 10) y=(y + 20) { (text::shorten(&stage.name, 11)) }
+                        text.name x=(x + 10) y=(y + 20) { (text::shorten(&stage.name, 10)) }
                         text x=(x + 10) y=(y + 37) { (sign) " " (stage.state) }
                     }
                 }
