@@ -106,7 +106,7 @@ impl Control {
             }
             // By its commit, so that the new run does not say that the branch is there again.
             RunKind::Deploy => {
-                run.request.ref_name = old.ref_name().map(String::from);
+                run.request.repeated_ref = old.request.repeated_ref.or(old.git_ref.clone());
                 run.git_ref = old.commit_sha.map(|sha| sha.to_string()).or(old.git_ref);
             }
             RunKind::Check => {

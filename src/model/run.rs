@@ -57,6 +57,8 @@ pub struct RunRequest {
     pub base_branch: Option<String>,
     /// The branch or tag that the commit's statuses belong to, where the run's own ref is neither.
     pub ref_name: Option<String>,
+    /// The full ref of the run that this one repeats, whose branch or tag its stages are told.
+    pub repeated_ref: Option<String>,
     pub fork: bool,
 }
 
@@ -137,12 +139,16 @@ impl Run {
         self.commit_author = commit.author.as_ref().map(kept);
     }
 
+    fn named_ref(&self) -> Option<&str> {
+        self.request.repeated_ref.as_deref().or(self.git_ref.as_deref())
+    }
+
     pub fn branch(&self) -> Option<&str> {
-        self.git_ref.as_deref()?.strip_prefix("refs/heads/")
+        self.named_ref()?.strip_prefix("refs/heads/")
     }
 
     pub fn tag(&self) -> Option<&str> {
-        self.git_ref.as_deref()?.strip_prefix("refs/tags/")
+        self.named_ref()?.strip_prefix("refs/tags/")
     }
 
     pub fn ref_name(&self) -> Option<&str> {

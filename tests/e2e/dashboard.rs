@@ -37,6 +37,7 @@ fn a_new_user_is_guided_and_then_deploys_cancels_approves_and_rolls_back() {
     browser.fill("[placeholder=Variable]", &["THEME", "a \"quoted\" {name}"]);
     browser.sees("#variables", "a \"quoted\" {name}");
     browser.fill("[placeholder=Secret]", &["PASSWORD", "hunter22"]);
+    browser.press("Confirm");
     browser.sees("#secrets", "PASSWORD");
     browser.fill("[placeholder=Domain]", &["not a domain"]);
     browser.sees("#notice", "cannot be a domain");
@@ -141,6 +142,7 @@ fn a_canary_shows_its_split_and_is_promoted_and_run_again() {
     browser.press("Confirm");
     browser.until(&format!("!location.pathname.includes('{}')", run.id));
     browser.sees("#heading", "Promote");
+    browser.sees(".facts", "main");
     assert_eq!(shop.nth_run(3).view()["commit_sha"], run.view()["commit_sha"]);
 }
 

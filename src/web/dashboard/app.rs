@@ -44,7 +44,7 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
             }
         }
         (card("Traffic", html! {}, html! { div.slots { @for (slot, percent) in traffic { (slot_view(app, slot, percent)) } } }))
-        (card("Telemetry", html! { span.dim { "Dashed lines are deploys" } }, charts::all(&readings.items, &recent.items)))
+        (card("Telemetry", html! { span.dim { "A dashed line is the start of a deploy" } }, charts::all(&readings.items, &recent.items)))
         (card("Runs", html! {}, run_table(&runs)))
         (card("Releases", html! {}, release_table(visit, app, &releases)))
         (settings::cards(visit, app).await?)

@@ -2,7 +2,8 @@
 
 use maud::{Markup, html};
 
-use crate::model::{Reading, Run, RunState, Timestamp};
+use super::widgets::subject;
+use crate::model::{Reading, Run, Timestamp};
 
 const WIDTH: f64 = 300.0;
 const HEIGHT: f64 = 64.0;
@@ -26,10 +27,9 @@ pub fn all(readings: &[Reading], runs: &[Run]) -> Markup {
     let x = |at: Timestamp| {
         at.since(from).as_secs_f64() / until.since(from).as_secs_f64().max(0.001) * WIDTH
     };
-    let went_live =
-        runs.iter().filter(|run| matches!(run.state, RunState::Succeeded | RunState::RolledBack));
-    let deploys: Vec<_> = went_live
-        .filter_map(|run| run.finished_at.zip(run.release_version))
+    let deployments = runs.iter().filter(|run| run.is_deployment());
+    let deploys: Vec<_> = deployments
+        .filter_map(|run| Some((run.started_at?, subject(run))))
         .filter(|(at, _)| (from..=until).contains(at))
         .collect();
     let chart = |(name, unit, value): &Measure| {
@@ -48,7 +48,7 @@ pub fn all(readings: &[Reading], runs: &[Run]) -> Markup {
                 svg viewBox={ "0 0 " (WIDTH) " " (HEIGHT) } preserveAspectRatio="none" role="img" aria-label={ (name) " over time" } {
                     polygon points={ (line) "0," (HEIGHT) " " (WIDTH) "," (HEIGHT) } {}
                     polyline points=(line) {}
-                    @for (at, version) in &deploys { line x1=(x(*at)) x2=(x(*at)) y1="0" y2=(HEIGHT) { title { "v" (version) } } }
+                    @for (at, subject) in &deploys { line x1=(x(*at)) x2=(x(*at)) y1="0" y2=(HEIGHT) { title { (subject) } } }
                 }
                 small.dim { (format!("peak {peak:.1}{unit} in {} min", until.since(from).as_secs().div_ceil(60))) }
             }

@@ -16,10 +16,11 @@ function notify(text) {
 const sent = new Map(all("[data-live]").map((part) => [part.id, part.innerHTML]));
 
 /** Replaces a part's content, and keeps the focus and the scroll position in it.
- * @param {HTMLElement} part @param {HTMLElement} fresh */
-function replace(part, fresh) {
+ * One with selected text waits, unless this is the last update.
+ * @param {HTMLElement} part @param {HTMLElement} fresh @param {boolean} isLast */
+function replace(part, fresh, isLast) {
   const selection = getSelection();
-  if (selection && !selection.isCollapsed && selection.containsNode(part, true)) return;
+  if (!isLast && selection && !selection.isCollapsed && selection.containsNode(part, true)) return;
   part.toggleAttribute("data-final", fresh.hasAttribute("data-final"));
   if (sent.get(part.id) === fresh.innerHTML) return;
   sent.set(part.id, fresh.innerHTML);
@@ -41,15 +42,20 @@ function extend(log, fresh) {
     const known = document.getElementById(stage.id);
     if (!known) {
       log.insertBefore(stage.cloneNode(true), log.children[index] || null);
+      all(".log", log.children[index]).forEach((lines) => (lines.scrollTop = lines.scrollHeight));
       return;
     }
-    if (known.dataset.state !== stage.dataset.state) known.toggleAttribute("open", stage.hasAttribute("open"));
+    const hasChanged = known.dataset.state !== stage.dataset.state;
+    if (hasChanged) known.toggleAttribute("open", stage.hasAttribute("open"));
     known.dataset.state = stage.dataset.state;
     const [lines] = all(".log", known);
     const isAtEnd = lines.scrollHeight - lines.scrollTop - lines.clientHeight < 40;
     lines.append(...all(".log > div", stage));
-    all(".log > div", known).slice(0, -MOST_LINES).forEach((line) => line.remove());
-    if (isAtEnd) lines.scrollTop = lines.scrollHeight;
+    const [first, ...others] = all(".log > div", known).slice(0, -MOST_LINES);
+    others.forEach((line) => line.remove());
+    if (first) all("a", first)[0].textContent = "… earlier lines";
+    if (first) all(":scope > span", first).forEach((text) => text.remove());
+    if (isAtEnd || hasChanged) lines.scrollTop = lines.scrollHeight;
   });
 }
 
@@ -63,9 +69,10 @@ async function refresh() {
   const page = new DOMParser().parseFromString(await answer.text(), "text/html");
   document.title = page.title;
   if (log) extend(log, all("#log", page)[0]);
+  const isLast = all("[data-final]", page).length > 0;
   for (const fresh of all("[data-live]", page)) {
     const part = document.getElementById(fresh.id);
-    if (part) replace(part, fresh);
+    if (part) replace(part, fresh, isLast);
   }
 }
 
@@ -116,8 +123,19 @@ document.addEventListener("submit", async (event) => {
   form.removeAttribute("aria-busy");
 });
 
+// A field of one line would drop the line ends, and nobody could read the secret back to see that.
+document.addEventListener("paste", (event) => {
+  const pasted = event.clipboardData ? event.clipboardData.getData("text").trim() : "";
+  if (!(event.target instanceof HTMLInputElement) || !pasted.includes("\n")) return;
+  event.preventDefault();
+  notify("Set a value of several lines with `cutover secret set` or `cutover env set`.");
+});
+
 /** Opens and shows the line or the stage that the address names. */
 function reveal() {
+  // Logging in keeps the query, and loses the fragment.
+  const line = new URLSearchParams(location.search).get("line");
+  if (line && !location.hash) location.replace(`#L${line}`);
   const target = document.getElementById(decodeURIComponent(location.hash.slice(1)));
   const stage = target && target.closest("details");
   if (!target || !stage) return;

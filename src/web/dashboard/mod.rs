@@ -58,6 +58,9 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         (Method::POST, ["login" | "logout"]) if request.is_cross_origin() => {
             Err(Problem::Forbidden("this form is on another site".into()))
         }
+        (Method::GET, ["login"]) => {
+            Ok(warp::reply::html(layout::login("/", None).0).into_response())
+        }
         (Method::POST, ["login"]) => log_in(&control, &mut request).await,
         (Method::POST, ["logout"]) => Ok(go_to("/", session::cookie(&request, ""))),
         (Method::GET, ["apps", app, "badge.svg"]) => badge::answer(&control, app, &request).await,
@@ -65,6 +68,11 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         _ => Err(request.not_found()),
     };
     let mut response = answer.unwrap_or_else(|problem| {
+        if matches!(problem, Problem::NotFound(_))
+            && !request.header("accept").is_some_and(|media| media.contains("text/html"))
+        {
+            return reply::problem(problem);
+        }
         let (status, detail) = reply::explain(&problem);
         let page = match status {
             StatusCode::UNAUTHORIZED => layout::login(&request.target(), None),

@@ -18,9 +18,9 @@ pub async fn cards(visit: &Visit<'_>, app: &App) -> Result<Markup> {
     // The script puts the fields where `{name}` and `{value}` stand.
     let add = |call: String, body: serde_json::Value, hint: &str, value: Option<&str>| {
         html! { @if is_admin {
-            form.add data-call=(call) data-body=(body) {
+            form.add data-call=(call) data-body=(body) data-ask=[(value == Some("password")).then_some("Save this secret? It replaces any that has its name.")] {
                 input name="name" placeholder=(hint) aria-label=(hint) required autocomplete="off" spellcheck="false";
-                @if let Some(kind) = value { input name="value" type=(kind) placeholder="Value" aria-label="Value" autocomplete="off"; }
+                @if let Some(kind) = value { input name="value" type=(kind) required[kind == "password"] placeholder="Value" aria-label="Value" autocomplete="off"; }
                 button { "Save" }
             }
         } }
