@@ -1,3 +1,5 @@
+DROP TABLE leases;
+DROP TABLE nodes;
 DROP TABLE cache_entries;
 DROP TABLE disk_readings;
 DROP TABLE readings;

@@ -32,6 +32,8 @@ CREATE TABLE servers (
     updated_at BIGINT NOT NULL,
     tenant_id TEXT NOT NULL REFERENCES tenants (id),
     name TEXT NOT NULL UNIQUE,
+    node TEXT,
+    swarm TEXT,
     ssh TEXT,
     host_key TEXT,
     identity TEXT,
@@ -49,6 +51,7 @@ CREATE TABLE apps (
     updated_at BIGINT NOT NULL,
     tenant_id TEXT NOT NULL REFERENCES tenants (id),
     name TEXT NOT NULL UNIQUE,
+    node TEXT,
     repo TEXT NOT NULL,
     branch TEXT NOT NULL,
     repo_host_key TEXT,
@@ -328,7 +331,26 @@ CREATE TABLE disk_readings (
 );
 CREATE INDEX disk_readings_by_server ON disk_readings (server_id, id);
 
--- The entries in the builder's cache that Cutover's builds made.
+-- The entries in each node's build cache that Cutover's builds made.
 CREATE TABLE cache_entries (
-    id TEXT PRIMARY KEY
+    node TEXT NOT NULL,
+    id TEXT NOT NULL,
+    PRIMARY KEY (node, id)
+);
+
+-- The processes that are serving. `expires_at` is by the database's clock.
+CREATE TABLE nodes (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    name TEXT NOT NULL UNIQUE,
+    url TEXT NOT NULL,
+    place TEXT NOT NULL,
+    expires_at BIGINT NOT NULL DEFAULT 0
+);
+
+-- What a node has to itself for as long as it is in `nodes`: a run, an app's slots, the workers.
+CREATE TABLE leases (
+    name TEXT PRIMARY KEY,
+    node_id TEXT NOT NULL REFERENCES nodes (id) ON DELETE CASCADE
 );

@@ -108,6 +108,8 @@ pub enum Command {
     /// Make and revoke API tokens
     #[command(subcommand)]
     Token(access::TokenCommand),
+    /// List the nodes that are serving
+    Nodes,
     /// Show each worker's last run
     Workers,
     /// Check the store, Docker, each server and each extension

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 
 use super::client::{Call, Client};
 use super::output::{age, commit, or_dash, state, table, took, version};
-use crate::control::views::{AppView, ServerView, Status};
+use crate::control::views::{AppView, NodeView, ServerView, Status};
 use crate::model::{Delivery, Page, Release, Run, Timestamp, WorkerStatus};
 
 #[derive(Args, Serialize)]
@@ -131,6 +131,21 @@ pub async fn deliveries(client: &Client, list: &History) -> Result<()> {
     list.show(client, "deliveries", |all| table(header, all.iter().map(row))).await
 }
 
+pub async fn nodes(client: &Client) -> Result<()> {
+    let row = |NodeView { node, leads }: &NodeView| {
+        [
+            node.name.clone(),
+            node.url.clone(),
+            age(node.entity.created_at),
+            if *leads { "leader" } else { "" }.into(),
+        ]
+    };
+    let present = |page: &Page<NodeView>| {
+        table(["NODE", "URL", "JOINED", "ROLE"], page.items.iter().map(row))
+    };
+    client.get(&["nodes"]).show(present).await.map(drop)
+}
+
 pub async fn workers(client: &Client) -> Result<()> {
     let row = |worker: &WorkerStatus| {
         let every =
@@ -154,7 +169,7 @@ pub fn server_table(servers: &[ServerView]) -> String {
     let row = |ServerView { server, running, queued, .. }: &ServerView| {
         [
             server.name.clone(),
-            server.ssh.as_ref().map_or("this machine".into(), ToString::to_string),
+            server.host(),
             format!("{}, {}", server.http_port, server.https_port),
             or_dash(*running),
             queued.to_string(),

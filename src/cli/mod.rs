@@ -50,6 +50,7 @@ pub async fn dispatch(global: &Global, command: Command, parts: Parts) -> Result
         Command::Audit(page) => events::audit(&client()?, page).await?,
         Command::Tenant(command) => access::tenant(&client()?, command).await?,
         Command::Token(command) => access::token(&client()?, command).await?,
+        Command::Nodes => lists::nodes(&client()?).await?,
         Command::Workers => lists::workers(&client()?).await?,
         Command::Health => {
             return servers::show_diagnosis("Cutover", client()?.get(&["health"])).await;

@@ -20,13 +20,7 @@ pub enum Command {
     /// Add this machine, or one over SSH, and start or join Caddy there
     Add(Box<AddOptions>),
     /// Change how a server is signed in to, or how it gets certificates
-    Set {
-        name: String,
-        #[command(flatten)]
-        login: Login,
-        #[command(flatten)]
-        https: HttpsOptions,
-    },
+    Set(Box<SetOptions>),
     /// Look at each thing that a deploy to the server needs
     Check {
         /// [default: every server]
@@ -58,8 +52,26 @@ pub struct Login {
 }
 
 #[derive(Args)]
+pub struct SetOptions {
+    name: String,
+    /// Sign in to the machines that have joined the Swarm, and pin the keys that they show
+    #[arg(long)]
+    accept_nodes: bool,
+    #[command(flatten)]
+    login: Login,
+    #[command(flatten)]
+    https: HttpsOptions,
+}
+
+#[derive(Args)]
 pub struct AddOptions {
     name: String,
+    /// The machine is a Swarm manager: run the apps as services across its Swarm
+    #[arg(long, conflicts_with = "caddy_admin")]
+    swarm: bool,
+    /// Push images here for the Swarm's machines to pull [default: upload them to each, over SSH]
+    #[arg(long, value_name = "HOST[/FOLDER]", requires = "swarm")]
+    image_registry: Option<String>,
     /// Caddy's port for HTTP [default: 80]
     #[arg(long, value_name = "PORT")]
     http_port: Option<u16>,
@@ -117,19 +129,23 @@ impl HttpsOptions {
 pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
     match command {
         Command::Add(options) => add(client, *options).await?,
-        Command::Set { name, login: Login { ssh, identity, host_key, accept_host_key }, https } => {
+        Command::Set(options) => {
+            let SetOptions { name, accept_nodes, login, https } = *options;
+            let Login { ssh, identity, host_key, accept_host_key } = login;
             let changes = ServerChanges {
                 ssh,
                 identity: input::credential(identity.as_deref())?,
                 host_key,
                 accept_host_key,
+                accept_nodes,
                 https: https.read()?,
             };
-            client
+            let changed = client
                 .call(Method::PATCH, &["servers", &name])
                 .body(&changes)
                 .show(|_: &ServerView| format!("Changed {name}."))
                 .await?;
+            warn_of(&changed.warnings);
         }
         Command::Check { name } => return check(client, name).await,
         Command::List(page) => page.show(client, &["servers"], lists::server_table).await?,
@@ -152,6 +168,8 @@ pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
 async fn add(client: &Client, options: AddOptions) -> Result<()> {
     let AddOptions {
         name,
+        swarm,
+        image_registry,
         http_port,
         https_port,
         first_port,
@@ -165,6 +183,8 @@ async fn add(client: &Client, options: AddOptions) -> Result<()> {
     let identity = input::credential(identity.as_deref())?;
     let mut request = NewServer {
         name,
+        swarm,
+        image_registry,
         ssh,
         identity,
         host_key,

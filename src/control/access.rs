@@ -254,7 +254,9 @@ impl Control {
         let token = tx.named_in::<Token>(tenant.entity.id, name).await?;
         let token = token
             .ok_or_else(|| Problem::NotFound(format!("{} has no token `{name}`", tenant.name)))?;
-        if tenant.is_operator() && name == Installation::TOKEN_NAME {
+        if tenant.is_operator()
+            && name == Installation::token_name(&self.store, &self.adapters.node)
+        {
             return Err(Problem::Conflict(format!(
                 "to replace this one, delete {} and restart Cutover",
                 Installation::TOKEN_FILE

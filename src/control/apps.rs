@@ -15,7 +15,7 @@ use crate::model::{
 };
 use crate::router::Route;
 use crate::source::{Heads, UnknownHostKey};
-use crate::stages::Adapters;
+use crate::stages::{ARRANGING, Adapters};
 use crate::store::{Db, Topic, Vault};
 
 /// How long a repository gets to answer: when its default branch is needed, and when it is not.
@@ -40,10 +40,17 @@ impl Control {
         app_settings::apply(&settings, &mut app, &mut credentials)?;
         self.permit(caller, &settings, &app).await?;
         let servers = self.chosen_servers(caller, &settings.servers).await?;
+        app.node = servers.iter().find_map(|server| server.node.clone());
+        if servers.iter().any(|server| server.node.is_some() && server.node != app.node) {
+            return Err(Problem::Invalid(
+                "an app cannot be on two nodes' own machines: add those as servers over SSH".into(),
+            ));
+        }
+        self.require_reach("its server", &app.node).await?;
         let warnings =
             survey(&mut app, &credentials, caller.reach, settings.accept_host_key).await?;
 
-        let alone = self.adapters.arranging.write().await;
+        let alone = self.store.hold(ARRANGING).await?;
         if self.store.read().named::<App>(name).await?.is_some() {
             return Err(taken());
         }
@@ -76,7 +83,8 @@ impl Control {
         if settings.name.is_some() || !settings.servers.is_empty() {
             return Err(Problem::Invalid("an app's name and servers cannot be changed".into()));
         }
-        let alone = self.adapters.arranging.write().await;
+        self.require_reach(name, &self.own_app(caller, name).await?.node).await?;
+        let alone = self.store.hold(ARRANGING).await?;
         let before = self.own_app(caller, name).await?;
         let old_credentials = self.adapters.credentials(&before).await?;
         let (mut app, mut credentials) = (before.clone(), old_credentials.clone());
@@ -182,9 +190,7 @@ impl Control {
             // The file of an app that once had this name must not lead to that app's ports.
             let pair = async {
                 self.adapters
-                    .fleet
-                    .router(server)?
-                    .point(&app.name, Some(&Route::default()))
+                    .point(&*self.adapters.fleet.router(server)?, &app.name, &Route::default())
                     .await?;
                 self.adapters.free_pairs(server, 1, &placements).await
             };

@@ -1,7 +1,9 @@
-//! Backups: a gzipped heading, and then the database's rows as they were at one moment.
+//! Backups, and copies to another database.
+//!
+//! A backup is a gzipped heading, and then the database's rows as they were at one moment.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Write};
+use std::io::{BufRead, BufReader, BufWriter, Seek, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
@@ -10,9 +12,9 @@ use flate2::read::GzDecoder;
 use flate2::write::GzEncoder;
 use serde::{Deserialize, Serialize};
 
-use super::Home;
 use super::installation::{read_or_generate, write_private};
-use crate::store::Schema;
+use super::{Home, Installation};
+use crate::store::{Schema, Store, Vault};
 
 #[derive(Serialize, Deserialize)]
 struct Heading {
@@ -20,6 +22,8 @@ struct Heading {
     /// Those that the database had, by extension.
     migrations: Vec<(String, u32)>,
     secret_key: Option<String>,
+    /// The node that made it, whose local servers go to the one that restores it.
+    node: Option<String>,
 }
 
 impl Home {
@@ -38,8 +42,11 @@ impl Home {
             .filter(|state| state.applied.is_some());
         let (key, is_missing) = read_or_generate(&self.key_file()).await?;
         let secret_key = Some(key).filter(|_| with_key && !is_missing && self.secret_key.is_none());
+        let (node, is_nameless) =
+            read_or_generate(&self.data.join(Installation::NODE_FILE)).await?;
         let heading = Heading {
             cutover_backup: 1,
+            node: Some(node).filter(|_| !is_nameless),
             migrations: applied.map(|state| (state.extension, state.version)).collect(),
             secret_key,
         };
@@ -91,6 +98,28 @@ impl Home {
         if let Some(key) = &heading.secret_key {
             write_private(&self.key_file(), key).await?;
         }
+        if let Some(node) = &heading.node {
+            write_private(&self.data.join(Installation::NODE_FILE), node).await?;
+        }
         installation.store.migrate_up(schema).await.map(|_| rows)
+    }
+
+    /// Fills the empty database at `url` with all rows of this one, or with none. Returns how many.
+    pub async fn copy_database(&self, schema: &Schema, url: &str) -> Result<u64> {
+        ensure!(
+            url != "memory",
+            "a copy in memory would be gone at once: name a PostgreSQL database"
+        );
+        let source =
+            self.open().await.context("the database is copied while Cutover is stopped")?;
+        source.require_migrated(schema).await.context("check --data and --database-url")?;
+        source.require_alone().await?;
+        let target = Store::open(url, Vault::new(&Vault::random_hex()?)?).await?;
+        target.migrate_up(schema).await?;
+        let mut spool = BufWriter::new(tempfile::tempfile_in(self.data.join("private"))?);
+        source.store.dump(&mut spool).await?;
+        let mut spool = spool.into_inner()?;
+        spool.rewind()?;
+        target.load(BufReader::new(spool).lines()).await.context("nothing was copied")
     }
 }

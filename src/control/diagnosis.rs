@@ -6,14 +6,16 @@ use super::views::{Diagnosis, Finding};
 use super::{Caller, Control, Result};
 use crate::host::ProcessLog;
 use crate::host::survey::{self, Survey};
-use crate::model::{RuntimeKind, Server};
+use crate::model::Server;
 use crate::router::{Caddy, Switching};
 
 const LEAST_FREE_MEGABYTES: u64 = 1024;
 
 impl Control {
     pub async fn check_server(&self, caller: Caller, name: &str) -> Result<Diagnosis> {
-        self.diagnose(&self.own_server(caller, name).await?).await
+        let server = self.own_server(caller, name).await?;
+        self.require_reach(name, &server.node).await?;
+        self.diagnose(&server).await
     }
 
     pub(super) async fn diagnose(&self, server: &Server) -> Result<Diagnosis> {
@@ -34,9 +36,7 @@ impl Control {
                         if has_systemd { "with" } else { "without" }
                     )),
                 );
-                let docker = async {
-                    fleet.runtime(server, RuntimeKind::Container).await.map(|_| "it answers".into())
-                };
+                let docker = async { fleet.docker(server).await.map(|_| "it answers".into()) };
                 note(
                     "docker",
                     if has_docker || !has_systemd {
@@ -65,18 +65,15 @@ impl Control {
             }
             // Only the systemd runtime needs sudo on Cutover's own machine.
             Err(_) if server.ssh.is_none() => {
-                note(
-                    "docker",
-                    fleet
-                        .runtime(server, RuntimeKind::Container)
-                        .await
-                        .map(|_| "it answers".into()),
-                );
+                note("docker", fleet.docker(server).await.map(|_| "it answers".into()));
             }
             Err(error) => {
                 note("login", Err(error));
                 return Ok(Diagnosis::of(findings));
             }
+        }
+        if let Some(swarm) = &server.swarm {
+            note("swarm", self.check_swarm(server, swarm).await);
         }
         let caddy =
             self.adapters.publish(server, &ProcessLog).await.map(|switching| match switching {

@@ -5,6 +5,7 @@ use super::views::AppView;
 use super::{Caller, Control, Problem, Result};
 use crate::host::ProcessLog;
 use crate::model::{Https, Server, names};
+use crate::stages::ARRANGING;
 
 impl Control {
     pub async fn set_domain(
@@ -16,8 +17,9 @@ impl Control {
     ) -> Result<AppView> {
         let (own, domain) =
             (self.own_app(caller, app).await?, domain.trim_end_matches('.').to_lowercase());
+        self.require_reach(app, &own.node).await?;
         // Two edits at once would each drop the other's domain.
-        let _alone = self.adapters.hold(own.tenant_id).await;
+        let _alone = self.store.hold(own.tenant_id).await?;
         let mut domains = self.own_app(caller, app).await?.domains;
         if wanted {
             // The name that an app starts with can have no public certificate, and gives way.
@@ -71,7 +73,8 @@ impl Control {
             .own_address
             .get()
             .is_some_and(|own| own.address.ip() == std::net::Ipv4Addr::LOCALHOST);
-        if server.ssh.is_some() || domain.starts_with('*') || !on_loopback {
+        if server.ssh.is_some() || server.swarm.is_some() || domain.starts_with('*') || !on_loopback
+        {
             return Err("--cutover-domain takes one host name, on the machine where Cutover listens on 127.0.0.1".to_owned().into());
         }
         match self.store.read().domain_owner(domain).await? {
@@ -84,7 +87,7 @@ impl Control {
 
     /// The settings are stored only if Caddy takes them.
     pub(super) async fn change_https(&self, mut server: Server, given: &Https) -> Result<Server> {
-        let _alone = self.adapters.arranging.write().await;
+        let _alone = self.store.hold(ARRANGING).await?;
         self.apply_https(&mut server, given).await?;
         self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
         Ok(self.store.update(server.entity.id, |stored| stored.https = server.https).await?)

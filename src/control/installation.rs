@@ -1,13 +1,14 @@
 //! A data folder and its database: opening them, and setting both up on first use.
 
 use std::fs::{File, TryLockError};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use crate::host::{Host, Local};
-use crate::model::{Id, Tenant};
+use crate::model::{Entity, Id, Node, Tenant, names};
 use crate::stages::{Adapters, Machines, Parts};
 use crate::store::{Schema, Store, Vault};
 
@@ -26,7 +27,7 @@ pub struct Installation {
     /// A key that has been made up, and is not yet in its file.
     new_key: Option<String>,
     /// Held for as long as this lives, however the process ends.
-    _lock: Option<File>,
+    lock: File,
 }
 
 impl Home {
@@ -76,7 +77,7 @@ impl Home {
                 store = rotated;
             }
         }
-        Ok(Installation { store, data, new_key: is_new.then_some(key), _lock: Some(lock) })
+        Ok(Installation { store, data, new_key: is_new.then_some(key), lock })
     }
 
     /// Opens the database to look at, beside any Cutover that is using it. No secret can be read.
@@ -93,6 +94,7 @@ impl Home {
         let installation =
             self.open().await.context("the key is rotated while Cutover is stopped")?;
         installation.require_migrated(schema).await?;
+        installation.require_alone().await?;
         if let Some(key) = key {
             return installation.store.reseal(&Vault::new(&key)?).await;
         }
@@ -105,7 +107,8 @@ impl Home {
 
 impl Installation {
     pub const TOKEN_FILE: &str = "admin.token";
-    pub const TOKEN_NAME: &str = "admin";
+    /// Holds the node's name.
+    pub const NODE_FILE: &str = "node";
     /// Holds the address that `serve` last listened on, for a CLI on the same machine.
     pub const URL_FILE: &str = "url";
 
@@ -119,6 +122,50 @@ impl Installation {
             .count();
         ensure!(pending == 0, "the database has {pending} pending migration(s): run `migrate up`");
         Ok(())
+    }
+
+    /// Fails while any node serves the database.
+    pub async fn require_alone(&self) -> Result<()> {
+        // A database with no tables yet has no nodes either.
+        let nodes = self.store.read().live_nodes().await.unwrap_or_default();
+        let names: Vec<_> = nodes.into_iter().map(|node| node.name).collect();
+        ensure!(
+            names.is_empty(),
+            "stop every node first: {} still serve(s) this database",
+            names.join(", ")
+        );
+        Ok(())
+    }
+
+    /// Each node has a token in its own data folder, so where there can be several, it names them.
+    pub fn token_name(store: &Store, node: &str) -> String {
+        if store.is_shared() { format!("admin.{node}") } else { "admin".into() }
+    }
+
+    /// The machine's name and four random digits, unless the data folder has one.
+    async fn node_name(&self) -> Result<String> {
+        let file = self.data.join(Self::NODE_FILE);
+        let (kept, is_new) = read_or_generate(&file).await?;
+        if !is_new {
+            names::name(&kept).map_err(|mistake| anyhow!("{}: {mistake}", file.display()))?;
+            return Ok(kept);
+        }
+        let host =
+            std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().to_lowercase();
+        let host = host
+            .trim()
+            .split('.')
+            .next()
+            .filter(|host| host.len() < 32 && names::name(host).is_ok());
+        let name = format!("{}-{}", host.unwrap_or("node"), &kept[..4]);
+        write_private(&file, &name).await.map(|()| name)
+    }
+
+    pub fn node(&self, name: &str, url: String) -> Result<Node> {
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let lock = self.lock.metadata()?;
+        let place = format!("{} {} {}", boot.trim(), lock.dev(), lock.ino());
+        Ok(Node { entity: Entity::new(), name: name.into(), url, place })
     }
 
     /// Makes the secret key, the operator and the admin token if they are missing. The database must be migrated.
@@ -145,24 +192,13 @@ impl Installation {
         if is_new {
             write_private(&token_file, &token).await?;
         }
-        tx.put_token(operator, Self::TOKEN_NAME, &token).await?;
+        let node = self.node_name().await?;
+        tx.put_token(operator, &Self::token_name(&self.store, &node), &token).await?;
         tx.commit().await?;
-        let fleet = Machines::new(
-            self.store.clone(),
-            &operator.short(),
-            self.data.join("private"),
-            builder,
-        );
-        Ok((
-            Arc::new(Adapters::new(
-                self.store.clone(),
-                Box::new(fleet),
-                parts,
-                &self.data,
-                operator.short(),
-            )),
-            operator,
-        ))
+        let (store, label) = (self.store.clone(), operator.short());
+        let fleet = Machines::new(store.clone(), &label, &node, self.data.join("private"), builder);
+        let adapters = Adapters::new(store, Arc::new(fleet), parts, &self.data, &label, &node);
+        Ok((Arc::new(adapters), operator))
     }
 }
 

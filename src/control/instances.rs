@@ -88,6 +88,7 @@ fn stream<F: Future<Output = anyhow::Result<()>> + Send + 'static>(
 impl Control {
     async fn running_app(&self, caller: Caller, name: &str) -> Result<App> {
         let app = self.own_app(caller, name).await?;
+        self.require_reach(name, &app.node).await?;
         let stopped =
             || Problem::Conflict(format!("{name} is not running: see `cutover status {name}`"));
         app.live_slot().map(|_| app).ok_or_else(stopped)

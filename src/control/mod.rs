@@ -11,12 +11,14 @@ mod hooks;
 mod insight;
 mod installation;
 mod instances;
+mod nodes;
 mod operations;
 mod problem;
 mod removal;
 pub mod requests;
 mod runs;
 mod servers;
+mod swarm;
 pub mod trial;
 mod variables;
 pub mod views;
@@ -28,7 +30,6 @@ use futures_util::future::BoxFuture;
 pub use installation::{Home, Installation};
 pub use problem::{Problem, Result};
 
-use crate::engine::Engine;
 use crate::model::{App, Run, Server};
 use crate::stages::Adapters;
 use crate::store::{Database, Store};
@@ -39,17 +40,12 @@ pub type Vital = Box<dyn Fn(Database) -> BoxFuture<'static, anyhow::Result<()>> 
 pub struct Control {
     adapters: Arc<Adapters>,
     store: Store,
-    engine: Arc<Engine>,
     vitals: Vec<(&'static str, Vital)>,
 }
 
 impl Control {
-    pub fn new(
-        adapters: Arc<Adapters>,
-        engine: Arc<Engine>,
-        vitals: Vec<(&'static str, Vital)>,
-    ) -> Self {
-        Self { store: adapters.store.clone(), adapters, engine, vitals }
+    pub fn new(adapters: Arc<Adapters>, vitals: Vec<(&'static str, Vital)>) -> Self {
+        Self { store: adapters.store.clone(), adapters, vitals }
     }
 
     async fn own_app(&self, caller: Caller, name: &str) -> Result<App> {

@@ -5,13 +5,12 @@ use std::fmt::Write;
 use futures_util::future::join_all;
 
 use super::views::{Diagnosis, Finding};
-use super::{Control, Result};
+use super::{Control, Problem, Result};
 use crate::model::{App, DiskReading, HealthState, Page, Reading, Server, WorkerStatus};
 
 impl Control {
     pub fn workers(&self) -> Page<WorkerStatus> {
-        let items = self.adapters.workers();
-        Page { total: items.len() as u64, items, next_cursor: None }
+        Page::whole(self.adapters.workers())
     }
 
     pub async fn health(&self) -> Result<Diagnosis> {
@@ -27,6 +26,7 @@ impl Control {
         let mut findings = vec![Finding::new("store", store), Finding::new("docker", docker.await)];
         let check = async |server: &Server| {
             let failed = async {
+                self.require_reach(&server.name, &server.node).await?;
                 self.diagnose(server)
                     .await
                     .map(|diagnosis| diagnosis.findings.into_iter().find(|finding| !finding.ok))
@@ -36,6 +36,7 @@ impl Control {
                 Ok(Some(Finding { subject, detail, .. })) => {
                     Err(anyhow::anyhow!("{subject}: {detail}"))
                 }
+                Err(Problem::Elsewhere(node)) => Ok(format!("its node {} is running", node.name)),
                 Err(problem) => Err(problem.into()),
             };
             Finding::new(&format!("server {}", server.name), found)

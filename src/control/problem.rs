@@ -20,6 +20,9 @@ pub enum Problem {
     UnpinnedKey { shown: String, detail: String },
     #[error("{0}")]
     TooLarge(String),
+    /// Only this other node can do it. Nothing has been changed.
+    #[error("this is for the node {} to do, at {}: check its --node-url", .0.name, .0.url)]
+    Elsewhere(Box<crate::model::Node>),
     /// Docker, Caddy, a repository or a forge would not do its part.
     #[error("{0:#}")]
     Outside(anyhow::Error),

@@ -5,7 +5,7 @@ use super::{Caller, Control, Problem, Result};
 use crate::engine::intake;
 use crate::host::ProcessLog;
 use crate::model::{Release, RuntimeKind};
-use crate::stages::{Target, each};
+use crate::stages::{ARRANGING, Target, each};
 use crate::store::Topic;
 
 impl Control {
@@ -18,7 +18,13 @@ impl Control {
         force: bool,
     ) -> Result<Removal> {
         let app = self.own_app(caller, name).await?;
-        let targets = self.adapters.targets(&app).await?;
+        self.prefer_reach(name, &app.node, force).await?;
+        let (targets, mut warnings) = match self.adapters.reaches(&app.node) {
+            true => (self.adapters.targets(&app).await?, Vec::new()),
+            false => {
+                (Vec::new(), vec!["its node is not running, so it is left on its servers".into()])
+            }
+        };
         if !force {
             let reached =
                 each(&targets, |target| self.adapters.publish(&target.server, &ProcessLog)).await;
@@ -28,13 +34,13 @@ impl Control {
                 )
             })?;
         }
-        let _held = self.adapters.hold(app.entity.id).await;
+        let _held = self.store.hold(app.entity.id).await?;
         // Its ports must not go to another app while its instances are still on them.
-        let _alone = self.adapters.arranging.write().await;
+        let _alone = self.store.hold(ARRANGING).await?;
         let mut tx = self.store.begin().await?;
         tx.lock(app.entity.id).await?;
         intake::withdraw(&mut tx, &app, None, "the app was removed").await?;
-        if tx.has_running(app.entity.id).await? {
+        if self.adapters.reaches(&app.node) && tx.has_running(app.entity.id).await? {
             return Err(Problem::Conflict(format!(
                 "{name} has a run under way: wait for it, or cancel it"
             )));
@@ -46,7 +52,6 @@ impl Control {
         tx.announce(Topic::Queue);
         tx.commit().await?;
 
-        let mut warnings = Vec::new();
         for target in &targets {
             let cleared = clear(target, &releases, purge).await;
             warnings.extend(
@@ -74,8 +79,8 @@ impl Control {
 async fn clear(target: &Target<'_>, releases: &[Release], purge: bool) -> anyhow::Result<()> {
     let Target { adapters, app, server, .. } = target;
     let unrouted = adapters.publish(server, &ProcessLog).await;
-    target.router.point(&app.name, None).await?;
-    for kind in [RuntimeKind::Container, RuntimeKind::Systemd] {
+    target.router.forget(&app.name).await?;
+    for kind in [RuntimeKind::Container, RuntimeKind::Systemd, RuntimeKind::Swarm] {
         let own: Vec<_> =
             releases.iter().filter(|release| release.service.runtime == kind).collect();
         let Some(latest) = own.last() else {

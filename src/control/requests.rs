@@ -15,6 +15,8 @@ pub struct NewServer {
     pub identity: Option<String>,
     pub host_key: Option<String>,
     pub accept_host_key: bool,
+    pub swarm: bool,
+    pub image_registry: Option<String>,
     pub http_port: Option<u16>,
     pub https_port: Option<u16>,
     pub first_port: Option<u16>,
@@ -31,6 +33,8 @@ pub struct ServerChanges {
     pub identity: Option<String>,
     pub host_key: Option<String>,
     pub accept_host_key: bool,
+    /// Sign in to the machines that have joined a Swarm, and pin the keys that they show.
+    pub accept_nodes: bool,
     /// Empty text takes a setting away.
     pub https: Https,
 }

@@ -147,7 +147,7 @@ impl Control {
 
     pub async fn cancel(&self, caller: Caller, run: &str) -> Result<RunView> {
         let id = self.own_run(caller, run).await?.entity.id;
-        let cancelled = self.engine.cancel(id).await?;
+        let cancelled = engine::cancel(&self.store, id).await?;
         Ok(view(
             &self.store,
             cancelled.ok_or_else(|| Problem::Conflict(format!("{id} has already ended")))?,

@@ -2,11 +2,12 @@
 
 use super::requests::{NewServer, ServerChanges};
 use super::views::{ServerView, Status};
-use super::{Caller, Control, Problem, Result};
+use super::{Caller, Control, Problem, Result, swarm};
 use crate::host::survey::Survey;
 use crate::host::{self, Address, ProcessLog, UnpinnedKey};
-use crate::model::{self, DiskReading, Entity, Https, Page, Paging, RuntimeKind, Server, names};
+use crate::model::{self, DiskReading, Entity, Https, Page, Paging, Server, names};
 use crate::router::{Caddy, Switching};
+use crate::stages::ARRANGING;
 
 const CADDY_IMAGE: &str = "caddy:2";
 /// Cutover's folder on a host that it reaches over SSH.
@@ -23,6 +24,9 @@ impl Control {
         let mut warnings = Vec::new();
         let set_up = async {
             self.equip(&mut server, request.accept_host_key, &mut warnings).await?;
+            if server.swarm.is_some() {
+                warnings.extend(self.accept_nodes(&mut server).await?);
+            }
             let stored = async {
                 let switching =
                     self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
@@ -97,6 +101,8 @@ impl Control {
             entity,
             tenant_id: caller.tenant,
             name: name.clone(),
+            node: ssh.is_none().then(|| self.adapters.node.clone()),
+            swarm: swarm::settings(request)?,
             ssh: ssh.clone(),
             host_key: host_key.clone(),
             identity: None,
@@ -109,6 +115,10 @@ impl Control {
         };
         match (ssh, identity) {
             (Some(_), Some(identity)) => self.store.seal_identity(&mut server, identity)?,
+            // For the Swarm's other machines.
+            (None, Some(identity)) if request.swarm => {
+                self.store.seal_identity(&mut server, identity)?
+            }
             (None, None) => {}
             _ => return Err(Problem::Invalid("--ssh and --identity go together".into())),
         }
@@ -149,7 +159,9 @@ impl Control {
         let fleet = &self.adapters.fleet;
         if let Some(login) = server.ssh.clone() {
             let survey = self.sign_in(server, accept_host_key).await?;
-            if !survey.has_docker && !survey.has_systemd {
+            if !survey.has_docker && server.swarm.is_some() {
+                return Err(format!("{login} has no Docker, so it is no Swarm manager").into());
+            } else if !survey.has_docker && !survey.has_systemd {
                 return Err(format!(
                     "{login} runs neither Docker nor systemd: install Docker there"
                 )
@@ -165,8 +177,7 @@ impl Control {
                 return Ok(());
             }
             // sudo cannot open a tunnel. The group gives nothing that sudo has not given already.
-            if login.user != "root" && fleet.runtime(server, RuntimeKind::Container).await.is_err()
-            {
+            if login.user != "root" && fleet.docker(server).await.is_err() {
                 let joined = host::script(
                     &*fleet.host(server)?,
                     r#"usermod -aG docker "$1""#,
@@ -179,7 +190,7 @@ impl Control {
                 fleet.forget(server.entity.id);
             }
         }
-        fleet.runtime(server, RuntimeKind::Container).await.map(drop).map_err(Problem::Outside)
+        fleet.docker(server).await.map(drop).map_err(Problem::Outside)
     }
 
     /// The new login is stored only if it works.
@@ -190,6 +201,7 @@ impl Control {
         changes: ServerChanges,
     ) -> Result<ServerView> {
         let mut server = self.own_server(caller, name).await?;
+        self.require_reach(name, &server.node).await?;
         let has_login = changes.ssh.is_some()
             || changes.identity.is_some()
             || changes.host_key.is_some()
@@ -197,8 +209,14 @@ impl Control {
         if changes.https != Https::default() {
             server = self.change_https(server, &changes.https).await?;
         }
+        let mut warnings = Vec::new();
+        if changes.accept_nodes {
+            warnings = self.accept_nodes(&mut server).await?;
+            server =
+                self.store.update(server.entity.id, |stored| stored.swarm = server.swarm).await?;
+        }
         if !has_login {
-            return self.server_view(caller, server).await;
+            return Ok(ServerView { warnings, ..self.server_view(caller, server).await? });
         } else if server.ssh.is_none() {
             return Err(format!("{name} is this machine, and has no login to change").into());
         }
@@ -216,7 +234,7 @@ impl Control {
         };
         let stored = stored.await;
         self.adapters.fleet.forget(server.entity.id);
-        self.server_view(caller, stored?).await
+        Ok(ServerView { warnings, ..self.server_view(caller, stored?).await? })
     }
 
     /// With `force`, a server that cannot be reached is forgotten all the same.
@@ -227,8 +245,9 @@ impl Control {
         purge: bool,
         force: bool,
     ) -> Result<ServerView> {
-        let _alone = self.adapters.arranging.write().await;
         let server = self.own_server(caller, name).await?;
+        self.prefer_reach(name, &server.node, force).await?;
+        let _alone = self.store.hold(ARRANGING).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         if let Some(app) = apps.first() {
             return Err(Problem::Conflict(format!(
@@ -237,8 +256,9 @@ impl Control {
                 app.name
             )));
         }
-        let _held = self.adapters.hold(server.entity.id).await;
-        let warnings = match self.adapters.fleet.router(&server)?.withdraw(purge).await {
+        let _held = self.store.hold(server.entity.id).await?;
+        let withdrawn = async { self.adapters.fleet.router(&server)?.withdraw(purge).await };
+        let warnings = match withdrawn.await {
             Ok(()) => Vec::new(),
             Err(error) if force => vec![format!("Caddy is left as it is: {error:#}")],
             Err(error) => {

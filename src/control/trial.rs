@@ -1,7 +1,6 @@
 //! A check of a working copy, by the same engine and stages but with no server and no database file.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
@@ -10,7 +9,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Home;
 use super::views::LogView;
-use crate::engine::{Engine, intake};
+use crate::engine::{self, Engine, intake};
 use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState};
 use crate::pipeline::{Circumstances, Pipeline};
 use crate::source::local::WorkingCopy;
@@ -19,7 +18,7 @@ use crate::store::{CORE, MIGRATIONS, Store};
 
 pub struct Trial {
     store: Store,
-    engine: Arc<Engine>,
+
     run: Id<Run>,
     _work: AbortOnDropHandle<()>,
     _data: tempfile::TempDir,
@@ -81,9 +80,8 @@ impl Trial {
         tx.commit().await?;
 
         let engine = Engine::new(adapters);
-        let work =
-            AbortOnDropHandle::new(tokio::spawn(engine.clone().work(CancellationToken::new())));
-        Ok(Self { store, engine, run: run.entity.id, _work: work, _data: data })
+        let work = AbortOnDropHandle::new(tokio::spawn(engine.work(CancellationToken::new())));
+        Ok(Self { store, run: run.entity.id, _work: work, _data: data })
     }
 
     pub async fn log(&self, after: u64) -> Result<LogView> {
@@ -91,6 +89,6 @@ impl Trial {
     }
 
     pub async fn cancel(&self) -> Result<()> {
-        self.engine.cancel(self.run).await.map(drop)
+        engine::cancel(&self.store, self.run).await.map(drop)
     }
 }

@@ -3,7 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{App, Id, LogLine, Release, Run, Server, StageRecord, Tenant, Token, Webhook};
+use crate::model::{
+    App, Id, LogLine, Node, Release, Run, Server, StageRecord, Tenant, Token, Webhook,
+};
 use crate::stages::facts::CanaryReport;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -15,6 +17,14 @@ pub struct ServerView {
     /// From the request that added it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, JsonSchema)]
+pub struct NodeView {
+    #[serde(flatten)]
+    pub node: Node,
+    /// It runs the workers for the whole installation.
+    pub leads: bool,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

@@ -38,6 +38,7 @@ pub async fn perform(stage: Arc<dyn Stage>, context: Context, log: Arc<StageLog>
         };
         let error = match cancelled.run_until_cancelled(attempt).await {
             Some(Ok(outcome)) => return End::Finished(outcome),
+            Some(Err(error)) if crate::store::is_outage(&error) => return End::Failed(error),
             Some(Err(error)) => Some(error),
             None => None,
         };

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use tokio::task::JoinSet;
@@ -10,35 +9,32 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::attempt::{self, End};
-use super::{Engine, intake, lifecycle, reports};
-use crate::host::{Output, ProcessLog};
+use super::{lifecycle, reports};
+use crate::host::Output;
 use crate::model::{
     App, Ending, Event, Id, ReportState, Run, RunState, StageRecord, StageState, Timestamp, text,
 };
 use crate::pipeline::schedule::{self, Course, Move};
 use crate::pipeline::{Pipeline, Scope};
-use crate::stages::facts::BranchTip;
 use crate::stages::log::{RunLog, StageLog};
-use crate::stages::{self, Context, Fault, Nature, Outcome, Stage};
-use crate::store::Store;
+use crate::stages::{self, Adapters, Context, Fault, Outcome, Stage};
+use crate::store::{Store, is_outage};
 
 const LONGEST_REASON: usize = 1000;
-/// The waits before an undo that failed is tried again.
-const UNDO_PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
 
 pub struct Execution {
-    engine: Arc<Engine>,
-    store: Store,
+    adapters: Arc<Adapters>,
+    pub(super) store: Store,
     app: App,
-    run: Run,
-    plan: Pipeline,
+    pub(super) run: Run,
+    pub(super) plan: Pipeline,
     /// In the order of the plan's steps.
-    records: Vec<StageRecord>,
+    pub(super) records: Vec<StageRecord>,
     /// The records that have changed since the journal was written.
     unsaved: BTreeSet<usize>,
     /// Set once the run is known not to succeed.
-    ending: Option<Ending>,
-    log: Arc<RunLog>,
+    pub(super) ending: Option<Ending>,
+    pub(super) log: Arc<RunLog>,
     /// By name, as a stage's place in the plan can change while it runs.
     running: JoinSet<(String, Arc<StageLog>, End)>,
     cancelled: CancellationToken,
@@ -49,11 +45,11 @@ pub struct Execution {
 impl Execution {
     /// Takes the run from wherever its journal stands until it has ended or is parked.
     pub async fn carry_out(
-        engine: Arc<Engine>,
+        adapters: Arc<Adapters>,
         run: Id<Run>,
         cancelled: CancellationToken,
     ) -> Result<()> {
-        let store = engine.adapters.store.clone();
+        let store = adapters.store.clone();
         let run = store.read().get(run).await?;
         if run.state != RunState::Running && !run.untidy {
             return Ok(());
@@ -70,7 +66,7 @@ impl Execution {
             ending: None,
             running: JoinSet::new(),
             halted: cancelled.child_token(),
-            engine,
+            adapters,
             store,
             run,
             cancelled,
@@ -120,6 +116,8 @@ impl Execution {
         }
         if self.course() == Course::Stopped {
             self.cancelled.cancel();
+        } else {
+            self.restore().await?;
         }
         let mut undone = false;
         loop {
@@ -156,11 +154,29 @@ impl Execution {
         }
     }
 
+    /// Runs again the stages whose results stayed behind on another node.
+    async fn restore(&mut self) -> Result<()> {
+        for index in self.in_state(StageState::Succeeded) {
+            let (name, Some(stage)) = (self.records[index].name.clone(), self.stage(index)) else {
+                continue;
+            };
+            let log = self.log.stage(&name);
+            let context = self.context(index, log.clone());
+            if stage.is_lost(&context).await? {
+                log.conclude("its result is not on this node, so it is run again");
+                if let end @ End::Failed(_) = attempt::perform(stage, context, log.clone()).await {
+                    return self.settle(&name, &log, end).await;
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn in_state(&self, state: StageState) -> Vec<usize> {
         (0..self.records.len()).filter(|&index| self.records[index].state == state).collect()
     }
 
-    fn course(&self) -> Course {
+    pub(super) fn course(&self) -> Course {
         match self.ending.as_ref().map(|ending| ending.state) {
             None => Course::Fine,
             Some(RunState::Failed) => Course::Failed,
@@ -227,12 +243,12 @@ impl Execution {
         tx.commit().await
     }
 
-    fn stage(&self, index: usize) -> Option<Arc<dyn Stage>> {
-        self.engine.adapters.parts.stages.get(self.plan.steps[index].uses.as_str()).cloned()
+    pub(super) fn stage(&self, index: usize) -> Option<Arc<dyn Stage>> {
+        self.adapters.parts.stages.get(self.plan.steps[index].uses.as_str()).cloned()
     }
 
-    fn context(&self, index: usize, out: Arc<dyn Output>) -> Context {
-        let (adapters, step) = (self.engine.adapters.clone(), self.plan.steps[index].clone());
+    pub(super) fn context(&self, index: usize, out: Arc<dyn Output>) -> Context {
+        let (adapters, step) = (self.adapters.clone(), self.plan.steps[index].clone());
         // A stage that is there for failures gives way only to a cancel.
         let cancelled =
             if step.runs_after_failure() { &self.cancelled } else { &self.halted }.clone();
@@ -246,12 +262,12 @@ impl Execution {
         let stage = self
             .stage(index)
             .with_context(|| format!("this Cutover has no `{}` stage", context.step.uses));
-        self.running.spawn(async move {
+        self.running.spawn(self.store.while_member(async move {
             match stage {
                 Ok(stage) => (name, log.clone(), attempt::perform(stage, context, log).await),
                 Err(error) => (name, log, End::Failed(error)),
             }
-        });
+        }));
         Ok(())
     }
 
@@ -276,6 +292,7 @@ impl Execution {
             End::Finished(Outcome::End(ending)) => {
                 (StageState::Cancelled, self.ending.get_or_insert(ending).reason.clone())
             }
+            End::Failed(error) if is_outage(&error) => return Err(error),
             End::Failed(error) => (StageState::Failed, Some(self.fail(index, &error))),
             End::Finished(Outcome::Interrupted) => (StageState::Cancelled, None),
         };
@@ -330,88 +347,6 @@ impl Execution {
                 .await?;
             }
         }
-        tx.commit().await
-    }
-
-    /// The stages that have begun, the last first.
-    fn begun(&self) -> Vec<(usize, Arc<dyn Stage>)> {
-        let begun =
-            (0..self.records.len()).rev().filter(|&index| self.records[index].started_at.is_some());
-        begun.filter_map(|index| Some((index, self.stage(index)?))).collect()
-    }
-
-    fn is_past_return(&self) -> bool {
-        self.begun()
-            .iter()
-            .any(|(index, stage)| stage.nature(&self.plan.steps[*index]) == Nature::PointOfNoReturn)
-    }
-
-    /// Each undo is journalled: repeating an early one after a later one would redo part of the run.
-    async fn undo(&mut self) -> Result<()> {
-        let begun = if self.is_past_return() { Vec::new() } else { self.begun() };
-        for (index, stage) in begun {
-            if self.records[index].undone {
-                continue;
-            }
-            let log = self.log.stage(&self.records[index].name);
-            let context = self.context(index, log.clone());
-            let mut undone = stage.undo(&context).await;
-            for pause in UNDO_PAUSES {
-                if undone.is_err() {
-                    tokio::time::sleep(pause).await;
-                    undone = stage.undo(&context).await;
-                }
-            }
-            if let Err(error) = undone {
-                // Earlier stages stay as they are: what could not be undone may rest on them.
-                log.conclude(&format!("warning: cannot undo this stage: {error:#}"));
-                break;
-            }
-            if self.plan.steps[index].wave.is_some() {
-                self.records[index] = self
-                    .store
-                    .update(self.records[index].entity.id, |record| record.undone = true)
-                    .await?;
-            }
-        }
-        Ok(())
-    }
-
-    async fn tidy(&self) {
-        for (index, stage) in self.begun() {
-            if let Err(error) = stage.tidy(&self.context(index, Arc::new(ProcessLog))).await {
-                tracing::warn!(
-                    "cannot tidy up after {} of {}: {error:#}",
-                    self.records[index].name,
-                    self.run.entity.id
-                );
-            }
-        }
-    }
-
-    async fn finish(&mut self) -> Result<()> {
-        self.tidy().await;
-        self.log.save().await?;
-        let mut ending = self.ending.clone().unwrap_or(Ending::SUCCEEDED);
-        if self.is_past_return() {
-            let was_cut = |record: &StageRecord| {
-                record.state == StageState::Cancelled
-                    || record.reason.as_deref() == Some(schedule::STOPPED)
-            };
-            if self.course() == Course::Stopped && !self.records.iter().any(was_cut) {
-                ending = Ending::SUCCEEDED;
-            }
-            ending.reason =
-                ending.reason.map(|reason| format!("{reason}; the new release stays live"));
-        }
-        let mut tx = self.store.begin().await?;
-        let (app, mut run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
-        lifecycle::conclude(&mut tx, &app, &mut run, &ending).await?;
-        tx.update(run.entity.id, |run| run.untidy = false).await?;
-        if let Some(BranchTip(tip)) = tx.fact(run.entity.id).await? {
-            intake::restore_tip(&mut tx, &app, &tip).await?;
-        }
-        tracing::info!(app = app.name, run = %run.entity.id, reason = run.reason, "{} {}", run.kind, run.state);
         tx.commit().await
     }
 }

@@ -6,7 +6,16 @@ use anyhow::Result;
 
 use super::reports;
 use crate::model::{App, Ending, Id, ReportState, Run, RunKind, RunState, StageRecord, StageState};
-use crate::store::{Db, Store};
+use crate::stages::Adapters;
+use crate::store::{Db, Fact, Store, Topic};
+
+/// Someone has cancelled the run while it was running.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct CancelAsked;
+
+impl Fact for CancelAsked {
+    const NAME: &'static str = "cancel";
+}
 
 /// Locks the run and its app.
 pub async fn lock(tx: &mut Db, run: Id<Run>) -> Result<(App, Run)> {
@@ -15,15 +24,21 @@ pub async fn lock(tx: &mut Db, run: Id<Run>) -> Result<(App, Run)> {
 }
 
 /// Marks a run as running, and gives it its servers' turns.
-pub async fn claim(store: &Store, run: Id<Run>) -> Result<()> {
-    let mut tx = store.begin().await?;
+pub async fn claim(adapters: &Adapters, run: Id<Run>) -> Result<()> {
+    let mut tx = adapters.store.begin().await?;
     let (app, mut run) = lock(&mut tx, run).await?;
     // A rollback that was rushed holds no turn, but the app still has one deployment at a time.
     let is_busy = run.is_deployment()
         && !tx.deployments_in(app.entity.id, RunState::Running).await?.is_empty();
-    if run.state != RunState::Pending || run.awaiting_approval || is_busy {
+    if run.state != RunState::Pending
+        || run.awaiting_approval
+        || is_busy
+        || !adapters.reaches(&app.node)
+    {
         return Ok(());
     }
+    // Before the event, as in `conclude`: in the other order the two could deadlock.
+    tx.hold_turns(run.entity.id).await?;
     if run.started_at.is_none() {
         let about = if run.kind == RunKind::Rollback {
             "rolling back"
@@ -34,7 +49,6 @@ pub async fn claim(store: &Store, run: Id<Run>) -> Result<()> {
     }
     run.start();
     tx.save(&mut run).await?;
-    tx.hold_turns(run.entity.id).await?;
     reports::of_run(&mut tx, &app, &run, ReportState::Running, "running").await?;
     tx.commit().await
 }
@@ -89,13 +103,18 @@ pub async fn approve(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
     tx.commit().await.map(|()| Some(run))
 }
 
+/// Ends a run that waits, or tells one that is running to stop. `None` if it has already ended.
 pub async fn cancel(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
     let mut tx = store.begin().await?;
     let (app, mut run) = lock(&mut tx, run).await?;
     let ending = Ending::cancelled("cancelled by hand".into());
     match run.state {
         RunState::Pending => conclude(&mut tx, &app, &mut run, &ending).await?,
-        RunState::Running => tx.put_fact(&run, &ending).await?,
+        RunState::Running => {
+            tx.put_fact(&run, &ending).await?;
+            tx.put_fact(&run, &CancelAsked).await?;
+            tx.announce(Topic::Queue);
+        }
         _ => return Ok(None),
     }
     tx.commit().await.map(|()| Some(run))

@@ -1,6 +1,6 @@
 //! The queue, and the execution of stage graphs. It knows no particular stage.
 //!
-//! The database is the only truth: a run that is marked as running and that nothing here is
+//! The database is the only truth: a run that is marked as running and that no node is
 //! working on is simply taken up from its journal, at start or at any other time.
 
 mod attempt;
@@ -9,7 +9,8 @@ pub mod intake;
 mod lifecycle;
 mod reports;
 #[cfg(test)]
-mod tests;
+pub mod tests;
+mod unwinding;
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -17,13 +18,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use execution::Execution;
-pub use lifecycle::approve;
+pub use lifecycle::{approve, cancel};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::model::{Id, Run};
 use crate::stages::Adapters;
-use crate::store::Topic;
+use crate::store::{self, Fact, Hold, Topic};
 
 const MOST_CHECKS: u64 = 2;
 /// How often the queue is read when nothing has hinted at a change.
@@ -35,61 +37,71 @@ pub struct Engine {
     adapters: Arc<Adapters>,
     /// The runs that are being worked on, each with the signal that it has been cancelled.
     active: Mutex<HashMap<Id<Run>, CancellationToken>>,
-    tasks: TaskTracker,
 }
 
 impl Engine {
     pub fn new(adapters: Arc<Adapters>) -> Arc<Self> {
-        Arc::new(Self { adapters, active: Mutex::default(), tasks: TaskTracker::new() })
+        Arc::new(Self { adapters, active: Mutex::default() })
     }
 
     fn active(&self) -> MutexGuard<'_, HashMap<Id<Run>, CancellationToken>> {
         self.active.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Starts runs until `stop`, and then waits for those that are under way.
+    /// Starts runs until `stop`, and then waits for those that are under way. Dropping it cuts them off.
     pub async fn work(self: Arc<Self>, stop: CancellationToken) {
-        let mut hints = self.adapters.store.watch(Topic::Queue);
+        let (mut hints, mut tasks) = (self.adapters.store.watch(Topic::Queue), JoinSet::new());
         while !stop.is_cancelled() {
-            if let Err(error) = self.dispatch().await {
+            while tasks.try_join_next().is_some() {}
+            if let Err(error) = self.dispatch(&mut tasks).await {
                 tracing::error!("cannot read the queue: {error:#}");
             }
             stop.run_until_cancelled(tokio::time::timeout(POLL, hints.changed())).await;
         }
-        self.tasks.close();
-        self.tasks.wait().await;
+        tasks.join_all().await;
     }
 
-    async fn dispatch(self: &Arc<Self>) -> Result<()> {
+    async fn dispatch(self: &Arc<Self>, tasks: &mut JoinSet<()>) -> Result<()> {
         let store = &self.adapters.store;
         for run in store.read().startable(MOST_CHECKS).await? {
-            lifecycle::claim(store, run).await?;
+            match lifecycle::claim(&self.adapters, run).await {
+                // Another node has given one of its servers to another run.
+                Err(error) if store::is_conflict(&error) => {}
+                claimed => claimed?,
+            }
         }
-        for run in store.read().unfinished_business().await? {
-            let cancelled = CancellationToken::new();
-            if let std::collections::hash_map::Entry::Vacant(place) = self.active().entry(run) {
-                place.insert(cancelled.clone());
-                self.tasks.spawn(self.clone().attend(run, cancelled));
+        for run in store.read().unfinished_business(&self.adapters.node).await? {
+            if let Some(hold) = store.try_hold(run).await? {
+                let cancelled = self.active().entry(run).or_default().clone();
+                tasks.spawn(self.clone().attend(run, hold, cancelled));
+            }
+        }
+        self.heed_cancels().await
+    }
+
+    /// A cancel can have been asked of any node.
+    async fn heed_cancels(&self) -> Result<()> {
+        if !self.active().is_empty() {
+            for run in
+                self.adapters.store.read().running_with_fact(lifecycle::CancelAsked::NAME).await?
+            {
+                self.active().get(&run).map(CancellationToken::cancel);
             }
         }
         Ok(())
     }
 
-    async fn attend(self: Arc<Self>, run: Id<Run>, cancelled: CancellationToken) {
+    async fn attend(self: Arc<Self>, run: Id<Run>, hold: Hold, cancelled: CancellationToken) {
+        let store = &self.adapters.store;
         // A task of its own, so that even a panic does not leave the run held for ever.
-        let carried = tokio::spawn(Execution::carry_out(self.clone(), run, cancelled)).await;
+        let work = store.while_member(Execution::carry_out(self.adapters.clone(), run, cancelled));
+        let carried = AbortOnDropHandle::new(tokio::spawn(work)).await;
         if let Err(error) = carried.map_err(anyhow::Error::from).flatten() {
             tracing::error!("{run} is held up, and will be taken up again: {error:#}");
             tokio::time::sleep(RETRY).await;
         }
         self.active().remove(&run);
-        self.adapters.store.hint(Topic::Queue);
-    }
-
-    /// Ends a run that waits, or tells one that is running to stop. `None` if it has already ended.
-    pub async fn cancel(&self, run: Id<Run>) -> Result<Option<Run>> {
-        let cancelled = lifecycle::cancel(&self.adapters.store, run).await?;
-        self.active().get(&run).map(CancellationToken::cancel);
-        Ok(cancelled)
+        hold.release().await;
+        store.hint(Topic::Queue);
     }
 }

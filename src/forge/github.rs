@@ -7,7 +7,7 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::api::{Api, description};
-use super::hook::{is_hex_mac, mac};
+use super::hook::{is_hex_mac, signature};
 use super::{Forge, Hook, Message, Notice, Refusal, payload};
 use crate::model::{Commit, ReportState};
 
@@ -141,12 +141,12 @@ pub fn push_request(
     );
     let body =
         json!({"ref": git_ref, "before": before, "after": after, "head_commit": head}).to_string();
-    let signature = hex::encode(mac(secret.as_bytes(), &[body.as_bytes()]));
+
     let headers = vec![
         ("content-type", "application/json".into()),
         ("x-github-event", "push".into()),
         ("x-github-delivery", uuid::Uuid::now_v7().to_string()),
-        ("x-hub-signature-256", format!("sha256={signature}")),
+        ("x-hub-signature-256", signature(secret, body.as_bytes())),
         (NOTIFY_HEADER, "1".into()),
     ];
     (headers, body)

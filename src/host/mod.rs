@@ -17,7 +17,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 pub use local::Local;
 pub use ssh::{Ssh, UnpinnedKey};
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
 /// The most that one read of a file, or a command whose output is collected, gives.
@@ -136,6 +136,23 @@ pub async fn script(
 pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
+
+/// A way to something that listens.
+#[derive(Clone)]
+pub struct Door {
+    pub host: Arc<dyn Host>,
+    pub address: Address,
+    /// What a relay at `address` must be told first.
+    pub greeting: String,
+}
+
+impl Door {
+    pub async fn open(&self) -> io::Result<Box<dyn Connection>> {
+        let mut connection = self.host.connect(&self.address).await?;
+        connection.write_all(self.greeting.as_bytes()).await?;
+        Ok(connection)
+    }
+}
 
 /// Where the output of work goes.
 pub trait Output: Send + Sync {

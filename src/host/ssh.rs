@@ -36,6 +36,8 @@ pub struct UnpinnedKey(pub String);
 struct Refused(String);
 
 pub struct Ssh {
+    /// The machine from which it is dialled.
+    via: Arc<dyn Host>,
     login: SshLogin,
     identity: Arc<PrivateKey>,
     host_key: Option<String>,
@@ -82,29 +84,39 @@ impl Drop for Guard {
 }
 
 impl Ssh {
-    pub fn new(login: &SshLogin, identity: &str, host_key: Option<String>) -> Result<Self> {
+    pub fn new(
+        via: Arc<dyn Host>,
+        login: &SshLogin,
+        identity: &str,
+        host_key: Option<String>,
+    ) -> Result<Self> {
         let identity = russh::keys::decode_secret_key(identity, None).ok();
         let identity =
             identity.context("the identity must be an SSH private key with no passphrase")?;
-        Ok(Self::with(login.clone(), Arc::new(identity), host_key))
+        Ok(Self::with(via, login.clone(), Arc::new(identity), host_key))
     }
 
-    fn with(login: SshLogin, identity: Arc<PrivateKey>, host_key: Option<String>) -> Self {
+    fn with(
+        via: Arc<dyn Host>,
+        login: SshLogin,
+        identity: Arc<PrivateKey>,
+        host_key: Option<String>,
+    ) -> Self {
         let (link, commands) = (Mutex::new(Link::None), Semaphore::new(MOST_COMMANDS));
-        Self { login, identity, host_key, link, breaks: Arc::default(), commands }
+        Self { via, login, identity, host_key, link, breaks: Arc::default(), commands }
     }
 
     async fn sign_in(&self) -> Result<Handle<Guard>> {
         let config = client::Config {
             keepalive_interval: Some(KEEPALIVE),
             keepalive_max: 3,
-            nodelay: true,
+
             ..Default::default()
         };
         let guard = Guard { pinned: self.host_key.clone(), breaks: (self.breaks.clone(), false) };
-        let mut session =
-            client::connect(Arc::new(config), (self.login.host.as_str(), self.login.port), guard)
-                .await?;
+        let stream =
+            self.via.connect(&Address::Tcp(self.login.host.clone(), self.login.port)).await?;
+        let mut session = client::connect_stream(Arc::new(config), stream, guard).await?;
         let hash = if self.identity.algorithm().is_rsa() {
             session.best_supported_rsa_hash().await?.flatten()
         } else {
@@ -263,6 +275,11 @@ impl Host for Ssh {
     }
 
     fn apart(&self) -> Arc<dyn Host> {
-        Arc::new(Self::with(self.login.clone(), self.identity.clone(), self.host_key.clone()))
+        Arc::new(Self::with(
+            self.via.apart(),
+            self.login.clone(),
+            self.identity.clone(),
+            self.host_key.clone(),
+        ))
     }
 }

@@ -19,6 +19,8 @@ pub struct App {
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub name: String,
+    /// The node that does all of its work, if one of its servers is that node's own machine.
+    pub node: Option<String>,
     /// A URL, or an absolute path on Cutover's machine.
     pub repo: String,
     pub branch: String,
@@ -63,6 +65,7 @@ impl App {
             entity: Entity::new(),
             tenant_id,
             name: name.into(),
+            node: None,
             repo: repo.into(),
             branch: branch.into(),
             repo_host_key: None,

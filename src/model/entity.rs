@@ -53,6 +53,10 @@ pub struct Page<T> {
 }
 
 impl<T> Page<T> {
+    pub fn whole(items: Vec<T>) -> Self {
+        Self { total: items.len() as u64, items, next_cursor: None }
+    }
+
     pub fn with_items<U>(&self, items: Vec<U>) -> Page<U> {
         Page { items, next_cursor: self.next_cursor.clone(), total: self.total }
     }

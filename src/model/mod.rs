@@ -37,11 +37,13 @@ mod happening;
 mod id;
 mod live;
 pub mod names;
+mod node;
 mod release;
 mod report;
 mod run;
 mod server;
 mod service;
+mod swarm;
 pub mod text;
 mod time;
 mod triggers;
@@ -56,6 +58,7 @@ pub use entity::{Entity, Page, Paging};
 pub use happening::{Happening, Webhook, WebhookFormat};
 pub use id::{Id, Identified};
 pub use live::{Live, Standby, Watch};
+pub use node::Node;
 pub use release::{Artifact, Release};
 pub use report::{Report, ReportState, ReportTarget};
 pub use run::{
@@ -63,6 +66,7 @@ pub use run::{
 };
 pub use server::{Caddy, Https, Placement, Seat, Server, Slot, SshLogin};
 pub use service::{Canary, KeepWarm, Platform, RuntimeKind, Script, Service, Size};
+pub use swarm::{Peer, Swarm};
 pub use triggers::{Checks, Patterns, Triggers};
 pub use vitals::{
     AppHealth, Certificate, DiskReading, HealthResult, HealthState, Reading, WorkerStatus,

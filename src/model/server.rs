@@ -6,7 +6,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{App, Entity, Id, Identified, Tenant};
+use super::{App, Entity, Id, Identified, Swarm, Tenant};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Server {
@@ -14,6 +14,10 @@ pub struct Server {
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub name: String,
+    /// The node whose own machine it is. `None` if every node reaches it, over SSH.
+    pub node: Option<String>,
+    /// Set if the machine is a manager of a Swarm, on which the apps run.
+    pub swarm: Option<Swarm>,
     /// `None` for the machine that Cutover runs on.
     pub ssh: Option<SshLogin>,
     /// The pinned `SHA256:…` fingerprint.
@@ -51,9 +55,16 @@ impl Server {
         matches!(self.caddy, Caddy::Joined { .. })
     }
 
+    /// Where it is, in words.
+    pub fn host(&self) -> String {
+        let local = || format!("local to {}", self.node.as_deref().unwrap_or_default());
+        self.ssh.as_ref().map_or_else(local, ToString::to_string)
+            + if self.swarm.is_some() { " (Swarm)" } else { "" }
+    }
+
     /// Servers with the same machine share its ports.
-    pub fn machine(&self) -> Option<(&str, u16)> {
-        self.ssh.as_ref().map(|login| (login.host.as_str(), login.port))
+    pub fn machine(&self) -> (Option<&str>, Option<(&str, u16)>) {
+        (self.node.as_deref(), self.ssh.as_ref().map(|login| (login.host.as_str(), login.port)))
     }
 }
 
@@ -64,6 +75,8 @@ impl Server {
             entity: Entity::new(),
             tenant_id,
             name: name.into(),
+            node: None,
+            swarm: None,
             ssh: "deploy@[::1]:2222".parse().ok(),
             host_key: None,
             identity: None,

@@ -32,6 +32,8 @@ pub struct Service {
     /// Instances on each server.
     #[schemars(range(min = 1, max = 32))]
     pub replicas: u16,
+    /// Swarm: the nodes that the tasks may run on, as in `node.labels.tier == web`.
+    pub constraints: Vec<String>,
     /// How many instances `rolling` replaces at once.
     #[schemars(range(min = 1, max = 32))]
     pub batch: u16,
@@ -69,6 +71,7 @@ impl Default for Service {
             migrate: None,
             strategy: "blue-green".into(),
             replicas: 1,
+            constraints: Vec::new(),
             batch: 1,
             canary: Canary::default(),
             drain: Period::seconds(15),
@@ -107,6 +110,7 @@ words! {
     RuntimeKind {
         Container = "container",
         Systemd = "systemd",
+        Swarm = "swarm",
     }
 }
 

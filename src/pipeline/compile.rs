@@ -15,10 +15,11 @@ const MOST_STAGES: usize = 500;
 const DEFAULT_PARALLEL: u8 = 4;
 
 /// The pipelines that `extends` can name. The first is the default.
-const BUILT_IN: [(&str, &str); 4] = [
+const BUILT_IN: [(&str, &str); 5] = [
     ("container", include_str!("../../pipelines/container.yml")),
     ("systemd", include_str!("../../pipelines/systemd.yml")),
     ("elixir", include_str!("../../pipelines/elixir.yml")),
+    ("swarm", include_str!("../../pipelines/swarm.yml")),
     ("none", "stages: {clone: {uses: clone}}"),
 ];
 

@@ -35,7 +35,19 @@ pub fn check_names(
 
 pub fn check(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
     let (is_systemd, health) = (service.runtime == RuntimeKind::Systemd, &service.health);
-    let rules: [(bool, &[&str], &str, &str); 6] = [
+    let rules: [(bool, &[&str], &str, &str); _] = [
+        (
+            service.runtime != RuntimeKind::Swarm && !service.constraints.is_empty(),
+            &["constraints"],
+            "only a Swarm service has `constraints`",
+            "add `extends: swarm`",
+        ),
+        (
+            service.constraints.iter().any(|rule| !rule.contains("==") && !rule.contains("!=")),
+            &["constraints"],
+            "a constraint compares with == or !=",
+            "write it as in `node.role == worker`",
+        ),
         (
             is_systemd && service.command.is_none(),
             &[],

@@ -1,5 +1,6 @@
 //! Caddy's admin API.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
@@ -43,7 +44,8 @@ impl Admin {
         accepted(answer).map(|_| true)
     }
 
-    pub async fn requests_to(&self, wanted: &[String]) -> Result<u64> {
+    /// By the upstream's address.
+    pub async fn open_requests(&self) -> Result<HashMap<String, u64>> {
         #[derive(Deserialize)]
         struct Upstream {
             address: String,
@@ -52,15 +54,11 @@ impl Admin {
         let answer =
             accepted(self.send(Method::GET, "/reverse_proxy/upstreams", None, Vec::new()).await?)?;
         let upstreams: Vec<Upstream> = serde_json::from_slice(answer.body())?;
-        let count = |address: &String| {
-            let known = upstreams.iter().find(|known| known.address == *address);
-            Ok(known
-                .with_context(|| format!("Caddy does not know {address}"))?
-                .num_requests
-                .try_into()
-                .unwrap_or(0))
-        };
-        wanted.iter().map(count).sum()
+        let mut open = HashMap::new();
+        for Upstream { address, num_requests } in upstreams {
+            *open.entry(address).or_default() += u64::try_from(num_requests).unwrap_or(0);
+        }
+        Ok(open)
     }
 
     async fn send(

@@ -172,6 +172,9 @@ fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<V
         )?;
     }
     set_log(&mut config, &mark, routes.and_then(Routes::request_log))?;
+    if let Some(relay) = routes.and_then(Routes::relay) {
+        reach(&mut config, SERVERS)?[super::overlay::RELAY] = relay;
+    }
     let policies = routes.map(Routes::certificate_policies).unwrap_or_default();
     if !policies.is_empty() || config.pointer("/apps/tls/automation/policies").is_some() {
         splice(reach(&mut config, POLICIES)?, &mark, policies);

@@ -5,6 +5,7 @@
 
 mod admin;
 mod config;
+mod overlay;
 mod own;
 mod route;
 mod routes;
@@ -16,17 +17,28 @@ use std::time::Duration;
 use admin::Admin;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_trait::async_trait;
+pub use overlay::door;
 pub use route::Route;
 use routes::{READABLE, REQUEST_LOG, Routes};
 use serde::Deserialize;
 
 use crate::host::docker::{Builder, Connector};
-use crate::host::{Address, Host, Output, http};
-use crate::model::{self, Server, Tls};
+use crate::host::{Address, Host, Output, http, script};
+use crate::model::{self, Server, Slot, Tls};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 const READABLE_CONTENT: &str = "readable";
 const LARGEST_REQUEST_LOG: u64 = 32 << 20;
+
+/// The content is an argument and not the input, so a node that stalls cannot keep the lock.
+const FENCED_WRITE: &str = r#"umask 022; mkdir -p "${1%/*}"; exec 9>>"$3"; flock 9
+    [ "0$(cat "$3")" -le "$4" ] || { echo "another node has switched it since" >&2; exit 1; }
+    printf %s "$4" >"$3"; printf %s "$2" >"$3.draft"; sync "$3.draft"; mv -f "$3.draft" "$1"; sync "${1%/*}""#;
+
+/// Holds the latest fence with which the app's route file has been written.
+fn fence_file(app: &str) -> String {
+    format!(".{app}.fence")
+}
 
 /// An app, as its server's router sees it.
 #[derive(Clone, Debug)]
@@ -34,6 +46,7 @@ pub struct Site {
     pub app: String,
     pub domains: Vec<String>,
     pub tls: Tls,
+    /// Blue's and green's in turn.
     pub ports: Vec<u16>,
     /// Its routes may ask for requests to be recorded. An own Caddy records them all.
     pub observed: bool,
@@ -78,14 +91,20 @@ pub trait Router: Send + Sync {
     /// Makes `sites` the server's sites. If they are already, Caddy is not disturbed, and nothing is said.
     async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching>;
 
-    /// Writes the app's route file, or with `None` removes it.
-    async fn point(&self, app: &str, route: Option<&Route>) -> Result<()>;
+    /// Writes the app's route file. It fails if the file has been written with a later `fence`.
+    async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()>;
+
+    /// Removes the files of an app that is gone.
+    async fn forget(&self, app: &str) -> Result<()>;
 
     /// Asks the router itself, through its public port, where it sends the app's requests.
     async fn route(&self, app: &str) -> Result<Route>;
 
-    /// How many requests, WebSockets among them, are open to these ports.
-    async fn in_flight(&self, ports: &[u16]) -> Result<u64>;
+    /// How many requests, WebSockets among them, are open to these instances.
+    async fn in_flight(&self, instances: &[Address]) -> Result<u64>;
+
+    /// On a Swarm: tells the router the port on which a slot's tasks listen.
+    async fn aim(&self, app: &str, slot: Slot, port: u16) -> Result<()>;
 
     /// The requests that were recorded after `place`, which is moved on. It starts as `None`, for now.
     async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>>;
@@ -149,7 +168,7 @@ impl Caddy {
     async fn seen_by_caddy(&self, name: &str) -> Result<String> {
         let request = ::http::Request::get(format!("/{name}"))
             .header("host", routes::probe_host(&self.server));
-        let address = Address::loopback(self.server.http_port);
+        let address = overlay::private_address(&self.server);
         let answer = tokio::time::timeout(
             PATIENCE,
             http::fetch(&*self.host, &address, request.body(Vec::new())?),
@@ -210,8 +229,9 @@ impl Caddy {
             let wanted = config::with_routes(&current, &routes)?;
             // Caddy shares a port with another Caddy silently, and each would get half the requests.
             for port in config::ports(&wanted).difference(&config::ports(&current)) {
+                // On a Swarm, Docker listens for it from the start.
                 ensure!(
-                    !self.host.is_listening(*port).await,
+                    self.server.swarm.is_some() || !self.host.is_listening(*port).await,
                     own::port_is_busy(&self.server, *port)
                 );
             }
@@ -247,25 +267,52 @@ impl Router for Caddy {
         Ok(switching)
     }
 
-    async fn point(&self, app: &str, route: Option<&Route>) -> Result<()> {
-        match route {
-            Some(route) => {
-                self.host
-                    .write_file(&self.route_file(app), route.to_string().as_bytes(), 0o644)
-                    .await
-            }
-            None => self.host.remove(&self.route_file(app)).await,
+    async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {
+        let (file, content) = (self.route_file(app), route.to_string());
+        // Only a server that is reached over SSH can be written to by two nodes.
+        let Some(fence) = fence.filter(|_| self.server.ssh.is_some()) else {
+            return self.host.write_file(&file, content.as_bytes(), 0o644).await;
+        };
+        let fence_file = self.route_file(&fence_file(app));
+        let arguments =
+            [&*file.to_string_lossy(), &content, &fence_file.to_string_lossy(), &fence.to_string()];
+        let written = script(&*self.host, FENCED_WRITE, &arguments, &[][..]).await;
+        written.map(drop).with_context(|| format!("cannot write {}", file.display()))
+    }
+
+    async fn forget(&self, app: &str) -> Result<()> {
+        let beside = [
+            fence_file(app),
+            overlay::port_file(app, Slot::Blue),
+            overlay::port_file(app, Slot::Green),
+        ];
+        for name in beside.iter().map(String::as_str).chain([app]) {
+            self.host.remove(&self.route_file(name)).await?;
         }
+        Ok(())
     }
 
     async fn route(&self, app: &str) -> Result<Route> {
         Ok(Route::parse(&self.seen_by_caddy(app).await?))
     }
 
-    async fn in_flight(&self, ports: &[u16]) -> Result<u64> {
-        self.admin
-            .requests_to(&ports.iter().map(|&port| routes::upstream(port)).collect::<Vec<_>>())
-            .await
+    async fn in_flight(&self, instances: &[Address]) -> Result<u64> {
+        let open = self.admin.open_requests().await?;
+        let count = |address: &Address| {
+            // An instance that Caddy has found by name is listed only while it is in use.
+            let count =
+                open.get(&address.to_string()).copied().or(self.server.swarm.as_ref().map(|_| 0));
+            count.with_context(|| format!("Caddy does not know {address}"))
+        };
+        instances.iter().map(count).sum()
+    }
+
+    async fn aim(&self, app: &str, slot: Slot, port: u16) -> Result<()> {
+        let (file, port) = (self.route_file(&overlay::port_file(app, slot)), port.to_string());
+        if self.host.read_file(&file).await?.as_deref() == Some(port.as_bytes()) {
+            return Ok(());
+        }
+        self.host.write_file(&file, port.as_bytes(), 0o644).await
     }
 
     async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>> {

@@ -1,24 +1,26 @@
 //! The Caddy that Cutover starts, and that comes back by itself: a container on the host's
-//! network, or on a host with no Docker, a systemd unit.
+//! network or on a Swarm's overlay, or on a host with no Docker, a systemd unit.
 
 use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
-use bollard::models::{ContainerCreateBody, HostConfig, Mount, MountType};
+use bollard::models::{
+    ContainerCreateBody, HostConfig, Mount, MountType, NetworkCreateRequest, PortBinding,
+};
 use serde_json::{Value, json};
 
 use super::Caddy;
 use super::admin::SOCKET_HOST;
-use crate::host::docker;
+use crate::host::docker::{self, Engine, found, plain};
 use crate::host::survey::{self, Survey};
 use crate::host::{Output, script};
 use crate::model::{self, Server};
 
 pub const SOCKET: &str = "admin.sock";
 /// Where the container sees its folder.
-const INSIDE: &str = "/cutover";
+pub const INSIDE: &str = "/cutover";
 const START_TIME: Duration = Duration::from_secs(30);
 const ADVICE: &str = "name a Caddy image that is here with --caddy-image, or join a running Caddy with --caddy-admin";
 
@@ -129,7 +131,7 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
         target: Some(INSIDE.into()),
         ..Default::default()
     };
-    let body = ContainerCreateBody {
+    let mut body = ContainerCreateBody {
         image: Some(image.into()),
         entrypoint: Some(vec!["caddy".into()]),
         cmd: Some(
@@ -151,11 +153,56 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
         }),
         ..Default::default()
     };
+    if server.swarm.is_some() {
+        join_overlay(&engine, server, &mut body).await?;
+    }
     engine.create(&name(server), body).await?;
     engine
         .start(&name(server))
         .await
         .with_context(|| format!("cannot start `caddy` in the image {image}"))
+}
+
+/// Makes the network if it is missing. The public ports are published on the manager alone.
+async fn join_overlay(
+    engine: &Engine,
+    server: &Server,
+    body: &mut ContainerCreateBody,
+) -> Result<()> {
+    if found(engine.api.inspect_network(&server.overlay(), None).await)?.is_none() {
+        let network = NetworkCreateRequest {
+            name: server.overlay(),
+            driver: Some("overlay".into()),
+            attachable: Some(true),
+            labels: Some(engine.labels(&[("server", &server.name)])),
+            ..Default::default()
+        };
+        engine.api.create_network(network).await.map_err(plain)?;
+    }
+    let ports = [(server.http_port, "tcp"), (server.https_port, "tcp"), (server.https_port, "udp")];
+    let bindings = ports.map(|(port, protocol)| {
+        (
+            format!("{port}/{protocol}"),
+            Some(vec![PortBinding { host_ip: None, host_port: Some(port.to_string()) }]),
+        )
+    });
+    body.exposed_ports = Some(bindings.iter().map(|(port, _)| port.clone()).collect());
+    let host = body.host_config.get_or_insert_default();
+    (host.network_mode, host.port_bindings) = (Some(server.overlay()), Some(bindings.into()));
+    Ok(())
+}
+
+/// Swarm refuses for a moment after the last container has left.
+async fn remove_overlay(engine: &Engine, server: &Server) -> Result<()> {
+    let deadline = Instant::now() + super::PATIENCE;
+    loop {
+        match found(engine.api.remove_network(&server.overlay()).await) {
+            Err(_) if Instant::now() < deadline => {
+                tokio::time::sleep(Duration::from_millis(200)).await
+            }
+            removed => return removed.map(drop),
+        }
+    }
 }
 
 async fn start_unit(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> Result<()> {
@@ -211,7 +258,12 @@ pub async fn remove(caddy: &Caddy, purge: bool) -> Result<()> {
     let name = name(&caddy.server);
     let dir = match &caddy.server.caddy {
         model::Caddy::Container { dir, .. } => {
-            (caddy.docker)().await?.remove(&name).await.map(|()| dir)?
+            let engine = (caddy.docker)().await?;
+            engine.remove(&name).await?;
+            if caddy.server.swarm.is_some() {
+                remove_overlay(&engine, &caddy.server).await?;
+            }
+            dir
         }
         model::Caddy::Unit { dir, .. } => {
             let steps = r#"unit=/etc/systemd/system/$1.service; [ -e "$unit" ] || exit 0

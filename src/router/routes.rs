@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use super::route::{NOWHERE, OBSERVED, STICKY};
-use super::{Site, Switching, own};
-use crate::model::{Https, Server, Tls};
+use super::{Site, Switching, overlay, own};
+use crate::host::Address;
+use crate::model::{Https, Server, Slot, Tls};
 
 /// A file beside the route files, by which Caddy shows that it can read them.
 pub const READABLE: &str = ".readable";
@@ -31,10 +32,6 @@ pub fn mark(server: &Server) -> String {
 /// The name under which Caddy tells callers on loopback what it sees in a route file.
 pub fn probe_host(server: &Server) -> String {
     format!("{}.internal", mark(server))
-}
-
-pub fn upstream(port: u16) -> String {
-    format!("127.0.0.1:{port}")
 }
 
 fn subroute(routes: Vec<Value>) -> Value {
@@ -73,9 +70,13 @@ impl Routes<'_> {
                 json!({"handle": [{"handler": "log_append", "key": VARIABLE, "value": VARIABLE}]}),
             );
         }
-        for &port in &site.ports {
-            let mut proxy =
-                json!({"handler": "reverse_proxy", "upstreams": [{"dial": upstream(port)}]});
+        for (&port, &slot) in site.ports.iter().zip([Slot::Blue, Slot::Green].iter().cycle()) {
+            let mut proxy = match self.server.swarm {
+                Some(_) => overlay::proxy(self.server, &site.app, slot),
+                None => {
+                    json!({"handler": "reverse_proxy", "upstreams": [{"dial": Address::loopback(port).to_string()}]})
+                }
+            };
             if self.switching == Switching::ByFile {
                 // So that adding an app does not close the others' WebSockets. Caddy 2.6 lacks it.
                 proxy["stream_close_delay"] = "24h".into();
@@ -84,7 +85,8 @@ impl Routes<'_> {
             // Clients speak gRPC to Caddy only over TLS.
             if site.tls != Tls::Off {
                 let mut over_http2 = proxy.clone();
-                over_http2["transport"] = json!({"protocol": "http", "versions": ["h2c"]});
+                over_http2["transport"]["protocol"] = "http".into();
+                over_http2["transport"]["versions"] = json!(["h2c"]);
                 choices.push(route(json!({"vars": chosen, "header": {"Content-Type": ["application/grpc", "application/grpc+*"]}}), vec![over_http2]));
             }
             choices.push(route(json!({"vars": chosen}), vec![proxy]));
@@ -195,9 +197,16 @@ impl Routes<'_> {
             .iter()
             .map(|(site, in_file)| tell(&site.app, self.destination(site, in_file)));
         let files = files.chain([tell(READABLE, self.placeholder(READABLE))]);
-        let matcher =
-            json!({"host": [probe_host(self.server)], "remote_ip": {"ranges": ["127.0.0.1/32"]}});
+        let mut matcher = json!({"host": [probe_host(self.server)]});
+        if self.server.swarm.is_none() {
+            matcher["remote_ip"] = json!({"ranges": ["127.0.0.1/32"]});
+        }
         route(matcher, vec![subroute(files.collect())])
+    }
+
+    /// A server of its own, on a Swarm.
+    pub fn relay(&self) -> Option<Value> {
+        self.server.swarm.as_ref().map(|_| overlay::relay(self.probe()))
     }
 
     /// Exact names come first, so that one app's wildcard does not hide another's domain.
@@ -224,7 +233,8 @@ impl Routes<'_> {
             Tls::Auto | Tls::Internal => self.redirect(&site),
         });
         // The probe comes first, where no app's wildcard can hide it.
-        let mut routes: Vec<_> = [self.probe()].into_iter().chain(sites).collect();
+        let probe = self.server.swarm.is_none().then(|| self.probe());
+        let mut routes: Vec<_> = probe.into_iter().chain(sites).collect();
         if !self.server.is_joined() {
             routes.push(json!({"handle": [answer(404, "No app has this domain.\n")]}));
         }

@@ -28,11 +28,24 @@ pub enum Maintenance {
     },
     /// Fill a new data folder or database from a backup
     Restore { file: PathBuf },
+    /// Move the installation to another database
+    #[command(subcommand)]
+    Db(DbCommand),
     /// Work on the key that secrets are encrypted with
     #[command(subcommand)]
     Key(KeyCommand),
     /// Print a script that completes commands in a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+pub enum DbCommand {
+    /// Copy all of the database into an empty one, while Cutover is stopped
+    Copy {
+        /// postgres://… or sqlite:PATH
+        #[arg(env = "CUTOVER_NEW_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+        to: String,
+    },
 }
 
 #[derive(Subcommand)]
@@ -84,6 +97,12 @@ impl Maintenance {
             }
             Self::Restore { file } => {
                 format!("Restored {} rows.", home.restore(&loaded.schema, &file).await?)
+            }
+            Self::Db(DbCommand::Copy { to }) => {
+                let rows = home.copy_database(&loaded.schema, &to).await?;
+                format!(
+                    "Copied {rows} rows. From now on, start Cutover with this data folder and the new --database-url."
+                )
             }
             Self::Key(KeyCommand::Rotate) => {
                 let count = home
@@ -166,6 +185,7 @@ impl MigrateCommand {
             }
             Self::Migrate(Migrate::Down { force }) => {
                 let installation = home.open().await?;
+                installation.require_alone().await?;
                 let batch = installation.store.last_batch(schema).await?;
                 let question = format!(
                     "{}Take these back, and delete the data in what they made?",

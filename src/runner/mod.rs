@@ -1,8 +1,11 @@
 //! The program as a whole. It stands above the rows of modules, and puts them together.
 
 mod client;
+#[cfg(test)]
+mod cluster_test;
 mod extension;
 mod maintenance;
+mod node;
 mod serve;
 
 use std::process::ExitCode;

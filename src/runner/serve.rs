@@ -12,18 +12,17 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use super::extension::Loaded;
+use super::node::Duties;
 use crate::cli::DEFAULT_ADDRESS;
 use crate::control::{Control, Home, Installation};
-use crate::engine::Engine;
+
 use crate::host::{Host, Local};
 use crate::model::{Period, names};
 use crate::stages::OwnAddress;
-use crate::workers::{Retention, Worker, WorkerContext};
-use crate::{web, workers};
+use crate::web;
+use crate::workers::{Retention, Worker};
 
 pub const GIT_TIMEOUT: Period = Period::seconds(60);
-/// How long runs and workers get to end after a signal. Runs that do not are taken up at the next start.
-const GRACE: Duration = Duration::from_secs(10);
 
 #[derive(Subcommand)]
 pub enum ServeCommand {
@@ -40,6 +39,9 @@ pub struct ServeOptions {
     /// Where forges and people reach Cutover [default: its own domain, or the address that it listens on]
     #[arg(long, env = "CUTOVER_PUBLIC_URL", value_name = "URL")]
     public_url: Option<String>,
+    /// Where other nodes reach this one [default: the address that it listens on]
+    #[arg(long, env = "CUTOVER_NODE_URL", value_name = "URL")]
+    node_url: Option<String>,
     /// Where to build: a Docker address, or a server's name [default: this machine's Docker]
     #[arg(long, env = "CUTOVER_BUILDER", value_name = "ADDRESS_OR_SERVER")]
     builder: Option<String>,
@@ -111,13 +113,13 @@ pub async fn serve(
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let schedule = options.schedule(loaded.workers)?;
-    let public_url = options.public_url.map(|url| url.trim_end_matches('/').to_owned());
-    public_url
-        .as_deref()
-        .map(names::web_url)
-        .transpose()
-        .map_err(|mistake| anyhow!("--public-url: {mistake}"))?;
-
+    let checked = |option: &str, url: &Option<String>| {
+        let url = url.as_ref().map(|url| url.trim_end_matches('/').to_owned());
+        let mistake = url.as_deref().and_then(|url| names::web_url(url).err());
+        mistake.map_or(Ok(url), |mistake| Err(anyhow!("{option}: {mistake}")))
+    };
+    let public_url = checked("--public-url", &options.public_url)?;
+    let node_url = checked("--node-url", &options.node_url)?;
     let installation = home.open().await?;
     if auto_migrate && !options.no_migrate {
         for applied in installation.store.migrate_up(&loaded.schema).await? {
@@ -144,16 +146,20 @@ pub async fn serve(
         .await?;
     adapters.own_address.get_or_init(|| OwnAddress { address, public_url });
 
-    let (engine, stop) = (Engine::new(adapters.clone()), CancellationToken::new());
-    let control = Arc::new(Control::new(adapters.clone(), engine.clone(), loaded.vitals));
-    let context = WorkerContext {
+    let node =
+        installation.node(&adapters.node, node_url.unwrap_or(format!("http://{address}")))?;
+    let stop = CancellationToken::new();
+    let duties = Duties {
         adapters: adapters.clone(),
+        node,
+        schedule,
         retention: options.retention,
         stop: stop.clone(),
     };
+    let leased = duties.join().await?;
+    let control = Arc::new(Control::new(adapters.clone(), loaded.vitals));
     let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
-    let working =
-        [tokio::spawn(engine.work(stop.clone())), tokio::spawn(workers::work(schedule, context))];
+    let working = tokio::spawn(duties.carry_out(leased));
     tracing::info!("listening on http://{address}, with data in {}", adapters.data.display());
 
     tokio::select! {
@@ -162,9 +168,7 @@ pub async fn serve(
     }
     tracing::info!("stopping");
     stop.cancel();
-    if tokio::time::timeout(GRACE, futures_util::future::join_all(working)).await.is_err() {
-        tracing::warn!("some work has not ended: the next start takes it up");
-    }
+    working.await?;
     // Long enough for a webhook to be answered. Someone following a log simply asks again.
     tokio::time::timeout(Duration::from_millis(500), answering).await.ok();
     Ok(())

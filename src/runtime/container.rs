@@ -7,11 +7,11 @@ use async_trait::async_trait;
 use bollard::models::{
     ContainerCreateBody, ContainerStateStatusEnum, HostConfig, Mount, MountType, PortBinding,
 };
-use bollard::query_parameters::{LogsOptions, StopContainerOptions, TopOptions};
+use bollard::query_parameters::{LogsOptions, StopContainerOptions};
 
 use super::{Condition, Instance, Launch, Runtime, Usage, assignments, task};
 use crate::host::docker::{self, Builder, Engine, found};
-use crate::host::{Address, Output, Sink, http, survey};
+use crate::host::{Address, Output, Sink, survey};
 use crate::model::{App, Artifact, Id, Run, Script, Seat, Server, Service};
 
 pub struct Containers {
@@ -25,8 +25,12 @@ fn migration_name(run: Id<Run>) -> String {
 }
 
 /// By name and not by id, so that an app that is added again finds its data.
-fn data_owner(app: &App) -> String {
+pub(super) fn data_owner(app: &App) -> String {
     format!("{}-{}", app.name, app.tenant_id.short())
+}
+
+pub(super) fn volume_name(app: &App, name: &str) -> String {
+    format!("cutover-{}-{name}", data_owner(app))
 }
 
 impl Containers {
@@ -41,25 +45,6 @@ impl Containers {
 
     fn name(&self, instance: Instance) -> String {
         format!("cutover-{}-{}", self.owner(instance.app), instance.seat)
-    }
-
-    /// For a kernel that keeps no account of a container's memory. It knows CPU time only in seconds.
-    async fn usage_by_processes(&self, instance: Instance<'_>) -> Option<Usage> {
-        let options = TopOptions { ps_args: "-o pid,rss,times".into() };
-        let processes = self
-            .engine
-            .api
-            .top_processes(&self.name(instance), Some(options))
-            .await
-            .ok()?
-            .processes?;
-        let total = |column: usize| {
-            processes
-                .iter()
-                .filter_map(|process| process.get(column)?.parse::<u64>().ok())
-                .sum::<u64>()
-        };
-        Some(Usage { cpu_nanos: total(2) * 1_000_000_000, memory_bytes: total(1) << 10 })
     }
 
     /// What an instance and a migration have in common.
@@ -86,7 +71,7 @@ impl Containers {
         }
         let mut mounts = Vec::new();
         for (name, path) in &release.service.volumes {
-            let volume = format!("cutover-{}-{name}", data_owner(app));
+            let volume = volume_name(app, name);
             self.engine.create_volume(&volume, ("data", &data_owner(app))).await?;
             mounts.push(Mount {
                 typ: Some(MountType::VOLUME),
@@ -146,20 +131,7 @@ impl Runtime for Containers {
     }
 
     async fn usage(&self, instance: Instance<'_>) -> Result<Usage> {
-        // By hand, for the reason given at `Engine::messages`.
-        let path = format!("/containers/{}/stats?stream=false&one-shot=true", self.name(instance));
-        let request = ::http::Request::get(path).header("host", "docker").body(Vec::new())?;
-        let answer = http::fetch(&*self.engine.host, &self.engine.socket, request).await?;
-        let stats: serde_json::Value = serde_json::from_slice(answer.body()).unwrap_or_default();
-        let number =
-            |pointer| stats.pointer(pointer).and_then(|number| number.as_u64()).unwrap_or(0);
-        if number("/memory_stats/usage") == 0 && answer.status().is_success() {
-            return Ok(self.usage_by_processes(instance).await.unwrap_or_default());
-        }
-        // As `docker stats` counts it: without the file cache that can be dropped.
-        let memory_bytes = number("/memory_stats/usage")
-            .saturating_sub(number("/memory_stats/stats/inactive_file"));
-        Ok(Usage { cpu_nanos: number("/cpu_stats/cpu_usage/total_usage"), memory_bytes })
+        Usage::of_container(&self.engine, &self.name(instance)).await
     }
 
     async fn discard(&self, _: &App, tag: &str) -> Result<()> {
@@ -207,14 +179,10 @@ impl Runtime for Containers {
             host.port_bindings = Some([(inner.clone(), Some(vec![outer]))].into());
             body.exposed_ports = Some(vec![inner]);
         }
+        body.entrypoint = release.service.command_of(instance.seat).map(task::process_command);
         let name = self.name(*instance);
-        match release.service.command_of(instance.seat) {
-            Some(script) => task::launch_process(&self.engine, &name, body, script).await,
-            None => {
-                self.engine.create(&name, body).await?;
-                self.engine.start(&name).await
-            }
-        }
+        self.engine.create(&name, body).await?;
+        self.engine.start(&name).await
     }
 
     /// Docker brings back whatever was running, and that is all that is needed.

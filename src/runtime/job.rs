@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
@@ -11,7 +11,9 @@ use bollard::models::{
     ContainerCreateBody, EndpointSettings, HealthStatusEnum, HostConfig, HostConfigLogConfig,
     Mount, MountType, NetworkCreateRequest, NetworkingConfig,
 };
-use bollard::query_parameters::{AttachContainerOptions, UploadToContainerOptions};
+use bollard::query_parameters::{
+    AttachContainerOptions, ListNetworksOptions, UploadToContainerOptions,
+};
 use futures_util::future::try_join_all;
 use sha2::{Digest, Sha256};
 use tokio::net::TcpListener;
@@ -22,7 +24,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::builder::context::{self, Entry};
 use super::{assignments, shell_command, task};
 use crate::host::docker::{self, Engine, found, plain};
-use crate::host::{self, Address, Host, Output};
+use crate::host::{self, Door, Output};
 use crate::model::{Script, Variables};
 use crate::pipeline::Sidecar;
 
@@ -41,8 +43,8 @@ pub struct Job<'a> {
     /// Jobs with the same scope share a cache folder's content. With none, nothing is kept.
     pub cache_scope: Option<String>,
     pub services: &'a BTreeMap<String, Sidecar>,
-    /// A port on a server's loopback, for the job to reach at `CUTOVER_INSTANCE_URL`.
-    pub instance: Option<(Arc<dyn Host>, u16)>,
+    /// An instance, for the job to reach at `CUTOVER_INSTANCE_URL`.
+    pub instance: Option<Door>,
 }
 
 impl Job<'_> {
@@ -68,8 +70,8 @@ impl Job<'_> {
             self.caches.iter().map(|path| workdir.join(path).components().collect()).collect();
         let mut env = self.env.clone();
         let mut _tunnel = None;
-        if let Some((host, port)) = &self.instance {
-            let (address, task) = self.tunnel(engine, host.clone(), *port).await?;
+        if let Some(door) = &self.instance {
+            let (address, task) = self.tunnel(engine, door.clone()).await?;
             env.insert("CUTOVER_INSTANCE_URL".into(), format!("http://{address}"));
             _tunnel = Some(task);
         }
@@ -98,12 +100,11 @@ impl Job<'_> {
         task::follow(engine, &self.name, attached.output, out).await
     }
 
-    /// Listens at this machine's address on the job's network, and passes connections on to `port`.
+    /// Listens at this machine's address on the job's network, and passes connections on to `door`.
     async fn tunnel(
         &self,
         engine: &Engine,
-        host: Arc<dyn Host>,
-        port: u16,
+        door: Door,
     ) -> Result<(SocketAddr, AbortOnDropHandle<()>)> {
         let network = engine.api.inspect_network(&self.name, None).await.map_err(plain)?;
         let gateway = network
@@ -118,14 +119,10 @@ impl Job<'_> {
         let serve = async move {
             let mut open = JoinSet::new();
             while let Ok((mut from, _)) = listener.accept().await {
-                let host = host.clone();
+                let door = door.clone();
                 while open.try_join_next().is_some() {}
                 open.spawn(async move {
-                    tokio::io::copy_bidirectional(
-                        &mut from,
-                        &mut host.connect(&Address::loopback(port)).await?,
-                    )
-                    .await
+                    tokio::io::copy_bidirectional(&mut from, &mut door.open().await?).await
                 });
             }
         };
@@ -292,6 +289,15 @@ fn pack(
         }
     }
     Ok(archive.finish()?)
+}
+
+/// The names of this installation's jobs that have not been cleared.
+pub async fn names(engine: &Engine) -> Result<Vec<String>> {
+    let own = engine.labels(&[]).into_iter().map(|(key, value)| format!("{key}={value}"));
+    let filters = Some([("label".to_owned(), own.collect())].into());
+    let networks =
+        engine.api.list_networks(Some(ListNetworksOptions { filters })).await.map_err(plain)?;
+    Ok(networks.into_iter().filter_map(|network| network.labels?.remove("cutover.job")).collect())
 }
 
 /// Removes the job's containers and its network, as far as they exist.

@@ -3,8 +3,10 @@
 pub mod builder;
 mod container;
 pub mod job;
+pub mod swarm;
 mod systemd;
 mod task;
+mod usage;
 
 use std::time::Duration;
 
@@ -12,6 +14,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 pub use container::Containers;
 pub use systemd::Systemd;
+pub use usage::Usage;
 
 use crate::host::{Address, Output, Sink};
 use crate::model::{App, Artifact, Id, Release, Run, Script, Seat, Service, Variables};
@@ -41,13 +44,6 @@ pub enum Condition {
     },
     /// With how it ended, as in "exited with code 3".
     Down(String),
-}
-
-#[derive(Default)]
-pub struct Usage {
-    /// Since the instance started.
-    pub cpu_nanos: u64,
-    pub memory_bytes: u64,
 }
 
 /// How releases run on one server. Every operation can be repeated.
@@ -92,6 +88,11 @@ pub trait Runtime: Send + Sync {
 
     /// Where the instance itself listens, with no proxy in front that would accept for it.
     async fn own_address(&self, instance: Instance<'_>) -> Result<Address>;
+
+    /// The addresses by which the router knows the instances, for waiting until they have no requests.
+    async fn upstreams(&self, instances: &[Instance<'_>]) -> Result<Vec<Address>> {
+        Ok(instances.iter().filter_map(|instance| instance.port).map(Address::loopback).collect())
+    }
 
     /// Sends the instance's last `lines` lines of output, and with `follow`, all that comes after.
     async fn logs(

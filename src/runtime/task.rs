@@ -43,18 +43,11 @@ where
     }
 }
 
-/// As [`launch`], for a process that stays. Docker's init starts whether or not there is a shell
-/// for it to run, so a command that needs none is given none.
-pub async fn launch_process(
-    engine: &Engine,
-    name: &str,
-    body: ContainerCreateBody,
-    script: &Script,
-) -> Result<()> {
+/// For a process that stays. Docker's init starts whether or not there is a shell for it to run,
+/// so a command that needs none is given none.
+pub fn process_command(script: &Script) -> Vec<String> {
     let plain = words(&script.text()).ok().filter(|_| script.is_one_command());
-    let entrypoint = Some(plain.unwrap_or_else(|| shell_command(script.as_process())));
-    engine.create(name, ContainerCreateBody { entrypoint, ..body }).await?;
-    engine.start(name).await
+    plain.unwrap_or_else(|| shell_command(script.as_process()))
 }
 
 fn words(script: &str) -> Result<Vec<String>> {

@@ -1,22 +1,21 @@
 //! The outside systems, each chosen and set up for the app or server that it is wanted for.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use anyhow::{Context, Result, anyhow};
-use tokio::sync::{Mutex, OwnedMutexGuard, RwLock};
 
 use super::{Fleet, Parts};
 use crate::forge::Account;
 use crate::host::Output;
 use crate::host::reach::Reach;
 use crate::model::{
-    App, Happening, Id, Identified, Placement, Run, SecretKind, Server, Tenant, Tls, Variables,
-    WorkerStatus, credential,
+    App, Happening, Id, Placement, Run, SecretKind, Server, Tenant, Tls, Variables, WorkerStatus,
+    credential,
 };
-use crate::router::{Route, Site, Switching};
+use crate::router::{Route, Router, Site, Switching};
 use crate::source::{Mirrors, Remote, Repository};
 use crate::store::Store;
 use crate::strategy::BUCKETS;
@@ -30,64 +29,80 @@ pub struct OwnAddress {
     pub public_url: Option<String>,
 }
 
+/// The name of the hold under which ports are chosen and stored.
+pub const ARRANGING: &str = "arranging";
+/// That of the hold which the leader has.
+pub const LEADERSHIP: &str = "leadership";
+
+/// A clone shares all but `store` and `leads`, which are for one lease of the node.
+#[derive(Clone)]
 pub struct Adapters {
-    pub parts: Parts,
-    pub own_address: OnceLock<OwnAddress>,
+    pub parts: Arc<Parts>,
+    pub own_address: Arc<OnceLock<OwnAddress>>,
     pub store: Store,
-    pub fleet: Box<dyn Fleet>,
+    pub fleet: Arc<dyn Fleet>,
     pub data: PathBuf,
     /// Tells this Cutover's containers and images from any other's.
     pub installation: String,
-    /// Held while ports are chosen and stored.
-    pub arranging: RwLock<()>,
-    workers: std::sync::Mutex<BTreeMap<&'static str, WorkerStatus>>,
-    mirrors: Mirrors,
-    holds: std::sync::Mutex<HashMap<String, Arc<Mutex<()>>>>,
+    /// This node's name.
+    pub node: String,
+    /// Whether this is the one node that does the workers' work that any could do.
+    pub leads: bool,
+    workers: Arc<Mutex<BTreeMap<&'static str, WorkerStatus>>>,
+    mirrors: Arc<Mirrors>,
 }
 
 impl Adapters {
     pub fn new(
         store: Store,
-        fleet: Box<dyn Fleet>,
+        fleet: Arc<dyn Fleet>,
         parts: Parts,
         data: &Path,
-        installation: String,
+        installation: &str,
+        node: &str,
     ) -> Self {
-        let mirrors = Mirrors::new(data.join("private/mirrors"));
         Self {
             store,
             fleet,
             data: data.into(),
-            installation,
-            arranging: RwLock::default(),
-            parts,
-            own_address: OnceLock::new(),
-            workers: Default::default(),
-            mirrors,
-            holds: Default::default(),
+            installation: installation.into(),
+            node: node.into(),
+            leads: false,
+            parts: parts.into(),
+            own_address: Arc::default(),
+            workers: Arc::default(),
+            mirrors: Mirrors::new(data.join("private/mirrors")).into(),
         }
+    }
+
+    /// For the work that is done under the lease of `store`.
+    pub fn under(&self, store: &Store, leads: bool) -> Arc<Self> {
+        Arc::new(Self { store: store.clone(), leads, ..self.clone() })
+    }
+
+    /// Whether this node can work on an app or a server that belongs to `node`.
+    pub fn reaches(&self, node: &Option<String>) -> bool {
+        node.as_ref().is_none_or(|node| *node == self.node)
+    }
+
+    /// Whether this node's workers are the ones that look after it.
+    pub fn tends(&self, node: &Option<String>) -> bool {
+        node.as_ref().map_or(self.leads, |node| *node == self.node)
     }
 
     pub fn checkout(&self, run: Id<Run>) -> PathBuf {
         self.data.join("private/checkouts").join(run.to_string())
     }
 
-    /// Keeps others in this process from an app's idle slot, or from a server's list of sites.
-    pub async fn hold<T: Identified>(&self, id: Id<T>) -> OwnedMutexGuard<()> {
-        let lock = self
-            .holds
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry(id.to_string())
-            .or_default()
-            .clone();
-        lock.lock_owned().await
+    /// Writes a site's route file, unless a node that has taken over from this one has written it since.
+    pub async fn point(&self, router: &dyn Router, site: &str, route: &Route) -> Result<()> {
+        router.point(site, route, self.store.fence().await?).await
     }
 
     /// Gives the server's router the sites that the database has for it.
     pub async fn publish(&self, server: &Server, out: &dyn Output) -> Result<Switching> {
         // The list is read under the lock, so that an older one cannot be published over a newer.
-        let _held = self.hold(server.entity.id).await;
+        let _held = self.store.hold(server.entity.id).await?;
         let placements: Vec<Placement> = self.store.read().owned(server.entity.id).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         let site = |placement: &Placement| {
@@ -107,9 +122,10 @@ impl Adapters {
             server.https.cutover_domain.as_ref().zip(self.own_address.get())
         {
             let port = own.address.port();
-            router
-                .point(OWN_SITE, Some(&Route { shares: vec![(port, BUCKETS)], ..Route::default() }))
-                .await?;
+            let route = Route { shares: vec![(port, BUCKETS)], ..Route::default() };
+            if router.route(OWN_SITE).await.ok().as_ref() != Some(&route) {
+                self.point(&*router, OWN_SITE, &route).await?;
+            }
             sites.push(Site {
                 app: OWN_SITE.into(),
                 domains: vec![domain.clone()],
@@ -159,6 +175,10 @@ impl Adapters {
                 .entry(name)
                 .or_insert_with(|| WorkerStatus { name: name.into(), ..WorkerStatus::default() }),
         );
+    }
+
+    pub fn forget_workers(&self) {
+        self.workers.lock().unwrap_or_else(PoisonError::into_inner).clear();
     }
 
     pub fn workers(&self) -> Vec<WorkerStatus> {

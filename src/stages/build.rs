@@ -51,8 +51,12 @@ impl Stage for Build {
             secrets: context.stage_secrets().await?,
             cache_scope: context.cache_scope(),
         };
-        let mut trace =
-            Trace { from: Timestamp::now(), until: Timestamp::now(), steps: Vec::new() };
+        let mut trace = Trace {
+            node: context.adapters.node.clone(),
+            from: Timestamp::now(),
+            until: Timestamp::now(),
+            steps: Vec::new(),
+        };
         let built =
             builder::build(&context.builder().await?, build, &mut trace.steps, &*context.out).await;
         context.remember(&Trace { until: Timestamp::now(), ..trace }).await?;
@@ -61,6 +65,13 @@ impl Stage for Build {
         })?;
         context.remember(&artifact).await?;
         Ok(Outcome::Done)
+    }
+
+    async fn is_lost(&self, context: &Context) -> Result<bool> {
+        let tag = Artifact::tag_for(&context.app, &context.run);
+        // A builder that does not answer is for the next stage to report.
+        let image = async { context.builder().await?.image(&tag).await };
+        Ok(context.wants_workspace().await? && matches!(image.await, Ok(None)))
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {

@@ -20,6 +20,10 @@ impl Stage for Clone {
         let wanted = Wanted { git_ref: run.git_ref.clone(), commit: run.commit_sha.clone() };
         let Fetched { commit, tip } =
             repository.check_out(wanted, &context.checkout(), &*context.out).await?;
+        if context.need::<Pipeline>().await?.steps.len() > 1 {
+            // The run has been judged and planned before, and wanted only its files again.
+            return Ok(Outcome::Done);
+        }
         let subject = text::headline(commit.message.as_deref().unwrap_or_default());
         context.say(format!("{} {subject}", commit.sha.short()));
 
@@ -62,6 +66,10 @@ impl Stage for Clone {
         } else {
             pipeline
         })))
+    }
+
+    async fn is_lost(&self, context: &Context) -> Result<bool> {
+        Ok(!context.checkout().exists() && context.wants_workspace().await?)
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {

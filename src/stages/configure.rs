@@ -7,7 +7,7 @@ use async_trait::async_trait;
 
 use super::facts::Rollout;
 use super::target::{Target, each};
-use super::{Context, Fault, Outcome, Stage, freshness, platform, upload};
+use super::{ARRANGING, Context, Fault, Outcome, Stage, freshness, platform, upload};
 use crate::model::{App, Artifact, Entity, Live, Release, RunKind, RuntimeKind, Slot, Timestamp};
 use crate::pipeline::Pipeline;
 use crate::router::{Caddy, Switching};
@@ -23,7 +23,7 @@ impl Stage for Configure {
             return Ok(Outcome::End(ending));
         }
         // From here on the idle slot is this run's, and no watch or standby has a claim on it.
-        let _held = adapters.hold(run.app_id).await;
+        let _held = adapters.store.hold(run.app_id).await?;
         let app = context.store().read().get(run.app_id).await?;
         let mut rollout = plan(context, &app).await?;
         make_room(context, &app, &rollout).await?;
@@ -59,7 +59,7 @@ async fn plan(context: &Context, app: &App) -> Result<Rollout> {
         RunKind::Deploy => draft_release(context, app, old.as_ref()).await?,
         _ => upload::existing_release(context).await?,
     };
-    if release.service.runtime == RuntimeKind::Container {
+    if release.service.runtime != RuntimeKind::Systemd {
         release.port().map_err(Fault)?;
     }
     if release.env.contains_key("PORT") {
@@ -132,9 +132,10 @@ async fn draft_release(context: &Context, app: &App, live: Option<&Release>) -> 
 async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()> {
     let (adapters, replicas) = (&context.adapters, usize::from(rollout.release.service.replicas));
     for (server, placement) in adapters.servers_of(app.entity.id).await? {
-        let missing = replicas.saturating_sub(placement.blue_ports.len());
+        let pairs = if server.swarm.is_some() { 1 } else { replicas };
+        let missing = pairs.saturating_sub(placement.blue_ports.len());
         if missing > 0 || (rollout.is_observed() && !placement.observed) {
-            let _alone = adapters.arranging.write().await;
+            let _alone = adapters.store.hold(ARRANGING).await?;
             let more = adapters.free_pairs(&server, missing, &[]).await?;
             let grow = |placement: &mut crate::model::Placement| {
                 placement.blue_ports.extend(more);
@@ -176,6 +177,12 @@ async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> R
         }
     }
     let crew = target.crew(&rollout.release).await?;
+    if target.server.swarm.is_some() {
+        let mut left = crew.runtime.seats(app).await?;
+        left.retain(|seat| seat.slot == rollout.slot && !rollout.is_warm);
+        crew.remove(&left).await?;
+        return crew.announce_port(rollout.slot).await.map(|()| switching);
+    }
     for seat in rollout.new_seats().iter().filter(|seat| seat.is_web() && !rollout.is_warm) {
         let port = target.placement.port(seat).context("the app has too few ports")?;
         if target.host.is_listening(port).await {

@@ -10,8 +10,8 @@ use super::facts::Rollout;
 use super::{Adapters, Fault, Target};
 use crate::host::Output;
 use crate::host::docker::{Engine, Registries};
-use crate::model::{App, Event, Run, RunKind, SecretKind, Variables};
-use crate::pipeline::Step;
+use crate::model::{App, Event, Run, RunKind, SecretKind, StageRecord, Variables};
+use crate::pipeline::{Pipeline, Step};
 use crate::store::{Database, Fact, Store};
 use crate::strategy::Wave;
 
@@ -82,6 +82,18 @@ impl Context {
         let mut tx = self.store().begin().await?;
         tx.put_fact(&self.run, fact).await?;
         tx.commit().await
+    }
+
+    /// Whether a stage that has not ended may need the checkout or the built image.
+    pub(crate) async fn wants_workspace(&self) -> Result<bool> {
+        const DO_WITHOUT: [&str; 7] =
+            ["approve", "configure", "migrate", "start", "health", "switch", "drain"];
+        let records: Vec<StageRecord> = self.store().read().owned(self.run.entity.id).await?;
+        let is_open = |step: &Step| {
+            records.iter().any(|record| record.name == step.name && !record.state.is_settled())
+        };
+        let steps = self.need::<Pipeline>().await?.steps;
+        Ok(steps.iter().any(|step| is_open(step) && !DO_WITHOUT.contains(&step.uses.as_str())))
     }
 
     pub(crate) fn wave_index(&self) -> usize {

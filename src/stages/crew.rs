@@ -2,13 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures_util::future::try_join_all;
 
 use super::target::{Target, each};
 use super::{Fault, platform, probe};
-use crate::host::{self, Output};
-use crate::model::{Release, Seat, SecretKind};
+use crate::host::{self, Address, Door, Output};
+use crate::model::{Release, Seat, SecretKind, Slot};
+use crate::router;
 use crate::runtime::{Condition, Launch, Runtime};
 
 const EXIT_POLL: Duration = Duration::from_millis(100);
@@ -38,6 +39,22 @@ impl Crew<'_> {
 
     pub async fn condition(&self, seat: &Seat) -> Result<Condition> {
         self.runtime.condition(self.target.instance(seat)).await
+    }
+
+    /// The way to a web instance, for asking it directly.
+    pub async fn door(&self, seat: &Seat) -> Result<Door> {
+        let (Target { host, server, .. }, instance) = (self.target, self.target.instance(seat));
+        let address = match server.swarm {
+            Some(_) => self.runtime.own_address(instance).await?,
+            None => Address::loopback(instance.port.context("the instance has no port")?),
+        };
+        Ok(router::door(host.clone(), server, address))
+    }
+
+    /// Tells a Swarm's router which port the release's tasks in `slot` listen on.
+    pub async fn announce_port(&self, slot: Slot) -> Result<()> {
+        let port = self.release.port().map_err(Fault)?;
+        self.target.router.aim(&self.target.app.name, slot, port).await
     }
 
     pub async fn start(&self, seats: &[Seat]) -> Result<()> {
@@ -77,12 +94,14 @@ impl Crew<'_> {
 
     /// Waits until the instances have no requests. If the router cannot say, it waits the whole time.
     pub async fn await_quiet(&self, seats: &[Seat], patience: Duration, out: &dyn Output) {
-        let (ports, mut last) = (self.target.ports(seats), Ok(0));
+        let instances: Vec<_> = seats.iter().map(|seat| self.target.instance(seat)).collect();
+        let (upstreams, mut last) =
+            (self.runtime.upstreams(&instances).await.unwrap_or_default(), Ok(0));
         let watch = async {
             let mut busy_at = Instant::now();
-            while !ports.is_empty() && busy_at.elapsed() < QUIET {
+            while !upstreams.is_empty() && busy_at.elapsed() < QUIET {
                 tokio::time::sleep(DRAIN_POLL).await;
-                last = self.target.router.in_flight(&ports).await;
+                last = self.target.router.in_flight(&upstreams).await;
                 if !matches!(last, Ok(0)) {
                     busy_at = Instant::now();
                 }

@@ -4,15 +4,16 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use async_trait::async_trait;
 use futures_util::FutureExt;
 use tokio::sync::OnceCell;
 
-use crate::host::docker::{Builder, Connector, Engine};
+use crate::host::docker::{Builder, Connector, Engine, Registries};
 use crate::host::{Address, Host, Local, Ssh};
-use crate::model::{Id, RuntimeKind, Server};
+use crate::model::{App, Id, Peer, RuntimeKind, SecretKind, Server};
 use crate::router::{Caddy, Router};
+use crate::runtime::swarm::{Surroundings, Swarm};
 use crate::runtime::{Containers, Runtime, Systemd};
 use crate::store::Store;
 
@@ -23,6 +24,8 @@ pub trait Fleet: Send + Sync {
     async fn runtime(&self, server: &Server, kind: RuntimeKind) -> Result<Box<dyn Runtime>>;
 
     fn router(&self, server: &Server) -> Result<Box<dyn Router>>;
+
+    async fn docker(&self, server: &Server) -> Result<Engine>;
 
     /// The Docker engine that builds images and runs a repository's commands.
     fn builder(&self) -> Builder;
@@ -36,25 +39,38 @@ pub trait Fleet: Send + Sync {
 pub struct Machines {
     store: Store,
     installation: String,
+    node: String,
     spool: PathBuf,
     /// A Docker address or a server's name. With none, this machine's Docker builds.
     builder: Option<String>,
-    /// `None` is this machine.
-    links: Arc<Mutex<HashMap<Option<Id<Server>>, Link>>>,
+    links: Arc<Mutex<HashMap<Place, Link>>>,
     named_builder: Arc<OnceCell<Engine>>,
 }
+
+/// A server, and the address of one of its Swarm's other machines. With neither, this machine.
+type Place = (Option<Id<Server>>, Option<String>);
 
 #[derive(Clone)]
 struct Link {
     host: Arc<dyn Host>,
     docker: Connector,
+    /// The login that it was made with, which another node may have changed since.
+    login: String,
 }
 
 impl Machines {
-    pub fn new(store: Store, installation: &str, spool: PathBuf, builder: Option<String>) -> Self {
+    pub fn new(
+        store: Store,
+        installation: &str,
+        node: &str,
+        spool: PathBuf,
+        builder: Option<String>,
+    ) -> Self {
+        let (installation, node) = (installation.into(), node.into());
         Self {
             store,
-            installation: installation.into(),
+            installation,
+            node,
             spool,
             builder,
             links: Arc::default(),
@@ -62,27 +78,46 @@ impl Machines {
         }
     }
 
-    fn link(&self, server: Option<&Server>) -> Result<Link> {
-        let remote = server.and_then(|server| Some((server, server.ssh.as_ref()?)));
-        let key = remote.map(|(server, _)| server.entity.id);
+    fn local(&self) -> Result<Link> {
+        let chosen = std::env::var("DOCKER_HOST").ok().filter(|chosen| !chosen.is_empty());
+        self.keep((None, None), String::new(), chosen.as_deref(), || Ok(Arc::new(Local)))
+    }
+
+    fn link(&self, server: &Server) -> Result<Link> {
+        if let Some(node) = server.node.as_ref().filter(|node| **node != self.node) {
+            bail!(
+                "{} is the machine of the node {node}, and no other node reaches it",
+                server.name
+            );
+        }
+        let Some(login) = &server.ssh else { return self.local() };
+        let connect = || {
+            Ok(Arc::new(Ssh::new(
+                Arc::new(Local),
+                login,
+                &self.store.identity(server)?,
+                server.host_key.clone(),
+            )?) as _)
+        };
+        self.keep((Some(server.entity.id), None), login_of(server), None, connect)
+    }
+
+    fn keep(
+        &self,
+        place: Place,
+        login: String,
+        socket: Option<&str>,
+        host: impl FnOnce() -> Result<Arc<dyn Host>>,
+    ) -> Result<Link> {
         let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(link) = links.get(&key) {
+        if let Some(link) = links.get(&place).filter(|link| link.login == login) {
             return Ok(link.clone());
         }
-        let chosen = std::env::var("DOCKER_HOST")
-            .ok()
-            .filter(|chosen| remote.is_none() && !chosen.is_empty());
-        let socket: Address = chosen
-            .as_deref()
+        let socket: Address = socket
             .unwrap_or(Engine::SOCKET)
             .parse()
             .map_err(|mistake| anyhow!("DOCKER_HOST: {mistake}"))?;
-        let host: Arc<dyn Host> = match remote {
-            Some((server, login)) => {
-                Arc::new(Ssh::new(login, &self.store.identity(server)?, server.host_key.clone())?)
-            }
-            None => Arc::new(Local),
-        };
+        let host = host()?;
         let shared = Arc::new((OnceCell::new(), host.clone(), socket, self.installation.clone()));
         let docker: Connector = Arc::new(move || {
             let shared = shared.clone();
@@ -95,11 +130,11 @@ impl Machines {
             }
             .boxed()
         });
-        Ok(links.entry(key).or_insert(Link { host, docker }).clone())
+        Ok(links.entry(place).insert_entry(Link { host, docker, login }).get().clone())
     }
 
     async fn builder_engine(self) -> Result<Engine> {
-        let Some(name) = &self.builder else { return (self.link(None)?.docker)().await };
+        let Some(name) = &self.builder else { return (self.local()?.docker)().await };
         if let Ok(socket) = name.parse() {
             return self
                 .named_builder
@@ -111,28 +146,48 @@ impl Machines {
         let server = server.with_context(|| {
             format!("the builder `{name}` is neither a Docker address nor a server: add it")
         })?;
-        (self.link(Some(&server))?.docker)().await
+        (self.link(&server)?.docker)().await
     }
 }
 
 #[async_trait]
 impl Fleet for Machines {
     fn host(&self, server: &Server) -> Result<Arc<dyn Host>> {
-        Ok(self.link(Some(server))?.host)
+        Ok(self.link(server)?.host)
     }
 
     async fn runtime(&self, server: &Server, kind: RuntimeKind) -> Result<Box<dyn Runtime>> {
-        let link = self.link(Some(server))?;
-        Ok(match kind {
-            RuntimeKind::Container => {
+        let link = self.link(server)?;
+        let name = &server.name;
+        Ok(match (&server.swarm, kind) {
+            (None, RuntimeKind::Container) => {
                 Box::new(Containers::new((link.docker)().await?, self.builder(), server))
             }
-            RuntimeKind::Systemd => Box::new(Systemd::new(link.host, self.builder(), server)),
+            (None, RuntimeKind::Systemd) => {
+                Box::new(Systemd::new(link.host, self.builder(), server))
+            }
+            (None, RuntimeKind::Swarm) => {
+                bail!("the pipeline extends `swarm`, but {name} was not added with --swarm")
+            }
+            (Some(_), RuntimeKind::Systemd) => {
+                bail!("{name} is a Swarm, which runs no systemd services")
+            }
+            (Some(settings), _) => Box::new(Swarm::new(
+                server,
+                settings,
+                (link.docker)().await?,
+                self.builder(),
+                Arc::new(self.clone()),
+            )),
         })
     }
 
+    async fn docker(&self, server: &Server) -> Result<Engine> {
+        (self.link(server)?.docker)().await
+    }
+
     fn router(&self, server: &Server) -> Result<Box<dyn Router>> {
-        let Link { host, docker } = self.link(Some(server))?;
+        let Link { host, docker, .. } = self.link(server)?;
         Ok(Box::new(Caddy::new(host, server, docker, self.builder())?))
     }
 
@@ -145,6 +200,33 @@ impl Fleet for Machines {
     }
 
     fn forget(&self, server: Id<Server>) {
-        self.links.lock().unwrap_or_else(PoisonError::into_inner).remove(&Some(server));
+        self.links
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .retain(|(of, _), _| *of != Some(server));
+    }
+}
+
+fn login_of(Server { ssh, host_key, identity, .. }: &Server) -> String {
+    format!("{ssh:?} {host_key:?} {identity:?}")
+}
+
+#[async_trait]
+impl Surroundings for Machines {
+    async fn engine_of(&self, server: &Server, Peer { ssh, host_key }: &Peer) -> Result<Engine> {
+        let (via, place) =
+            (self.link(server)?.host, (Some(server.entity.id), Some(ssh.to_string())));
+        let connect = || {
+            Ok(Arc::new(Ssh::new(via, ssh, &self.store.identity(server)?, Some(host_key.clone()))?)
+                as _)
+        };
+        let link = self.keep(place, login_of(server) + host_key, None, connect)?;
+        (link.docker)().await
+    }
+
+    async fn logins(&self, app: &App) -> Result<Registries> {
+        Ok(Registries::from_credentials(
+            &self.store.read().secrets(app.entity.id, SecretKind::Credential).await?,
+        ))
     }
 }

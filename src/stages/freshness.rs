@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::Context;
 use super::facts::{BranchTip, JudgedAgainst};
 use crate::model::{CommitSha, Ending, Event, Run, RunKind};
-use crate::source::Repository;
+use crate::source::{Repository, Wanted};
 
 /// How the run ends if its commit is not wanted. `tip` is where the run's ref is now.
 pub async fn outdated(
@@ -75,9 +75,14 @@ pub async fn overtaken(context: &Context) -> Result<Option<Ending>> {
         && let Some(commit) = run.commit_sha.as_ref().filter(|_| run.event != Event::Manual)
         && let Some(live) =
             context.store().read().live_release(app).await?.and_then(|live| live.commit_sha)
-        && context.adapters.repository(app).await?.precedes(commit, &live).await?
     {
-        return Ok(Some(older(context, commit, &live)));
+        let repository = context.adapters.repository(app).await?;
+        // Another node may have deployed it. A commit that the repository has lost is newer than nothing.
+        repository.resolve(Wanted { git_ref: None, commit: Some(live.clone()) }).await.ok();
+        return Ok(repository
+            .precedes(commit, &live)
+            .await?
+            .then(|| older(context, commit, &live)));
     }
     Ok(None)
 }

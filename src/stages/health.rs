@@ -38,7 +38,10 @@ impl Stage for Health {
 }
 
 async fn check_live(context: &Context, target: &Target<'_>, rollout: &Rollout) -> Result<()> {
-    let Some(old) = &rollout.old else { return Ok(()) };
+    // Swarm restarts a service's tasks only all together.
+    let Some(old) = rollout.old.as_ref().filter(|_| target.server.swarm.is_none()) else {
+        return Ok(());
+    };
     let crew = target.crew(old).await?;
     for (seat, _) in rollout
         .split_before(context.wave_index())

@@ -30,7 +30,7 @@ mod switch;
 mod target;
 mod upload;
 
-pub use adapters::{Adapters, OwnAddress};
+pub use adapters::{ARRANGING, Adapters, LEADERSHIP, OwnAddress};
 use anyhow::Result;
 use async_trait::async_trait;
 pub use context::Context;
@@ -63,6 +63,12 @@ pub trait Stage: Send + Sync {
     /// Removes working files and containers when the run ends.
     async fn tidy(&self, _: &Context) -> Result<()> {
         Ok(())
+    }
+
+    /// Whether what the stage made is still wanted, but is on another node.
+    #[doc(hidden)]
+    async fn is_lost(&self, _: &Context) -> Result<bool> {
+        Ok(false)
     }
 
     /// How long an attempt may take when the pipeline does not say.

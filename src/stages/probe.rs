@@ -11,7 +11,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::crew::Crew;
-use crate::host::{self, Address};
+use crate::host::{self, Connection};
 use crate::model::{Seat, text};
 use crate::runtime::{Instance, shell_command};
 
@@ -45,9 +45,9 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    /// Connects to the instance's port.
+    /// Connects to the instance's port. On a Swarm, the connection carries only HTTP.
     pub async fn connect(&self) -> Result<impl AsyncRead + AsyncWrite + Send + Unpin + use<>> {
-        Ok(self.crew.target.host.connect(&self.address()?).await?)
+        self.open().await
     }
 
     /// Runs shell commands inside the instance, and returns their exit code and output.
@@ -60,8 +60,8 @@ impl Probe<'_> {
         Ok((code?, String::from_utf8_lossy(&[out, errors].concat()).into()))
     }
 
-    fn address(&self) -> Result<Address> {
-        Ok(Address::loopback(self.instance.port.context("the instance has no port")?))
+    async fn open(&self) -> Result<Box<dyn Connection>> {
+        Ok(self.crew.door(self.instance.seat).await?.open().await?)
     }
 
     fn domain(&self) -> String {
@@ -95,8 +95,8 @@ impl HealthCheck for BuiltIn {
     async fn check(&self, probe: &Probe<'_>) -> Result<Answer> {
         let crew = probe.crew;
         match self {
-            Self::Http => http(crew, &probe.address()?, &probe.domain()).await,
-            Self::Grpc => grpc(crew, &probe.address()?, &probe.domain()).await,
+            Self::Http => http(crew, probe.open().await?, &probe.domain()).await,
+            Self::Grpc => grpc(crew, probe.open().await?, &probe.domain()).await,
             Self::Command => {
                 let script = crew
                     .release
@@ -111,6 +111,11 @@ impl HealthCheck for BuiltIn {
                     text::shorten(said.trim(), 200)
                 );
                 Ok(Answer::of(code == 0, words.trim_end().into()))
+            }
+            // The relay answers with something once it has connected.
+            Self::Tcp if crew.target.server.swarm.is_some() => {
+                http(crew, probe.open().await?, &probe.domain()).await?;
+                Ok(Answer::Passed("it accepts connections".into()))
             }
             // Docker's port proxy accepts connections whether or not anything listens behind it.
             Self::Tcp => {
@@ -144,7 +149,7 @@ pub async fn until_passed(
     Err(last)
 }
 
-async fn http(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer> {
+async fn http(crew: &Crew<'_>, connection: Box<dyn Connection>, domain: &str) -> Result<Answer> {
     let set_path = crew.release.service.health.path.as_deref();
     let path = set_path.unwrap_or("/");
     // As a visitor's request would look: apps refuse unknown hosts, and redirect plain HTTP.
@@ -155,7 +160,7 @@ async fn http(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer
         .header("accept", "*/*")
         .header("user-agent", "cutover-health")
         .body(Empty::<Bytes>::new())?;
-    let answer = host::http::send(&*crew.target.host, address, request).await?;
+    let answer = host::http::send_on(connection, request).await?;
     let status = answer.status();
     let passes = if set_path.is_some() { status.is_success() } else { status.as_u16() < 500 };
     let location = answer.headers().get("location").and_then(|location| location.to_str().ok());
@@ -164,7 +169,7 @@ async fn http(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer
 }
 
 /// `grpc.health.v1.Health/Check`, over HTTP/2 with no TLS.
-async fn grpc(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer> {
+async fn grpc(crew: &Crew<'_>, connection: Box<dyn Connection>, domain: &str) -> Result<Answer> {
     use bollard::grpc::build::health::{HealthCheckRequest, HealthCheckResponse};
     use prost::Message;
 
@@ -177,7 +182,7 @@ async fn grpc(crew: &Crew<'_>, address: &Address, domain: &str) -> Result<Answer
         .header("content-type", "application/grpc")
         .header("te", "trailers")
         .body(Full::<Bytes>::from(frame))?;
-    let stream = TokioIo::new(crew.target.host.connect(address).await?);
+    let stream = TokioIo::new(connection);
     let (mut sender, connection) =
         hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await?;
     let _connection = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(connection));

@@ -2,13 +2,11 @@
 //!
 //! A repeat removes what the last attempt left, and runs the commands from their start.
 
-use std::sync::Arc;
-
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 
-use super::{Context, Fault, Outcome, Stage, Target};
-use crate::host::Host;
+use super::{Context, Fault, Outcome, Stage};
+use crate::host::Door;
 use crate::model::{Artifact, Period, Variables};
 use crate::runtime::job::{self, Job};
 
@@ -76,13 +74,14 @@ fn job_name(context: &Context) -> String {
 }
 
 /// For a stage inside a wave: the newest instance on the app's first server.
-async fn new_instance(context: &Context) -> Result<Option<(Arc<dyn Host>, u16)>> {
+async fn new_instance(context: &Context) -> Result<Option<Door>> {
     let Some(place) = context.step.wave else { return Ok(None) };
     let (rollout, _, targets) = context.wave().await?;
-    let reach = |target: &Target| {
-        Some((target.host.clone(), target.placement.port(rollout.started_web(place.index)?)?))
+    let Some((target, seat)) = targets.first().zip(rollout.started_web(place.index)) else {
+        return Ok(None);
     };
-    Ok(targets.first().and_then(reach))
+    // A stage that is there for failures runs when the instance is gone.
+    Ok(target.crew(&rollout.release).await?.door(seat).await.ok())
 }
 
 fn about_the_run(Context { app, run, .. }: &Context) -> Variables {

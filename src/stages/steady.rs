@@ -1,24 +1,24 @@
 //! An app between deployments: what should be on its servers, and a way to work on that undisturbed.
 
 use anyhow::Result;
-use tokio::sync::OwnedMutexGuard;
 
 use super::{Adapters, Target};
 use crate::model::{App, Id, Release, RunState, Seat};
 use crate::router::Route;
+use crate::store::Hold;
 use crate::strategy::evenly;
 
 /// While this lives, no run gets as far as the app's slots.
 pub struct Steady {
     pub app: App,
     pub release: Release,
-    _held: OwnedMutexGuard<()>,
+    _held: Hold,
 }
 
 impl Adapters {
     /// `None` if a deployment of the app is running, if it has never had one, or if it is gone.
     pub async fn steady(&self, app: Id<App>) -> Result<Option<Steady>> {
-        let (held, mut db) = (self.hold(app).await, self.store.read());
+        let (held, mut db) = (self.store.hold(app).await?, self.store.read());
         if !db.deployments_in(app, RunState::Running).await?.is_empty() {
             return Ok(None);
         }

@@ -82,7 +82,7 @@ impl Stage for Switch {
             // Where Caddy follows the file, writing it is enough, and needs no answer from a Caddy that is stuck.
             match rollout.reloading.contains(&target.server.entity.id) {
                 true => target.steer(&target.route(&before), out).await,
-                false => target.router.point(&target.app.name, Some(&target.route(&before))).await,
+                false => target.point(&target.route(&before)).await,
             }
         })
         .await?;

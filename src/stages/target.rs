@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::join_all;
+use indexmap::IndexMap;
 
 use super::Adapters;
 use super::crew::Crew;
@@ -47,7 +48,7 @@ impl Adapters {
     }
 
     /// The first of the next `count` pairs of ports on the server's machine that nothing has or
-    /// listens on, and that are not in `taken`. Hold `arranging` until they are stored.
+    /// listens on, and that are not in `taken`. Hold `ARRANGING` until they are stored.
     pub async fn free_pairs(
         &self,
         server: &Server,
@@ -80,11 +81,13 @@ impl Adapters {
 
 impl<'a> Target<'a> {
     pub fn instance<'s>(&'s self, seat: &'s Seat) -> Instance<'s> {
-        Instance { app: self.app, seat, port: self.placement.port(seat) }
+        Instance { app: self.app, seat, port: self.port(seat) }
     }
 
-    pub fn ports(&self, seats: &[Seat]) -> Vec<u16> {
-        seats.iter().filter_map(|seat| self.placement.port(seat)).collect()
+    /// On a Swarm, all replicas of a slot are reached as one.
+    fn port(&self, seat: &Seat) -> Option<u16> {
+        let replica = if self.server.swarm.is_some() { 0 } else { seat.replica };
+        self.placement.port(&Seat { replica, ..seat.clone() })
     }
 
     pub async fn crew(&'a self, release: &'a Release) -> Result<Crew<'a>> {
@@ -96,9 +99,13 @@ impl<'a> Target<'a> {
     }
 
     pub fn route(&self, split: &Split) -> Route {
-        let shares =
-            split.iter().filter_map(|(seat, buckets)| Some((self.placement.port(seat)?, *buckets)));
-        Route { shares: shares.collect(), ..Route::default() }
+        let mut shares = IndexMap::<u16, u16>::new();
+        for (port, buckets) in
+            split.iter().filter_map(|(seat, buckets)| Some((self.port(seat)?, buckets)))
+        {
+            *shares.entry(port).or_default() += buckets;
+        }
+        Route { shares: shares.into_iter().collect(), ..Route::default() }
     }
 
     /// Stops the instances of a release that was kept warm in `slot`.
@@ -113,9 +120,14 @@ impl<'a> Target<'a> {
         crew.stop(&seats, grace).await
     }
 
+    /// Writes the app's route file, and asks nothing of the router.
+    pub async fn point(&self, route: &Route) -> Result<()> {
+        self.adapters.point(&*self.router, &self.app.name, route).await
+    }
+
     /// Moves the app's traffic, and has the router confirm it.
     pub async fn steer(&self, route: &Route, out: &dyn Output) -> Result<()> {
-        self.router.point(&self.app.name, Some(route)).await?;
+        self.point(route).await?;
         let confirm = async {
             // A Caddy that cannot read route files, or has lost its routes, has to be told.
             if self.router.route(&self.app.name).await? != *route {

@@ -37,15 +37,15 @@ impl Db {
 
     /// Makes `token` the tenant's admin token of this name.
     pub async fn put_token(&mut self, tenant: Id<Tenant>, name: &str, token: &str) -> Result<()> {
-        if self.token(token).await?.is_none() {
-            self.execute(
-                "DELETE FROM tokens WHERE tenant_id = $1 AND name = $2",
-                &[tenant.value(), text(name)],
-            )
+        let row = [tenant.value(), text(name), text(&hash(token))];
+        self.execute("DELETE FROM tokens WHERE tenant_id = $1 AND name = $2 AND hash <> $3", &row)
             .await?;
-            self.add_token(tenant, name, Role::Admin, None, token).await?;
+        match self.token(token).await? {
+            Some(known) => {
+                self.update(known.entity.id, |known| known.name = name.into()).await.map(drop)
+            }
+            None => self.add_token(tenant, name, Role::Admin, None, token).await.map(drop),
         }
-        Ok(())
     }
 
     pub async fn token(&mut self, token: &str) -> Result<Option<Token>> {

@@ -99,6 +99,7 @@ columns!(
     for RunRequest,
     for Vec<u16>,
     for Service,
+    for Swarm,
     for Triggers,
     for Variables,
     for Vec<LogLine>,

@@ -20,6 +20,20 @@ pub fn is_conflict(error: &anyhow::Error) -> bool {
     database.is_some_and(|error| error.is_unique_violation())
 }
 
+/// Whether something failed only because the database was away, or this node has lost its place
+/// in it. The same work can succeed later, or elsewhere.
+pub fn is_outage(error: &anyhow::Error) -> bool {
+    // PostgreSQL's classes: a broken connection, a shutdown, a deadlock; and an idle transaction.
+    let passes = |code: &str| {
+        ["08", "57P", "40", "25P03"].iter().any(|class| code.len() == 5 && code.starts_with(class))
+    };
+    match error.downcast_ref() {
+        Some(sqlx::Error::Database(error)) => error.code().is_some_and(|code| passes(&code)),
+        Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
+        _ => error.is::<super::membership::LeaseLost>(),
+    }
+}
+
 impl Db {
     pub(super) fn new(store: Store, transaction: Option<Transaction<'static, Any>>) -> Self {
         Self { store, transaction, announced: Vec::new() }
@@ -27,10 +41,13 @@ impl Db {
 
     /// Tells those who watch `topic`, once the transaction is committed.
     pub fn announce(&mut self, topic: Topic) {
-        self.announced.push(topic);
+        if !self.announced.contains(&topic) {
+            self.announced.push(topic);
+        }
     }
 
-    pub async fn commit(self) -> Result<()> {
+    pub async fn commit(mut self) -> Result<()> {
+        self.notify(&self.announced.clone()).await?;
         self.transaction.context("there is no transaction to commit")?.commit().await?;
         for topic in self.announced {
             self.store.hint(topic);

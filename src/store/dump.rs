@@ -11,6 +11,9 @@ use sqlx::{AssertSqlSafe, Column as _, Row};
 use super::columns::{Value, text};
 use super::{Db, Store};
 
+/// The tables that are about the processes of the moment.
+const PASSING: [&str; 2] = ["nodes", "leases"];
+
 /// A row's columns that are not NULL.
 pub(super) fn to_json(row: &AnyRow) -> Result<Map<String, Json>> {
     let mut fields = Map::new();
@@ -49,6 +52,7 @@ impl Db {
             .await?
             .into_iter()
             .filter(|name| !name.starts_with("_sqlx") && is_plain_name(name))
+            .filter(|name| !PASSING.contains(&name.as_str()))
             .collect())
     }
 }
@@ -81,7 +85,7 @@ impl Store {
         let tables = tx.data_tables().await?;
         ensure!(
             tx.rows("SELECT id FROM tenants LIMIT 1", &[]).await?.is_empty(),
-            "the database is not empty: restore into a new one"
+            "the database is not empty: use a new one"
         );
         for line in lines {
             let (table, fields): (String, Map<String, Json>) = serde_json::from_str(&line?)?;

@@ -7,7 +7,10 @@ mod database;
 mod db;
 mod dump;
 mod events;
+mod hints;
+mod holds;
 mod journal;
+mod membership;
 mod outbox;
 mod queue;
 mod records;
@@ -16,7 +19,7 @@ mod runs;
 mod schema;
 mod secrets;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod vault;
 
 use std::fs::{File, OpenOptions, TryLockError};
@@ -27,8 +30,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 pub use database::Database;
-pub use db::{Db, is_conflict};
+pub use db::{Db, is_conflict, is_outage};
+pub use hints::Topic;
+pub use holds::Hold;
 pub use journal::Fact;
+use membership::Tenure;
 pub use records::Record;
 pub use schema::{CORE, MIGRATIONS, Migration, MigrationState, Schema};
 use sqlx::any::AnyPoolOptions;
@@ -36,15 +42,10 @@ use sqlx::{AnyConnection, AnyPool, Connection, Executor};
 use tokio::sync::{Mutex, watch};
 pub use vault::Vault;
 
-#[derive(Clone, Copy)]
-pub enum Topic {
-    Queue,
-    Outbox,
-    /// A run's log has grown, or the run has ended.
-    Progress,
-    Apps,
-    Events,
-}
+/// How long a database that is away is waited for.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// So that a node that is paused in a transaction does not keep its rows from the others.
+const BEGIN_SHARED: &str = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '8s'";
 
 #[derive(Clone)]
 pub struct Store {
@@ -52,7 +53,13 @@ pub struct Store {
     /// SQLite has one writer at a time, so writers queue here and not in its busy loop.
     writers: AnyPool,
     vault: Arc<Vault>,
-    topics: [watch::Sender<()>; 5],
+    /// A connection that a busy pool cannot keep from renewing the lease.
+    heartbeat: AnyPool,
+    topics: hints::Topics,
+    locks: Arc<holds::Locks>,
+    /// Set in the store that [`Self::join`] returns, whose transactions fail once it is over.
+    tenure: Option<Tenure>,
+    latest_tenure: watch::Sender<Option<Tenure>>,
     is_postgres: bool,
     /// A database in memory ends with its last connection.
     _keeper: Option<Arc<Mutex<AnyConnection>>>,
@@ -104,12 +111,17 @@ impl Store {
                 "the database URL must be `sqlite:PATH`, `postgres://USER@HOST/NAME` or `memory`"
             );
         };
+        let is_postgres = url.starts_with("postgres");
         Ok(Self {
+            heartbeat: if is_postgres { pool(1).connect_lazy(url)? } else { writers.clone() },
+            locks: Arc::default(),
+            tenure: None,
+            latest_tenure: Default::default(),
             readers,
             writers,
             vault: Arc::new(vault),
             topics: Default::default(),
-            is_postgres: url.starts_with("postgres"),
+            is_postgres,
             _keeper: keeper,
             _lock: lock,
         })
@@ -122,7 +134,21 @@ impl Store {
 
     /// For writing. Nothing is kept unless [`Db::commit`] is called.
     pub async fn begin(&self) -> Result<Db> {
-        Ok(Db::new(self.clone(), Some(self.writers.begin().await?)))
+        let mut tx = self.begin_unfenced().await?;
+        if let Some(tenure) = &self.tenure {
+            tx.require_member(tenure.node).await?;
+        }
+        Ok(tx)
+    }
+
+    async fn begin_unfenced(&self) -> Result<Db> {
+        let begin = if self.is_postgres { BEGIN_SHARED } else { "BEGIN" };
+        Ok(Db::new(self.clone(), Some(self.writers.begin_with(begin).await?)))
+    }
+
+    /// Whether other nodes can be using the database.
+    pub fn is_shared(&self) -> bool {
+        self.is_postgres
     }
 
     /// Changes some fields of a record, and keeps what others wrote to the rest.
@@ -136,19 +162,10 @@ impl Store {
         tx.commit().await?;
         Ok(record)
     }
-
-    pub fn hint(&self, topic: Topic) {
-        self.topics[topic as usize].send_replace(());
-    }
-
-    /// Signals after each commit that touches `topic`. It is a hint to look again, and no more.
-    pub fn watch(&self, topic: Topic) -> watch::Receiver<()> {
-        self.topics[topic as usize].subscribe()
-    }
 }
 
 fn pool(size: u32) -> AnyPoolOptions {
-    AnyPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(30))
+    AnyPoolOptions::new().max_connections(size).acquire_timeout(PATIENCE)
 }
 
 fn lock_sqlite(path: &Path) -> Result<File> {

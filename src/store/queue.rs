@@ -7,9 +7,9 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 
-use super::columns::Column;
+use super::columns::{Column, text};
 use super::{Db, Topic};
-use crate::model::{Id, Run, Server};
+use crate::model::{Id, Node, Run, Server};
 
 impl Db {
     /// Puts a deployment in the queue of each of its app's servers.
@@ -34,7 +34,7 @@ impl Db {
         self.execute("UPDATE turns SET held = 1 WHERE run_id = $1", &[run.value()]).await
     }
 
-    /// The runs that can start now, with no more than `most_checks` checks running.
+    /// The runs that can start now, with no more than `most_checks` checks running for each node.
     pub async fn startable(&mut self, most_checks: u64) -> Result<Vec<Id<Run>>> {
         let sql = "SELECT (SELECT MIN(run_id) FROM turns WHERE server_id = servers.id) AS value FROM servers
                    WHERE NOT EXISTS (SELECT 1 FROM turns WHERE server_id = servers.id AND held = 1)";
@@ -52,19 +52,31 @@ impl Db {
         runs.sort();
 
         let running = self.count::<Run>("state = 'running' AND kind = 'check'", &[]).await?;
+        let most_checks = most_checks * self.count::<Node>("1 = 1", &[]).await?.max(1);
         let sql = "SELECT id AS value FROM runs
-                   WHERE state = 'pending' AND kind = 'check' AND awaiting_approval = 0 ORDER BY id LIMIT $1";
+                   WHERE state = 'pending' AND kind = 'check' AND awaiting_approval = 0
+                   AND app_id NOT IN (SELECT id FROM apps WHERE node IS NOT NULL AND node NOT IN (SELECT name FROM nodes))
+                   ORDER BY id LIMIT $1";
         runs.extend(
             self.values::<Id<Run>>(sql, &[most_checks.saturating_sub(running).value()]).await?,
         );
         Ok(runs)
     }
 
-    /// The runs that are marked as running, and those that have ended but left things behind.
-    pub async fn unfinished_business(&mut self) -> Result<Vec<Id<Run>>> {
+    /// The runs that are marked as running or have left things behind, that no node is on, and that `node` may work on.
+    pub async fn unfinished_business(&mut self, node: &str) -> Result<Vec<Id<Run>>> {
+        let sql = "SELECT open.id AS value FROM apps JOIN
+                   (SELECT id, app_id FROM runs WHERE state = 'running'
+                    UNION ALL SELECT id, app_id FROM runs WHERE untidy = 1) AS open ON app_id = apps.id
+                   WHERE COALESCE(node, $1) = $1 AND open.id NOT IN (SELECT name FROM leases)";
+        self.values(sql, &[text(node)]).await
+    }
+
+    /// The running runs that have a fact of this name.
+    pub async fn running_with_fact(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
         let sql = "SELECT id AS value FROM runs WHERE state = 'running'
-                   UNION ALL SELECT id FROM runs WHERE untidy = 1";
-        self.values(sql, &[]).await
+                   AND EXISTS (SELECT 1 FROM facts WHERE run_id = runs.id AND name = $1)";
+        self.values(sql, &[text(name)]).await
     }
 
     /// The run that holds the server, and how many wait for it.

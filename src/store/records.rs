@@ -52,6 +52,7 @@ macro_rules! records {
 }
 
 records! {
+    Node in nodes { name, url, place }
     Tenant in tenants { name, allow_private }
     Grant in grants { tenant_id, server_id }
     AuditEntry in audit { tenant_id, actor, action, fields }
@@ -64,11 +65,11 @@ records! {
     DiskReading in disk_readings { tenant_id, server_id, free_megabytes }
     Token in tokens { tenant_id, name, role, expires_at, hash }
     Server in servers {
-        tenant_id, name, ssh, host_key, identity, http_port, https_port, first_port, caddy, route_dir,
+        tenant_id, name, node, swarm, ssh, host_key, identity, http_port, https_port, first_port, caddy, route_dir,
         https,
     }
     App in apps {
-        tenant_id, name, repo, branch, repo_host_key, dir, pipeline_file, domains, tls, network,
+        tenant_id, name, node, repo, branch, repo_host_key, dir, pipeline_file, domains, tls, network,
         forge, poll, env, triggers, strategy, live, secrets_changed_at, first_tip, last_health,
         certificates, public_badge,
     }

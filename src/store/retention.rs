@@ -58,21 +58,27 @@ impl Db {
         .await
     }
 
-    /// The entries in the builder's cache that Cutover's builds are known to have made.
-    pub async fn cache_entries(&mut self) -> Result<Vec<String>> {
-        self.values("SELECT id AS value FROM cache_entries", &[]).await
+    /// The entries in the node's build cache that Cutover's builds are known to have made.
+    pub async fn cache_entries(&mut self, node: &str) -> Result<Vec<String>> {
+        self.values("SELECT id AS value FROM cache_entries WHERE node = $1", &[text(node)]).await
     }
 
-    pub async fn set_cache_entries(&mut self, known: &[String], now: &[String]) -> Result<()> {
+    pub async fn set_cache_entries(
+        &mut self,
+        node: &str,
+        known: &[String],
+        now: &[String],
+    ) -> Result<()> {
         for id in known.iter().filter(|id| !now.contains(id)) {
-            self.execute("DELETE FROM cache_entries WHERE id = $1", &[text(id)]).await?;
-        }
-        for id in now.iter().filter(|id| !known.contains(id)) {
             self.execute(
-                "INSERT INTO cache_entries (id) VALUES ($1) ON CONFLICT DO NOTHING",
-                &[text(id)],
+                "DELETE FROM cache_entries WHERE node = $1 AND id = $2",
+                &[text(node), text(id)],
             )
             .await?;
+        }
+        for id in now.iter().filter(|id| !known.contains(id)) {
+            let sql = "INSERT INTO cache_entries (node, id) VALUES ($1, $2) ON CONFLICT DO NOTHING";
+            self.execute(sql, &[text(node), text(id)]).await?;
         }
         Ok(())
     }

@@ -127,6 +127,10 @@ impl Store {
         states.retain(|state| state.applied.is_none());
         // Noted first: a note of a migration that then fails is ignored, and replaced the next time.
         let mut tx = self.begin().await?;
+        if self.is_postgres {
+            // Nodes that start together would each create the table. sqlx locks for the migrations themselves.
+            tx.execute("SELECT pg_advisory_xact_lock(hashtext('cutover'))::text", &[]).await?;
+        }
         let sql = "CREATE TABLE IF NOT EXISTS _sqlx_batches (
                        extension TEXT NOT NULL, version BIGINT NOT NULL, batch BIGINT NOT NULL, applied_at BIGINT NOT NULL,
                        PRIMARY KEY (extension, version))";

@@ -12,7 +12,7 @@ struct World {
     _dir: tempfile::TempDir,
 }
 
-async fn postgres_database() -> String {
+pub async fn postgres_database() -> String {
     let server = std::env::var("CUTOVER_TEST_POSTGRES")
         .expect("scripts/test starts PostgreSQL for this test");
     let name = format!("store_{}", uuid::Uuid::now_v7().simple());
@@ -306,15 +306,15 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
         tx.put_fact(&runs[1], &Ending::SUCCEEDED).await?;
         tx.trim_runs(&app, 2, Ending::NAME).await?;
         tx.trim::<Delivery, _>(app.entity.id, 4).await?;
-        tx.set_cache_entries(&[], &["a".into(), "b".into()]).await?;
-        tx.set_cache_entries(&["a".into(), "b".into()], &["b".into()]).await
+        tx.set_cache_entries("here", &[], &["a".into(), "b".into()]).await?;
+        tx.set_cache_entries("here", &["a".into(), "b".into()], &["b".into()]).await
     };
     world.write(trim).await.unwrap();
     let mut db = world.store.read();
     assert_eq!(db.all::<Run>().await.unwrap(), [0, 1, 4, 5].map(|kept| runs[kept].clone()));
     assert_eq!(db.run_counts(app.entity.id).await.unwrap(), [(RunState::Pending, 4)]);
     assert_eq!(db.all::<Delivery>().await.unwrap().len(), 4);
-    assert_eq!(db.cache_entries().await.unwrap(), ["b"]);
+    assert_eq!(db.cache_entries("here").await.unwrap(), ["b"]);
 }
 
 async fn a_dump_loads_into_every_kind_of_database_and_takes_a_new_key(world: World) {

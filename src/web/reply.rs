@@ -50,6 +50,7 @@ pub fn explain(problem: &Problem) -> (StatusCode, String) {
         Problem::NotFound(_) => StatusCode::NOT_FOUND,
         Problem::Conflict(_) | Problem::UnpinnedKey { .. } => StatusCode::CONFLICT,
         Problem::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+        Problem::Elsewhere(_) => StatusCode::MISDIRECTED_REQUEST,
         Problem::Outside(_) => StatusCode::BAD_GATEWAY,
         Problem::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
     };

@@ -22,6 +22,7 @@ pub struct Request {
     /// The segments, decoded.
     pub path: Vec<String>,
     pub headers: HeaderMap,
+    raw_path: String,
     query: String,
     /// In a lock only so that a reference to the request can be held across an `await`.
     body: tokio::sync::Mutex<BoxStream<'static, Result<Bytes, warp::Error>>>,
@@ -48,10 +49,10 @@ impl Request {
         let decode = |segment| {
             percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into_owned()
         };
-        let path =
-            path.as_str().split('/').filter(|segment| !segment.is_empty()).map(decode).collect();
+        let raw_path = path.as_str().to_owned();
+        let path = raw_path.split('/').filter(|segment| !segment.is_empty()).map(decode).collect();
         let body = body.map_ok(|mut chunk| chunk.copy_to_bytes(chunk.remaining())).boxed();
-        Self { method, path, headers, query, body: body.into() }
+        Self { method, path, raw_path, headers, query, body: body.into() }
     }
 
     pub fn not_found(&self) -> Problem {
@@ -88,6 +89,11 @@ impl Request {
     /// The path and the query.
     pub fn target(&self) -> String {
         format!("/{}{}", self.path.join("/"), self.query_suffix())
+    }
+
+    /// The same, as they were sent.
+    pub fn raw_target(&self) -> String {
+        format!("{}{}", self.raw_path, self.query_suffix())
     }
 
     pub fn parameter<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<Option<T>> {
@@ -135,12 +141,11 @@ impl Request {
         tokio::time::timeout(BODY_TIME, read).await.map_err(too_slow)?
     }
 
-    /// No body is the same as `{}`.
-    pub async fn json<T: DeserializeOwned>(&mut self) -> Result<T> {
+    /// What the body says, and its bytes. No body is the same as `{}`.
+    pub async fn json<T: DeserializeOwned>(&mut self) -> Result<(T, Bytes)> {
         let body = self.bytes(LARGEST_JSON).await?;
-        let body = if body.trim_ascii().is_empty() { &b"{}"[..] } else { &body };
-        serde_json::from_slice(body).map_err(|error| {
-            text::shorten(&format!("the body cannot be read: {error}"), 600).into()
-        })
+        let json = if body.trim_ascii().is_empty() { &b"{}"[..] } else { &body };
+        let unreadable = |error| text::shorten(&format!("the body cannot be read: {error}"), 600);
+        Ok((serde_json::from_slice(json).map_err(unreadable)?, body))
     }
 }

@@ -30,7 +30,7 @@ pub async fn attend(adapters: Arc<Adapters>) {
             }
         }
     };
-    supervise(&adapters.store, |app| app.live.filter(has_work), task).await;
+    supervise(&adapters, |app| app.live.filter(has_work), task).await;
 }
 
 async fn see_through(adapters: &Adapters, app: Id<App>) -> Result<()> {
@@ -75,7 +75,7 @@ async fn change(
     next: Live,
 ) -> Result<()> {
     let _held = loop {
-        let held = adapters.hold(app).await;
+        let held = adapters.store.hold(app).await?;
         if adapters.store.read().deployments_in(app, RunState::Running).await?.is_empty() {
             break held;
         }

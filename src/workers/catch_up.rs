@@ -23,7 +23,7 @@ pub async fn watch(adapters: Arc<Adapters>) {
     let (room, started) = (Arc::new(Semaphore::new(MOST_AT_ONCE)), Timestamp::now());
     let key =
         |app: &App| (app.poll.is_some() || app.entity.created_at < started).then_some(app.poll);
-    supervise(&adapters.store, key, |app| {
+    supervise(&adapters, key, |app| {
         keep_up(adapters.clone(), room.clone(), app.entity.id, app.poll)
     })
     .await;

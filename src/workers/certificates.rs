@@ -82,8 +82,11 @@ async fn check(target: &Target<'_>, domain: &str, before: Option<&Certificate>) 
     let mut seen = read().await;
     // A reload can cost requests, so there is one for each certificate, and not one at each look.
     if seen.as_ref().is_ok_and(is_overdue) && before.is_none_or(|before| before.problem.is_none()) {
-        let _held = target.adapters.hold(target.server.entity.id).await;
-        if let Err(error) = target.router.reload().await {
+        let reload = async {
+            let _held = target.adapters.store.hold(target.server.entity.id).await?;
+            target.router.reload().await
+        };
+        if let Err(error) = reload.await {
             tracing::warn!("cannot have Caddy on {} renew {domain}: {error:#}", target.server.name);
         }
     }

@@ -7,14 +7,15 @@ use anyhow::Result;
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
-use super::{Worker, WorkerContext};
+use super::{Worker, WorkerContext, for_each};
 use crate::model::{
-    App, Artifact, AuditEntry, Delivery, DiskReading, Happening, HealthResult, Period, Reading,
-    Release, Run, RuntimeKind, Timestamp,
+    App, Artifact, AuditEntry, Delivery, DiskReading, Happening, HealthResult, Node, Period,
+    Reading, Release, Run, RuntimeKind, Timestamp,
 };
 use crate::runtime::builder::{self, Trace};
+use crate::runtime::job;
 use crate::stages::{Adapters, each};
-use crate::store::Fact;
+use crate::store::{Db, Fact};
 
 const DAY: u64 = 24 * 3600;
 const HEALTH_RESULTS: u32 = 1000;
@@ -70,14 +71,21 @@ impl Worker for GarbageCollector {
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
         let (adapters, keep) = (&*context.adapters, context.retention);
-        let apps = context.for_each_app(|app| collect_app(adapters, app, keep)).await;
-        let mut tx = adapters.store.begin().await?;
-        tx.delete_older::<Happening>(ago(keep.keep_history)).await?;
-        tx.delete_older::<AuditEntry>(ago(keep.keep_history)).await?;
-        tx.delete_older::<Reading>(ago(keep.keep_readings)).await?;
-        tx.delete_older::<DiskReading>(ago(keep.keep_readings)).await?;
-        tx.commit().await?;
-        let collected = remove_copies(adapters).await.and(apps);
+        // Any node may have built any app.
+        let apps = adapters.store.read().all::<App>().await?;
+        let apps = for_each(apps, |app| collect_app(adapters, app, keep)).await;
+        if adapters.leads {
+            let mut tx = adapters.store.begin().await?;
+            tx.delete_older::<Happening>(ago(keep.keep_history)).await?;
+            tx.delete_older::<AuditEntry>(ago(keep.keep_history)).await?;
+            tx.delete_older::<Reading>(ago(keep.keep_readings)).await?;
+            tx.delete_older::<DiskReading>(ago(keep.keep_readings)).await?;
+            tx.commit().await?;
+        }
+        let mut collected = remove_copies(adapters).await.and(apps);
+        if adapters.store.is_shared() {
+            collected = collected.and(remove_jobs(adapters).await);
+        }
 
         let mut pruned_at = self.pruned_at.lock().await;
         if pruned_at.is_some_and(|at| at.elapsed() < PRUNE_INTERVAL.min(keep.keep_cache.0)) {
@@ -92,7 +100,7 @@ impl Worker for GarbageCollector {
 async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<()> {
     let mut tx = adapters.store.begin().await?;
     let app = tx.lock(app.entity.id).await?;
-    let began = crate::model::Id::<Run>::generate();
+    let (began, tends) = (crate::model::Id::<Run>::generate(), adapters.tends(&app.node));
     let mut unfinished = tx.unfinished_runs().await?;
     unfinished.retain(|run| run.app_id == app.entity.id);
     let releases: Vec<Release> = tx.owned(app.entity.id).await?;
@@ -117,20 +125,16 @@ async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<(
     // An image that was adopted has no label of ours, so only its release shows whose tag it is.
     let mut dropped = Vec::new();
     for release in &releases {
-        if is_deploying || wanted.contains(&release.version) {
+        if !tends || is_deploying || wanted.contains(&release.version) {
             kept.insert(release.artifact.tag.clone());
         } else {
             tx.delete(release.entity.id).await?;
             dropped.push(release.artifact.tag.clone());
         }
     }
-    if let Some(live) = app.live.filter(|_| !is_deploying) {
-        tx.forget_retired(app.entity.id, live.standby.map_or(live.since, |standby| standby.since))
-            .await?;
+    if tends {
+        trim_history(&mut tx, &app, keep, is_deploying).await?;
     }
-    tx.trim_runs(&app, keep.keep_runs, Trace::NAME).await?;
-    tx.trim::<Delivery, _>(app.entity.id, keep.keep_runs).await?;
-    tx.trim::<HealthResult, _>(app.entity.id, HEALTH_RESULTS).await?;
     tx.commit().await?;
 
     // An artifact is named after its run, so one from a run that came later is known to be none of this.
@@ -138,7 +142,7 @@ async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<(
         |tag: &String| !kept.contains(tag) && Artifact::run_of(tag).is_some_and(|run| run < began);
     let kinds: HashSet<RuntimeKind> =
         releases.iter().map(|release| release.service.runtime).collect();
-    let servers = adapters.servers_of(app.entity.id).await?;
+    let servers = if tends { adapters.servers_of(app.entity.id).await? } else { Vec::new() };
     let (app, kinds, dropped) = (&app, &kinds, &dropped);
     let swept = each(&servers, |(server, _)| async move {
         for kind in kinds {
@@ -169,6 +173,30 @@ async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<(
         builder.untag(&tag).await?;
     }
     swept.map(drop)
+}
+
+async fn trim_history(tx: &mut Db, app: &App, keep: Retention, is_deploying: bool) -> Result<()> {
+    if let Some(live) = app.live.filter(|_| !is_deploying) {
+        tx.forget_retired(app.entity.id, live.standby.map_or(live.since, |standby| standby.since))
+            .await?;
+    }
+    tx.trim_runs(app, keep.keep_runs, Trace::NAME).await?;
+    tx.trim::<Delivery, _>(app.entity.id, keep.keep_runs).await?;
+    tx.trim::<HealthResult, _>(app.entity.id, HEALTH_RESULTS).await
+}
+
+/// The jobs that this node had begun for runs that another has since finished.
+async fn remove_jobs(adapters: &Adapters) -> Result<()> {
+    let builder = adapters.fleet.builder().engine().await?;
+    let jobs = job::names(&builder).await?;
+    let unfinished = adapters.store.read().unfinished_runs().await?;
+    for name in jobs
+        .iter()
+        .filter(|name| unfinished.iter().all(|run| !name.contains(&run.entity.id.to_string())))
+    {
+        job::clear(&builder, name).await?;
+    }
+    Ok(())
 }
 
 /// Checkouts of runs that have ended, and mirrors that nothing has fetched into for a month.
@@ -206,20 +234,26 @@ async fn remove_copies(adapters: &Adapters) -> Result<()> {
 }
 
 async fn prune_cache(adapters: &Adapters, keep: Period) -> Result<()> {
-    let mut db = adapters.store.read();
-    let (runs, known) = (db.runs_with_fact(Trace::NAME).await?, db.cache_entries().await?);
+    let (mut db, node) = (adapters.store.read(), &adapters.node);
+    let (known, nodes) = (db.cache_entries(node).await?, db.all::<Node>().await?);
+    let (mut runs, mut traces) = (Vec::new(), Vec::new());
+    for run in db.runs_with_fact(Trace::NAME).await? {
+        let is_for_another = |trace: &Trace| {
+            trace.node != *node && nodes.iter().any(|other| other.name == trace.node)
+        };
+        if let Some(trace) = db.fact(run).await?.filter(|trace| !is_for_another(trace)) {
+            runs.push(run);
+            traces.push(trace);
+        }
+    }
     if runs.is_empty() && known.is_empty() {
         return Ok(());
-    }
-    let mut traces = Vec::new();
-    for run in &runs {
-        traces.extend(db.fact::<Trace>(*run).await?);
     }
     let left =
         builder::prune_cache(&adapters.fleet.builder().engine().await?, &known, &traces, ago(keep))
             .await?;
     let mut tx = adapters.store.begin().await?;
-    tx.set_cache_entries(&known, &left).await?;
+    tx.set_cache_entries(node, &known, &left).await?;
     for run in runs {
         tx.delete_fact(run, Trace::NAME).await?;
     }

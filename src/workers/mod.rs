@@ -23,14 +23,19 @@ use futures_util::{FutureExt, StreamExt, stream};
 pub use scheduler::work;
 use tokio_util::sync::CancellationToken;
 
-use crate::model::App;
+use crate::model::{App, Server};
 use crate::stages::Adapters;
 use crate::store::Database;
 
 /// How many apps a worker deals with at once.
 const MOST_AT_ONCE: usize = 8;
 
-/// Something that `serve` does again and again. An error or a panic ends only that one run.
+/// The workers that each node has, for its own machine. The leader's also look after the other
+/// servers, and every other worker runs only there.
+const ON_EVERY_NODE: [&str; 7] =
+    ["reconciler", "health", "telemetry", "gc", "certificates", "catch-up", "watch"];
+
+/// Something that `serve` does again and again, on one node. An error or a panic ends only that one run.
 #[async_trait]
 pub trait Worker: Send + Sync {
     fn name(&self) -> &'static str;
@@ -60,20 +65,34 @@ impl WorkerContext {
         self.stop.cancelled().await;
     }
 
-    /// Does `work` for every app. One app's error keeps none of the others from its turn.
+    /// Does `work` for every app that this node looks after.
     async fn for_each_app<F: Future<Output = Result<()>>>(
         &self,
         work: impl Fn(App) -> F,
     ) -> Result<()> {
-        let named = |app: App| {
-            let name = app.name.clone();
-            work(app).map(|done| done.map_err(|error| error.context(name)))
-        };
-        let apps = self.adapters.store.read().all::<App>().await?;
-        let done: Vec<_> =
-            stream::iter(apps).map(named).buffer_unordered(MOST_AT_ONCE).collect().await;
-        done.into_iter().collect()
+        let mut apps = self.adapters.store.read().all::<App>().await?;
+        apps.retain(|app| self.adapters.tends(&app.node));
+        for_each(apps, work).await
     }
+
+    async fn servers(&self) -> Result<Vec<Server>> {
+        let mut servers = self.adapters.store.read().all::<Server>().await?;
+        servers.retain(|server| self.adapters.tends(&server.node));
+        Ok(servers)
+    }
+}
+
+/// One app's error keeps none of the others from its turn.
+async fn for_each<F: Future<Output = Result<()>>>(
+    apps: Vec<App>,
+    work: impl Fn(App) -> F,
+) -> Result<()> {
+    let named = |app: App| {
+        let name = app.name.clone();
+        work(app).map(|done| done.map_err(|error| error.context(name)))
+    };
+    let done: Vec<_> = stream::iter(apps).map(named).buffer_unordered(MOST_AT_ONCE).collect().await;
+    done.into_iter().collect()
 }
 
 /// A worker that waits for its work, and can be cut off at any point.

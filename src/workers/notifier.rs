@@ -27,7 +27,9 @@ pub async fn deliver(adapters: Arc<Adapters>) {
             tasks.retain(|id, _| webhooks.iter().any(|webhook| webhook.entity.id == *id));
             for id in webhooks.iter().map(|webhook| webhook.entity.id) {
                 tasks.entry(id).or_insert_with(|| {
-                    AbortOnDropHandle::new(tokio::spawn(serve(adapters.clone(), id)))
+                    AbortOnDropHandle::new(tokio::spawn(
+                        adapters.store.while_member(serve(adapters.clone(), id)),
+                    ))
                 });
             }
         }

@@ -36,9 +36,11 @@ pub async fn deliver(adapters: Arc<Adapters>) {
             Ok(names) => {
                 for name in names {
                     let lane = Lane { adapters: adapters.clone(), name: name.clone() };
-                    lanes
-                        .entry(name)
-                        .or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(lane.work())));
+                    lanes.entry(name).or_insert_with(|| {
+                        AbortOnDropHandle::new(tokio::spawn(
+                            adapters.store.while_member(lane.work()),
+                        ))
+                    });
                 }
             }
             Err(error) => tracing::error!("cannot read the outbox: {error:#}"),

@@ -6,18 +6,20 @@ use std::time::Duration;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::model::{App, Id};
-use crate::store::{Store, Topic};
+use crate::stages::Adapters;
+use crate::store::Topic;
 
 const RETRY: Duration = Duration::from_secs(5);
 
 /// Keeps a task going for each app that has a `key`. A new key replaces the task.
 pub async fn supervise<K: PartialEq, F>(
-    store: &Store,
+    adapters: &Adapters,
     key: impl Fn(&App) -> Option<K>,
     task: impl Fn(&App) -> F,
 ) where
     F: Future<Output = ()> + Send + 'static,
 {
+    let store = &adapters.store;
     let mut hints = store.watch(Topic::Apps);
     let mut tasks = HashMap::<Id<App>, (K, AbortOnDropHandle<()>)>::new();
     loop {
@@ -26,12 +28,11 @@ pub async fn supervise<K: PartialEq, F>(
             continue;
         };
         let mut earlier = std::mem::take(&mut tasks);
-        for (app, key) in apps.iter().filter_map(|app| Some((app, key(app)?))) {
+        let tended = apps.iter().filter(|app| adapters.tends(&app.node));
+        for (app, key) in tended.filter_map(|app| Some((app, key(app)?))) {
             let kept = earlier.remove(&app.entity.id).filter(|(known, _)| *known == key);
-            tasks.insert(
-                app.entity.id,
-                kept.unwrap_or_else(|| (key, AbortOnDropHandle::new(tokio::spawn(task(app))))),
-            );
+            let start = || AbortOnDropHandle::new(tokio::spawn(store.while_member(task(app))));
+            tasks.insert(app.entity.id, kept.unwrap_or_else(|| (key, start())));
         }
         drop(earlier);
         hints.changed().await.ok();

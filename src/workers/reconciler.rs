@@ -8,9 +8,9 @@ use async_trait::async_trait;
 
 use super::{Worker, WorkerContext};
 use crate::host::{Output, ProcessLog};
-use crate::model::{App, Happening, Seat, Server};
+use crate::model::{App, Happening, Release, Seat, Server};
 use crate::stages::mask::Mask;
-use crate::stages::{Adapters, Steady, Target, each};
+use crate::stages::{ARRANGING, Adapters, Steady, Target, each};
 
 pub struct Reconciler;
 
@@ -26,9 +26,8 @@ impl Worker for Reconciler {
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
         let adapters = &*context.adapters;
-        let servers = adapters.store.read().all::<Server>().await?;
-        let routers = each(&servers, |server| mend_router(adapters, server)).await;
-        context.for_each_app(|app| mend_app(adapters, app)).await.and(routers.map(drop))
+        let routers = mend_routers(adapters, &context.servers().await?).await;
+        context.for_each_app(|app| mend_app(adapters, app)).await.and(routers)
     }
 }
 
@@ -46,9 +45,16 @@ impl Output for Repairs {
     }
 }
 
-async fn mend_router(adapters: &Adapters, server: &Server) -> Result<()> {
+async fn mend_routers(adapters: &Adapters, servers: &[Server]) -> Result<()> {
+    if servers.is_empty() {
+        return Ok(());
+    }
     // An app that is being added is in the database a moment before it is in Caddy, and that is no drift.
-    let Ok(_alone) = adapters.arranging.try_read() else { return Ok(()) };
+    let Some(_alone) = adapters.store.try_hold(ARRANGING).await? else { return Ok(()) };
+    each(servers, |server| mend_router(adapters, server)).await.map(drop)
+}
+
+async fn mend_router(adapters: &Adapters, server: &Server) -> Result<()> {
     let repairs = Repairs::default();
     adapters.publish(server, &repairs).await.map_err(|error| error.context(server.name.clone()))?;
     let repairs = repairs.0.into_inner().unwrap_or_default();
@@ -90,6 +96,21 @@ async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
 /// too, and then stop what is left over.
 async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<String>) -> Result<()> {
     let (crew, seats, app) = (target.crew(&steady.release).await?, steady.seats(), &steady.app);
+    if let Some((swarm, slot)) = target.server.swarm.as_ref().zip(app.live_slot()) {
+        crew.announce_port(slot).await?;
+        // A machine that was down during the upload, or has joined since, may be given a task at any time.
+        let Release { artifact, service, .. } = &steady.release;
+        if swarm.registry.is_none()
+            && let Err(error) =
+                crew.runtime.receive(app, artifact, service, &Repairs::default()).await
+        {
+            tracing::warn!(
+                app = app.name,
+                "not every machine of {} has the image: {error:#}",
+                target.server.name
+            );
+        }
+    }
     let (fallen, how): (Vec<Seat>, Vec<_>) = crew.fallen(&seats).await?.into_iter().unzip();
     drift.extend(fallen.iter().zip(how).map(|(seat, how)| format!("{seat} {how}")));
     let steer = async |down: &[Seat]| {

@@ -7,13 +7,19 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use tokio::task::JoinSet;
 
-use super::{Worker, WorkerContext};
+use super::{ON_EVERY_NODE, Worker, WorkerContext};
 use crate::model::Timestamp;
 
 /// Works until the context's `stop`, and then until the runs that are under way have ended.
 pub async fn work(workers: Vec<(Arc<dyn Worker>, Duration)>, context: WorkerContext) {
-    let repeated = |(worker, interval)| repeat(worker, interval, context.clone());
-    workers.into_iter().map(repeated).collect::<JoinSet<_>>().join_all().await;
+    let adapters = &context.adapters;
+    let is_here = |(worker, _): &(Arc<dyn Worker>, _)| {
+        adapters.leads || ON_EVERY_NODE.contains(&worker.name())
+    };
+    let repeated =
+        |(worker, interval)| adapters.store.while_member(repeat(worker, interval, context.clone()));
+    adapters.forget_workers();
+    workers.into_iter().filter(is_here).map(repeated).collect::<JoinSet<_>>().join_all().await;
 }
 
 async fn repeat(worker: Arc<dyn Worker>, interval: Duration, context: WorkerContext) {
@@ -77,9 +83,9 @@ mod tests {
     #[tokio::test]
     async fn a_worker_outlives_its_errors_and_panics_and_a_zero_interval_runs_once() {
         let store = Store::open("memory", Vault::new(&"0".repeat(64)).unwrap()).await.unwrap();
-        let fleet = Box::new(Machines::new(store.clone(), "", "".into(), None));
-        let adapters =
-            Arc::new(Adapters::new(store, fleet, Parts::default(), "".as_ref(), String::new()));
+        let fleet = Arc::new(Machines::new(store.clone(), "", "", "".into(), None));
+        let adapters = Adapters::new(store.clone(), fleet, Parts::default(), "".as_ref(), "", "")
+            .under(&store, true);
         let workers =
             ["once", "often"].map(|name| Arc::new(Erratic(name, 0.into())) as Arc<dyn Worker>);
         let context = WorkerContext {

@@ -51,7 +51,7 @@ impl Worker for Telemetry {
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
         let (adapters, mut last) = (&*context.adapters, self.0.lock().await);
-        let servers = adapters.store.read().all::<Server>().await?;
+        let servers = context.servers().await?;
         let taken = join_all(servers.iter().map(|server| {
             take(adapters, server, last.places.get(&server.entity.id).copied().flatten())
         }))

@@ -19,8 +19,7 @@ fn run_caddy(cutover: &Cutover, binary: &str, admin: &str) -> Process {
 
 fn run_caddyfile(cutover: &Cutover, binary: &str, caddyfile: String) -> Process {
     cutover.file("Caddyfile", caddyfile);
-    let mut caddy =
-        Command::new(Path::new(&std::env::var("CUTOVER_TEST_TOOLS").unwrap()).join(binary));
+    let mut caddy = Command::new(tool(binary));
     caddy
         .arg("run")
         .current_dir(cutover.path(""))

@@ -35,10 +35,7 @@ impl Pebble {
         }});
         cutover.file("pebble.json", config.to_string());
         let spawn = |name: &str, arguments: String| {
-            let mut command = Command::new(format!(
-                "{}/pebble/usr/bin/{name}",
-                std::env::var("CUTOVER_TEST_TOOLS").unwrap()
-            ));
+            let mut command = Command::new(tool("pebble/usr/bin").join(name));
             command
                 .args(arguments.split(' '))
                 .current_dir(&dir)

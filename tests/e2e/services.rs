@@ -78,10 +78,7 @@ fn private_base_images_and_ready_images_take_a_registry_login() {
     cutover.file("registry.yml", format!(
         "version: 0.1\nstorage: {{filesystem: {{rootdirectory: registry}}}}\nhttp: {{addr: '127.0.0.1:{port}'}}\nauth: {{htpasswd: {{realm: test, path: htpasswd}}}}"
     ));
-    let mut registry = Command::new(
-        Path::new(&std::env::var("CUTOVER_TEST_TOOLS").unwrap())
-            .join("registry/usr/bin/docker-registry"),
-    );
+    let mut registry = Command::new(tool("registry/usr/bin/docker-registry"));
     let _registry = Process(
         registry
             .args(["serve", "registry.yml"])

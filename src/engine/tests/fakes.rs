@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
 
-use crate::host::docker::Builder;
+use crate::host::docker::{Builder, Engine};
 use crate::host::{Address, Connection, Host, Input, Output, Sink};
 use crate::model::*;
 use crate::pipeline::{self, Step};
@@ -27,13 +27,17 @@ pub enum Trouble {
     Crash,
 }
 
-/// All that is outside Cutover, and so outlives a crash. It holds one app on one server.
+/// All that is outside Cutover, and so outlives a crash. Apps are told apart by name.
 #[derive(Clone, Default)]
 pub struct World {
     /// Each with its port and version.
-    pub instances: HashMap<Seat, (u16, u32)>,
-    pub enabled: HashSet<Seat>,
-    pub route: Route,
+    pub instances: HashMap<(String, Seat), (u16, u32)>,
+    pub enabled: HashSet<(String, Seat)>,
+    /// Each with the latest fence that it was written with.
+    pub routes: HashMap<String, (Route, Option<u64>)>,
+    pub late_switches: usize,
+    /// The app and the run, at each start and end of a stage.
+    pub visits: Vec<(String, Id<Run>)>,
     pub artifacts: HashSet<String>,
     pub migrations: HashSet<Id<Run>>,
     pub migrations_begun: usize,
@@ -53,6 +57,14 @@ pub struct Fake {
     /// Asks the test for a cancel or a crash.
     pub requests: mpsc::UnboundedSender<(Trouble, tokio::sync::oneshot::Sender<()>)>,
     pub pipeline: String,
+    /// The images on this life's own builder.
+    pub built: Arc<Mutex<HashSet<String>>>,
+    /// Called before an `upload` and before a `switch` lands. Unless it returns `true`, that never does.
+    pub goes_on: Arc<dyn Fn(&str) -> bool + Send + Sync>,
+}
+
+fn key(instance: &Instance) -> (String, Seat) {
+    (instance.app.name.clone(), instance.seat.clone())
 }
 
 impl Fake {
@@ -65,8 +77,9 @@ impl Fake {
             let mut world = self.world();
             let point = format!("{}/{event}", world.stage);
             if world
-                .route
-                .ports()
+                .routes
+                .values()
+                .flat_map(|(route, _)| route.ports())
                 .any(|port| world.instances.values().all(|(used, _)| *used != port))
             {
                 world.losses.push(point.clone());
@@ -87,6 +100,12 @@ impl Fake {
             None => {}
         }
         Ok(())
+    }
+
+    async fn approach(&self, what: &str) {
+        if !(self.goes_on)(what) {
+            std::future::pending::<()>().await;
+        }
     }
 
     async fn change(&self, event: &str, change: impl FnOnce(&mut World)) -> Result<()> {
@@ -125,10 +144,17 @@ impl Stage for Fake {
             )));
         }
         let tag = Artifact::tag_for(&context.app, &context.run);
+        self.built.lock().unwrap().insert(tag.clone());
         context
             .remember(&Artifact { tag, exposed_ports: vec![80], architecture: String::new() })
             .await
             .map(|()| Outcome::Done)
+    }
+
+    async fn is_lost(&self, context: &Context) -> Result<bool> {
+        let is_here =
+            self.built.lock().unwrap().contains(&Artifact::tag_for(&context.app, &context.run));
+        Ok(context.step.uses == "build" && !is_here && context.wants_workspace().await?)
     }
 }
 
@@ -138,7 +164,11 @@ struct Spy(Fake, Arc<dyn Stage>);
 impl Stage for Spy {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         self.0.change("before", |world| world.stage = context.step.name.clone()).await?;
+        let visit =
+            || self.0.world().visits.push((context.app.name.clone(), context.run.entity.id));
+        visit();
         let outcome = self.1.run(context).await?;
+        visit();
         self.0.pass("after").await.map(|()| outcome)
     }
 
@@ -154,6 +184,10 @@ impl Stage for Spy {
     async fn tidy(&self, context: &Context) -> Result<()> {
         self.0.world().stage = format!("tidy {}", context.step.name);
         self.1.tidy(context).await
+    }
+
+    async fn is_lost(&self, context: &Context) -> Result<bool> {
+        self.1.is_lost(context).await
     }
 
     fn nature(&self, step: &Step) -> Nature {
@@ -173,6 +207,10 @@ impl Fleet for Fake {
 
     fn router(&self, _: &Server) -> Result<Box<dyn Router>> {
         Ok(Box::new(self.clone()))
+    }
+
+    async fn docker(&self, _: &Server) -> Result<Engine> {
+        no()
     }
 
     fn builder(&self) -> Builder {
@@ -247,6 +285,10 @@ impl Runtime for Fake {
         _: &Service,
         _: &dyn Output,
     ) -> Result<()> {
+        self.approach("upload").await;
+        let is_at_hand = self.built.lock().unwrap().contains(&artifact.tag)
+            || self.world().artifacts.contains(&artifact.tag);
+        assert!(is_at_hand, "{} is on another builder", artifact.tag);
         self.change("receive", |world| world.artifacts.extend([artifact.tag.clone()])).await
     }
 
@@ -280,25 +322,25 @@ impl Runtime for Fake {
     async fn start(&self, Launch { instance, release, .. }: &Launch) -> Result<()> {
         assert!(self.world().artifacts.contains(&release.artifact.tag));
         // Replacing an instance leaves its port empty for a moment.
-        self.change("empty", |world| world.instances.retain(|seat, _| seat != instance.seat))
+        self.change("empty", |world| world.instances.retain(|held, _| *held != key(instance)))
             .await?;
         self.change("start", |world| {
-            world
-                .instances
-                .extend([(instance.seat.clone(), (instance.port.unwrap(), release.version))])
+            world.instances.extend([(key(instance), (instance.port.unwrap(), release.version))])
         })
         .await
     }
 
-    async fn enable(&self, _: &App, seats: &[Seat], at_boot: bool) -> Result<()> {
+    async fn enable(&self, app: &App, seats: &[Seat], at_boot: bool) -> Result<()> {
         let mut world = self.world();
-        world.enabled.retain(|seat| !seats.contains(seat));
-        world.enabled.extend(seats.iter().filter(|_| at_boot).cloned());
+        world.enabled.retain(|(name, seat)| *name != app.name || !seats.contains(seat));
+        world
+            .enabled
+            .extend(seats.iter().filter(|_| at_boot).map(|seat| (app.name.clone(), seat.clone())));
         Ok(())
     }
 
     async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
-        let is_up = self.world().instances.contains_key(instance.seat);
+        let is_up = self.world().instances.contains_key(&key(&instance));
         Ok(if is_up {
             Condition::Running { restarts: 0 }
         } else {
@@ -307,7 +349,7 @@ impl Runtime for Fake {
     }
 
     async fn seats(&self, _: &App) -> Result<Vec<Seat>> {
-        Ok(self.world().instances.keys().cloned().collect())
+        no()
     }
 
     async fn own_address(&self, _: Instance<'_>) -> Result<Address> {
@@ -323,12 +365,13 @@ impl Runtime for Fake {
     }
 
     async fn stop(&self, instance: Instance<'_>, _: Duration) -> Result<()> {
-        self.change("stop", |world| world.instances.retain(|seat, _| seat != instance.seat)).await
+        self.change("stop", |world| world.instances.retain(|held, _| *held != key(&instance))).await
     }
 
     async fn remove(&self, instance: Instance<'_>) -> Result<()> {
-        self.world().enabled.remove(instance.seat);
-        self.change("remove", |world| world.instances.retain(|seat, _| seat != instance.seat)).await
+        self.world().enabled.remove(&key(&instance));
+        self.change("remove", |world| world.instances.retain(|held, _| *held != key(&instance)))
+            .await
     }
 
     async fn erase(&self, _: &App, _: bool) -> Result<()> {
@@ -342,25 +385,35 @@ impl Router for Fake {
         Ok(Switching::ByFile)
     }
 
-    async fn point(&self, _: &str, route: Option<&Route>) -> Result<()> {
-        self.change("route", |world| world.route = route.cloned().unwrap_or_default()).await
+    async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {
+        self.approach("switch").await;
+        if self.world().routes.get(app).is_some_and(|(_, latest)| fence < *latest) {
+            self.world().late_switches += 1;
+            bail!("another node has switched it since");
+        }
+        self.change("route", |world| world.routes.extend([(app.into(), (route.clone(), fence))]))
+            .await
     }
 
-    async fn route(&self, _: &str) -> Result<Route> {
-        Ok(self.world().route.clone())
+    async fn forget(&self, _: &str) -> Result<()> {
+        no()
     }
 
-    async fn in_flight(&self, _: &[u16]) -> Result<u64> {
+    async fn route(&self, app: &str) -> Result<Route> {
+        Ok(self.world().routes.get(app).cloned().unwrap_or_default().0)
+    }
+
+    async fn in_flight(&self, _: &[Address]) -> Result<u64> {
         Ok(0)
     }
 
+    async fn aim(&self, _: &str, _: Slot, _: u16) -> Result<()> {
+        no()
+    }
+
     async fn samples(&self, _: &mut Option<u64>) -> Result<Vec<Sample>> {
-        Ok(self
-            .world()
-            .route
-            .ports()
-            .map(|port| Sample { port, status: 200, took: Duration::from_millis(10) })
-            .collect())
+        let sample = |port| Sample { port, status: 200, took: Duration::from_millis(10) };
+        Ok(self.world().routes.values().flat_map(|(route, _)| route.ports()).map(sample).collect())
     }
 
     async fn reload(&self) -> Result<()> {

@@ -2,7 +2,7 @@
 //!
 //! A life of Cutover is one Tokio runtime over an SQLite file, and a crash is the end of that runtime.
 
-mod fakes;
+pub mod fakes;
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -84,14 +84,17 @@ impl Scene {
         let fake = Fake {
             world: self.world.clone(),
             requests,
+            built: Arc::default(),
+            goes_on: Arc::new(|_| true),
             pipeline: format!("service: {{strategy: {}, {service}}}", self.strategy),
         };
         let adapters = Adapters::new(
             store.clone(),
-            Box::new(fake.clone()),
+            Arc::new(fake.clone()),
             fake.parts(),
             self.dir.path(),
-            String::new(),
+            "",
+            "",
         );
         if known.is_none() {
             let mut tx = store.begin().await.unwrap();
@@ -110,7 +113,8 @@ impl Scene {
                     if trouble == Trouble::Crash {
                         return None;
                     }
-                    engine.cancel(id).await.unwrap();
+                    cancel(&store, id).await.unwrap();
+                    engine.heed_cancels().await.unwrap();
                     done.send(()).ok();
                 }
                 _ = progress.changed() => {
@@ -151,13 +155,16 @@ impl Scene {
         let (world, seats) =
             (self.world.lock().unwrap(), release.service.seats(app.live_slot().unwrap()));
 
-        let expected = seats
-            .iter()
-            .map(|seat| (seat.clone(), (placement.port(seat).unwrap(), release.version)));
+        let expected = seats.iter().map(|seat| {
+            ((app.name.clone(), seat.clone()), (placement.port(seat).unwrap(), release.version))
+        });
         assert_eq!(world.instances, expected.collect());
         let shares = seats.iter().map(|seat| (placement.port(seat).unwrap(), 128)).collect();
-        assert_eq!(world.route, crate::router::Route { shares, ..Default::default() });
-        assert_eq!(world.enabled, seats.into_iter().collect());
+        assert_eq!(
+            world.routes[&app.name].0,
+            crate::router::Route { shares, ..Default::default() }
+        );
+        assert_eq!(world.enabled, seats.into_iter().map(|seat| (app.name.clone(), seat)).collect());
         assert_eq!(
             (&world.artifacts, world.migrations.len(), &world.losses),
             (&kept, 0, &Vec::new())

@@ -16,9 +16,8 @@ use bollard::models::{
     HostConfigLogConfig, ImageInspect, RestartPolicy, RestartPolicyNameEnum, VolumeCreateRequest,
 };
 use bollard::query_parameters::{
-    CreateContainerOptions, CreateImageOptions, ListContainersOptions, ListImagesOptions,
-    ListVolumesOptions, LogsOptions, RemoveContainerOptions, RemoveImageOptions,
-    RemoveVolumeOptions,
+    CreateContainerOptions, ListContainersOptions, ListImagesOptions, ListVolumesOptions,
+    LogsOptions, RemoveContainerOptions, RemoveImageOptions, RemoveVolumeOptions, TagImageOptions,
 };
 use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
 use bytes::Bytes;
@@ -26,6 +25,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt};
 use http::header::HOST;
 use http::{HeaderValue, Request};
 use http_body_util::BodyExt;
+use serde::de::DeserializeOwned;
 use tokio_util::codec::{FramedRead, LinesCodec};
 use tokio_util::io::StreamReader;
 
@@ -33,7 +33,7 @@ pub use builder::{Builder, Connector};
 pub use registry::Registries;
 pub use transfer::Meter;
 
-use super::{Address, Host, Output};
+use super::{Address, Host};
 use crate::model::App;
 
 /// How long Docker may take to begin an answer.
@@ -199,34 +199,26 @@ impl Engine {
         found(self.api.inspect_image(name).await)
     }
 
-    /// The image, pulled first if the engine lacks it.
-    pub async fn obtain(&self, name: &str, out: &dyn Output) -> Result<ImageInspect> {
-        if let Some(image) = self.image(name).await? {
-            return Ok(image);
-        }
-        let pulled = self.pull(name, out).await;
-        pulled.with_context(|| {
-            format!("the image {name} is not on this machine, and cannot be pulled")
-        })?;
-        self.api.inspect_image(name).await.map_err(plain)
+    pub async fn tag(&self, image: &str, name: &str) -> Result<()> {
+        let (repo, version) = name.rsplit_once(':').context("the tag has no version")?;
+        let options = TagImageOptions { repo: Some(repo.into()), tag: Some(version.into()) };
+        self.api.tag_image(image, Some(options)).await.map_err(plain)
     }
 
-    pub async fn pull(&self, name: &str, out: &dyn Output) -> Result<()> {
-        out.say(&format!("pulling {name}"));
-        // With no tag at all, Docker would pull every tag.
-        let bare = !name.rsplit('/').next().unwrap_or(name).contains([':', '@']);
-        let tag = bare.then(|| "latest".into());
-        let options =
-            CreateImageOptions { from_image: Some(name.into()), tag, ..Default::default() };
-        let request =
-            Request::post(format!("/images/create?{}", serde_urlencoded::to_string(options)?));
-        let request = self
-            .registries
-            .header(name)
-            .into_iter()
-            .fold(request, |request, login| request.header("x-registry-auth", login));
-        let progress = self.messages(request, bollard::body_full(Bytes::new())).await?;
-        progress.try_for_each(|_| async { Ok(()) }).await
+    /// For an answer that bollard's types do not hold all of. `None` if there is no such thing.
+    pub async fn read<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
+        let request = Request::get(path).header(HOST, "docker").body(Vec::new())?;
+        let answer = crate::host::http::fetch(&*self.host, &self.socket, request).await;
+        let answer = answer.map_err(|error| unreachable(&self.socket, &error))?;
+        match answer.status().as_u16() {
+            200 => Ok(Some(
+                serde_json::from_slice(answer.body()).context("cannot read Docker's answer")?,
+            )),
+            404 => Ok(None),
+            _ => {
+                Err(Reported(refusal(String::from_utf8_lossy(answer.body()).trim().into())).into())
+            }
+        }
     }
 
     /// Sends a request that Docker answers with a stream of messages. Once that has begun, errors
@@ -255,8 +247,7 @@ impl Engine {
         Ok(lines.try_filter(|line| std::future::ready(!line.is_empty())).map(move |line| {
             let line = line.context("Docker's answer was cut off")?;
             if !accepted {
-                let refusal = serde_json::from_str::<ErrorResponse>(&line);
-                return Err(Reported(refusal.map_or(line, |refusal| refusal.message)).into());
+                return Err(Reported(refusal(line)).into());
             }
             let message: BuildInfo = serde_json::from_str(&line)?;
             match message.error_detail {
@@ -348,6 +339,10 @@ pub fn found<T>(result: Result<T, Error>) -> Result<Option<T>> {
         Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(None),
         other => other.map(Some).map_err(plain),
     }
+}
+
+fn refusal(answer: String) -> String {
+    serde_json::from_str::<ErrorResponse>(&answer).map_or(answer, |refusal| refusal.message)
 }
 
 fn unreachable(socket: &Address, error: &io::Error) -> io::Error {

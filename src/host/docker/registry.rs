@@ -1,9 +1,18 @@
-//! Logins to image registries.
+//! Image registries: logins, pulling and pushing.
 
 use std::collections::BTreeMap;
 
-use base64::prelude::*;
+use anyhow::{Context, Result};
+use base64::Engine as _;
+use base64::prelude::BASE64_URL_SAFE;
+use bollard::auth::DockerCredentials;
+use bollard::models::ImageInspect;
+use bollard::query_parameters::CreateImageOptions;
+use futures_util::TryStreamExt;
+use http::Request;
 
+use super::{Engine, plain};
+use crate::host::Output;
 use crate::model::{Variables, credential};
 
 const DOCKER_HUB: &str = "docker.io";
@@ -30,16 +39,57 @@ impl Registries {
         self.0.get(Self::canonical(host))
     }
 
-    /// The value of `X-Registry-Auth` for pulling `image`.
-    pub(super) fn header(&self, image: &str) -> Option<String> {
-        let named = image
-            .split_once('/')
-            .map(|(first, _)| first)
-            .filter(|first| first.contains(['.', ':']) || *first == "localhost");
-        let (user, password) = self.login(named.unwrap_or(DOCKER_HUB))?;
-        Some(
-            BASE64_URL_SAFE
-                .encode(serde_json::json!({"username": user, "password": password}).to_string()),
-        )
+    /// The login for the registry that `image` is in.
+    pub fn for_image(&self, image: &str) -> Option<DockerCredentials> {
+        let named = image.split_once('/').map(|(first, _)| first);
+        let host = named
+            .filter(|first| first.contains(['.', ':']) || *first == "localhost")
+            .unwrap_or(DOCKER_HUB);
+        let (user, password) = self.login(host)?.clone();
+        Some(DockerCredentials {
+            username: Some(user),
+            password: Some(password),
+            ..Default::default()
+        })
+    }
+}
+
+impl Engine {
+    /// The image, pulled first if the engine lacks it.
+    pub async fn obtain(&self, name: &str, out: &dyn Output) -> Result<ImageInspect> {
+        if let Some(image) = self.image(name).await? {
+            return Ok(image);
+        }
+        let pulled = self.pull(name, out).await;
+        pulled.with_context(|| {
+            format!("the image {name} is not on this machine, and cannot be pulled")
+        })?;
+        self.api.inspect_image(name).await.map_err(plain)
+    }
+
+    pub async fn pull(&self, name: &str, out: &dyn Output) -> Result<()> {
+        out.say(&format!("pulling {name}"));
+        // With no tag at all, Docker would pull every tag.
+        let bare = !name.rsplit('/').next().unwrap_or(name).contains([':', '@']);
+        let tag = bare.then(|| "latest".into());
+        let options =
+            CreateImageOptions { from_image: Some(name.into()), tag, ..Default::default() };
+        self.exchange(name, format!("/images/create?{}", serde_urlencoded::to_string(options)?))
+            .await
+    }
+
+    /// Gives `image` the further name `name`, and pushes that.
+    pub async fn push(&self, image: &str, name: &str, out: &dyn Output) -> Result<()> {
+        out.say(&format!("pushing {name}"));
+        self.tag(image, name).await?;
+        let (repo, version) = name.rsplit_once(':').context("the tag has no version")?;
+        self.exchange(name, format!("/images/{repo}/push?tag={version}")).await
+    }
+
+    async fn exchange(&self, image: &str, path: String) -> Result<()> {
+        let login = serde_json::to_string(&self.registries.for_image(image).unwrap_or_default())?;
+        let request = Request::post(path).header("x-registry-auth", BASE64_URL_SAFE.encode(login));
+        let progress = self.messages(request, bollard::body_full(Default::default())).await?;
+        progress.try_for_each(|_| async { Ok(()) }).await
     }
 }

@@ -7,13 +7,14 @@ use anyhow::{Context, Result};
 use bollard::query_parameters::PruneBuildOptions;
 use serde::{Deserialize, Serialize};
 
-use crate::host::docker::{Engine, plain};
-use crate::host::http;
+use crate::host::docker::{Engine, Reported, plain};
+
 use crate::model::Timestamp;
 
-/// When a build ran, and its steps as BuildKit names them.
+/// Where and when a build ran, and its steps as BuildKit names them.
 #[derive(Serialize, Deserialize)]
 pub struct Trace {
+    pub node: String,
     pub from: Timestamp,
     pub until: Timestamp,
     pub steps: Vec<String>,
@@ -68,26 +69,13 @@ pub async fn prune_cache(
     traces: &[Trace],
     cutoff: Timestamp,
 ) -> Result<Vec<String>> {
-    // Read by hand, as bollard knows only the newest form of this answer.
-    let request =
-        ::http::Request::get("/v1.44/system/df?type=build-cache").header("host", "docker");
-    let mut answer = http::fetch(&*engine.host, &engine.socket, request.body(Vec::new())?).await?;
-    if answer.status() == 400 {
-        answer = http::fetch(
-            &*engine.host,
-            &engine.socket,
-            ::http::Request::get("/system/df").header("host", "docker").body(Vec::new())?,
-        )
-        .await?;
-    }
-    anyhow::ensure!(
-        answer.status().is_success(),
-        "Docker cannot list its build cache: {}",
-        String::from_utf8_lossy(answer.body()).trim()
-    );
-    let usage: Usage =
-        serde_json::from_slice(answer.body()).context("cannot read the list of the build cache")?;
-    let mut ours = usage.build_cache.unwrap_or_default();
+    // An engine that is too old to list only the cache refuses the version.
+    let usage = match engine.read::<Usage>("/v1.44/system/df?type=build-cache").await {
+        Err(error) if error.is::<Reported>() => engine.read("/system/df").await,
+        read => read,
+    };
+    let usage = usage.context("Docker cannot list its build cache")?;
+    let mut ours = usage.and_then(|usage| usage.build_cache).unwrap_or_default();
     ours.retain(|entry| known.contains(&entry.id) || traces.iter().any(|trace| trace.made(entry)));
     // The newest first, as an entry cannot go while another is built on it.
     ours.sort_by_key(|entry| std::cmp::Reverse(time(&entry.created_at)));

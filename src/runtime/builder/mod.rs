@@ -12,14 +12,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use bollard::models::BuildInfoAux;
-use bollard::query_parameters::{BuildImageOptions, BuilderVersion, TagImageOptions};
+use bollard::query_parameters::{BuildImageOptions, BuilderVersion};
 pub use cache::{Trace, prune_cache};
 use futures_util::StreamExt;
 use progress::Progress;
 use session::Session;
 
 use crate::host::Output;
-use crate::host::docker::{Engine, Reported, plain};
+use crate::host::docker::{Engine, Reported};
 use crate::model::{Artifact, Variables};
 
 pub struct Build {
@@ -120,9 +120,7 @@ pub async fn adopt(
         out.say(&format!("using the copy that is here, as the pull failed: {error:#}"));
     }
     let id = engine.obtain(image, out).await?.id.context("Docker gave the image no id")?;
-    let (repo, version) = tag.rsplit_once(':').context("the tag has no version")?;
-    let options = TagImageOptions { repo: Some(repo.into()), tag: Some(version.into()) };
-    engine.api.tag_image(&id, Some(options)).await.map_err(plain)?;
+    engine.tag(&id, &tag).await?;
     describe(engine, tag).await
 }
 

@@ -1,6 +1,7 @@
 //! `/api/v1`. Every route is a line in one table, from which the OpenAPI document is made too.
 
 mod endpoint;
+mod forward;
 mod openapi;
 mod table;
 
@@ -13,7 +14,7 @@ use warp::reply::Response;
 
 use super::reply;
 use super::request::Request;
-use crate::control::{Control, Result};
+use crate::control::{Control, Problem, Result};
 use crate::model::text;
 
 static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(table::endpoints);
@@ -29,7 +30,8 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         .find_map(|endpoint| Some((endpoint, endpoint.matches(method.as_str(), path)?)));
     let (endpoint, names) = found.ok_or_else(|| request.not_found())?;
     caller.require(endpoint.access, !names.is_empty())?;
-    let body: Value = request.json().await?;
+    let (body, bytes): (Value, _) = request.json().await?;
+    let original = forward::Original::of(&request, bytes);
     let fields = given_fields(&body, path.last() == Some(&"env"));
     let action =
         text::shorten(&format!("{method} {}{}", path.join("/"), request.query_suffix()), 300);
@@ -38,10 +40,14 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         body,
         endpoint.status,
     );
-    if method == "GET" {
+    let answer = if method == "GET" {
         answer.await
     } else {
         control.audited(caller, action, fields, answer).await
+    };
+    match answer {
+        Err(Problem::Elsewhere(node)) => original.forward(node).await,
+        answer => answer,
     }
 }
 

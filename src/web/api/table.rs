@@ -34,6 +34,7 @@ pub fn endpoints() -> Vec<Endpoint> {
     vec![
         route!("GET status", VIEWER, "Every server and app", |c| c.control.status(c.caller)),
         route!("GET health", MONITOR, "Check the store, Docker, each server and each extension", |c| c.control.health()),
+        route!("GET nodes", MONITOR, "The nodes that are serving", |c| c.control.nodes()),
         route!("GET workers", MONITOR, "Each worker's last run", |c| async { Ok(c.control.workers()) }),
 
         route!("GET servers?cursor&limit", VIEWER, "List servers", |c| c.control.servers(c.caller, c.paging()?)),

@@ -13,7 +13,7 @@ pub async fn page(visit: &Visit<'_>) -> Result<(String, Markup)> {
     let server = |ServerView { server, running, queued, .. }: &ServerView| {
         html! {
             td { strong { (server.name) } }
-            td.dim { (server.ssh.as_ref().map_or("this machine".into(), ToString::to_string)) }
+            td.dim { (server.host()) }
             td { @if let Some(run) = running { a href={ "/runs/" (run) } { (pill("running")) } } @else { (pill("idle")) } }
             td { (queued) " waiting" }
         }

@@ -63,6 +63,11 @@ impl Cutover {
 }
 
 impl<'a> App<'a> {
+    /// The same app, as another node has it.
+    pub fn at<'b>(&self, cutover: &'b Cutover) -> App<'b> {
+        App { cutover, name: self.name.clone(), http_port: self.http_port, repo: self.repo.clone() }
+    }
+
     pub fn post(&self, headers: &[(&str, String)], body: &[u8]) -> Answer {
         http::request(self.cutover.port, &format!("POST /hooks/{}", self.name), headers, body)
             .unwrap()

@@ -33,8 +33,20 @@ impl Cutover {
     }
 
     pub fn of(program: PathBuf, options: &[&str]) -> Self {
+        Self::with_key(program, options.iter().map(|&option| option.into()).collect(), None)
+    }
+
+    /// Another node of the same installation.
+    pub fn twin(&self) -> Self {
+        Self::with_key(
+            self.program.clone(),
+            self.options.clone(),
+            fs::read(self.path("data/secret.key")).ok(),
+        )
+    }
+
+    fn with_key(program: PathBuf, options: Vec<String>, key: Option<Vec<u8>>) -> Self {
         let port = ports(13);
-        let options = options.iter().map(|&option| option.into()).collect();
         let dir = tempfile::Builder::new().prefix("cutover test ").tempdir().unwrap();
         let mut cutover = Self {
             program,
@@ -45,6 +57,10 @@ impl Cutover {
             http_port: port + 1,
             label: String::new(),
         };
+        if let Some(key) = key {
+            fs::create_dir(cutover.path("data")).unwrap();
+            cutover.file("data/secret.key", key);
+        }
         cutover.resume();
         cutover.label = format!(
             "cutover.installation={}",
@@ -94,6 +110,19 @@ impl Cutover {
     /// With SIGKILL.
     pub fn kill(&self) {
         self.process.lock().unwrap().take();
+    }
+
+    pub fn signal(&self, name: &str) {
+        self.process.lock().unwrap().as_ref().unwrap().signal(name);
+    }
+
+    /// For the next start.
+    pub fn add_options(&mut self, options: &[&str]) {
+        self.options.extend(options.iter().map(|&option| option.into()));
+    }
+
+    pub fn node_name(&self) -> String {
+        text(&fs::read(self.path("data/node")).unwrap())
     }
 
     pub fn terminate(&self) {

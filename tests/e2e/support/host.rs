@@ -94,6 +94,16 @@ impl Host {
         ended.status.success().then(|| text(&ended.stdout))
     }
 
+    /// As other hosts reach it.
+    pub fn address(&self) -> String {
+        docker(&[
+            "inspect",
+            "-f",
+            "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}",
+            &self.id,
+        ])
+    }
+
     /// With no warning to anything on it.
     pub fn cut_power(&self) {
         docker(&["restart", "-t", "0", &self.id]);

@@ -8,6 +8,7 @@ mod git_server;
 mod host;
 pub mod http;
 pub mod load;
+mod postgres;
 mod repo;
 
 use std::net::TcpListener;
@@ -18,6 +19,7 @@ use std::time::{Duration, Instant};
 pub use app::{App, Run, SECRET, hook_headers, sign};
 pub use cutover::Cutover;
 pub use host::Host;
+pub use postgres::Postgres;
 pub use repo::{IMAGE, Repo};
 pub use serde_json::{Value, json};
 
@@ -85,6 +87,11 @@ pub fn output(command: &mut Command) -> String {
 #[track_caller]
 pub fn docker(arguments: &[&str]) -> String {
     output(Command::new("docker").args(arguments))
+}
+
+/// One of the programs that `scripts/test` unpacks.
+pub fn tool(path: &str) -> std::path::PathBuf {
+    std::path::PathBuf::from(std::env::var("CUTOVER_TEST_TOOLS").unwrap()).join(path)
 }
 
 /// Returns the new key's fingerprint.

@@ -1,0 +1,44 @@
+//! The nodes, and which of them a request is for.
+
+use super::views::NodeView;
+use super::{Control, Problem, Result};
+use crate::model::{Node, Page};
+use crate::stages::LEADERSHIP;
+
+impl Control {
+    pub async fn nodes(&self) -> Result<Page<NodeView>> {
+        let mut db = self.store.read();
+        let (leader, nodes) = (db.holder(LEADERSHIP).await?, db.all::<Node>().await?);
+        let view = |node: Node| NodeView {
+            leads: leader == Some(node.entity.id) || !self.store.is_shared(),
+            node,
+        };
+        Ok(Page::whole(nodes.into_iter().rev().map(view).collect()))
+    }
+
+    /// Before any change to `what`, which belongs to `node`: has the request passed on if that is another.
+    pub(super) async fn require_reach(&self, what: &str, node: &Option<String>) -> Result<()> {
+        let Some(name) = node.as_ref().filter(|_| !self.adapters.reaches(node)) else {
+            return Ok(());
+        };
+        Err(match self.store.read().named::<Node>(name).await? {
+            Some(node) => Problem::Elsewhere(Box::new(node)),
+            None => Problem::Conflict(format!(
+                "{what} is on the machine of the node {name}, which is not running"
+            )),
+        })
+    }
+
+    /// As that, but with `force`, a node that is gone is no obstacle.
+    pub(super) async fn prefer_reach(
+        &self,
+        what: &str,
+        node: &Option<String>,
+        force: bool,
+    ) -> Result<()> {
+        match self.require_reach(what, node).await {
+            Err(Problem::Conflict(_)) if force => Ok(()),
+            other => other,
+        }
+    }
+}

@@ -1,0 +1,45 @@
+//! The machines of a Swarm.
+
+use anyhow::{Result, ensure};
+use bollard::models::{Node, NodeSpecAvailabilityEnum, NodeState};
+
+use crate::host::docker::{Engine, plain};
+
+pub struct Member {
+    pub id: String,
+    pub name: String,
+    /// As the other machines reach it.
+    pub address: String,
+    pub is_ready: bool,
+    /// Swarm may give it tasks.
+    pub is_active: bool,
+}
+
+/// Swarm's id for the engine, which must be a manager.
+pub async fn manager_id(engine: &Engine) -> Result<String> {
+    let swarm = engine.api.info().await.map_err(plain)?.swarm.unwrap_or_default();
+    ensure!(
+        swarm.control_available == Some(true),
+        "its Docker is not a Swarm manager: run `docker swarm init` there, or add a manager"
+    );
+    Ok(swarm.node_id.unwrap_or_default())
+}
+
+pub async fn list(manager: &Engine) -> Result<Vec<Member>> {
+    let member = |node: Node| {
+        let status = node.status.unwrap_or_default();
+        // A manager can show 0.0.0.0 as its own address.
+        let as_manager = node.manager_status.and_then(|status| {
+            Some(status.addr?.rsplit_once(':')?.0.trim_matches(['[', ']']).to_owned())
+        });
+        Member {
+            id: node.id.unwrap_or_default(),
+            name: node.description.and_then(|about| about.hostname).unwrap_or_default(),
+            address: as_manager.or(status.addr).unwrap_or_default(),
+            is_ready: status.state == Some(NodeState::READY),
+            is_active: node.spec.and_then(|spec| spec.availability)
+                == Some(NodeSpecAvailabilityEnum::ACTIVE),
+        }
+    };
+    Ok(manager.api.list_nodes(None).await.map_err(plain)?.into_iter().map(member).collect())
+}

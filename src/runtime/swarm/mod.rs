@@ -1,0 +1,288 @@
+//! The Swarm runtime: a slot is a service on an overlay network, and so is each of its workers.
+//!
+//! Swarm places the tasks, restarts them and chooses which to stop. So a seat here is not one
+//! task, but one more replica: the service has as many as its label lists seats.
+
+mod images;
+pub mod members;
+mod service;
+mod tasks;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use async_trait::async_trait;
+use bollard::query_parameters::LogsOptions;
+use tasks::Task;
+use tokio::sync::Mutex;
+
+use super::{Condition, Containers, Instance, Launch, Runtime, Usage, task};
+use crate::host::docker::{Builder, Engine, Registries};
+use crate::host::{Address, Output, Sink};
+use crate::model::{self, App, Artifact, Id, Run, Script, Seat, Server, Service};
+
+const POLL: Duration = Duration::from_millis(100);
+/// How long a task may find no node, and how long one that has a node may take to pull and start.
+const PLACING_TIME: Duration = Duration::from_secs(10);
+const STARTING_TIME: Duration = Duration::from_secs(600);
+/// Before its SIGTERM, Swarm gives a task's name time to leave every node's DNS.
+const STOPPING_TIME: Duration = Duration::from_secs(10);
+
+/// What the runtime needs beyond the manager.
+#[async_trait]
+pub trait Surroundings: Send + Sync {
+    async fn engine_of(&self, server: &Server, peer: &model::Peer) -> Result<Engine>;
+
+    async fn logins(&self, app: &App) -> Result<Registries>;
+}
+
+pub struct Swarm {
+    server: Server,
+    settings: model::Swarm,
+    manager: Engine,
+    builder: Builder,
+    surroundings: Arc<dyn Surroundings>,
+    /// Held while a service is read and written back.
+    changing: Mutex<()>,
+}
+
+impl Swarm {
+    pub fn new(
+        server: &Server,
+        settings: &model::Swarm,
+        manager: Engine,
+        builder: Builder,
+        surroundings: Arc<dyn Surroundings>,
+    ) -> Self {
+        let (server, settings) = (server.clone(), settings.clone());
+        Self { server, settings, manager, builder, surroundings, changing: Mutex::default() }
+    }
+
+    /// One machine, for what is no service: its images and volumes, and on the manager, migrations.
+    fn on(&self, engine: &Engine) -> Containers {
+        Containers::new(engine.clone(), self.builder.clone(), &self.server)
+    }
+
+    fn name(&self, Instance { app, seat, .. }: Instance) -> String {
+        self.server.service_name(&app.name, seat.slot, seat.worker.as_deref())
+    }
+
+    /// The service's tasks, oldest first, and the running one that stands for the instance.
+    async fn find(&self, instance: Instance<'_>) -> Result<Option<(Vec<Task>, Option<Task>)>> {
+        let name = self.name(instance);
+        let seats = self.seats_of(&name).await?;
+        let Some(rank) = seats.iter().position(|seat| seat == instance.seat) else {
+            return Ok(None);
+        };
+        let all = tasks::of(&self.manager, &name).await?;
+        let own = all.iter().filter(|task| task.is_serving()).nth(rank).cloned();
+        Ok(Some((all, own)))
+    }
+
+    async fn task(&self, instance: Instance<'_>) -> Result<Task> {
+        let task = self.find(instance).await?.and_then(|(_, own)| own);
+        task.with_context(|| format!("{} has no running task", instance.seat))
+    }
+
+    /// Waits until the instance's task runs, or one has exited, which the health check then tells of.
+    async fn await_task(&self, instance: Instance<'_>, earlier: &[Task]) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            let (mut all, own) = self.find(instance).await?.context("the service was removed")?;
+            all.retain(|task| {
+                earlier.iter().all(|known| known.id != task.id || !known.has_ended())
+            });
+            if own.is_some() || all.iter().any(Task::has_exited) {
+                return Ok(());
+            }
+            let is_stuck = |task: &&Task| {
+                task.was_rejected() || (task.is_unplaced() && began.elapsed() > PLACING_TIME)
+            };
+            if let Some(task) = all.iter().find(is_stuck) {
+                bail!("{} {}", instance.seat, task.plight());
+            }
+            ensure!(
+                began.elapsed() < STARTING_TIME,
+                "Swarm has not started {} in time",
+                instance.seat
+            );
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}
+
+#[async_trait]
+impl Runtime for Swarm {
+    async fn receive(
+        &self,
+        app: &App,
+        artifact: &Artifact,
+        service: &Service,
+        out: &dyn Output,
+    ) -> Result<()> {
+        self.on(&self.manager).receive(app, artifact, service, out).await?;
+        self.spread(app, artifact, out).await
+    }
+
+    async fn artifacts(&self, app: &App) -> Result<Vec<String>> {
+        let mut tags = Vec::new();
+        for engine in self.engines().await? {
+            tags.extend(engine.tags_of(app).await?);
+        }
+        Ok(tags)
+    }
+
+    async fn discard(&self, _: &App, tag: &str) -> Result<()> {
+        for engine in self.engines().await? {
+            for name in self.in_registry(tag).iter().map(String::as_str).chain([tag]) {
+                engine.untag(name).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()> {
+        self.on(&self.manager).begin_migration(launch, run, script).await
+    }
+
+    async fn join_migration(&self, run: Id<Run>, out: &dyn Output) -> Result<Option<i64>> {
+        self.on(&self.manager).join_migration(run, out).await
+    }
+
+    async fn forget_migration(&self, run: Id<Run>) -> Result<()> {
+        self.on(&self.manager).forget_migration(run).await
+    }
+
+    async fn start(&self, launch: &Launch) -> Result<()> {
+        let earlier = tasks::of(&self.manager, &self.name(launch.instance)).await?;
+        self.add_seat(launch).await?;
+        self.await_task(launch.instance, &earlier).await
+    }
+
+    /// Swarm brings its services back by itself.
+    async fn enable(&self, _: &App, _: &[Seat], _: bool) -> Result<()> {
+        Ok(())
+    }
+
+    async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
+        let (all, own) = self.find(instance).await?.unwrap_or_default();
+        let troubled =
+            all.iter().rfind(|task| task.has_exited() || task.was_rejected() || task.is_unplaced());
+        Ok(match (own, troubled) {
+            (Some(_), _) => Condition::Running {
+                restarts: all.iter().filter(|task| task.has_exited()).count() as u64,
+            },
+            (None, Some(task)) => Condition::Down(task.plight()),
+            (None, None) => Condition::Down("is not there".into()),
+        })
+    }
+
+    async fn usage(&self, instance: Instance<'_>) -> Result<Usage> {
+        let read = async {
+            let task = self.task(instance).await?;
+            Usage::of_container(&self.engine_on(&task.node).await?, task.container()).await
+        };
+        Ok(read.await.unwrap_or_default())
+    }
+
+    async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
+        self.all_seats(app).await
+    }
+
+    async fn own_address(&self, instance: Instance<'_>) -> Result<Address> {
+        self.task(instance)
+            .await?
+            .address(&self.server.overlay())
+            .context("the task has no address")
+    }
+
+    /// None while some of the slot stays: which task goes is Swarm's choice, and the slot keeps its traffic.
+    async fn upstreams(&self, instances: &[Instance<'_>]) -> Result<Vec<Address>> {
+        let mut names: Vec<_> =
+            instances.iter().filter(|one| one.seat.is_web()).map(|one| self.name(*one)).collect();
+        names.dedup();
+        let mut addresses = Vec::new();
+        for name in names {
+            if self
+                .seats_of(&name)
+                .await?
+                .iter()
+                .all(|seat| instances.iter().any(|one| one.seat == seat))
+            {
+                let tasks = tasks::of(&self.manager, &name).await?;
+                addresses.extend(
+                    tasks
+                        .iter()
+                        .filter(|task| !task.has_ended())
+                        .filter_map(|task| task.address(&self.server.overlay())),
+                );
+            }
+        }
+        Ok(addresses)
+    }
+
+    async fn logs(
+        &self,
+        instance: Instance<'_>,
+        lines: u32,
+        follow: bool,
+        sink: &Sink,
+    ) -> Result<()> {
+        let (all, own) = self.find(instance).await?.unwrap_or_default();
+        let Some(task) = own.or(all.into_iter().rfind(Task::has_exited)) else { return Ok(()) };
+        let options = LogsOptions {
+            follow,
+            stdout: true,
+            stderr: true,
+            tail: lines.to_string(),
+            ..Default::default()
+        };
+        let engine = if follow { self.manager.apart()? } else { self.manager.clone() };
+        task::pass_on(engine.api.task_logs(&task.id, Some(options)), sink).await
+    }
+
+    async fn exec(
+        &self,
+        instance: Instance<'_>,
+        command: &[String],
+        input: &[u8],
+        sink: &Sink,
+    ) -> Result<i64> {
+        let task = self.task(instance).await?;
+        task::exec(&self.engine_on(&task.node).await?, task.container(), command, input, sink).await
+    }
+
+    async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
+        let (name, deadline) = (self.name(instance), Instant::now() + grace + STOPPING_TIME);
+        self.drop_seat(&name, instance.seat).await?;
+        // A task on a node that is down is never seen to end.
+        let ready = members::list(&self.manager).await?;
+        let lingers = |task: &Task| {
+            task.is_leaving()
+                && ready.iter().any(|member| member.is_ready && member.id == task.node)
+        };
+        loop {
+            let (seats, all) =
+                (self.seats_of(&name).await?, tasks::of(&self.manager, &name).await?);
+            let is_settled = !all.iter().any(lingers)
+                && all.iter().filter(|task| task.is_serving()).count() <= seats.len();
+            if is_settled || Instant::now() > deadline {
+                return self.remove_if_empty(&name).await;
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    /// Swarm has no way to end a task at once.
+    async fn remove(&self, instance: Instance<'_>) -> Result<()> {
+        self.stop(instance, Duration::ZERO).await
+    }
+
+    async fn erase(&self, app: &App, purge: bool) -> Result<()> {
+        for engine in self.engines().await? {
+            self.on(&engine).erase(app, purge).await?;
+        }
+        Ok(())
+    }
+}

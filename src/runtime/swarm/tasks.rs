@@ -1,0 +1,95 @@
+//! A service's tasks. They are read by hand, as bollard's type lacks their addresses.
+
+use std::collections::HashMap;
+
+use anyhow::Result;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::host::Address;
+use crate::host::docker::Engine;
+
+pub const PORT_LABEL: &str = "cutover.port";
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+pub struct Task {
+    #[serde(rename = "ID")]
+    pub id: String,
+    #[serde(rename = "NodeID")]
+    pub node: String,
+    created_at: String,
+    desired_state: String,
+    status: Status,
+    spec: Value,
+    networks_attachments: Vec<Value>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct Status {
+    state: String,
+    err: String,
+    container_status: HashMap<String, Value>,
+}
+
+/// Oldest first. None if there is no such service.
+pub async fn of(manager: &Engine, service: &str) -> Result<Vec<Task>> {
+    let query =
+        serde_urlencoded::to_string([("filters", json!({"service": [service]}).to_string())])?;
+    let mut tasks: Vec<Task> = manager.read(&format!("/tasks?{query}")).await?.unwrap_or_default();
+    tasks.sort_by(|a, b| (&a.created_at, &a.id).cmp(&(&b.created_at, &b.id)));
+    Ok(tasks)
+}
+
+impl Task {
+    pub fn is_serving(&self) -> bool {
+        self.status.state == "running" && self.desired_state == "running"
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        !self.has_ended() && matches!(self.desired_state.as_str(), "shutdown" | "remove")
+    }
+
+    pub fn is_unplaced(&self) -> bool {
+        self.status.state == "pending" && !self.status.err.is_empty() && !self.is_leaving()
+    }
+
+    pub fn was_rejected(&self) -> bool {
+        self.status.state == "rejected"
+    }
+
+    /// By itself, and not because it was told to.
+    pub fn has_exited(&self) -> bool {
+        matches!(self.status.state.as_str(), "failed" | "complete")
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.has_exited()
+            || matches!(self.status.state.as_str(), "rejected" | "shutdown" | "orphaned")
+    }
+
+    /// Why it is not running, as in "exited with code 3".
+    pub fn plight(&self) -> String {
+        match self.status.container_status.get("ExitCode").and_then(Value::as_i64) {
+            Some(code) if self.has_exited() && (code != 0 || self.status.err.is_empty()) => {
+                format!("exited with code {code}")
+            }
+            _ => format!("cannot run: {}", self.status.err),
+        }
+    }
+
+    pub fn container(&self) -> &str {
+        self.status.container_status.get("ContainerID").and_then(Value::as_str).unwrap_or_default()
+    }
+
+    /// Where it listens on `network`.
+    pub fn address(&self, network: &str) -> Option<Address> {
+        let port = self.spec["ContainerSpec"]["Labels"][PORT_LABEL].as_str()?.parse().ok()?;
+        let attached = self
+            .networks_attachments
+            .iter()
+            .find(|one| one["Network"]["Spec"]["Name"] == network)?;
+        Some(Address::Tcp(attached["Addresses"][0].as_str()?.split('/').next()?.into(), port))
+    }
+}

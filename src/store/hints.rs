@@ -1,0 +1,94 @@
+//! Wake-ups after a commit: within the process, and between nodes by LISTEN and NOTIFY.
+//!
+//! A hint says to look again, and no more. One that is lost costs only time.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use sqlx::postgres::PgListener;
+use tokio::sync::watch;
+
+use super::columns::text;
+use super::{Db, Store};
+
+const CHANNEL: &str = "cutover";
+/// Silence may be a dead connection, so after this long everything is looked at again.
+const POLL: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Topic {
+    Queue,
+    Outbox,
+    /// A run's log has grown, or the run has ended.
+    Progress,
+    Apps,
+    Events,
+}
+
+pub(super) type Topics = [watch::Sender<()>; 5];
+
+impl Store {
+    pub fn hint(&self, topic: Topic) {
+        self.topics[topic as usize].send_replace(());
+    }
+
+    /// Signals after each commit that touches `topic`.
+    pub fn watch(&self, topic: Topic) -> watch::Receiver<()> {
+        self.topics[topic as usize].subscribe()
+    }
+
+    fn hint_all(&self) {
+        self.topics.iter().for_each(|topic| topic.send_replace(()));
+    }
+
+    /// Passes the other nodes' hints on to this one, for ever.
+    pub async fn relay_hints(self) {
+        if !self.is_postgres {
+            return;
+        }
+        loop {
+            if let Err(error) = self.listen().await {
+                tracing::warn!("cannot listen to the other nodes: {error:#}");
+            }
+            self.hint_all();
+            tokio::time::sleep(RETRY).await;
+        }
+    }
+
+    /// Ends when the connection does.
+    async fn listen(&self) -> Result<()> {
+        let url = self.writers.connect_options().database_url.clone();
+        let mut listener = tokio::time::timeout(POLL, PgListener::connect(url.as_str())).await??;
+        listener.eager_reconnect(false);
+        listener.listen(CHANNEL).await?;
+        self.hint_all();
+        loop {
+            let Ok(heard) = tokio::time::timeout(POLL, listener.try_recv()).await else {
+                self.hint_all();
+                // Listening twice changes nothing, and shows that the connection is alive.
+                let alive = sqlx::query("LISTEN cutover").execute(&mut listener);
+                tokio::time::timeout(POLL, alive).await??;
+                continue;
+            };
+            let Some(notice) = heard? else { return Ok(()) };
+            let numbers = notice.payload().split(' ').filter_map(|word| word.parse::<usize>().ok());
+            numbers
+                .filter_map(|number| self.topics.get(number))
+                .for_each(|topic| topic.send_replace(()));
+        }
+    }
+}
+
+impl Db {
+    /// In a transaction, PostgreSQL delivers it at the commit.
+    pub(super) async fn notify(&mut self, topics: &[Topic]) -> Result<()> {
+        if self.store.is_postgres && !topics.is_empty() {
+            let numbers: Vec<_> =
+                topics.iter().map(|topic| (*topic as usize).to_string()).collect();
+            let sql = "SELECT pg_notify($1, $2)::text";
+            self.rows(sql, &[text(CHANNEL), text(&numbers.join(" "))]).await?;
+        }
+        Ok(())
+    }
+}

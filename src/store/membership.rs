@@ -1,0 +1,207 @@
+//! The nodes that share a database. Each renews one lease, on the database's clock.
+//!
+//! A node whose lease has run out is deleted by the others, and all that it held goes with it.
+//! Three things keep it from doing harm: it stops by its own clock, which runs out first; its
+//! transactions are refused; and its switches carry a [fence](Store::fence).
+
+use std::future::poll_fn;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::Poll;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::columns::{Column, text};
+use super::{Db, Store, Topic};
+use crate::model::{Entity, Id, Node};
+
+const NOW: &str = "(EXTRACT(EPOCH FROM statement_timestamp()) * 1000)::BIGINT";
+const RENEWALS_PER_LEASE: u32 = 5;
+
+#[derive(Debug, thiserror::Error)]
+#[error("this node has lost its lease")]
+pub struct LeaseLost;
+
+/// A node's time in the cluster, from joining to losing its lease.
+#[derive(Clone)]
+pub(super) struct Tenure {
+    pub node: Id<Node>,
+    pub lease: Duration,
+    /// By this machine's clock. Once it has been seen to pass, nothing extends it.
+    until: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Tenure {
+    fn change(&self, change: impl FnOnce(Instant) -> Option<Instant>) -> Option<Instant> {
+        let mut until = self.until.lock().unwrap_or_else(PoisonError::into_inner);
+        *until = until.filter(|until| *until > Instant::now()).and_then(change);
+        *until
+    }
+
+    pub fn until(&self) -> Option<Instant> {
+        self.change(Some)
+    }
+}
+
+impl Store {
+    /// Enters the node, and returns the store for the work that it does under this lease.
+    pub async fn join(&self, node: &Node, lease: Duration) -> Result<Self> {
+        let node = Node { entity: Entity::new(), ..node.clone() };
+        if !self.is_postgres {
+            return self.join_alone(&node).await.map(|()| self.clone());
+        }
+        let patience = Instant::now() + lease + lease / RENEWALS_PER_LEASE;
+        loop {
+            let (asked, mut tx) = (Instant::now(), self.begin_unfenced().await?);
+            // The data folder is locked, so whoever had this one has ended.
+            let sql =
+                format!("DELETE FROM nodes WHERE name = $1 AND (place = $2 OR expires_at < {NOW})");
+            tx.execute(&sql, &[text(&node.name), text(&node.place)]).await?;
+            if let Some(twin) = tx.named::<Node>(&node.name).await? {
+                ensure!(
+                    asked < patience,
+                    "a node named {} is already running, at {}: each node needs a data folder of \
+                     its own, so delete the file `node` from one that is a copy",
+                    twin.name,
+                    twin.url
+                );
+                drop(tx);
+                sleep(lease / RENEWALS_PER_LEASE).await;
+                continue;
+            }
+            tx.insert(&node).await?;
+            tx.renew(node.entity.id, lease).await?;
+            tx.announce(Topic::Queue);
+            tx.commit().await?;
+            let until = Arc::new(Mutex::new(Some(asked + lease)));
+            let tenure = Some(Tenure { node: node.entity.id, lease, until });
+            self.latest_tenure.send_replace(tenure.clone());
+            return Ok(Self { tenure, ..self.clone() });
+        }
+    }
+
+    /// SQLite has one node, which needs no lease and has every local server, whatever it is called now.
+    async fn join_alone(&self, node: &Node) -> Result<()> {
+        let mut tx = self.begin().await?;
+        tx.execute("DELETE FROM nodes", &[]).await?;
+        for table in ["servers", "apps"] {
+            tx.execute(
+                &format!("UPDATE {table} SET node = $1 WHERE node <> $1"),
+                &[text(&node.name)],
+            )
+            .await?;
+        }
+        tx.insert(node).await?;
+        tx.commit().await
+    }
+
+    /// Renews the lease, and deletes the nodes that have not renewed theirs. Ends when the lease is lost.
+    pub async fn stay(&self) {
+        let Some(tenure) = &self.tenure else { return std::future::pending().await };
+        // After the database was away, the others get time to renew before they are taken for dead.
+        let mut trusted_from = Instant::now();
+        while let Some(until) = tenure.until() {
+            let asked = Instant::now();
+            match timeout_at(until, self.beat(tenure, asked >= trusted_from)).await {
+                Ok(Ok(is_member)) => {
+                    _ = tenure.change(|_| is_member.then_some(asked + tenure.lease))
+                }
+                Ok(Err(error)) => {
+                    tracing::warn!("cannot renew this node's lease: {error:#}");
+                    trusted_from = Instant::now() + tenure.lease / 2;
+                }
+                Err(_) => {}
+            }
+            if let Some(until) = tenure.until() {
+                tokio::time::sleep_until(until.min(asked + tenure.lease / RENEWALS_PER_LEASE))
+                    .await;
+            }
+        }
+    }
+
+    /// Whether the node is still a member.
+    async fn beat(&self, tenure: &Tenure, may_delete: bool) -> Result<bool> {
+        // Each statement commits by itself, so a node that is paused here holds no lock.
+        let mut db = Db::new(Self { readers: self.heartbeat.clone(), ..self.clone() }, None);
+        let is_member = db.renew(tenure.node, tenure.lease).await?;
+        if is_member && may_delete {
+            let sql = format!(
+                "DELETE FROM nodes WHERE id IN
+                 (SELECT id FROM nodes WHERE expires_at < {NOW} FOR UPDATE SKIP LOCKED) RETURNING name AS value"
+            );
+            for name in db.values::<String>(&sql, &[]).await? {
+                tracing::warn!("the node {name} has gone silent, so its work is taken over");
+                db.notify(&[Topic::Queue]).await?;
+            }
+        }
+        Ok(is_member)
+    }
+
+    /// Hands all that the node holds to the others at once.
+    pub async fn leave(&self) -> Result<()> {
+        let Some(tenure) = &self.tenure else { return Ok(()) };
+        tenure.change(|_| None);
+        let mut tx = self.begin_unfenced().await?;
+        tx.delete(tenure.node).await?;
+        tx.announce(Topic::Queue);
+        tx.commit().await
+    }
+
+    /// Does `work`, but not one step more once the lease has run out: a process that wakes from a
+    /// pause would otherwise go on until it noticed.
+    pub fn while_member<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+        let (tenure, mut work) = (self.tenure.clone(), Box::pin(work));
+        poll_fn(move |context| match &tenure {
+            Some(tenure) if tenure.until().is_none() => Poll::Pending,
+            _ => work.as_mut().poll(context),
+        })
+    }
+
+    /// The database's time, read while the node is still a member. Whoever takes its work over reads
+    /// a later one, so a server can tell a late switch from a new one. `None` where there is only one node.
+    pub async fn fence(&self) -> Result<Option<u64>> {
+        if !self.is_postgres {
+            return Ok(None);
+        }
+        let sql = format!("SELECT {NOW} AS value FROM nodes WHERE id = $1");
+        let node = self.tenure().await?.node;
+        Ok(Some(self.read().value(&sql, &[node.value()]).await?.ok_or(LeaseLost)?))
+    }
+
+    /// The one that this store works under, or for a request, the node's present one.
+    pub(super) async fn tenure(&self) -> Result<Tenure> {
+        if let Some(tenure) = &self.tenure {
+            return Ok(tenure.clone());
+        }
+        let mut latest = self.latest_tenure.subscribe();
+        let valid = latest
+            .wait_for(|tenure| tenure.as_ref().is_some_and(|tenure| tenure.until().is_some()));
+        let tenure =
+            tokio::time::timeout(super::PATIENCE, valid).await.map_err(|_| LeaseLost)??.clone();
+        Ok(tenure.ok_or(LeaseLost)?)
+    }
+}
+
+impl Db {
+    async fn renew(&mut self, node: Id<Node>, lease: Duration) -> Result<bool> {
+        let sql = format!("UPDATE nodes SET expires_at = {NOW} + $2 WHERE id = $1 RETURNING id");
+        let millis = u64::try_from(lease.as_millis())?;
+        Ok(!self.rows(&sql, &[node.value(), millis.value()]).await?.is_empty())
+    }
+
+    /// Fails unless the node is a member, and keeps it one until the transaction ends.
+    pub(super) async fn require_member(&mut self, node: Id<Node>) -> Result<()> {
+        let found =
+            self.rows("SELECT id FROM nodes WHERE id = $1 FOR KEY SHARE", &[node.value()]).await?;
+        Ok(found.first().map(drop).ok_or(LeaseLost)?)
+    }
+
+    /// Those that are serving a shared database now.
+    pub async fn live_nodes(&mut self) -> Result<Vec<Node>> {
+        if !self.store.is_postgres {
+            return Ok(Vec::new());
+        }
+        self.select(&format!("expires_at >= {NOW}"), &[]).await
+    }
+}
