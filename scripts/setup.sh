@@ -155,3 +155,19 @@ need_debian_image() {
   docker import --change 'LABEL cutover.fixture=1' "$archive/root.tar" "$1" >/dev/null
   rm -rf "$archive"
 }
+
+# Caddy, the app in tests/apps, and a server with systemd, sshd and Docker.
+need_test_images() {
+  local root version
+  need_caddy
+  need_caddy_image cutover-test/caddy
+  version=$(sha256sum "$ROOT/tests/apps/server.rs" | cut -c1-12)
+  if ! has_image "cutover-test/app:$version"; then
+    root=$(mktemp -d)
+    busybox_root "$root"
+    rustc --edition 2024 -O -C target-feature=+crt-static -C strip=symbols -o "$root/bin/server" "$ROOT/tests/apps/server.rs"
+    import_image "cutover-test/app:$version" "$root"
+  fi
+  docker tag "cutover-test/app:$version" cutover-test/app
+  need_debian_image cutover-test/host ca-certificates,dbus,docker.io,iproute2,iptables,openssh-server,procps,sudo,systemd,systemd-sysv
+}

@@ -23,6 +23,8 @@ mod source;
 mod stages;
 mod store;
 mod strategy;
+#[cfg(test)]
+mod tests;
 mod web;
 mod workers;
 

@@ -1,82 +1,100 @@
 //! Receiving a webhook. Nothing here waits on anything but the database.
 
-use std::time::Duration;
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
+use tokio::sync::watch;
+
+use super::inbox::Arrival;
 use super::{Control, Problem, Result};
-use crate::engine::intake::{self, Verdict};
-use crate::forge::{self, Hook, Notice};
+use crate::forge::{self, Hook};
 use crate::model::{App, Delivery, DeliveryOutcome, Timestamp, credential, text};
+use crate::store::{Store, Topic};
 
 /// How often a bad signature is recorded, so that unsigned traffic cannot keep the disk busy.
 const REJECTION_INTERVAL: Duration = Duration::from_secs(10);
+/// How long an app's secret is used before it is read again, if no hint of a change has come.
+const FRESH_FOR: Duration = Duration::from_secs(1);
+
+/// The app that a webhook is addressed to.
+pub struct Recipient {
+    app: App,
+    secret: Option<String>,
+    read_at: Instant,
+    has_rejected: AtomicBool,
+}
+
+/// Those that were read lately, so that a flood of requests is not one of queries.
+pub(super) struct Recipients(Mutex<(watch::Receiver<()>, Known)>);
+
+type Known = HashMap<String, Arc<Recipient>>;
+
+impl Recipients {
+    pub fn new(store: &Store) -> Self {
+        Self(Mutex::new((store.watch(Topic::Apps), HashMap::new())))
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut Known) -> T) -> T {
+        let (changes, known) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if changes.borrow_and_update().has_changed() {
+            known.clear();
+        }
+        work(known)
+    }
+}
 
 impl Control {
-    /// The delivery, and its run if it has one, are on disk when this returns.
-    pub async fn receive(&self, app: &str, hook: Hook) -> Result<Delivery> {
-        let app = self
-            .store
-            .read()
-            .named::<App>(app)
-            .await?
-            .ok_or(Problem::NotFound("no app has this webhook".into()))?;
-        let sender = forge::sender(&app, &hook);
-        let credentials = self.adapters.credentials(&app).await?;
-        if !credentials
-            .get(credential::WEBHOOK_SECRET)
-            .is_some_and(|secret| sender.is_signed(&hook, secret))
-        {
-            return Err(self.reject(&app).await?);
+    pub async fn recipient(&self, name: &str) -> Result<Arc<Recipient>> {
+        let known = self.recipients.with(|known| known.get(name).cloned());
+        if let Some(known) = known.filter(|known| known.read_at.elapsed() < FRESH_FOR) {
+            return Ok(known);
         }
+        let (read_at, app) = (Instant::now(), self.store.read().named::<App>(name).await?);
+        let app = app.ok_or(Problem::NotFound("no app has this webhook".into()))?;
+        let secret = self.adapters.credentials(&app).await?.remove(credential::WEBHOOK_SECRET);
+        let recipient = Arc::new(Recipient { app, secret, read_at, has_rejected: false.into() });
+        self.recipients.with(|known| known.insert(name.into(), recipient.clone()));
+        Ok(recipient)
+    }
+
+    /// The delivery, and its run if it has one, are on disk when this returns. `signed` is called
+    /// as soon as the signature is known to be good.
+    pub async fn receive(
+        &self,
+        to: &Recipient,
+        hook: Hook,
+        signed: impl FnOnce(),
+    ) -> Result<Delivery> {
+        let sender = forge::sender(&to.app, &hook);
+        if !to.secret.as_ref().is_some_and(|secret| sender.is_signed(&hook, secret)) {
+            return Err(self.reject(to).await?);
+        }
+        signed();
         let (event, guid) = sender.heading(&hook);
         let notice = event
             .ok_or("the header that names the event is missing".into())
             .and_then(|event| sender.read(event, &hook.json()));
-
-        let mut tx = self.store.begin().await?;
-        let app = tx.lock(app.entity.id).await?;
-        let mut delivery =
-            Delivery::new(&app, event.unwrap_or("none"), DeliveryOutcome::Ignored, None);
-        delivery.guid = guid.map(|guid| text::shorten(guid, 200));
-        match &notice {
-            Err(mistake) => {
-                (delivery.outcome, delivery.reason) =
-                    (DeliveryOutcome::Invalid, Some(mistake.clone()))
-            }
-            Ok(Notice::Nothing(reason)) => delivery.reason = Some(reason.clone()),
-            Ok(Notice::Closed(git_ref)) => {
-                const CLOSED: &str = "the pull request was closed";
-                intake::withdraw(&mut tx, &app, Some(git_ref), CLOSED).await?;
-                (delivery.git_ref, delivery.reason) = (Some(git_ref.clone()), Some(CLOSED.into()));
-            }
-            Ok(Notice::Change(change)) => {
-                (delivery.git_ref, delivery.commit_sha) =
-                    (Some(change.git_ref.clone()), Some(change.commit.sha.clone()));
-                let earlier = tx.accepted_like(&delivery).await?.and_then(|earlier| earlier.run_id);
-                let verdict = match earlier {
-                    Some(run) => Verdict::Duplicate(run),
-                    None => intake::offer(&mut tx, &app, change).await?,
-                };
-                (delivery.outcome, delivery.run_id, delivery.reason) = match verdict {
-                    Verdict::Queued(run) => (DeliveryOutcome::Queued, Some(run), None),
-                    Verdict::Duplicate(run) => (
-                        DeliveryOutcome::Duplicate,
-                        Some(run),
-                        Some(format!("a duplicate: it is {run}")),
-                    ),
-                    Verdict::Ignored(reason) => (DeliveryOutcome::Ignored, None, Some(reason)),
-                };
-            }
-        }
-        tx.insert(&delivery).await?;
-        tx.commit().await?;
-        Ok(notice.map(|_| delivery)?)
+        let mistake = notice.as_ref().err().cloned();
+        let arrival = Arrival {
+            event: event.unwrap_or("none").into(),
+            guid: guid.map(|guid| text::shorten(guid, 200)),
+            notice,
+        };
+        drop(hook);
+        let delivery = self.inbox.store(to.app.entity.id, arrival).await?;
+        mistake.map_or(Ok(delivery), |mistake| Err(mistake.into()))
     }
 
     /// Keeps the latest bad signature on record, as a wrong secret is the likeliest mistake in a set-up.
-    async fn reject(&self, app: &App) -> Result<Problem> {
+    async fn reject(&self, Recipient { app, has_rejected, .. }: &Recipient) -> Result<Problem> {
         let kind = app.forge.as_ref().map_or("github".into(), |link| link.kind.to_string());
         let reason =
             format!("the {kind} signature is missing or wrong: check the webhook's secret");
+        if has_rejected.swap(true, Ordering::Relaxed) {
+            return Ok(Problem::Unauthorized(reason));
+        }
         let last = self.store.read().rejected_delivery(app.entity.id).await?;
         if last
             .is_none_or(|last| Timestamp::now().since(last.entity.created_at) > REJECTION_INTERVAL)

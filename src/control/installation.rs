@@ -142,6 +142,18 @@ impl Installation {
         if store.is_shared() { format!("admin.{node}") } else { "admin".into() }
     }
 
+    /// Only once the node has joined: a copy of its data folder must not replace its token.
+    pub async fn provide_token(&self, operator: Id<Tenant>, node: &str) -> Result<()> {
+        let file = self.data.join(Self::TOKEN_FILE);
+        let (token, is_new) = read_or_generate(&file).await?;
+        if is_new {
+            write_private(&file, &token).await?;
+        }
+        let mut tx = self.store.begin().await?;
+        tx.put_token(operator, &Self::token_name(&self.store, node), &token).await?;
+        tx.commit().await
+    }
+
     /// The machine's name and four random digits, unless the data folder has one.
     async fn node_name(&self) -> Result<String> {
         let file = self.data.join(Self::NODE_FILE);
@@ -168,7 +180,7 @@ impl Installation {
         Ok(Node { entity: Entity::new(), name: name.into(), url, place })
     }
 
-    /// Makes the secret key, the operator and the admin token if they are missing. The database must be migrated.
+    /// Makes the secret key, the operator and the node's name if they are missing. The database must be migrated.
     pub async fn set_up(
         &self,
         parts: Parts,
@@ -187,14 +199,8 @@ impl Installation {
                 tx.insert(&tenant).await.map(|()| tenant.entity.id)?
             }
         };
-        let token_file = self.data.join(Self::TOKEN_FILE);
-        let (token, is_new) = read_or_generate(&token_file).await?;
-        if is_new {
-            write_private(&token_file, &token).await?;
-        }
-        let node = self.node_name().await?;
-        tx.put_token(operator, &Self::token_name(&self.store, &node), &token).await?;
         tx.commit().await?;
+        let node = self.node_name().await?;
         let (store, label) = (self.store.clone(), operator.short());
         let fleet = Machines::new(store.clone(), &label, &node, self.data.join("private"), builder);
         let adapters = Adapters::new(store, Arc::new(fleet), parts, &self.data, &label, &node);

@@ -8,6 +8,7 @@ mod diagnosis;
 mod domains;
 mod events;
 mod hooks;
+mod inbox;
 mod insight;
 mod installation;
 mod instances;
@@ -40,12 +41,17 @@ pub type Vital = Box<dyn Fn(Database) -> BoxFuture<'static, anyhow::Result<()>> 
 pub struct Control {
     adapters: Arc<Adapters>,
     store: Store,
+    inbox: Arc<inbox::Inbox>,
+    recipients: hooks::Recipients,
     vitals: Vec<(&'static str, Vital)>,
 }
 
 impl Control {
     pub fn new(adapters: Arc<Adapters>, vitals: Vec<(&'static str, Vital)>) -> Self {
-        Self { store: adapters.store.clone(), adapters, vitals }
+        let store = adapters.store.clone();
+        let (inbox, recipients) =
+            (inbox::Inbox::new(store.clone()), hooks::Recipients::new(&store));
+        Self { store, inbox, recipients, adapters, vitals }
     }
 
     async fn own_app(&self, caller: Caller, name: &str) -> Result<App> {

@@ -20,6 +20,10 @@ pub enum Problem {
     UnpinnedKey { shown: String, detail: String },
     #[error("{0}")]
     TooLarge(String),
+    #[error("{0}")]
+    TooSlow(String),
+    #[error("{0}")]
+    TooMany(String),
     /// Only this other node can do it. Nothing has been changed.
     #[error("this is for the node {} to do, at {}: check its --node-url", .0.name, .0.url)]
     Elsewhere(Box<crate::model::Node>),

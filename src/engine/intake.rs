@@ -1,6 +1,8 @@
 //! Putting runs in the queue. The caller commits, so that a run and its cause are stored together.
 
-use anyhow::Result;
+use std::collections::HashMap;
+
+use anyhow::{Context, Result};
 
 use super::{lifecycle, reports};
 use crate::model::{
@@ -16,12 +18,28 @@ pub enum Verdict {
 }
 
 pub async fn queue(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
-    tx.insert(run).await?;
-    if !run.awaiting_approval {
-        tx.join_queues(run).await?;
+    queue_all(tx, app, std::slice::from_ref(run)).await
+}
+
+/// A run that has already ended is only stored.
+async fn queue_all(tx: &mut Db, app: &App, runs: &[Run]) -> Result<()> {
+    tx.insert_all(runs).await?;
+    let ready: Vec<_> =
+        runs.iter().filter(|run| !run.awaiting_approval && !run.is_finished()).collect();
+    if !ready.is_empty() {
+        tx.join_queues(&ready).await?;
     }
-    reports::of_run(tx, app, run, ReportState::Queued, run.reason.as_deref().unwrap_or("queued"))
-        .await
+    for run in runs.iter().filter(|run| !run.is_finished()) {
+        reports::of_run(
+            tx,
+            app,
+            run,
+            ReportState::Queued,
+            run.reason.as_deref().unwrap_or("queued"),
+        )
+        .await?;
+    }
+    Ok(())
 }
 
 /// Starts a rollback to a release that is still warm, at once and with no server's turn: it is
@@ -30,7 +48,7 @@ pub async fn rush(tx: &mut Db, app: &App, run: &mut Run) -> Result<()> {
     run.start();
     tx.insert(run).await?;
     tx.announce(Topic::Queue);
-    reports::event(tx, app, run, "started", "rolling back").await?;
+    reports::event(tx, app, run, "started", "rolling back");
     reports::of_run(tx, app, run, ReportState::Running, "rolling back").await
 }
 
@@ -65,39 +83,70 @@ pub async fn withdraw(
 
 /// Queues a run for `change` if it calls for one. `app` must be locked, so that changes take turns.
 pub async fn offer(tx: &mut Db, app: &App, change: &Change) -> Result<Verdict> {
-    let kind = match app.run_kind_for(change) {
-        Ok(kind) => kind,
-        Err(reason) => return Ok(Verdict::Ignored(reason)),
-    };
-    // Only the latest run counts. A commit that comes back after another may be a real force-push.
-    let is_same = |run: &Run| {
-        run.event != Event::Manual && run.commit_sha.as_ref() == Some(&change.commit.sha)
-    };
-    if let Some(same) = tx.last_run_of_ref(app.entity.id, &change.git_ref).await?.filter(is_same) {
-        return Ok(Verdict::Duplicate(same.entity.id));
-    }
-    // Arriving later does not make a push newer, but naming the other as its `before` does.
-    // Where that chain has a gap, both stay queued, and git decides when the first is cloned.
-    if let Some(before) = &change.before {
-        let is_waiting = |run: &Run| {
-            run.state == RunState::Pending
-                && run.event != Event::Manual
-                && run.git_ref.as_ref() == Some(&change.git_ref)
+    offer_all(tx, app, &[change]).await?.pop().context("the change got no verdict")
+}
+
+/// As [`offer`] for each in turn, with a number of statements that does not grow with theirs.
+pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Vec<Verdict>> {
+    let befores: Vec<_> = changes.iter().filter_map(|change| change.before.as_ref()).collect();
+    let (stored, mut latest) = (tx.runs_of_commits(app.entity.id, &befores).await?, HashMap::new());
+    let (mut verdicts, mut fresh, mut endings) = (Vec::new(), Vec::<Run>::new(), Vec::new());
+    for change in changes {
+        let kind = match app.run_kind_for(change) {
+            Ok(kind) => kind,
+            Err(reason) => {
+                verdicts.push(Verdict::Ignored(reason));
+                continue;
+            }
         };
-        for older in tx.runs_of_commit(app.entity.id, before).await?.into_iter().filter(is_waiting)
+        let is_of = |run: &Run, commit: Option<&CommitSha>| {
+            run.event != Event::Manual
+                && run.git_ref.as_ref() == Some(&change.git_ref)
+                && commit.is_some()
+                && run.commit_sha.as_ref() == commit
+        };
+        if !latest.contains_key(&change.git_ref) {
+            latest
+                .insert(&change.git_ref, tx.last_run_of_ref(app.entity.id, &change.git_ref).await?);
+        }
+        // Only the latest run counts. A commit that comes back after another may be a real force-push.
+        let last = fresh
+            .iter()
+            .rfind(|run| run.git_ref.as_ref() == Some(&change.git_ref))
+            .or(latest[&change.git_ref].as_ref());
+        if let Some(same) = last.filter(|run| is_of(run, Some(&change.commit.sha))) {
+            verdicts.push(Verdict::Duplicate(same.entity.id));
+            continue;
+        }
+        // Arriving later does not make a push newer, but naming the other as its `before` does.
+        // Where that chain has a gap, both stay queued, and git decides when the first is cloned.
+        let is_older =
+            |run: &Run| run.state == RunState::Pending && is_of(run, change.before.as_ref());
+        let superseded = Ending::superseded_by(&change.commit.sha);
+        for older in stored.iter().filter(|run| is_older(run)) {
+            lifecycle::drop_waiting(tx, app, older.entity.id, &superseded).await?;
+        }
+        for (index, older) in fresh.iter_mut().enumerate().filter(|(_, run)| is_older(run)) {
+            older.finish(&superseded);
+            endings.push((index, superseded.clone()));
+        }
+        let run = Run::for_change(app, kind, change);
+        verdicts.push(Verdict::Queued(run.entity.id));
+        fresh.push(run);
+    }
+    queue_all(tx, app, &fresh).await?;
+    for (index, ending) in endings {
+        // The same commit may have come again since, and its status is then that run's.
+        let run = &fresh[index];
+        reports::of_ending(tx, app, run, &ending).await?;
+        if let Some(again) = fresh[index..]
+            .iter()
+            .find(|later| !later.is_finished() && later.commit_sha == run.commit_sha)
         {
-            lifecycle::drop_waiting(
-                tx,
-                app,
-                older.entity.id,
-                &Ending::superseded_by(&change.commit.sha),
-            )
-            .await?;
+            reports::of_run(tx, app, again, ReportState::Queued, "queued").await?;
         }
     }
-    let run = Run::for_change(app, kind, change);
-    queue(tx, app, &run).await?;
-    Ok(Verdict::Queued(run.entity.id))
+    Ok(verdicts)
 }
 
 /// Whether the app's branch has got to `tip` without Cutover hearing of it.

@@ -37,7 +37,6 @@ pub async fn claim(adapters: &Adapters, run: Id<Run>) -> Result<()> {
     {
         return Ok(());
     }
-    // Before the event, as in `conclude`: in the other order the two could deadlock.
     tx.hold_turns(run.entity.id).await?;
     if run.started_at.is_none() {
         let about = if run.kind == RunKind::Rollback {
@@ -45,7 +44,7 @@ pub async fn claim(adapters: &Adapters, run: Id<Run>) -> Result<()> {
         } else {
             run.commit_message.as_deref().unwrap_or("started")
         };
-        reports::event(&mut tx, &app, &run, "started", about).await?;
+        reports::event(&mut tx, &app, &run, "started", about);
     }
     run.start();
     tx.save(&mut run).await?;
@@ -98,7 +97,7 @@ pub async fn approve(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
     if run.awaiting_approval {
         run.approve();
         tx.save(&mut run).await?;
-        tx.join_queues(&run).await?;
+        tx.join_queues(&[&run]).await?;
     }
     tx.commit().await.map(|()| Some(run))
 }

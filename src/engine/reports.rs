@@ -18,6 +18,11 @@ impl Fact for Deploying {
     const NAME: &'static str = "deploying";
 }
 
+/// Where the app's statuses go, if they go anywhere.
+fn api_of(app: &App) -> Option<&String> {
+    app.forge.as_ref().filter(|link| link.has_login && link.repo.is_some())?.api.as_ref()
+}
+
 async fn post(
     tx: &mut Db,
     app: &App,
@@ -26,9 +31,7 @@ async fn post(
     state: ReportState,
     text: &str,
 ) -> Result<()> {
-    let link = app.forge.as_ref().filter(|link| link.has_login && link.repo.is_some());
-    let (Some(api), Some(commit)) = (link.and_then(|link| link.api.as_ref()), &run.commit_sha)
-    else {
+    let (Some(api), Some(commit)) = (api_of(app), &run.commit_sha) else {
         return Ok(());
     };
     let report = Report {
@@ -49,7 +52,7 @@ async fn post(
     tx.post(&report).await
 }
 
-pub async fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) -> Result<()> {
+pub fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) {
     let kind = if run.kind == RunKind::Rollback { RunKind::Deploy } else { run.kind };
     let commit =
         run.commit_sha.as_ref().map(|sha| format!("{}: ", sha.short())).unwrap_or_default();
@@ -65,7 +68,7 @@ pub async fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) -
         &format!("{kind}.{what}"),
         commit + &text::headline(about) + &notes,
     );
-    tx.record(Happening { run_id: Some(run.entity.id), ..event }).await
+    tx.record(Happening { run_id: Some(run.entity.id), ..event });
 }
 
 pub async fn of_run(
@@ -145,8 +148,10 @@ pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &Ending) -> Re
         run,
         &if went_back { RunState::RolledBack } else { run.state }.to_string(),
         about,
-    )
-    .await?;
+    );
+    if api_of(app).is_none() {
+        return Ok(());
+    }
     if tx.fact::<Deploying>(run.entity.id).await?.is_some() {
         post(tx, app, run, (ReportTarget::Deployment, app.name.clone()), ending.report, &text)
             .await?;

@@ -154,8 +154,9 @@ async fn push(members: &[Member], app: usize, round: usize) -> Id<Run> {
     {
         let (control, hook) =
             (member.control.clone(), Hook { headers: headers.clone(), body: body.clone().into() });
-        let answer =
-            member.runtime.spawn(async move { control.receive(&format!("app{app}"), hook).await });
+        let answer = member.runtime.spawn(async move {
+            control.receive(&*control.recipient(&format!("app{app}")).await?, hook, || ()).await
+        });
         if let Some(Ok(Ok(delivery))) = member.is_away.run_until_cancelled(answer).await {
             return delivery.run_id.unwrap();
         }

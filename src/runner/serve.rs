@@ -127,7 +127,7 @@ pub async fn serve(
         }
     }
     installation.require_migrated(&loaded.schema).await?;
-    let (adapters, _) = installation.set_up(loaded.parts, options.builder).await?;
+    let (adapters, operator) = installation.set_up(loaded.parts, options.builder).await?;
 
     let listener = TcpListener::bind(&options.listen).await;
     let listener = listener.with_context(|| {
@@ -157,6 +157,7 @@ pub async fn serve(
         stop: stop.clone(),
     };
     let leased = duties.join().await?;
+    installation.provide_token(operator, &adapters.node).await?;
     let control = Arc::new(Control::new(adapters.clone(), loaded.vitals));
     let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
     let working = tokio::spawn(duties.carry_out(leased));

@@ -164,7 +164,7 @@ impl Adapters {
     /// For an event whose cause is not in the database.
     pub async fn record(&self, event: Happening) -> Result<()> {
         let mut tx = self.store.begin().await?;
-        tx.record(event).await?;
+        tx.record(event);
         tx.commit().await
     }
 

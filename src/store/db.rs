@@ -6,12 +6,22 @@ use sqlx::{Any, AssertSqlSafe, Transaction};
 
 use super::columns::{Column, Value};
 use super::{Record, Store, Topic};
-use crate::model::{Id, Identified, Page, Paging, Timestamp};
+use crate::model::{App, Happening, Id, Identified, Page, Paging, Timestamp};
+
+/// The most that one statement inserts.
+const MOST_ROWS: usize = 64;
+
+/// As in `$3, $4, $5`.
+pub(super) fn places(first: usize, count: usize) -> String {
+    (first..first + count).map(|place| format!("${place}")).collect::<Vec<_>>().join(", ")
+}
 
 pub struct Db {
     pub(super) store: Store,
     transaction: Option<Transaction<'static, Any>>,
     announced: Vec<Topic>,
+    /// They are numbered and written at the commit.
+    pub(super) events: Vec<Happening>,
 }
 
 /// Whether a write failed because something that must be unique was taken.
@@ -36,7 +46,7 @@ pub fn is_outage(error: &anyhow::Error) -> bool {
 
 impl Db {
     pub(super) fn new(store: Store, transaction: Option<Transaction<'static, Any>>) -> Self {
-        Self { store, transaction, announced: Vec::new() }
+        Self { store, transaction, announced: Vec::new(), events: Vec::new() }
     }
 
     /// Tells those who watch `topic`, once the transaction is committed.
@@ -47,6 +57,7 @@ impl Db {
     }
 
     pub async fn commit(mut self) -> Result<()> {
+        self.write_events().await?;
         self.notify(&self.announced.clone()).await?;
         self.transaction.context("there is no transaction to commit")?.commit().await?;
         for topic in self.announced {
@@ -173,16 +184,50 @@ impl Db {
     }
 
     pub async fn insert<R: Record>(&mut self, record: &R) -> Result<()> {
-        let entity = record.entity();
-        let mut values =
-            vec![entity.id.value(), entity.created_at.value(), entity.updated_at.value()];
-        values.extend(record.values());
-        let places: Vec<_> = (1..=values.len()).map(|place| format!("${place}")).collect();
-        let (table, columns, places) = (R::TABLE, R::COLUMNS.join(", "), places.join(", "));
-        let sql = format!(
-            "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({places})"
-        );
-        self.execute(&sql, &values).await
+        self.insert_all(std::slice::from_ref(record)).await
+    }
+
+    pub async fn insert_all<R: Record>(&mut self, records: &[R]) -> Result<()> {
+        let (table, columns) = (R::TABLE, R::COLUMNS.join(", "));
+        // Powers of two, so that there are few different statements to prepare.
+        let mut rest = records;
+        while let Some(power) = rest.len().min(MOST_ROWS).checked_ilog2() {
+            let (mut rows, mut values) = (Vec::new(), Vec::new());
+            for record in rest.split_off(..1 << power).unwrap_or_default() {
+                let (entity, first) = (record.entity(), values.len() + 1);
+                values.extend([
+                    entity.id.value(),
+                    entity.created_at.value(),
+                    entity.updated_at.value(),
+                ]);
+                values.extend(record.values());
+                // SQLite looks each numbered place up in a list of them all.
+                rows.push(match self.store.is_postgres {
+                    true => places(first, values.len() + 1 - first),
+                    false => vec!["?"; values.len() + 1 - first].join(", "),
+                });
+            }
+            let sql = format!(
+                "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({})",
+                rows.join("), (")
+            );
+            self.execute(&sql, &values).await?;
+        }
+        Ok(())
+    }
+
+    /// The app's records whose `column` is one of `wanted`.
+    pub(super) async fn among<R: Record>(
+        &mut self,
+        app: Id<App>,
+        column: &str,
+        wanted: Vec<Value>,
+    ) -> Result<Vec<R>> {
+        if wanted.is_empty() {
+            return Ok(Vec::new());
+        }
+        let clause = format!("app_id = $1 AND {column} IN ({})", places(2, wanted.len()));
+        self.select(&clause, &[vec![app.value()], wanted].concat()).await
     }
 
     /// Reads the record, and keeps other writers from it until the transaction ends.

@@ -94,12 +94,12 @@ impl Store {
                 "this program has no table {table}"
             );
             let value = |json: &Json| json.as_str().map_or(Value::Integer(json.as_i64()), text);
-            let places: Vec<_> = (1..=fields.len()).map(|place| format!("${place}")).collect();
+
             let columns: Vec<_> = fields.keys().map(String::as_str).collect();
             let sql = format!(
                 "INSERT INTO {table} ({}) VALUES ({})",
                 columns.join(", "),
-                places.join(", ")
+                super::db::places(1, fields.len())
             );
             tx.execute(&sql, &fields.values().map(value).collect::<Vec<_>>()).await?;
             count += 1;

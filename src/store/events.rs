@@ -7,13 +7,26 @@ use super::{Db, Topic};
 use crate::model::{Happening, Id, Tenant};
 
 impl Db {
-    /// The counter's row stays locked until the commit, so no reader can see a later event before an earlier one.
-    pub async fn record(&mut self, mut event: Happening) -> Result<()> {
-        let sql = "INSERT INTO counters (name, value) VALUES ('events', 1)
-                   ON CONFLICT (name) DO UPDATE SET value = counters.value + 1 RETURNING value";
-        event.sequence = self.value(sql, &[]).await?.context("the counter gave no number")?;
+    pub fn record(&mut self, event: Happening) {
         self.announce(Topic::Events);
-        self.insert(&event).await
+        self.events.push(event);
+    }
+
+    /// The counter's row stays locked until the commit, so no reader can see a later event before an
+    /// earlier one. It is the last lock that a transaction takes, and so is part of no deadlock.
+    pub(super) async fn write_events(&mut self) -> Result<()> {
+        let mut events = std::mem::take(&mut self.events);
+        if events.is_empty() {
+            return Ok(());
+        }
+        let sql = "INSERT INTO counters (name, value) VALUES ('events', $1)
+                   ON CONFLICT (name) DO UPDATE SET value = counters.value + $1 RETURNING value";
+        let last: u64 = self
+            .value(sql, &[(events.len() as u64).value()])
+            .await?
+            .context("the counter gave no number")?;
+        events.iter_mut().rev().zip(0..).for_each(|(event, back)| event.sequence = last - back);
+        self.insert_all(&events).await
     }
 
     pub async fn last_sequence(&mut self) -> Result<u64> {

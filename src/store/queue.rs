@@ -12,15 +12,24 @@ use super::{Db, Topic};
 use crate::model::{Id, Node, Run, Server};
 
 impl Db {
-    /// Puts a deployment in the queue of each of its app's servers.
-    pub async fn join_queues(&mut self, run: &Run) -> Result<()> {
+    /// Puts each deployment in the queue of each of its app's servers.
+    pub async fn join_queues(&mut self, runs: &[&Run]) -> Result<()> {
         self.announce(Topic::Queue);
-        if !run.is_deployment() {
+        let ids: Vec<_> = runs
+            .iter()
+            .filter(|run| run.is_deployment())
+            .map(|run| run.entity.id.value())
+            .collect();
+        if ids.is_empty() {
             return Ok(());
         }
-        let sql = "INSERT INTO turns (server_id, run_id, tenant_id, held)
-                   SELECT server_id, $1, tenant_id, 0 FROM placements WHERE app_id = $2";
-        self.execute(sql, &[run.entity.id.value(), run.app_id.value()]).await
+        let sql = format!(
+            "INSERT INTO turns (server_id, run_id, tenant_id, held)
+             SELECT server_id, runs.id, runs.tenant_id, 0
+             FROM runs CROSS JOIN placements WHERE placements.app_id = runs.app_id AND runs.id IN ({})",
+            super::db::places(1, ids.len())
+        );
+        self.execute(&sql, &ids).await
     }
 
     pub async fn leave_queues(&mut self, run: Id<Run>) -> Result<()> {

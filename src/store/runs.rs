@@ -61,8 +61,17 @@ impl Db {
 
     /// Oldest first.
     pub async fn runs_of_commit(&mut self, app: Id<App>, commit: &CommitSha) -> Result<Vec<Run>> {
-        let mut runs: Vec<Run> =
-            self.select("app_id = $1 AND commit_sha = $2", &[app.value(), commit.value()]).await?;
+        self.runs_of_commits(app, &[commit]).await
+    }
+
+    pub async fn runs_of_commits(
+        &mut self,
+        app: Id<App>,
+        commits: &[&CommitSha],
+    ) -> Result<Vec<Run>> {
+        let mut runs: Vec<Run> = self
+            .among(app, "commit_sha", commits.iter().map(|commit| commit.value()).collect())
+            .await?;
         // Sorting in SQL would tempt the planner to walk all of the app's runs in order.
         runs.sort_by_key(|run| run.entity.id);
         Ok(runs)
@@ -84,10 +93,12 @@ impl Db {
         self.first("app_id = $1 AND outcome = 'rejected'", &[app.value()]).await
     }
 
-    /// An earlier sending of the same delivery that queued a run.
-    pub async fn accepted_like(&mut self, delivery: &Delivery) -> Result<Option<Delivery>> {
-        let Delivery { app_id, guid, commit_sha, .. } = delivery;
-        let clause = "app_id = $1 AND guid = $2 AND commit_sha = $3 AND outcome = 'queued'";
-        self.first(clause, &[app_id.value(), guid.value(), commit_sha.value()]).await
+    /// By the forge's own ids for them.
+    pub async fn deliveries_named(
+        &mut self,
+        app: Id<App>,
+        guids: &[&String],
+    ) -> Result<Vec<Delivery>> {
+        self.among(app, "guid", guids.iter().map(|guid| guid.value()).collect()).await
     }
 }

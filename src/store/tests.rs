@@ -68,7 +68,7 @@ impl World {
 
     async fn queue(&self, app: &App, kind: RunKind) -> Id<Run> {
         let run = self.add(Run::new(app, kind)).await;
-        self.write(async |tx| tx.join_queues(&run).await).await.unwrap();
+        self.write(async |tx| tx.join_queues(&[&run]).await).await.unwrap();
         run.entity.id
     }
 
@@ -288,8 +288,13 @@ async fn migrations_go_down_and_up_again_over_data(world: World) {
 
 async fn events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap(world: World) {
     let event = || Happening::new(world.tenant, "shop", "deploy.started", String::new());
-    world.store.begin().await.unwrap().record(event()).await.unwrap();
-    let writes = (0..8).map(|_| world.write(async |tx| tx.record(event()).await));
+    world.store.begin().await.unwrap().record(event());
+    let two = async |tx: &mut Db| {
+        tx.record(event());
+        tx.record(event());
+        Ok(())
+    };
+    let writes = (0..4).map(|_| world.write(two));
     futures_util::future::try_join_all(writes).await.unwrap();
     let later = world.store.read().events_after(world.tenant, 5).await.unwrap();
     assert_eq!(later.iter().map(|event| event.sequence).collect::<Vec<_>>(), [6, 7, 8]);

@@ -2,17 +2,19 @@
 
 mod api;
 mod dashboard;
+mod listener;
+mod lobby;
 mod reply;
 mod request;
 mod session;
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use http::{Method, StatusCode};
+pub use listener::serve;
 use request::Request;
-use tokio::net::TcpListener;
-use tokio_util::sync::CancellationToken;
-use warp::Filter;
 use warp::reply::{Reply, Response};
 
 use crate::control::{Access, Control, Problem, Result};
@@ -22,17 +24,21 @@ use crate::model::{DeliveryOutcome, Role};
 /// GitHub sends nothing larger.
 const LARGEST_HOOK: usize = 25 << 20;
 
-/// Answers requests until `stop`, and then finishes those that it has begun.
-pub async fn serve(listener: TcpListener, control: Arc<Control>, stop: CancellationToken) {
-    let routes = request::filter().then(move |request| {
-        // A task of its own, so that a client that hangs up cannot leave a change half made.
-        let answering = tokio::spawn(route(control.clone(), request));
-        async move {
-            let answer = answering.await.map_err(|panic| Problem::Internal(panic.into())).flatten();
-            answer.unwrap_or_else(reply::problem)
+async fn answer(control: Arc<Control>, request: Request) -> Response {
+    let pass = request.pass.clone();
+    pass.enter();
+    let answer = AssertUnwindSafe(route(control, request)).catch_unwind().await;
+    pass.put_down();
+    match answer.unwrap_or_else(|_| Err(Problem::Internal(anyhow::anyhow!("it panicked")))) {
+        Ok(response) => response,
+        Err(Problem::Unauthorized(_)) if pass.is_one_refusal_too_many() => {
+            reply::problem(Problem::TooMany(
+                "too many requests have a wrong signature or token: check yours, and slow down"
+                    .into(),
+            ))
         }
-    });
-    warp::serve(routes).incoming(listener).graceful(stop.cancelled_owned()).run().await;
+        Err(problem) => reply::problem(problem),
+    }
 }
 
 async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
@@ -56,8 +62,9 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
 }
 
 async fn hook(control: &Control, app: &str, mut request: Request) -> Result<Response> {
-    let body = request.bytes(LARGEST_HOOK).await?;
-    let delivery = control.receive(app, Hook { headers: request.headers, body }).await?;
+    let recipient = control.recipient(app).await?;
+    let hook = Hook { body: request.bytes(LARGEST_HOOK).await?, headers: request.headers };
+    let delivery = control.receive(&recipient, hook, || request.pass.admit()).await?;
     let status = if delivery.outcome == DeliveryOutcome::Queued {
         StatusCode::ACCEPTED
     } else {

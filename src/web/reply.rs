@@ -1,6 +1,6 @@
 //! Answers in JSON, and errors as RFC 9457 problem documents.
 
-use http::header::{CONTENT_TYPE, WWW_AUTHENTICATE};
+use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
 use serde::Serialize;
 use serde_json::json;
@@ -50,6 +50,8 @@ pub fn explain(problem: &Problem) -> (StatusCode, String) {
         Problem::NotFound(_) => StatusCode::NOT_FOUND,
         Problem::Conflict(_) | Problem::UnpinnedKey { .. } => StatusCode::CONFLICT,
         Problem::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+        Problem::TooSlow(_) => StatusCode::REQUEST_TIMEOUT,
+        Problem::TooMany(_) => StatusCode::TOO_MANY_REQUESTS,
         Problem::Elsewhere(_) => StatusCode::MISDIRECTED_REQUEST,
         Problem::Outside(_) => StatusCode::BAD_GATEWAY,
         Problem::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
@@ -77,6 +79,8 @@ pub fn problem(problem: Problem) -> Response {
         .insert(CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
     if status == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    } else if status == StatusCode::TOO_MANY_REQUESTS {
+        response.headers_mut().insert(RETRY_AFTER, 1.into());
     }
     response
 }

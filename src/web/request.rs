@@ -1,6 +1,7 @@
 //! A request whose body has not been read yet.
 
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
@@ -8,29 +9,35 @@ use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use http::{HeaderMap, Method};
 use serde::de::DeserializeOwned;
+use tokio::time::timeout;
 use warp::filters::path::FullPath;
 use warp::{Filter, Rejection};
 
+use super::lobby::Pass;
 use crate::control::{Problem, Result};
 use crate::model::text;
 
 const LARGEST_JSON: usize = 2 << 20;
 const BODY_TIME: Duration = Duration::from_secs(60);
+const PAUSE_TIME: Duration = Duration::from_secs(10);
 
 pub struct Request {
     pub method: Method,
     /// The segments, decoded.
     pub path: Vec<String>,
     pub headers: HeaderMap,
+    pub pass: Arc<Pass>,
     raw_path: String,
     query: String,
     /// In a lock only so that a reference to the request can be held across an `await`.
     body: tokio::sync::Mutex<BoxStream<'static, Result<Bytes, warp::Error>>>,
 }
 
-pub fn filter() -> impl Filter<Extract = (Request,), Error = Rejection> + Clone {
+pub fn filter(pass: Arc<Pass>) -> impl Filter<Extract = (Request,), Error = Rejection> + Clone {
     let query = warp::query::raw().or(warp::any().map(String::new)).unify();
-    warp::method()
+    warp::any()
+        .map(move || pass.clone())
+        .and(warp::method())
         .and(warp::path::full())
         .and(query)
         .and(warp::header::headers_cloned())
@@ -40,6 +47,7 @@ pub fn filter() -> impl Filter<Extract = (Request,), Error = Rejection> + Clone 
 
 impl Request {
     fn new(
+        pass: Arc<Pass>,
         method: Method,
         path: FullPath,
         query: String,
@@ -52,7 +60,7 @@ impl Request {
         let raw_path = path.as_str().to_owned();
         let path = raw_path.split('/').filter(|segment| !segment.is_empty()).map(decode).collect();
         let body = body.map_ok(|mut chunk| chunk.copy_to_bytes(chunk.remaining())).boxed();
-        Self { method, path, raw_path, headers, query, body: body.into() }
+        Self { pass, method, path, raw_path, headers, query, body: body.into() }
     }
 
     pub fn not_found(&self) -> Problem {
@@ -123,22 +131,29 @@ impl Request {
         }) {
             return Err(too_large());
         }
+        let too_slow = |_| {
+            Problem::TooSlow(format!(
+                "the body must arrive within {BODY_TIME:?}, with no pause of {PAUSE_TIME:?}"
+            ))
+        };
         let read = async {
             let (mut body, mut length) =
                 (Vec::new(), announced.filter(|&length| length > largest).map_or(0, |_| largest));
-            while let Some(chunk) =
-                self.body.get_mut().next().await.filter(|_| length <= 3 * largest)
+            while let Some(chunk) = timeout(PAUSE_TIME, self.body.get_mut().next())
+                .await
+                .map_err(too_slow)?
+                .filter(|_| length <= 3 * largest)
             {
                 let chunk = chunk.map_err(|error| format!("the body was cut off: {error}"))?;
                 length += chunk.len();
                 if length <= largest {
+                    self.pass.carry(chunk.len());
                     body.extend_from_slice(&chunk);
                 }
             }
             if length > largest { Err(too_large()) } else { Ok(body.into()) }
         };
-        let too_slow = |_| format!("the body did not arrive within {}s", BODY_TIME.as_secs());
-        tokio::time::timeout(BODY_TIME, read).await.map_err(too_slow)?
+        timeout(BODY_TIME, read).await.map_err(too_slow)?
     }
 
     /// What the body says, and its bytes. No body is the same as `{}`.

@@ -28,6 +28,10 @@ pub fn csrf_token(request: &Request) -> String {
 }
 
 pub async fn caller(control: &Control, request: &Request) -> Result<Caller> {
+    identify(control, request).await.inspect(|_| request.pass.admit())
+}
+
+async fn identify(control: &Control, request: &Request) -> Result<Caller> {
     let (None, Some(sealed)) = (request.bearer_token(), sealed(request)) else {
         return control.authenticate(request.bearer_token()).await;
     };

@@ -69,7 +69,7 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
     let mut tx = adapters.store.begin().await?;
     tx.update(app.entity.id, |app| app.certificates = certificates).await?;
     for (kind, message) in events {
-        tx.record(Happening::new(app.tenant_id, &app.name, kind, message)).await?;
+        tx.record(Happening::new(app.tenant_id, &app.name, kind, message));
     }
     tx.commit().await
 }

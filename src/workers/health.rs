@@ -109,8 +109,7 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
         } else {
             complaints.join("; ")
         };
-        tx.record(Happening::new(app.tenant_id, &app.name, &format!("health.{state}"), message))
-            .await?;
+        tx.record(Happening::new(app.tenant_id, &app.name, &format!("health.{state}"), message));
     }
     tx.commit().await?;
     if reroute {

@@ -1,6 +1,5 @@
 //! Starting Caddy, joining one, and what happens when it will not do as it is told.
 
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::support::*;

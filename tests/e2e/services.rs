@@ -1,6 +1,5 @@
 //! The rest of a service: workers, volumes, limits, other health checks, and private images.
 
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::support::*;

@@ -158,9 +158,7 @@ fn an_app_on_two_servers_migrates_once_and_switches_on_both_or_neither() {
 fn a_named_builder_builds_and_this_machine_only_runs() {
     let cutover = Cutover::bare(&["--builder", "workshop"]);
     let host = Host::with_docker(&cutover);
-    let load =
-        format!("docker save {IMAGE} cutover-test/caddy | docker exec -i {} docker load", host.id);
-    output(std::process::Command::new("sh").args(["-c", &load]));
+    host.load(&[IMAGE, "cutover-test/caddy"]);
     host.add(&cutover, "workshop", "root");
     cutover.add_server("local", cutover.http_port);
     let shop = cutover.app("shop", "--server local");

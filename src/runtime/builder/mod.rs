@@ -3,7 +3,7 @@
 mod cache;
 pub(super) mod context;
 mod files;
-mod ignore;
+pub mod ignore;
 mod progress;
 mod session;
 

@@ -134,9 +134,14 @@ impl Runtime for Swarm {
     }
 
     async fn discard(&self, _: &App, tag: &str) -> Result<()> {
+        let deadline = Instant::now() + STOPPING_TIME;
         for engine in self.engines().await? {
             for name in self.in_registry(tag).iter().map(String::as_str).chain([tag]) {
-                engine.untag(name).await?;
+                // Swarm removes a task's container a moment after the task has ended.
+                while let Err(error) = engine.untag(name).await {
+                    ensure!(Instant::now() < deadline, error);
+                    tokio::time::sleep(POLL).await;
+                }
             }
         }
         Ok(())

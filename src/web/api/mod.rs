@@ -19,10 +19,12 @@ use crate::model::text;
 
 static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(table::endpoints);
 
+static DOCUMENT: LazyLock<Value> = LazyLock::new(|| openapi::document(&ENDPOINTS));
+
 pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -> Result<Response> {
     let method = request.method.clone();
     if (method.as_str(), path) == ("GET", &["openapi.json"]) {
-        return Ok(reply::json(StatusCode::OK, &openapi::document(&ENDPOINTS)));
+        return Ok(reply::json(StatusCode::OK, &*DOCUMENT));
     }
     let caller = super::session::caller(&control, &request).await?;
     let found = ENDPOINTS
@@ -43,7 +45,10 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
     let answer = if method == "GET" {
         answer.await
     } else {
-        control.audited(caller, action, fields, answer).await
+        // A task of its own, so that a client that hangs up cannot leave a change half made.
+        let changing =
+            tokio::spawn(async move { control.audited(caller, action, fields, answer).await });
+        changing.await.map_err(anyhow::Error::from)?
     };
     match answer {
         Err(Problem::Elsewhere(node)) => original.forward(node).await,

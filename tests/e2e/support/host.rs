@@ -94,6 +94,12 @@ impl Host {
         ended.status.success().then(|| text(&ended.stdout))
     }
 
+    pub fn load(&self, images: &[&str]) {
+        let line =
+            format!("docker save {} | docker exec -i {} docker load", images.join(" "), self.id);
+        output(Command::new("sh").args(["-c", &line]));
+    }
+
     /// As other hosts reach it.
     pub fn address(&self) -> String {
         docker(&[

@@ -1,0 +1,4 @@
+//! Tests that reach across the modules.
+
+mod fuzz;
+mod imports;
