@@ -31,11 +31,12 @@ HOST_OPTIONS = (
 
 def in_turn(title: str, contenders: dict[str, Callable[[], float]], rounds: int = ROUNDS) -> None:
     samples: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(rounds + 1):
+    for number in range(rounds + 1):
         for name, contender in contenders.items():
+            # Some of Docker's storage drivers wait for the next full second to finish a layer, so all
+            # contenders of a round start at the same point of one. The pause also lets Docker tidy up.
+            time.sleep(0.3 + (number / rounds - time.time() - 0.3) % 1)
             samples[name].append(contender())
-            # Docker is still tidying up after the last one.
-            time.sleep(0.3)
     report(title, "ms", {name: values[1:] for name, values in samples.items()})
 
 

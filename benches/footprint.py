@@ -101,4 +101,5 @@ def soak(rig: Rig) -> None:
             counts = [sh(f"docker {kind} -q --filter label={cutover.label} | wc -l") for kind in ["ps -a", "images"]]
             descriptors = len(os.listdir(f"/proc/{cutover.process.pid}/fd"))
             disk = int(sh(f"du -sk {cutover.data}").split()[0]) / 1000
-            print(f"  {number:>7}{cutover.megabytes():>13.1f}{descriptors:>13}{counts[0]:>12}{counts[1]:>8}{disk:>9.1f}", flush=True)
+            held = f"{cutover.megabytes():>13.1f}{descriptors:>13}"
+            print(f"  {number:>7}{held}{counts[0]:>12}{counts[1]:>8}{disk:>9.1f}", flush=True)

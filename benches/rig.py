@@ -124,7 +124,7 @@ class Rig(contextlib.ExitStack):
         """The test app, and a layer of random bytes."""
         tag = f"{self.name}-base"
         recipe = f"FROM {APP_IMAGE}\nRUN head -c {megabytes}000000 /dev/urandom >/{self.name}"
-        sh(f"echo {shlex.quote(recipe)} | DOCKER_BUILDKIT=0 docker build -q --label {self.label} -t {tag} -")
+        sh(f"echo {shlex.quote(recipe)} | docker build -q --label {self.label} -t {tag} -")
         return tag
 
     def plain_caddy(self, port: int, upstream: int) -> Path:
@@ -200,7 +200,8 @@ class Cutover:
         return str(json.loads(answer)["run_id"])
 
     def finish(self, run: str, state: str = "succeeded") -> Any:
-        view = wait_for(run, lambda: (view := self.api(f"GET runs/{run}"))["finished_at"] and view)
+        wait_for(run, lambda: bool(self.api(f"GET runs/{run}")["finished_at"]))
+        view = self.api(f"GET runs/{run}")
         assert view["state"] == state, view["reason"]
         return view
 

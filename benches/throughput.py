@@ -9,7 +9,7 @@ import subprocess
 import time
 import uuid
 
-from rig import Cutover, Repo, Rig, free_port, report, sh, signed, wait_for
+from rig import Cutover, Repo, Rig, free_port, report, sh, signed
 
 CONNECTIONS = 32
 PUSHES = 3000
@@ -87,9 +87,9 @@ def proxy(rig: Rig) -> None:
 def reloads(rig: Rig) -> None:
     cutover, repo = serving(rig, 1)
     print(f"\nAnother app's POSTs that are lost while 20 apps are added, {CONNECTIONS} connections")
-    for name, options in [("kept", []), ("fresh", ["-disable-keepalive"])]:
-        target = ["-host", "shop.localhost", f"http://127.0.0.1:{cutover.http_port}/"]
-        command = ["hey", "-z", "8s", "-c", str(CONNECTIONS), "-q", "80", "-m", "POST", "-d", "order=1", *options, *target]
+    for name, is_fresh in [("kept", "false"), ("fresh", "true")]:
+        target = [f"-disable-keepalive={is_fresh}", "-host", "shop.localhost", f"http://127.0.0.1:{cutover.http_port}/"]
+        command = ["hey", "-z", "8s", "-c", str(CONNECTIONS), "-q", "80", "-m", "POST", "-d", "order=1", *target]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
             for number in range(20):
                 time.sleep(0.25)
@@ -98,4 +98,3 @@ def reloads(rig: Rig) -> None:
         statuses = {status: int(count) for status, count in re.findall(r"\[(\d+)\]\s+(\d+) responses", answered)}
         sent = sum(statuses.values()) + sum(map(int, re.findall(r"^\s+\[(\d+)\]", errors, re.MULTILINE)))
         print(f"  {name + ' connections':<36}{sent - statuses['200']:>10} of {sent}", flush=True)
-        wait_for("the ports to be free", lambda: int(sh("ss -Htan state time-wait | wc -l")) < 25000, 1)

@@ -227,6 +227,7 @@ CREATE TABLE reports (
     lane TEXT NOT NULL,
     target TEXT NOT NULL,
     commit_sha TEXT NOT NULL,
+    ref_name TEXT NOT NULL,
     context TEXT NOT NULL,
     state TEXT NOT NULL,
     description TEXT NOT NULL,

@@ -6,7 +6,7 @@ use http::Method;
 
 use super::client::Client;
 use super::lists::PageOptions;
-use super::output::{age, or_dash, table};
+use super::output::{or_dash, table};
 use crate::control::requests::{NewTenant, NewToken, TenantChanges};
 use crate::control::views::{IssuedToken, TenantView};
 use crate::model::{Period, Role, Token};
@@ -123,7 +123,7 @@ pub async fn token(client: &Client, command: TokenCommand) -> Result<()> {
                 [
                     token.name.clone(),
                     token.role.to_string(),
-                    age(token.entity.created_at),
+                    token.entity.created_at.ago(),
                     or_dash(token.expires_at.map(String::from)),
                 ]
             };

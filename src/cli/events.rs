@@ -10,7 +10,7 @@ use http::Method;
 use super::client::{Client, Refusal};
 use super::input;
 use super::lists::PageOptions;
-use super::output::{age, print, table};
+use super::output::{print, table};
 use crate::control::requests::NewWebhook;
 use crate::control::views::SavedWebhook;
 use crate::model::{AuditEntry, Happening, Page, Webhook, WebhookFormat, text};
@@ -54,7 +54,7 @@ pub enum WebhookCommand {
 pub async fn events(client: &Client, options: EventOptions) -> Result<()> {
     let row = |event: &Happening| {
         [
-            age(event.entity.created_at),
+            event.entity.created_at.ago(),
             event.subject.clone(),
             event.kind.clone(),
             event.message.clone(),
@@ -137,7 +137,7 @@ pub async fn webhook(client: &Client, command: WebhookCommand) -> Result<()> {
 pub async fn audit(client: &Client, page: PageOptions) -> Result<()> {
     let row = |entry: &AuditEntry| {
         [
-            age(entry.entity.created_at),
+            entry.entity.created_at.ago(),
             entry.actor.clone(),
             entry.action.clone(),
             entry.fields.join(" "),

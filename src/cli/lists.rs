@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::client::{Call, Client};
-use super::output::{age, commit, or_dash, state, table, took, version};
+use super::output::{commit, or_dash, state, table, took, version};
 use crate::control::views::{AppView, NodeView, ServerView, Status};
 use crate::model::{Delivery, Page, Release, Run, Timestamp, WorkerStatus};
 
@@ -81,7 +81,7 @@ pub async fn runs(client: &Client, list: &History) -> Result<()> {
             short_ref(run.git_ref.as_ref()),
             commit(run.commit_sha.as_ref()),
             version(run.release_version),
-            age(run.entity.created_at),
+            run.entity.created_at.ago(),
             took(run.started_at, run.finished_at),
             run.reason
                 .clone()
@@ -105,7 +105,7 @@ pub async fn releases(client: &Client, list: &History) -> Result<()> {
                 if live == Some(release.version) { " (live)" } else { "" }
             ),
             commit(release.commit_sha.as_ref()),
-            age(release.entity.created_at),
+            release.entity.created_at.ago(),
             release.image.clone(),
             release.notes.clone().unwrap_or_default(),
         ]
@@ -119,7 +119,7 @@ pub async fn releases(client: &Client, list: &History) -> Result<()> {
 pub async fn deliveries(client: &Client, list: &History) -> Result<()> {
     let row = |delivery: &Delivery| {
         [
-            age(delivery.entity.created_at),
+            delivery.entity.created_at.ago(),
             delivery.event.clone(),
             short_ref(delivery.git_ref.as_ref()),
             commit(delivery.commit_sha.as_ref()),
@@ -136,7 +136,7 @@ pub async fn nodes(client: &Client) -> Result<()> {
         [
             node.name.clone(),
             node.url.clone(),
-            age(node.entity.created_at),
+            node.entity.created_at.ago(),
             if *leads { "leader" } else { "" }.into(),
         ]
     };
@@ -150,8 +150,11 @@ pub async fn workers(client: &Client) -> Result<()> {
     let row = |worker: &WorkerStatus| {
         let every =
             humantime::format_duration(std::time::Duration::from_millis(worker.interval_ms));
-        let last =
-            if worker.running { "running".into() } else { or_dash(worker.last_run_at.map(age)) };
+        let last = if worker.running {
+            "running".into()
+        } else {
+            or_dash(worker.last_run_at.map(crate::model::Timestamp::ago))
+        };
         [
             worker.name.clone(),
             every.to_string(),
@@ -260,7 +263,7 @@ fn app_details(view: &AppView) -> String {
                 run.entity.id,
                 run.kind,
                 state(run),
-                age(run.entity.created_at)
+                run.entity.created_at.ago()
             ),
         ));
         rows.extend(run.reason.clone().map(|reason| ("", reason)));

@@ -60,18 +60,6 @@ pub fn state(run: &Run) -> String {
     }
 }
 
-pub fn age(time: Timestamp) -> String {
-    match Timestamp::now().since(time).as_secs() {
-        seconds @ 0..120 => format!("{seconds}s ago"),
-        seconds @ 120..7200 => format!("{}m ago", seconds / 60),
-        seconds @ 7200..172_800 => format!("{}h ago", seconds / 3600),
-        seconds => format!("{}d ago", seconds / 86_400),
-    }
-}
-
-/// The time from start to end, or until now.
 pub fn took(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
-    let seconds =
-        started.map(|started| finished.unwrap_or(Timestamp::now()).since(started).as_secs_f32());
-    or_dash(seconds.map(|seconds| format!("{seconds:.1}s")))
+    or_dash(started.map(|started| started.took(finished)))
 }

@@ -10,7 +10,7 @@ use http::Method;
 use super::client::Client;
 use super::input;
 use super::lists::History;
-use super::output::{age, table};
+use super::output::table;
 use crate::control::requests::{SecretValue, VariableChanges};
 use crate::model::{Secret, Variables};
 use crate::pipeline::dotenv;
@@ -105,7 +105,7 @@ pub async fn secret(client: &Client, command: SecretCommand) -> Result<()> {
             .map(drop),
         SecretCommand::List(list) => {
             let row = |secret: &Secret| {
-                [secret.name.clone(), secret.kind.to_string(), age(secret.entity.updated_at)]
+                [secret.name.clone(), secret.kind.to_string(), secret.entity.updated_at.ago()]
             };
             list.show(client, "secrets", |secrets| {
                 table(["NAME", "FOR", "SET"], secrets.iter().map(row))

@@ -29,8 +29,13 @@ pub fn apply(
     credentials: &mut Variables,
 ) -> Result<(), String> {
     if let Some(repo) = settings.repo.as_ref().filter(|repo| **repo != app.repo) {
+        let (from, to) = (app.repo.parse::<Location>().ok(), repo.trim().parse::<Location>()?);
+        // The forge's settings hold for any repository on its host.
+        app.forge.take_if(|_| {
+            to.host().is_none() || from.as_ref().and_then(Location::host) != to.host()
+        });
+        app.forge.iter_mut().for_each(|link| link.repo = forge_repo(&to));
         app.repo = repo.trim().into();
-        app.forge = None;
     }
     let location: Location = app.repo.parse()?;
     if let Some(branch) = &settings.branch {
@@ -137,6 +142,10 @@ fn apply_registry(settings: &AppSettings, credentials: &mut Variables) -> Result
     Ok(())
 }
 
+fn forge_repo(location: &Location) -> Option<String> {
+    location.slug().map(String::from).filter(|slug| names::forge_repo(slug).is_ok())
+}
+
 fn forge_link(
     settings: &AppSettings,
     known: Option<ForgeLink>,
@@ -159,7 +168,7 @@ fn forge_link(
         };
         ForgeLink {
             kind,
-            repo: location.slug().map(String::from).filter(|slug| names::forge_repo(slug).is_ok()),
+            repo: forge_repo(location),
             api: location.origin().or(public).map(|origin| forge::forge(kind).api_url(&origin)),
             github_app_id: None,
             has_login: false,
@@ -203,6 +212,23 @@ mod tests {
             ("acme/web/shop".into(), "https://gitlab.com/api/v4".into())
         );
         assert_eq!(app_with(serde_json::json!({})).unwrap().forge, None);
+    }
+
+    #[test]
+    fn a_renamed_repository_keeps_its_forge() {
+        let mut app = app_with(
+            serde_json::json!({"repo": "https://git.example.com/acme/shop", "forge": "gitlab"}),
+        )
+        .unwrap();
+        let moved = AppSettings {
+            repo: Some("git@git.example.com:acme/store.git".into()),
+            ..AppSettings::default()
+        };
+        apply(&moved, &mut app, &mut Variables::new()).unwrap();
+        assert_eq!(
+            app.forge.map(|link| (link.kind, link.repo)),
+            Some((ForgeKind::GitLab, Some("acme/store".into())))
+        );
     }
 
     #[test]

@@ -41,9 +41,10 @@ impl Control {
         self.permit(caller, &settings, &app).await?;
         let servers = self.chosen_servers(caller, &settings.servers).await?;
         app.node = servers.iter().find_map(|server| server.node.clone());
-        if servers.iter().any(|server| server.node.is_some() && server.node != app.node) {
+        // While its node was down, its run would stand at the head of the other servers' queues.
+        if self.store.is_shared() && servers.iter().any(|server| server.node != app.node) {
             return Err(Problem::Invalid(
-                "an app cannot be on two nodes' own machines: add those as servers over SSH".into(),
+                "on PostgreSQL, an app on one node's own machine can be on no other: add each as a server over SSH".into(),
             ));
         }
         self.require_reach("its server", &app.node).await?;
@@ -56,6 +57,7 @@ impl Control {
         }
         let placements = self.place(&app, &servers).await?;
         let mut tx = self.store.begin().await?;
+        alone.confirm(&mut tx).await?;
         tx.insert(&app).await?;
         for placement in &placements {
             tx.insert(placement).await?;

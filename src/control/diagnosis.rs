@@ -27,7 +27,7 @@ impl Control {
             .map_or("this machine".into(), |login| format!("{login}, with root's rights"));
         let host = fleet.host(server)?;
         match Survey::of(&*host).await {
-            Ok(Survey { system, architecture, has_docker, has_systemd, free_megabytes }) => {
+            Ok(Survey { system, architecture, has_docker, has_systemd }) => {
                 note("login", Ok(login));
                 note(
                     "system",
@@ -45,14 +45,15 @@ impl Control {
                         Ok("none, so only systemd services run here".into())
                     },
                 );
-                let disk = || {
+                let disk = async {
+                    let free_megabytes = host.free_megabytes().await?;
                     ensure!(
                         free_megabytes >= LEAST_FREE_MEGABYTES,
                         "only {free_megabytes} MB are free under /var/lib"
                     );
                     Ok(format!("{free_megabytes} MB are free under /var/lib"))
                 };
-                note("disk", disk());
+                note("disk", disk.await);
                 let builder = async {
                     survey::check_architecture(
                         &fleet.builder().engine().await?.architecture,

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::inbox::Arrival;
+use super::inbox::{Arrival, patiently};
 use super::{Control, Problem, Result};
 use crate::forge::{self, Hook};
 use crate::model::{App, Delivery, DeliveryOutcome, Timestamp, credential, text};
@@ -51,9 +51,13 @@ impl Control {
         if let Some(known) = known.filter(|known| known.read_at.elapsed() < FRESH_FOR) {
             return Ok(known);
         }
-        let (read_at, app) = (Instant::now(), self.store.read().named::<App>(name).await?);
+        let (read_at, app) = (
+            Instant::now(),
+            patiently(|| async { self.store.read().named::<App>(name).await }).await?,
+        );
         let app = app.ok_or(Problem::NotFound("no app has this webhook".into()))?;
-        let secret = self.adapters.credentials(&app).await?.remove(credential::WEBHOOK_SECRET);
+        let secret =
+            patiently(|| self.adapters.credentials(&app)).await?.remove(credential::WEBHOOK_SECRET);
         let recipient = Arc::new(Recipient { app, secret, read_at, has_rejected: false.into() });
         self.recipients.with(|known| known.insert(name.into(), recipient.clone()));
         Ok(recipient)

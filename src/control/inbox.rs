@@ -14,7 +14,7 @@ use crate::model::{App, Delivery, DeliveryOutcome, Id};
 use crate::store::{Db, Store, is_outage};
 
 const LARGEST_BATCH: usize = 256;
-/// How long a commit that the database broke off is tried again. Forges do not retry, and after
+/// How long work that the database broke off is tried again. Forges do not retry, and after
 /// longer than this the node has lost its lease, and looks for missed pushes when it joins anew.
 const PATIENCE: Duration = Duration::from_secs(12);
 const RETRY: Duration = Duration::from_millis(200);
@@ -69,7 +69,10 @@ impl Inbox {
         while let Some(batch) = self.next_batch(app) {
             let (arrivals, answers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
             // A task of its own, so that even a panic does not end the app's inbox.
-            let stored = tokio::spawn(persist(self.store.clone(), app, arrivals)).await;
+            let store = self.store.clone();
+            let stored =
+                tokio::spawn(async move { patiently(|| commit(&store, app, &arrivals)).await })
+                    .await;
             let mut stored = stored.map_err(anyhow::Error::from).flatten().map(Vec::into_iter);
             for answer in answers {
                 let own = match &mut stored {
@@ -82,14 +85,15 @@ impl Inbox {
     }
 }
 
-async fn persist(store: Store, app: Id<App>, arrivals: Vec<Arrival>) -> Result<Vec<Delivery>> {
+/// Does `work`, and again for a while if the database breaks it off.
+pub async fn patiently<T, F: Future<Output = Result<T>>>(work: impl Fn() -> F) -> Result<T> {
     let began = Instant::now();
     loop {
-        match commit(&store, app, &arrivals).await {
+        match work().await {
             Err(error) if is_outage(&error) && began.elapsed() < PATIENCE => {
                 tokio::time::sleep(RETRY).await
             }
-            committed => return committed,
+            done => return done,
         }
     }
 }

@@ -91,19 +91,22 @@ impl Execution {
         self.ending = tx.fact(self.run.entity.id).await?;
         let stored: Vec<StageRecord> = tx.owned(self.run.entity.id).await?;
         self.records.clear();
+        let (mut added, mut moved) = (Vec::new(), Vec::new());
         for (step, position) in self.plan.steps.iter().zip(0..) {
             let known = stored.iter().find(|record| record.name == step.name);
             let record = known
                 .cloned()
                 .unwrap_or_else(|| StageRecord::new(&self.run, &step.name, step.added));
-            let mut record = StageRecord { position, needs: step.needs.clone(), ..record };
+            let record = StageRecord { position, needs: step.needs.clone(), ..record };
             match known {
-                None => tx.insert(&record).await?,
-                Some(known) if *known != record => tx.save(&mut record).await?,
+                None => added.push(record.clone()),
+                Some(known) if *known != record => moved.push(record.clone()),
                 Some(_) => {}
             }
             self.records.push(record);
         }
+        tx.insert_all(&added).await?;
+        tx.save_all(&mut moved).await?;
         tx.commit().await
     }
 
@@ -116,7 +119,7 @@ impl Execution {
         }
         if self.course() == Course::Stopped {
             self.cancelled.cancel();
-        } else {
+        } else if self.ending.is_none() {
             self.restore().await?;
         }
         let mut undone = false;
@@ -129,6 +132,9 @@ impl Execution {
                 self.write_journal().await?;
                 self.undo().await?;
                 undone = true;
+                if self.course() == Course::Failed {
+                    self.restore().await?;
+                }
             }
             if self.ending.is_none() || undone {
                 to_start.extend(self.advance());
@@ -224,9 +230,13 @@ impl Execution {
         {
             tx.put_fact(&self.run, ending).await?;
         }
-        for index in std::mem::take(&mut self.unsaved) {
-            let record = &mut self.records[index];
-            tx.save(record).await?;
+        let unsaved = std::mem::take(&mut self.unsaved);
+        tx.save_all(
+            &mut unsaved.iter().map(|&index| self.records[index].clone()).collect::<Vec<_>>(),
+        )
+        .await?;
+        for index in unsaved {
+            let record = &self.records[index];
             reports::of_stage(&mut tx, &self.app, &self.run, record).await?;
             let step = &self.plan.steps[index];
             if step.added

@@ -18,18 +18,16 @@ pub enum Verdict {
 }
 
 pub async fn queue(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
-    queue_all(tx, app, std::slice::from_ref(run)).await
+    tx.insert(run).await?;
+    enqueue(tx, app, &[run]).await
 }
 
-/// A run that has already ended is only stored.
-async fn queue_all(tx: &mut Db, app: &App, runs: &[Run]) -> Result<()> {
-    tx.insert_all(runs).await?;
-    let ready: Vec<_> =
-        runs.iter().filter(|run| !run.awaiting_approval && !run.is_finished()).collect();
+async fn enqueue(tx: &mut Db, app: &App, runs: &[&Run]) -> Result<()> {
+    let ready: Vec<_> = runs.iter().copied().filter(|run| !run.awaiting_approval).collect();
     if !ready.is_empty() {
         tx.join_queues(&ready).await?;
     }
-    for run in runs.iter().filter(|run| !run.is_finished()) {
+    for run in runs {
         reports::of_run(
             tx,
             app,
@@ -89,8 +87,10 @@ pub async fn offer(tx: &mut Db, app: &App, change: &Change) -> Result<Verdict> {
 /// As [`offer`] for each in turn, with a number of statements that does not grow with theirs.
 pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Vec<Verdict>> {
     let befores: Vec<_> = changes.iter().filter_map(|change| change.before.as_ref()).collect();
-    let (stored, mut latest) = (tx.runs_of_commits(app.entity.id, &befores).await?, HashMap::new());
-    let (mut verdicts, mut fresh, mut endings) = (Vec::new(), Vec::<Run>::new(), Vec::new());
+    let mut runs = tx.runs_of_commits(app.entity.id, &befores).await?;
+    // Those from `first_new` on are not stored yet.
+    let (first_new, mut latest) = (runs.len(), HashMap::new());
+    let (mut verdicts, mut endings) = (Vec::new(), Vec::new());
     for change in changes {
         let kind = match app.run_kind_for(change) {
             Ok(kind) => kind,
@@ -110,7 +110,7 @@ pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Ve
                 .insert(&change.git_ref, tx.last_run_of_ref(app.entity.id, &change.git_ref).await?);
         }
         // Only the latest run counts. A commit that comes back after another may be a real force-push.
-        let last = fresh
+        let last = runs[first_new..]
             .iter()
             .rfind(|run| run.git_ref.as_ref() == Some(&change.git_ref))
             .or(latest[&change.git_ref].as_ref());
@@ -122,31 +122,34 @@ pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Ve
         // Where that chain has a gap, both stay queued, and git decides when the first is cloned.
         let is_older =
             |run: &Run| run.state == RunState::Pending && is_of(run, change.before.as_ref());
-        let superseded = Ending::superseded_by(&change.commit.sha);
-        for older in stored.iter().filter(|run| is_older(run)) {
-            lifecycle::drop_waiting(tx, app, older.entity.id, &superseded).await?;
-        }
-        for (index, older) in fresh.iter_mut().enumerate().filter(|(_, run)| is_older(run)) {
-            older.finish(&superseded);
-            endings.push((index, superseded.clone()));
+        for (index, older) in runs.iter_mut().enumerate().filter(|(_, run)| is_older(run)) {
+            let ending = Ending::superseded_by(&change.commit.sha);
+            if older.started_at.is_some() {
+                // It waits for an approval, and so has stages to end too.
+                lifecycle::conclude(tx, app, older, &ending).await?;
+            } else {
+                older.finish(&ending);
+                endings.push((index, ending));
+            }
         }
         let run = Run::for_change(app, kind, change);
         verdicts.push(Verdict::Queued(run.entity.id));
-        fresh.push(run);
+        runs.push(run);
     }
-    queue_all(tx, app, &fresh).await?;
+    let mut dropped: Vec<_> = endings
+        .iter()
+        .filter(|(index, _)| *index < first_new)
+        .map(|(index, _)| runs[*index].clone())
+        .collect();
+    tx.save_all(&mut dropped).await?;
+    tx.leave_queues(&dropped.iter().map(|run| run.entity.id).collect::<Vec<_>>()).await?;
+    let waiting: Vec<_> = runs[first_new..].iter().filter(|run| !run.is_finished()).collect();
+    tx.insert_all(&runs[first_new..]).await?;
     for (index, ending) in endings {
-        // The same commit may have come again since, and its status is then that run's.
-        let run = &fresh[index];
-        reports::of_ending(tx, app, run, &ending).await?;
-        if let Some(again) = fresh[index..]
-            .iter()
-            .find(|later| !later.is_finished() && later.commit_sha == run.commit_sha)
-        {
-            reports::of_run(tx, app, again, ReportState::Queued, "queued").await?;
-        }
+        reports::of_ending(tx, app, &runs[index], &ending).await?;
     }
-    Ok(verdicts)
+    // Last, as a commit that was superseded may have come again.
+    enqueue(tx, app, &waiting).await.map(|()| verdicts)
 }
 
 /// Whether the app's branch has got to `tip` without Cutover hearing of it.

@@ -69,7 +69,7 @@ pub async fn park(store: &Store, run: Id<Run>, waiting: usize) -> Result<bool> {
     }
     run.await_approval();
     tx.save(&mut run).await?;
-    tx.leave_queues(run.entity.id).await?;
+    tx.leave_queues(&[run.entity.id]).await?;
     reports::of_run(
         &mut tx,
         &app,
@@ -132,7 +132,7 @@ pub async fn drop_waiting(tx: &mut Db, app: &App, run: Id<Run>, ending: &Ending)
 pub async fn conclude(tx: &mut Db, app: &App, run: &mut Run, ending: &Ending) -> Result<()> {
     run.finish(ending);
     tx.save(run).await?;
-    tx.leave_queues(run.entity.id).await?;
+    tx.leave_queues(&[run.entity.id]).await?;
     let stages: Vec<StageRecord> = tx.owned(run.entity.id).await?;
     for mut stage in stages.into_iter().filter(|stage| !stage.state.is_settled()) {
         stage.enter(StageState::Cancelled, ending.reason.clone());

@@ -34,7 +34,12 @@ async fn post(
     let (Some(api), Some(commit)) = (api_of(app), &run.commit_sha) else {
         return Ok(());
     };
+    // A fork's branch is not the project's branch of that name.
+    let ref_name = if run.request.fork { run.git_ref.as_deref() } else { run.ref_name() };
+    let ref_name =
+        ref_name.filter(|_| app.forge.as_ref().is_some_and(|link| link.kind == ForgeKind::GitLab));
     let report = Report {
+        ref_name: ref_name.unwrap_or_default().into(),
         entity: Entity::new(),
         tenant_id: app.tenant_id,
         app_id: app.entity.id,
@@ -176,10 +181,15 @@ pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &Ending) -> Re
             Some(deploy)
                 if deploy.state == RunState::Failed && ending.report == ReportState::Success =>
             {
+                let own_ref = Run {
+                    git_ref: run.git_ref.clone(),
+                    request: run.request.clone(),
+                    ..deploy.clone()
+                };
                 return of_run(
                     tx,
                     app,
-                    &deploy,
+                    &own_ref,
                     ReportState::Failure,
                     deploy.reason.as_deref().unwrap_or_default(),
                 )

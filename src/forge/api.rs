@@ -69,7 +69,8 @@ impl Api {
         self.send(Method::POST, path, Some(body)).await
     }
 
-    /// Changes the item of the list at `path` that has `url` at `pointer`, or else adds one.
+    /// Changes the item of the list at `path` that has `url` at `pointer`, or else adds one. With
+    /// DELETE as the `change`, it adds one in its place.
     pub(super) async fn upsert_hook(
         &self,
         path: &str,
@@ -81,6 +82,10 @@ impl Api {
         let mut hooks = hooks.as_array().into_iter().flatten();
         let same = hooks.find(|hook| hook.pointer(pointer).is_some_and(|known| known == url));
         match same.and_then(|hook| hook["id"].as_u64()) {
+            Some(id) if change == Method::DELETE => {
+                self.post(path, body).await?;
+                self.send(change, &format!("{path}/{id}"), None).await.map(drop)
+            }
             Some(id) => self.send(change, &format!("{path}/{id}"), Some(body)).await.map(drop),
             None => self.post(path, body).await.map(drop),
         }
@@ -164,6 +169,8 @@ pub(super) fn refusal(
             Refusal::RateLimited(message, BLIND_WAIT)
         }
         (300..=399 | 401 | 403 | 404, _) => Refusal::Denied(message),
+        // GitLab redirects only reads of a project that has moved.
+        (405, _) => Refusal::Denied(format!("{message}. If it has moved, set --forge-repo")),
         (408 | 409 | 500.., _) => Refusal::Passing(message),
         _ => Refusal::Final(message),
     }

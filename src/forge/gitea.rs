@@ -48,6 +48,7 @@ impl Forge for Gitea {
     async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
         let body =
             json!({"type": "gitea", "events": ["push", "pull_request", "pull_request_sync"]});
-        github::register(api, url, secret, body).await
+        // An edit would keep the old secret.
+        github::register(api, url, secret, http::Method::DELETE, body).await
     }
 }

@@ -72,7 +72,7 @@ impl Forge for GitHub {
     }
 
     async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
-        register(api, url, secret, json!({"events": ["push", "pull_request"]})).await
+        register(api, url, secret, Method::PATCH, json!({"events": ["push", "pull_request"]})).await
     }
 }
 
@@ -81,17 +81,13 @@ pub(super) async fn register(
     api: &Api,
     url: &str,
     secret: &str,
+    change: Method,
     mut body: Value,
 ) -> Result<(), Refusal> {
     body["active"] = true.into();
     body["config"] = json!({"url": url, "content_type": "json", "secret": secret});
-    api.upsert_hook(
-        &format!("/repos/{}/hooks", api.repo),
-        ("/config/url", url),
-        Method::PATCH,
-        &body,
-    )
-    .await
+    api.upsert_hook(&format!("/repos/{}/hooks", api.repo), ("/config/url", url), change, &body)
+        .await
 }
 
 fn state(state: ReportState, unfinished: &'static str) -> &'static str {

@@ -58,7 +58,7 @@ impl Forge for GitLab {
     }
 
     async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
-        let Message { report, run_url, ref_name, .. } = message;
+        let Message { report, run_url, .. } = message;
         let state = match report.state {
             ReportState::Queued => "pending",
             ReportState::Running => "running",
@@ -72,8 +72,8 @@ impl Forge for GitLab {
             "description": description(&report.description, 255),
             "target_url": run_url,
         });
-        if let Some(name) = ref_name.as_ref().filter(|name| name.chars().count() <= 255) {
-            body["ref"] = name.as_str().into();
+        if (1..=255).contains(&report.ref_name.chars().count()) {
+            body["ref"] = report.ref_name.as_str().into();
         }
         match api.post(&format!("{}/statuses/{}", project(api), report.commit_sha), &body).await {
             // The status is already there, or further on.

@@ -84,8 +84,7 @@ pub fn guess(host: &str) -> Option<ForgeKind> {
 pub struct Message {
     pub report: Report,
     pub run_url: String,
-    /// The branch or tag, without `refs/…/`.
-    pub ref_name: Option<String>,
+
     pub app_url: Option<String>,
 }
 

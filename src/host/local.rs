@@ -125,6 +125,10 @@ impl Host for Local {
         create.await.with_context(|| format!("cannot create the folder {}", path.display()))
     }
 
+    fn is_local(&self) -> bool {
+        true
+    }
+
     fn breaks(&self) -> u64 {
         0
     }

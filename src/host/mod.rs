@@ -49,6 +49,11 @@ pub trait Host: Send + Sync {
     /// Whether sockets that root owns are open to Cutover there.
     fn is_root(&self) -> bool;
 
+    /// Whether its loopback is this process's own.
+    fn is_local(&self) -> bool {
+        false
+    }
+
     /// How many connections to the host have broken so far.
     fn breaks(&self) -> u64;
 

@@ -10,7 +10,6 @@ pub struct Survey {
     pub architecture: String,
     pub has_docker: bool,
     pub has_systemd: bool,
-    pub free_megabytes: u64,
 }
 
 impl Survey {
@@ -18,19 +17,17 @@ impl Survey {
         let steps = r#"(. /etc/os-release; echo "$PRETTY_NAME") 2>/dev/null || uname -s
             uname -m
             [ -S /var/run/docker.sock ] && echo yes || echo no
-            [ -d /run/systemd/system ] && echo yes || echo no
-            df -Pk /var/lib | awk 'NR == 2 { print $4 }'"#;
+            [ -d /run/systemd/system ] && echo yes || echo no"#;
         let answer = String::from_utf8(script(host, steps, &[], &[][..]).await?)?;
         // A login script may have printed something first.
         let lines: Vec<_> = answer.lines().collect();
-        let [system, machine, docker, systemd, free] =
+        let [system, machine, docker, systemd] =
             *lines.last_chunk().context("the host's shell gave an odd answer")?;
         Ok(Self {
             system: system.into(),
             architecture: architecture(machine).into(),
             has_docker: docker == "yes",
             has_systemd: systemd == "yes",
-            free_megabytes: free.parse::<u64>().unwrap_or(0) / 1024,
         })
     }
 }

@@ -12,6 +12,8 @@ pub struct Report {
     pub lane: String,
     pub target: ReportTarget,
     pub commit_sha: CommitSha,
+    /// For GitLab, which keeps a commit's statuses apart by branch or tag. Otherwise it is empty.
+    pub ref_name: String,
     /// The status's context, or the deployment's environment.
     pub context: String,
     pub state: ReportState,

@@ -25,6 +25,24 @@ impl Timestamp {
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
     }
+
+    /// As in "5m ago".
+    pub fn ago(self) -> String {
+        match Self::now().since(self).as_secs() {
+            seconds @ 0..120 => format!("{seconds}s ago"),
+            seconds @ 120..7200 => format!("{}m ago", seconds / 60),
+            seconds @ 7200..172_800 => format!("{}h ago", seconds / 3600),
+            seconds => format!("{}d ago", seconds / 86_400),
+        }
+    }
+
+    /// The time from this to `end`, or until now, as in "1.5s" or "2m 5s".
+    pub fn took(self, end: Option<Self>) -> String {
+        match end.unwrap_or(Self::now()).since(self) {
+            time if time.as_secs() < 60 => format!("{:.1}s", time.as_secs_f32()),
+            time => format!("{}m {}s", time.as_secs() / 60, time.as_secs() % 60),
+        }
+    }
 }
 
 impl From<SystemTime> for Timestamp {

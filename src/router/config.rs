@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 
+use super::record;
 use super::routes::{Routes, mark};
 use crate::model::{Server, names};
 
@@ -167,11 +168,15 @@ fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<V
         log_domains(
             &mut config,
             port,
-            &mark,
+            &record::usual_log(server),
             routes.map(|routes| routes.recorded_domains(tls)).unwrap_or_default(),
         )?;
     }
-    set_log(&mut config, &mark, routes.and_then(Routes::request_log))?;
+    for log in [record::usual_log(server), record::whole_log(server)] {
+        let settings =
+            routes.is_some_and(Routes::records_any).then(|| record::settings(server, &log));
+        set_log(&mut config, &log, settings)?;
+    }
     if let Some(relay) = routes.and_then(Routes::relay) {
         reach(&mut config, SERVERS)?[super::overlay::RELAY] = relay;
     }

@@ -7,6 +7,7 @@ mod admin;
 mod config;
 mod overlay;
 mod own;
+mod record;
 mod route;
 mod routes;
 
@@ -18,9 +19,10 @@ use admin::Admin;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_trait::async_trait;
 pub use overlay::door;
+pub use record::Sample;
 pub use route::Route;
-use routes::{READABLE, REQUEST_LOG, Routes};
-use serde::Deserialize;
+use routes::{READABLE, Routes};
+use serde_json::Value;
 
 use crate::host::docker::{Builder, Connector};
 use crate::host::{Address, Host, Output, http, script};
@@ -48,7 +50,7 @@ pub struct Site {
     pub tls: Tls,
     /// Blue's and green's in turn.
     pub ports: Vec<u16>,
-    /// Its routes may ask for requests to be recorded. An own Caddy records them all.
+    /// Its routes may ask for requests to be recorded. An own Caddy always records some.
     pub observed: bool,
 }
 
@@ -58,32 +60,6 @@ pub enum Switching {
     ByFile,
     /// Caddy cannot read them, so a switch takes effect only when the sites are published again.
     ByReload,
-}
-
-/// One request that Caddy recorded.
-pub struct Sample {
-    pub port: u16,
-    pub status: u16,
-    pub took: Duration,
-}
-
-impl Sample {
-    fn read(line: &[u8]) -> Option<Self> {
-        #[derive(Deserialize)]
-        struct Entry {
-            cutover_port: String,
-            status: u16,
-            duration: f64,
-        }
-        // A WebSocket's duration is its whole life, and says nothing of speed.
-        let entry =
-            serde_json::from_slice::<Entry>(line).ok().filter(|entry| entry.status != 101)?;
-        Some(Self {
-            port: entry.cutover_port.parse().ok()?,
-            status: entry.status,
-            took: Duration::try_from_secs_f64(entry.duration).ok()?,
-        })
-    }
 }
 
 #[async_trait]
@@ -180,9 +156,9 @@ impl Caddy {
 
     /// Asking is surer than going by its version: it also shows whether it may read the folder.
     async fn reads_files(&self) -> Result<bool> {
-        if self.seen_by_caddy(READABLE).await? != READABLE_CONTENT
-            && self.host.read_file(&self.route_file(READABLE)).await?.is_none()
-        {
+        if self.seen_by_caddy(READABLE).await? == READABLE_CONTENT {
+            return Ok(true);
+        } else if self.host.read_file(&self.route_file(READABLE)).await?.is_none() {
             self.make_folder().await?;
         }
         Ok(self.seen_by_caddy(READABLE).await? == READABLE_CONTENT)
@@ -201,7 +177,7 @@ impl Caddy {
         }
         self.host.create_dir(Path::new(&self.server.route_dir), 0o755).await?;
         // Caddy may run as any user, and must be able to append to it.
-        self.host.write_file(&self.route_file(REQUEST_LOG), b"", 0o622).await?;
+        self.host.write_file(&self.route_file(record::FILE), b"", 0o622).await?;
         self.host.write_file(&self.route_file(READABLE), READABLE_CONTENT.as_bytes(), 0o644).await
     }
 
@@ -220,12 +196,20 @@ impl Caddy {
         Ok(Routes { server: &self.server, sites: pointed, switching })
     }
 
-    /// Returns whether anything had to change.
-    async fn apply(&self, sites: &[Site], switching: Switching) -> Result<bool> {
+    /// Returns whether anything had to change. `known` is the configuration, if it has just been read.
+    async fn apply(
+        &self,
+        sites: &[Site],
+        switching: Switching,
+        mut known: Option<(Value, Option<String>)>,
+    ) -> Result<bool> {
         let routes = self.routes(sites, switching).await?;
         // Someone else may edit a joined Caddy between our reading and our writing.
         for _ in 0..3 {
-            let (current, version) = self.admin.config().await?;
+            let (current, version) = match known.take() {
+                Some(known) => known,
+                None => self.admin.config().await?,
+            };
             let wanted = config::with_routes(&current, &routes)?;
             // Caddy shares a port with another Caddy silently, and each would get half the requests.
             for port in config::ports(&wanted).difference(&config::ports(&current)) {
@@ -247,7 +231,7 @@ impl Caddy {
 impl Router for Caddy {
     async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching> {
         let current = match (&self.server.caddy, self.admin.config().await) {
-            (model::Caddy::Joined { .. }, read) | (_, read @ Ok(_)) => read?.0,
+            (model::Caddy::Joined { .. }, read) | (_, read @ Ok(_)) => read?,
             (_, Err(_)) => own::start(self, out).await?,
         };
         if let Some(root) = &self.server.https.acme_root {
@@ -255,13 +239,13 @@ impl Router for Caddy {
                 .write_file(&self.route_file(routes::ACME_ROOT), root.as_bytes(), 0o644)
                 .await?;
         }
-        let was_bare = !config::has_routes(&current, &self.server);
+        let was_bare = !config::has_routes(&current.0, &self.server);
         if was_bare {
-            self.apply(sites, Switching::ByReload).await?;
+            self.apply(sites, Switching::ByReload, None).await?;
         }
         let switching =
             if self.reads_files().await? { Switching::ByFile } else { Switching::ByReload };
-        if self.apply(sites, switching).await? || was_bare {
+        if self.apply(sites, switching, Some(current).filter(|_| !was_bare)).await? || was_bare {
             out.say(&format!("gave Caddy on {} its routes", self.server.name));
         }
         Ok(switching)
@@ -316,7 +300,7 @@ impl Router for Caddy {
     }
 
     async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>> {
-        let path = self.route_file(REQUEST_LOG);
+        let path = self.route_file(record::FILE);
         let (length, text) =
             self.host.read_from(&path, place.unwrap_or(u64::MAX)).await?.unwrap_or_default();
         let whole_lines = text.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
@@ -328,7 +312,7 @@ impl Router for Caddy {
             next = 0;
         }
         *place = Some(next);
-        Ok(text[..whole_lines].split(|&byte| byte == b'\n').filter_map(Sample::read).collect())
+        Ok(record::read(&text[..whole_lines]))
     }
 
     async fn reload(&self) -> Result<()> {
@@ -346,7 +330,7 @@ impl Router for Caddy {
             without == current || self.admin.replace(&without, version.as_deref()).await?,
             "Caddy's configuration changed meanwhile"
         );
-        self.host.remove(&self.route_file(REQUEST_LOG)).await?;
+        self.host.remove(&self.route_file(record::FILE)).await?;
         self.host.remove(&self.route_file(READABLE)).await
     }
 }

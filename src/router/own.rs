@@ -70,7 +70,7 @@ async fn prepare(caddy: &Caddy, dir: &str, inside: &str) -> Result<()> {
 
 /// Starts Caddy unless it is running, and returns its configuration once it answers. One that
 /// runs but does not answer is left alone: it may well be serving.
-pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<Value> {
+pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<(Value, Option<String>)> {
     if last_words(caddy).await?.is_some() {
         out.say(&format!("starting Caddy on {}", caddy.server.name));
         match &caddy.server.caddy {
@@ -84,7 +84,7 @@ pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<Value> {
     let deadline = Instant::now() + START_TIME;
     loop {
         let silence = match caddy.admin.config().await {
-            Ok((config, _)) => return Ok(config),
+            Ok(config) => return Ok(config),
             Err(silence) => silence,
         };
         if let Some(words) = last_words(caddy).await? {

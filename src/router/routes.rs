@@ -3,14 +3,12 @@
 use serde_json::{Value, json};
 
 use super::route::{NOWHERE, OBSERVED, STICKY};
-use super::{Site, Switching, overlay, own};
+use super::{Site, Switching, overlay, own, record};
 use crate::host::Address;
 use crate::model::{Https, Server, Slot, Tls};
 
 /// A file beside the route files, by which Caddy shows that it can read them.
 pub const READABLE: &str = ".readable";
-/// Another: Caddy's record of requests.
-pub const REQUEST_LOG: &str = ".requests";
 /// Another: the root certificate of a private ACME directory.
 pub const ACME_ROOT: &str = ".acme-root";
 /// Holds the route file's content at first, and the port for the request in the end.
@@ -40,6 +38,20 @@ fn subroute(routes: Vec<Value>) -> Value {
 
 fn route(matcher: Value, handlers: Vec<Value>) -> Value {
     json!({"match": [matcher], "handle": handlers, "terminal": true})
+}
+
+/// Caddy tries routes one after another, so many are put in groups, each under all of its names.
+fn grouped(sites: Vec<Value>) -> Vec<Value> {
+    const SIZE: usize = 12;
+    if sites.len() <= SIZE {
+        return sites;
+    }
+    let group = |sites: &[Value]| {
+        let names: Vec<_> =
+            sites.iter().filter_map(|site| site["match"][0]["host"].as_array()).flatten().collect();
+        route(json!({"host": names}), vec![subroute(sites.into())])
+    };
+    sites.chunks(SIZE).map(group).collect()
 }
 
 fn answer(status: u16, body: &str) -> Value {
@@ -130,11 +142,9 @@ impl Routes<'_> {
             )
         };
         steps.extend(site.ports.iter().map(to_port));
-        if self.is_recorded(site) && self.server.is_joined() {
-            steps.push(when(
-                format!("'{OBSERVED}'"),
-                vec![json!({"handler": "vars", "log_skip": false})],
-            ));
+        if self.is_recorded(site) {
+            let in_full = json!({"handler": "vars", "log_skip": false, "access_logger_names": [record::whole_log(self.server)]});
+            steps.push(when(format!("'{OBSERVED}'"), vec![in_full]));
         }
         let whole: Vec<_> = site.ports.iter().map(u16::to_string).chain([NOWHERE.into()]).collect();
         let handlers = [
@@ -155,26 +165,8 @@ impl Routes<'_> {
         sites.flat_map(|(site, _)| &site.domains).collect()
     }
 
-    /// The log that those requests go to: their status, duration and port, and nothing about the visitor.
-    pub fn request_log(&self) -> Option<Value> {
-        let filename = format!("{}/{REQUEST_LOG}", own::route_dir(self.server));
-        // A joined Caddy may have no right to make files there.
-        let writer = match self.server.is_joined() {
-            true => json!({"output": "file", "filename": filename, "roll": false}),
-            false => {
-                json!({"output": "file", "filename": filename, "roll_size_mb": 32, "roll_keep": 1, "roll_gzip": false})
-            }
-        };
-        let log = json!({
-            "writer": writer,
-            "encoder": {
-                "format": "filter",
-                "wrap": {"format": "json"},
-                "fields": {"request": {"filter": "delete"}, "resp_headers": {"filter": "delete"}},
-            },
-            "include": [format!("http.log.access.{}", mark(self.server))],
-        });
-        self.sites.iter().any(|(site, _)| self.is_recorded(site)).then_some(log)
+    pub fn records_any(&self) -> bool {
+        self.sites.iter().any(|(site, _)| self.is_recorded(site))
     }
 
     fn redirect(&self, site: &Site) -> Value {
@@ -234,7 +226,7 @@ impl Routes<'_> {
         });
         // The probe comes first, where no app's wildcard can hide it.
         let probe = self.server.swarm.is_none().then(|| self.probe());
-        let mut routes: Vec<_> = probe.into_iter().chain(sites).collect();
+        let mut routes: Vec<_> = probe.into_iter().chain(grouped(sites.collect())).collect();
         if !self.server.is_joined() {
             routes.push(json!({"handle": [answer(404, "No app has this domain.\n")]}));
         }
@@ -244,12 +236,11 @@ impl Routes<'_> {
     /// Host names at the top, where Caddy looks for the certificates to get.
     pub fn https(&self) -> Vec<Value> {
         let sites = self.in_order().into_iter().filter(|(site, _)| site.tls != Tls::Off);
-        let marked = |(number, (site, in_file)): (usize, (Site, &str))| {
-            let mut route = self.proxy(&site, in_file);
+        let mut routes = grouped(sites.map(|(site, in_file)| self.proxy(&site, in_file)).collect());
+        for (number, route) in routes.iter_mut().enumerate() {
             route["@id"] = format!("{}-https-{number}", mark(self.server)).into();
-            route
-        };
-        sites.enumerate().map(marked).collect()
+        }
+        routes
     }
 
     /// Domains that none of these name get Caddy's defaults.

@@ -135,6 +135,9 @@ pub async fn serve(
     })?;
     let mut address = listener.local_addr()?;
     if address.ip().is_unspecified() {
+        if node_url.is_none() && adapters.store.is_shared() {
+            tracing::warn!("other nodes cannot pass requests on to this one: give --node-url");
+        }
         address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
     }
     Local

@@ -86,6 +86,7 @@ impl Containers {
             extra_hosts: Some(vec!["host.docker.internal:host-gateway".into()]),
             log_config: docker::bounded_log(),
             mounts: Some(mounts),
+            ulimits: self.engine.ulimits(),
             memory,
             memory_swap: memory,
             nano_cpus: release.service.cpus.map(|cores| (cores * 1e9) as i64),

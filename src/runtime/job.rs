@@ -133,6 +133,7 @@ impl Job<'_> {
         let host = HostConfig {
             network_mode: Some(self.name.clone()),
             log_config: docker::bounded_log(),
+            ulimits: engine.ulimits(),
             ..Default::default()
         };
         ContainerCreateBody {

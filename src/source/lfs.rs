@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 use tokio::io::AsyncWriteExt;
 
 use super::{Location, Remote};
+use crate::model::text;
 
 const MEDIA_TYPE: &str = "application/vnd.git-lfs+json";
 const BATCH_SIZE: usize = 100;
@@ -97,6 +98,14 @@ struct Batch {
 struct Object {
     oid: String,
     actions: Option<Actions>,
+    error: Option<Complaint>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Complaint {
+    code: u16,
+    message: String,
 }
 
 #[derive(Deserialize)]
@@ -130,12 +139,23 @@ async fn download(
     let request =
         client.post(endpoint).header("accept", MEDIA_TYPE).header("content-type", MEDIA_TYPE);
     let answer = signed_in(request).body(question.to_string()).send().await?;
-    if matches!(answer.status().as_u16(), 401 | 403) {
-        bail!("it needs a token that can read the repository: give one with --forge-token-file");
+    let status = answer.status();
+    if !status.is_success() {
+        let said = answer.json::<Complaint>().await.unwrap_or_default().message;
+        let advice = match status.as_u16() {
+            401 | 403 => {
+                ". If it needs a token that can read the repository, give one with --forge-token-file"
+            }
+            _ => "",
+        };
+        bail!("it answered {status} {}{advice}", text::shorten(&said, 300));
     }
-    let batch: Batch = answer.error_for_status()?.json().await?;
+    let batch: Batch = answer.json().await?;
     tokio::fs::create_dir_all(cache).await?;
-    for Object { oid, actions } in batch.objects {
+    for Object { oid, actions, error } in batch.objects {
+        if let Some(Complaint { code, message }) = error.filter(|error| error.code != 404) {
+            bail!("it refused a file with {code} {}", text::shorten(&message, 300));
+        }
         let pointer = pointers.iter().find(|pointer| pointer.oid == oid);
         let (Some(pointer), Some(link)) = (pointer, actions.and_then(|actions| actions.download))
         else {

@@ -81,7 +81,12 @@ impl Location {
     pub fn origin(&self) -> Option<String> {
         match self {
             Self::Http(url) => Some(url.origin().ascii_serialization()),
-            _ => Some(format!("https://{}", self.host()?)),
+            // GitHub and GitLab have a host of their own for SSH on port 443.
+            _ => Some(match self.host()? {
+                "ssh.github.com" => "https://github.com".into(),
+                "altssh.gitlab.com" => "https://gitlab.com".into(),
+                host => format!("https://{host}"),
+            }),
         }
     }
 
@@ -126,6 +131,7 @@ mod tests {
             ("https://git.example.com/acme/shop.git", "https://git.example.com"),
             ("http://localhost:3000/acme/shop/", "http://localhost:3000"),
             ("git@git.example.com:acme/shop.git", "https://git.example.com"),
+            ("ssh://git@ssh.github.com:443/acme/shop.git", "https://github.com"),
             ("ssh://git@git.example.com:2222/acme/shop.git", "https://git.example.com"),
         ] {
             let location: Location = text.parse().unwrap();

@@ -200,16 +200,21 @@ impl Adapters {
 
     pub async fn remote(app: &App, credentials: &Variables, reach: Reach) -> Result<Remote> {
         let location = app.repo.parse().map_err(|mistake: String| anyhow!(mistake))?;
-        let login =
-            match Account::of(app, credentials, reach).filter(|_| app.repo.starts_with("http")) {
-                Some(account) => {
-                    let token = account.token().await.context("cannot sign in to the forge")?;
-                    Some((account.forge().git_user().into(), token))
+        let mut login = credentials
+            .get(credential::FORGE_TOKEN)
+            .map(|token| ("x-access-token".into(), token.clone()));
+        if let Some(account) =
+            Account::of(app, credentials, reach).filter(|_| !app.repo.starts_with('/'))
+        {
+            match account.token().await {
+                Ok(token) => login = Some((account.forge().git_user().into(), token)),
+                Err(error) if app.repo.starts_with("http") => {
+                    return Err(error).context("cannot sign in to the forge");
                 }
-                None => credentials
-                    .get(credential::FORGE_TOKEN)
-                    .map(|token| ("x-access-token".into(), token.clone())),
-            };
+                // Over SSH it is wanted only for LFS.
+                Err(_) => {}
+            }
+        }
         let deploy_key = credentials.get(credential::DEPLOY_KEY).cloned();
         Ok(Remote { reach, location, login, deploy_key, host_key: app.repo_host_key.clone() })
     }

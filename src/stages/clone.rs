@@ -2,10 +2,13 @@
 //!
 //! It writes only to the run's own checkout, which a repeat makes anew.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use async_trait::async_trait;
 
 use super::{Context, Fault, Outcome, Stage, freshness, read_pipeline};
+use crate::host::{Host, Local};
 use crate::model::{CommitSha, Ending, Event, Period, Run, RunKind, text};
 use crate::pipeline::{Circumstances, Mistakes, Pipeline};
 use crate::source::{Base, Fetched, Repository, Wanted};
@@ -19,7 +22,9 @@ impl Stage for Clone {
         let repository = context.adapters.repository(app).await?;
         let wanted = Wanted { git_ref: run.git_ref.clone(), commit: run.commit_sha.clone() };
         let Fetched { commit, tip } =
-            repository.check_out(wanted, &context.checkout(), &*context.out).await?;
+            repository.check_out(wanted, &draft(context), &*context.out).await?;
+        Local.remove(&context.checkout()).await?;
+        tokio::fs::rename(draft(context), context.checkout()).await?;
         if context.need::<Pipeline>().await?.steps.len() > 1 {
             // The run has been judged and planned before, and wanted only its files again.
             return Ok(Outcome::Done);
@@ -73,15 +78,18 @@ impl Stage for Clone {
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
-        match tokio::fs::remove_dir_all(context.checkout()).await {
-            Err(error) if error.kind() != std::io::ErrorKind::NotFound => Err(error.into()),
-            _ => Ok(()),
-        }
+        Local.remove(&draft(context)).await?;
+        Local.remove(&context.checkout()).await
     }
 
     fn timeout(&self) -> Option<Period> {
         Some(Period::seconds(15 * 60))
     }
+}
+
+/// Where the files are until all of them are there, so that a checkout is never half made.
+fn draft(context: &Context) -> PathBuf {
+    context.checkout().with_extension("draft")
 }
 
 fn compile(context: &Context) -> Result<Pipeline> {

@@ -77,8 +77,12 @@ pub async fn overtaken(context: &Context) -> Result<Option<Ending>> {
             context.store().read().live_release(app).await?.and_then(|live| live.commit_sha)
     {
         let repository = context.adapters.repository(app).await?;
-        // Another node may have deployed it. A commit that the repository has lost is newer than nothing.
-        repository.resolve(Wanted { git_ref: None, commit: Some(live.clone()) }).await.ok();
+        if context.store().is_shared() {
+            // Another node may have deployed it, so this one's mirror is brought up to date.
+            repository
+                .resolve(Wanted { git_ref: Some(app.branch_ref()), commit: Some(commit.clone()) })
+                .await?;
+        }
         return Ok(repository
             .precedes(commit, &live)
             .await?

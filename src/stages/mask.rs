@@ -5,7 +5,7 @@ use anyhow::Result;
 use base64::prelude::*;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::model::{App, Id, SecretKind};
+use crate::model::{App, Id};
 use crate::store::Store;
 
 /// Anything shorter would be found all over the log, and be given away by that.
@@ -25,12 +25,7 @@ impl Mask {
 
     /// For all of the app's secrets and logins, as they are now.
     pub async fn of_app(store: &Store, app: Id<App>) -> Result<Self> {
-        let mut secrets = Vec::new();
-        for kind in
-            [SecretKind::Production, SecretKind::Check, SecretKind::Credential, SecretKind::Retired]
-        {
-            secrets.extend(store.read().secrets(app, kind).await?.into_values());
-        }
+        let secrets = store.read().all_secret_values(app).await?;
         Self::new(secrets.iter().map(String::as_str))
     }
 

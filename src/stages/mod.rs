@@ -30,6 +30,8 @@ mod switch;
 mod target;
 mod upload;
 
+use std::sync::LazyLock;
+
 pub use adapters::{ARRANGING, Adapters, LEADERSHIP, OwnAddress};
 use anyhow::Result;
 use async_trait::async_trait;
@@ -42,7 +44,7 @@ pub use steady::Steady;
 pub use target::{Target, each};
 
 use crate::model::{Ending, Period, Run};
-use crate::pipeline::{self, Pipeline, Step};
+use crate::pipeline::{self, Mistakes, Pipeline, Step};
 
 /// A kind of stage, which pipelines name with `uses`.
 #[async_trait]
@@ -121,7 +123,9 @@ pub struct Fault(pub String);
 
 /// The graph that a run starts with.
 pub fn opening_plan(run: &Run) -> Result<Pipeline> {
-    let pipeline = pipeline::built_in("container")?;
+    static PLAIN: LazyLock<Result<Pipeline, Mistakes>> =
+        LazyLock::new(|| pipeline::built_in("container"));
+    let pipeline = PLAIN.as_ref().map_err(|mistakes| anyhow::anyhow!("{mistakes}"))?.clone();
     let has_artifact = run.reuses_release() || run.request.image.is_some();
     Ok(if has_artifact { pipeline.for_ready_artifact(run.kind) } else { pipeline.root() })
 }

@@ -31,9 +31,9 @@ impl<'a> Observer<'a> {
             );
             for sample in target.router.samples(place).await? {
                 if new.contains(&sample.port) {
-                    self.new.count(sample.status, sample.took);
+                    self.new.count(sample.status, sample.took, sample.weight);
                 } else if old.contains(&sample.port) {
-                    self.old.count(sample.status, sample.took);
+                    self.old.count(sample.status, sample.took, sample.weight);
                 }
             }
         }

@@ -16,6 +16,15 @@ pub(super) fn places(first: usize, count: usize) -> String {
     (first..first + count).map(|place| format!("${place}")).collect::<Vec<_>>().join(", ")
 }
 
+/// Adds `items` to `arguments`, and returns their places, if there are any. The last is repeated up
+/// to a power of two, so that there are few different statements to prepare.
+pub(super) fn list(arguments: &mut Vec<Value>, mut items: Vec<Value>) -> Option<String> {
+    items.resize(items.len().next_power_of_two(), items.last()?.clone());
+    let places = places(arguments.len() + 1, items.len());
+    arguments.extend(items);
+    Some(places)
+}
+
 pub struct Db {
     pub(super) store: Store,
     transaction: Option<Transaction<'static, Any>>,
@@ -33,9 +42,11 @@ pub fn is_conflict(error: &anyhow::Error) -> bool {
 /// Whether something failed only because the database was away, or this node has lost its place
 /// in it. The same work can succeed later, or elsewhere.
 pub fn is_outage(error: &anyhow::Error) -> bool {
-    // PostgreSQL's classes: a broken connection, a shutdown, a deadlock; and an idle transaction.
+    // PostgreSQL's classes: a broken connection, a shutdown, a deadlock; and the two timeouts of `begin`.
     let passes = |code: &str| {
-        ["08", "57P", "40", "25P03"].iter().any(|class| code.len() == 5 && code.starts_with(class))
+        ["08", "57P", "40", "25P03", "55P03"]
+            .iter()
+            .any(|class| code.len() == 5 && code.starts_with(class))
     };
     match error.downcast_ref() {
         Some(sqlx::Error::Database(error)) => error.code().is_some_and(|code| passes(&code)),
@@ -188,6 +199,22 @@ impl Db {
     }
 
     pub async fn insert_all<R: Record>(&mut self, records: &[R]) -> Result<()> {
+        self.write_all(records, "").await
+    }
+
+    /// As [`Self::save`] for each.
+    pub async fn save_all<R: Record>(&mut self, records: &mut [R]) -> Result<()> {
+        records.iter_mut().for_each(|record| record.entity_mut().updated_at = Timestamp::now());
+        let each: String =
+            R::COLUMNS.iter().map(|column| format!(", {column} = excluded.{column}")).collect();
+        self.write_all(
+            records,
+            &format!("ON CONFLICT (id) DO UPDATE SET updated_at = excluded.updated_at{each}"),
+        )
+        .await
+    }
+
+    async fn write_all<R: Record>(&mut self, records: &[R], on_conflict: &str) -> Result<()> {
         let (table, columns) = (R::TABLE, R::COLUMNS.join(", "));
         // Powers of two, so that there are few different statements to prepare.
         let mut rest = records;
@@ -208,7 +235,7 @@ impl Db {
                 });
             }
             let sql = format!(
-                "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({})",
+                "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({}) {on_conflict}",
                 rows.join("), (")
             );
             self.execute(&sql, &values).await?;
@@ -223,11 +250,9 @@ impl Db {
         column: &str,
         wanted: Vec<Value>,
     ) -> Result<Vec<R>> {
-        if wanted.is_empty() {
-            return Ok(Vec::new());
-        }
-        let clause = format!("app_id = $1 AND {column} IN ({})", places(2, wanted.len()));
-        self.select(&clause, &[vec![app.value()], wanted].concat()).await
+        let mut arguments = vec![app.value()];
+        let Some(list) = list(&mut arguments, wanted) else { return Ok(Vec::new()) };
+        self.select(&format!("app_id = $1 AND {column} IN ({list})"), &arguments).await
     }
 
     /// Reads the record, and keeps other writers from it until the transaction ends.

@@ -101,6 +101,12 @@ impl Lease {
 }
 
 impl Hold {
+    /// Fails if the hold has been lost, and otherwise keeps it until the transaction ends.
+    pub async fn confirm(&self, tx: &mut Db) -> Result<()> {
+        let Some(lease) = &self.lease else { return Ok(()) };
+        tx.require_member(lease.tenure.node).await
+    }
+
     /// As dropping it, but others can have it by the time that this returns.
     pub async fn release(mut self) {
         if let Some(lease) = self.lease.take() {

@@ -44,8 +44,10 @@ pub use vault::Vault;
 
 /// How long a database that is away is waited for.
 const PATIENCE: Duration = Duration::from_secs(30);
-/// So that a node that is paused in a transaction does not keep its rows from the others.
-const BEGIN_SHARED: &str = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '8s'";
+/// So that a node that is paused in a transaction does not keep its rows from the others, and
+/// its next transaction has given up before it could take them in its turn.
+const BEGIN_SHARED: &str =
+    "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '8s'; SET LOCAL lock_timeout = '6s'";
 
 #[derive(Clone)]
 pub struct Store {
@@ -185,7 +187,7 @@ async fn open_sqlite(path: &Path) -> Result<(AnyPool, AnyPool)> {
     let durable = pool(1).test_before_acquire(false).after_connect(|connection, _| {
         Box::pin(async move {
             connection
-                .execute("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+                .execute("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY")
                 .await
                 .map(drop)
         })

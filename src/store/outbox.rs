@@ -1,7 +1,7 @@
 //! The outbox of messages to forges.
 //!
-//! Reports with the same app, commit, target and context have the same subject. A forge shows the
-//! last that it got for a subject, so an older report must never be sent after a newer one.
+//! Reports with the same app, commit, ref, target and context have the same subject. A forge shows
+//! the last that it got for a subject, so an older report must never be sent after a newer one.
 
 use anyhow::Result;
 
@@ -11,11 +11,18 @@ use crate::model::{App, Id, Report, Timestamp};
 
 /// A commit has one status for each context, but one deployment for each run.
 const SAME_SUBJECT: &str = "app_id = $1 AND commit_sha = $2 AND context = $3 AND target = $4
-                            AND (target = 'status' OR run_id = $5)";
+                            AND (target = 'status' OR run_id = $5) AND ref_name = $6";
 
 fn subject(report: &Report) -> Vec<Value> {
-    let Report { app_id, commit_sha, context, target, run_id, .. } = report;
-    vec![app_id.value(), commit_sha.value(), context.value(), target.value(), run_id.value()]
+    let Report { app_id, commit_sha, context, target, run_id, ref_name, .. } = report;
+    vec![
+        app_id.value(),
+        commit_sha.value(),
+        context.value(),
+        target.value(),
+        run_id.value(),
+        ref_name.value(),
+    ]
 }
 
 impl Db {
@@ -49,14 +56,14 @@ impl Db {
     /// Settles a report that was sent, or that never can be, and all older ones of its subject.
     pub async fn settle(&mut self, report: &Report) -> Result<()> {
         let arguments = [subject(report), vec![report.entity.id.value()]].concat();
-        self.execute(&format!("DELETE FROM reports WHERE {SAME_SUBJECT} AND id <= $6"), &arguments)
+        self.execute(&format!("DELETE FROM reports WHERE {SAME_SUBJECT} AND id <= $7"), &arguments)
             .await
     }
 
     /// Keeps a report that failed for another try, unless a newer one has come meanwhile.
     pub async fn postpone(&mut self, report: &Report, until: Timestamp, error: &str) -> Result<()> {
         let arguments = [subject(report), vec![report.entity.id.value()]].concat();
-        if self.count::<Report>(&format!("{SAME_SUBJECT} AND id > $6"), &arguments).await? > 0 {
+        if self.count::<Report>(&format!("{SAME_SUBJECT} AND id > $7"), &arguments).await? > 0 {
             return self.settle(report).await;
         }
         let sql = "UPDATE reports SET attempts = attempts + 1, not_before = $2, last_error = $3, updated_at = $4

@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use anyhow::Result;
 
 use super::columns::{Column, text};
+use super::db::list;
 use super::{Db, Topic};
 use crate::model::{Id, Node, Run, Server};
 
@@ -20,22 +21,24 @@ impl Db {
             .filter(|run| run.is_deployment())
             .map(|run| run.entity.id.value())
             .collect();
-        if ids.is_empty() {
-            return Ok(());
-        }
+        let mut arguments = Vec::new();
+        let Some(ids) = list(&mut arguments, ids) else { return Ok(()) };
         let sql = format!(
             "INSERT INTO turns (server_id, run_id, tenant_id, held)
              SELECT server_id, runs.id, runs.tenant_id, 0
-             FROM runs CROSS JOIN placements WHERE placements.app_id = runs.app_id AND runs.id IN ({})",
-            super::db::places(1, ids.len())
+             FROM runs CROSS JOIN placements WHERE placements.app_id = runs.app_id AND runs.id IN ({ids})"
         );
-        self.execute(&sql, &ids).await
+        self.execute(&sql, &arguments).await
     }
 
-    pub async fn leave_queues(&mut self, run: Id<Run>) -> Result<()> {
+    pub async fn leave_queues(&mut self, runs: &[Id<Run>]) -> Result<()> {
+        let mut arguments = Vec::new();
+        let Some(ids) = list(&mut arguments, runs.iter().map(Column::value).collect()) else {
+            return Ok(());
+        };
         self.announce(Topic::Queue);
         self.announce(Topic::Progress);
-        self.execute("DELETE FROM turns WHERE run_id = $1", &[run.value()]).await
+        self.execute(&format!("DELETE FROM turns WHERE run_id IN ({ids})"), &arguments).await
     }
 
     /// Fails with a conflict if another run holds one of the servers.

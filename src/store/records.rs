@@ -92,7 +92,7 @@ records! {
         tenant_id, app_id, guid, event, git_ref, commit_sha, outcome, reason, run_id,
     }
     Report in reports {
-        tenant_id, app_id, run_id, lane, target, commit_sha, context, state, description, attempts,
+        tenant_id, app_id, run_id, lane, target, commit_sha, ref_name, context, state, description, attempts,
         not_before, last_error,
     }
 }

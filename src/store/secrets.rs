@@ -177,6 +177,14 @@ impl Db {
         rows.into_iter().map(open).collect()
     }
 
+    /// Of every kind, decrypted.
+    pub async fn all_secret_values(&mut self, app: Id<App>) -> Result<Vec<String>> {
+        let rows: Vec<Secret> = self.select("app_id = $1", &[app.value()]).await?;
+        rows.iter()
+            .map(|row| self.store.vault.open(&place(app, row.kind, &row.name), &row.sealed))
+            .collect()
+    }
+
     /// The secrets that a user set, without Cutover's own credentials.
     pub async fn secret_names(
         &mut self,

@@ -85,6 +85,7 @@ impl World {
             lane: "lane".into(),
             target: ReportTarget::Status,
             commit_sha: "a".repeat(40).parse().unwrap(),
+            ref_name: run.ref_name().unwrap_or_default().into(),
             context: "cutover/shop".into(),
             state,
             description: String::new(),
@@ -177,7 +178,7 @@ async fn a_server_runs_one_deployment_at_a_time(world: World) {
     assert_eq!(world.store.read().queue_of(one.entity.id).await.unwrap(), (Some(first), 1));
     assert!(is_conflict(&world.write(async |tx| tx.hold_turns(second).await).await.unwrap_err()));
 
-    world.write(async |tx| tx.leave_queues(first).await).await.unwrap();
+    world.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
     assert_eq!(world.startable().await, [second, elsewhere]);
 }
 
@@ -187,7 +188,7 @@ async fn a_run_on_two_servers_waits_for_both_and_is_not_overtaken(world: World) 
     let both = world.queue(&world.app("b", &[&two, &one]).await, RunKind::Deploy).await;
     world.queue(&world.app("c", &[&two]).await, RunKind::Deploy).await;
     assert_eq!(world.startable().await, [first]);
-    world.write(async |tx| tx.leave_queues(first).await).await.unwrap();
+    world.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
     assert_eq!(world.startable().await, [both]);
 }
 
@@ -276,6 +277,13 @@ async fn an_older_status_is_never_sent_after_a_newer_one(world: World) {
     assert_eq!(world.outbox().await, [ReportState::Success]);
     assert_eq!(world.store.read().due_report("lane").await.unwrap(), None);
     assert_eq!(world.store.read().next_due("lane").await.unwrap(), Some(later));
+
+    world.post(&Run { git_ref: Some("refs/tags/v1".into()), ..run }, ReportState::Running).await;
+    assert_eq!(
+        world.outbox().await,
+        [ReportState::Success, ReportState::Running],
+        "another ref is another subject"
+    );
 }
 
 async fn migrations_go_down_and_up_again_over_data(world: World) {

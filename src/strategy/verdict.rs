@@ -21,12 +21,12 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn count(&mut self, status: u16, took: Duration) {
-        self.errors += u64::from(status >= 500);
+    pub fn count(&mut self, status: u16, took: Duration, times: u64) {
+        self.errors += times * u64::from(status >= 500);
         *self
             .latencies
             .entry((took.as_secs_f64() * 1000.0).max(1.0).log(STEP).round() as i32)
-            .or_default() += 1;
+            .or_default() += times;
     }
 
     pub fn figures(&self) -> Figures {

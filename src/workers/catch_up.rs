@@ -9,21 +9,47 @@ use tokio::sync::Semaphore;
 
 use super::per_app::supervise;
 use crate::engine::intake::{self, Verdict};
-use crate::model::{App, Change, Commit, CommitSha, Id, Period, Timestamp};
+use crate::model::{App, Change, Commit, CommitSha, Id, Node, Period, Timestamp};
 use crate::source::{Repository, Wanted};
 use crate::stages::Adapters;
+use crate::store::Store;
 
 /// How far back from a tip that asks to be skipped a commit that does not is looked for.
 const MOST_SKIPPED: usize = 100;
 const MOST_AT_ONCE: usize = 4;
+const NODES_POLL: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 
 pub async fn watch(adapters: Arc<Adapters>) {
+    loop {
+        tokio::select! {
+            () = look_at_all(&adapters) => {}
+            () = departure(&adapters.store), if adapters.store.is_shared() => {}
+        }
+    }
+}
+
+/// Ends when a node has gone, as webhooks may have been sent to it since it last answered.
+async fn departure(store: &Store) {
+    let mut known = Vec::new();
+    loop {
+        if let Ok(nodes) = store.read().all::<Node>().await {
+            let ids: Vec<_> = nodes.iter().map(|node| node.entity.id).collect();
+            if known.iter().any(|id| !ids.contains(id)) {
+                return;
+            }
+            known = ids;
+        }
+        tokio::time::sleep(NODES_POLL).await;
+    }
+}
+
+async fn look_at_all(adapters: &Arc<Adapters>) {
     let (room, started) = (Arc::new(Semaphore::new(MOST_AT_ONCE)), Timestamp::now());
     let key =
         |app: &App| (app.poll.is_some() || app.entity.created_at < started).then_some(app.poll);
-    supervise(&adapters, key, |app| {
+    supervise(adapters, key, |app| {
         keep_up(adapters.clone(), room.clone(), app.entity.id, app.poll)
     })
     .await;

@@ -215,7 +215,9 @@ async fn remove_copies(adapters: &Adapters) -> Result<()> {
     let mut garbage = entries("checkouts");
     let unfinished = adapters.store.read().unfinished_runs().await?;
     garbage.retain(|checkout| {
-        unfinished.iter().all(|run| checkout.file_name() != *run.entity.id.to_string())
+        unfinished
+            .iter()
+            .all(|run| checkout.path().file_stem() != Some(run.entity.id.to_string().as_ref()))
     });
     let is_stale = |mirror: &std::fs::DirEntry| {
         let changed = [mirror.path().join("objects/pack"), mirror.path()]

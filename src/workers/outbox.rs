@@ -116,7 +116,7 @@ impl Lane {
         let message = Message {
             report: report.clone(),
             run_url: format!("{}/runs/{}", self.adapters.public_url().await?, report.run_id),
-            ref_name: run.ref_name().map(String::from),
+
             app_url: self
                 .adapters
                 .servers_of(app.entity.id)

@@ -10,6 +10,7 @@ use tokio::sync::Mutex;
 
 use super::{Worker, WorkerContext};
 use crate::model::{App, DiskReading, Entity, Id, Placement, Reading, Seat, Server, Timestamp};
+use crate::router::Sample;
 use crate::runtime::Usage;
 use crate::stages::Adapters;
 use crate::strategy::verdict::Tally;
@@ -35,7 +36,7 @@ struct Last {
 struct Taken {
     place: Option<u64>,
     free_megabytes: u64,
-    requests: Vec<(Id<App>, u16, Duration)>,
+    requests: Vec<(Id<App>, Sample)>,
     usage: Vec<(Id<App>, InstanceKey, Usage)>,
 }
 
@@ -69,8 +70,8 @@ impl Worker for Telemetry {
                 continue;
             };
             last.places.insert(server.entity.id, place);
-            requests.into_iter().for_each(|(app, status, took)| {
-                totals.entry(app).or_default().0.count(status, took)
+            requests.into_iter().for_each(|(app, sample)| {
+                totals.entry(app).or_default().0.count(sample.status, sample.took, sample.weight)
             });
             for (app, instance, usage) in usage {
                 let (_, cpu_nanos, memory) = totals.entry(app).or_default();
@@ -128,12 +129,11 @@ async fn take(adapters: &Adapters, server: &Server, place: Option<u64>) -> Resul
     let router = fleet.router(server)?;
     for _ in 0..MOST_READS {
         let samples = router.samples(&mut taken.place).await?;
+        let is_last = samples.len() < 1000;
         taken.requests.extend(
-            samples.iter().filter_map(|sample| {
-                Some((*owners.get(&sample.port)?, sample.status, sample.took))
-            }),
+            samples.into_iter().filter_map(|sample| Some((*owners.get(&sample.port)?, sample))),
         );
-        if samples.len() < 1000 {
+        if is_last {
             break;
         }
     }

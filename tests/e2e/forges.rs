@@ -6,10 +6,16 @@ use openssl::rsa::Rsa;
 use crate::support::forge::{APP_ID, Forge, INSTALLATION_TOKEN};
 use crate::support::*;
 
-/// Registers the webhook twice, which must leave one, and returns it.
+/// Registers the webhook twice, which must leave one with the later secret, and returns it.
 fn registered<'a>(cutover: &'a Cutover, forge: &Forge, kind: &str) -> (App<'a>, Value) {
-    let shop = forge.app(cutover, "shop", &format!("--forge {kind} --register-webhook"));
-    assert_eq!(cutover.json("app set shop --register-webhook")["webhook_registered"], true);
+    let shop = forge.app(cutover, "shop", &format!("--forge {kind}"));
+    for secret in ["an-earlier-secret", SECRET] {
+        let line = format!(
+            "app set shop --register-webhook --webhook-secret-file {}",
+            cutover.file("secret", secret)
+        );
+        assert_eq!(cutover.json(&line)["webhook_registered"], true);
+    }
     let [hook] = forge.state().hooks.clone().try_into().unwrap();
     shop.pipeline("checks: {pull_requests: true}");
     (shop, hook)

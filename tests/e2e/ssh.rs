@@ -61,7 +61,9 @@ fn only_new_layers_are_sent_and_a_cut_link_harms_nothing() {
     assert_has(shop.ship("v1").succeeds().log(), "a connection broke, so the stage is repeated");
 
     let before = host.link.sent();
-    assert_has(shop.ship("v2").succeeds().log(), "for 1 of 3 layers");
+    let log = shop.ship("v2").succeeds().log();
+    assert_has(&log, "for 1 of 3 layers");
+    assert_lacks(log, "whole image");
     let sent = host.link.sent() - before;
     println!("a change of one file sent {sent} bytes over SSH");
     assert!(before > 110_000_000 && sent < 1_000_000);

@@ -412,7 +412,8 @@ impl Router for Fake {
     }
 
     async fn samples(&self, _: &mut Option<u64>) -> Result<Vec<Sample>> {
-        let sample = |port| Sample { port, status: 200, took: Duration::from_millis(10) };
+        let sample =
+            |port| Sample { port, status: 200, took: Duration::from_millis(10), weight: 1 };
         Ok(self.world().routes.values().flat_map(|(route, _)| route.ports()).map(sample).collect())
     }
 

@@ -2,6 +2,7 @@
 
 mod builder;
 mod registry;
+mod tap;
 mod transfer;
 
 use std::collections::HashMap;
@@ -13,7 +14,8 @@ use anyhow::{Context, Result, anyhow};
 use bollard::errors::Error;
 use bollard::models::{
     BuildInfo, ContainerCreateBody, ContainerInspectResponse, ContainerSummary, ErrorResponse,
-    HostConfigLogConfig, ImageInspect, RestartPolicy, RestartPolicyNameEnum, VolumeCreateRequest,
+    HostConfigLogConfig, ImageInspect, ResourcesUlimits, RestartPolicy, RestartPolicyNameEnum,
+    VolumeCreateRequest,
 };
 use bollard::query_parameters::{
     CreateContainerOptions, ListContainersOptions, ListImagesOptions, ListVolumesOptions,
@@ -195,6 +197,16 @@ impl Engine {
         own.chain([(OWNER_LABEL.into(), self.installation.clone())]).collect()
     }
 
+    /// From Docker 29 a container gets only 1,024 open files, which is too few for a server.
+    pub fn ulimits(&self) -> Option<Vec<ResourcesUlimits>> {
+        let files = ResourcesUlimits {
+            name: Some("nofile".into()),
+            soft: Some(65_536),
+            hard: Some(65_536),
+        };
+        (self.api.client_version().minor_version >= 52).then(|| vec![files])
+    }
+
     pub async fn image(&self, name: &str) -> Result<Option<ImageInspect>> {
         found(self.api.inspect_image(name).await)
     }
@@ -298,6 +310,12 @@ impl Engine {
         let text = chunks.map(|chunk| chunk.map(|chunk| chunk.to_string()).unwrap_or_default());
         text.collect().await
     }
+}
+
+/// In the containerd store an image's id is its manifest's digest, and not its configuration's.
+pub fn is_in_containerd(image: &ImageInspect) -> bool {
+    let is_id = |digest: &String| image.id.as_ref().is_some_and(|id| digest.ends_with(id));
+    image.descriptor.is_some() || image.repo_digests.iter().flatten().any(is_id)
 }
 
 /// Back after a crash or a reboot, with no help from Cutover.

@@ -39,16 +39,22 @@ impl Registries {
         self.0.get(Self::canonical(host))
     }
 
+    /// The registry that an image's name begins with, if any does.
+    pub fn named_in(image: &str) -> Option<&str> {
+        image
+            .split_once('/')
+            .map(|(first, _)| first)
+            .filter(|first| first.contains(['.', ':']) || *first == "localhost")
+    }
+
     /// The login for the registry that `image` is in.
     pub fn for_image(&self, image: &str) -> Option<DockerCredentials> {
-        let named = image.split_once('/').map(|(first, _)| first);
-        let host = named
-            .filter(|first| first.contains(['.', ':']) || *first == "localhost")
-            .unwrap_or(DOCKER_HUB);
+        let host = Self::named_in(image).unwrap_or(DOCKER_HUB);
         let (user, password) = self.login(host)?.clone();
         Some(DockerCredentials {
             username: Some(user),
             password: Some(password),
+            serveraddress: (Self::canonical(host) != DOCKER_HUB).then(|| host.into()),
             ..Default::default()
         })
     }
@@ -79,8 +85,7 @@ impl Engine {
     }
 
     /// Gives `image` the further name `name`, and pushes that.
-    pub async fn push(&self, image: &str, name: &str, out: &dyn Output) -> Result<()> {
-        out.say(&format!("pushing {name}"));
+    pub async fn push(&self, image: &str, name: &str) -> Result<()> {
         self.tag(image, name).await?;
         let (repo, version) = name.rsplit_once(':').context("the tag has no version")?;
         self.exchange(name, format!("/images/{repo}/push?tag={version}")).await

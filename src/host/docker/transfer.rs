@@ -18,11 +18,11 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use serde::Deserialize;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::{Engine, Reported, plain};
-use crate::host::Output;
+use super::{Engine, Reported, is_in_containerd, plain, tap};
+use crate::host::{Address, Output};
 
 /// How many of the target's newest images are looked at for layers in common.
 const CANDIDATES: usize = 24;
@@ -83,33 +83,78 @@ pub async fn send(
     out: &dyn Output,
 ) -> Result<()> {
     let image = from.image(tag).await?;
-    let wanted =
-        layers(image.with_context(|| {
-            format!("the image {tag} has been removed: deploy its commit again")
-        })?);
-    let (archive, shared) =
-        tokio::try_join!(spool(spool_dir, from.api.export_image(tag)), shared_layers(to, &wanted))?;
-    let attempt = async |skipped: usize| {
+    let image = image
+        .with_context(|| format!("the image {tag} has been removed: deploy its commit again"))?;
+    let can_tap = from.host.is_local()
+        && matches!(from.socket, Address::Unix(_))
+        && !is_in_containerd(&image);
+    let (id, wanted) = (image.id.clone().unwrap_or_default(), layers(image));
+    let (mut shared, wants_blobs) = shared_layers(to, &wanted).await?;
+    // The containerd store takes an archive that lacks layers only in the form that Docker writes from version 25.
+    if wants_blobs && from.api.client_version().minor_version < 44 {
+        shared = 0;
+    }
+    let attempt = async |skipped: usize, pack: Pack| {
         let mut meter = Meter::new(out, name);
-        load(to, archive.try_clone()?, skipped, &mut meter).await?;
-        ensure!(
-            to.image(tag).await?.map(layers).as_ref() == Some(&wanted),
-            Reported("the image did not arrive whole".into())
-        );
-        meter.finish(&format!("for {} of {} layers", wanted.len() - skipped, wanted.len()));
-        Ok(())
-    };
-    match attempt(shared).await {
-        Err(error) if shared > 0 && error.is::<Reported>() => {
-            out.say(&format!("{name} wants the whole image ({error})"));
-            attempt(0).await
+        let loaded = async {
+            load(to, pack, &mut meter).await?;
+            check(to, tag, &wanted).await
+        };
+        if let Err(error) = loaded.await {
+            // The containerd store keeps the tag of an image that it could not unpack.
+            if error.is::<Reported>() {
+                to.untag(tag).await?;
+            }
+            return Err(error);
         }
-        done => done,
+        meter.finish(&format!("for {} of {} layers", wanted.len() - skipped, wanted.len()));
+        anyhow::Ok(())
+    };
+    let mut skipped = shared;
+    if can_tap && shared > 0 && !wants_blobs {
+        match tap::take(from, &id, tag, shared, spool_dir).await {
+            Err(error) => out.say(&format!(
+                "reading the whole image, as Docker gave no single layers ({error})"
+            )),
+            Ok(parts) => match attempt(shared, Box::new(|writer| parts.pack(writer))).await {
+                Err(error) if error.is::<Reported>() => {
+                    out.say(&format!("{name} wants the whole image ({error})"));
+                    skipped = 0;
+                }
+                done => return done,
+            },
+        }
+    }
+    let archive = spool(spool_dir, from.api.export_image(tag)).await?;
+    loop {
+        let archive = archive.try_clone()?;
+        match attempt(skipped, Box::new(move |writer| repack(archive, skipped, writer))).await {
+            Err(error) if skipped > 0 && error.is::<Reported>() => {
+                out.say(&format!("{name} wants the whole image ({error})"))
+            }
+            done => return done,
+        }
+        skipped = 0;
     }
 }
 
-/// The length of the longest start of `wanted` that one of the engine's images has.
-async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<usize> {
+/// In the containerd store an image can run and yet lack a layer's blob, without which it cannot be sent on.
+async fn check(engine: &Engine, tag: &str, wanted: &[String]) -> Result<()> {
+    let image: ImageInspect =
+        engine.read(&format!("/images/{tag}/json?manifests=1")).await?.unwrap_or_default();
+    let has_blobs = image
+        .manifests
+        .as_ref()
+        .is_none_or(|all| all.is_empty() || all.iter().any(|one| one.available));
+    ensure!(
+        has_blobs && layers(image) == wanted,
+        Reported("the image did not arrive whole".into())
+    );
+    Ok(())
+}
+
+/// The length of the longest start of `wanted` that one of the engine's images has, and whether those are in containerd.
+async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<(usize, bool)> {
     let mut images =
         engine.api.list_images(Some(ListImagesOptions::default())).await.map_err(plain)?;
     images.sort_by_key(|image| std::cmp::Reverse(image.created));
@@ -119,13 +164,17 @@ async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<usize> {
     .await?;
     let in_common =
         |image| layers(image).iter().zip(wanted).take_while(|(has, wants)| has == wants).count();
-    Ok(known.into_iter().flatten().map(in_common).max().unwrap_or(0))
+    let is_containerd = known.iter().flatten().any(is_in_containerd);
+    Ok((known.into_iter().flatten().map(in_common).max().unwrap_or(0), is_containerd))
 }
 
-async fn load(engine: &Engine, archive: File, skipped: usize, meter: &mut Meter<'_>) -> Result<()> {
+/// Writes an archive for `docker load`.
+type Pack = Box<dyn FnOnce(SyncIoBridge<DuplexStream>) -> Result<()> + Send>;
+
+async fn load(engine: &Engine, pack: Pack, meter: &mut Meter<'_>) -> Result<()> {
     let (reader, writer) = tokio::io::duplex(256 << 10);
     let writer = SyncIoBridge::new(writer);
-    let packing = tokio::task::spawn_blocking(move || repack(archive, skipped, writer));
+    let packing = tokio::task::spawn_blocking(move || pack(writer));
     let (counts, mut counted) = tokio::sync::mpsc::unbounded_channel();
     let body = ReaderStream::with_capacity(reader, 64 << 10)
         .inspect_ok(move |chunk| counts.send(chunk.len()).unwrap_or(()));

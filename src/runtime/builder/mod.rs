@@ -19,7 +19,7 @@ use progress::Progress;
 use session::Session;
 
 use crate::host::Output;
-use crate::host::docker::{Engine, Reported};
+use crate::host::docker::{self, Engine, Registries, Reported};
 use crate::model::{Artifact, Variables};
 
 pub struct Build {
@@ -110,8 +110,11 @@ pub async fn adopt(
     out: &dyn Output,
 ) -> Result<Artifact> {
     let local = engine.image(image).await?;
-    let from_registry =
-        local.is_some_and(|local| local.repo_digests.is_some_and(|digests| !digests.is_empty()));
+    // In the containerd store even an image that was built here has a digest, so there only its name can tell.
+    let from_registry = local.is_some_and(|local| match docker::is_in_containerd(&local) {
+        true => Registries::named_in(image).is_some(),
+        false => local.repo_digests.is_some_and(|digests| !digests.is_empty()),
+    });
     if from_registry
         && !image.contains('@')
         && !image.starts_with("cutover/")

@@ -61,17 +61,18 @@ impl Swarm {
         if let Some(name) = self.in_registry(tag) {
             let mut manager = self.manager.clone();
             manager.registries = self.surroundings.logins(app).await?;
-            return manager.push(tag, &name, out).await;
+            out.say(&format!("pushing {name}"));
+            return manager.push(tag, &name).await;
         }
         let wanted = self.image_name(tag).await?;
         let upload = async |member: &Member| {
             let engine = self.engine_on(&member.id).await?;
-            if engine.image(tag).await?.is_none() {
-                self.source_of(tag).await.send(tag, &engine, &member.name, out).await?;
+            if image_id(&engine, tag).await?.as_ref() != Some(&wanted) {
+                self.source_of(tag, &wanted).await.send(tag, &engine, &member.name, out).await?;
             }
             ensure!(
                 image_id(&engine, tag).await?.as_ref() == Some(&wanted),
-                "it stores images in another way than the manager does: give both the same image store, or name an --image-registry"
+                "it stores images in another way than the manager does: give both the same image store and build on Docker 25 or later, or name an --image-registry"
             );
             Ok(())
         };
@@ -85,9 +86,10 @@ impl Swarm {
         try_join_all(takers.map(named)).await.map(drop)
     }
 
-    /// The builder is nearer, but it may not be the one that built the image.
-    async fn source_of(&self, tag: &str) -> Builder {
-        if matches!(async { self.builder.engine().await?.image(tag).await }.await, Ok(Some(_))) {
+    /// The builder is nearer, but it may not be the one that built the manager's image.
+    async fn source_of(&self, tag: &str, id: &str) -> Builder {
+        let at_builder = async { image_id(&self.builder.engine().await?, tag).await };
+        if at_builder.await.is_ok_and(|found| found.as_deref() == Some(id)) {
             return self.builder.clone();
         }
         let manager = self.manager.clone();

@@ -171,6 +171,7 @@ impl Swarm {
             mounts: Some(service.volumes.iter().map(mount).collect()),
             stop_grace_period: Some(service.drain.0.as_nanos().try_into()?),
             init: Some(service.init),
+            ulimits: self.manager.ulimits(),
             ..Default::default()
         };
         let limits = Limit {

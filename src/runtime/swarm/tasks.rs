@@ -52,7 +52,9 @@ impl Task {
     }
 
     pub fn is_unplaced(&self) -> bool {
-        self.status.state == "pending" && !self.status.err.is_empty() && !self.is_leaving()
+        !self.is_leaving()
+            && (self.status.state == "new"
+                || (self.status.state == "pending" && !self.status.err.is_empty()))
     }
 
     pub fn was_rejected(&self) -> bool {
@@ -74,6 +76,9 @@ impl Task {
         match self.status.container_status.get("ExitCode").and_then(Value::as_i64) {
             Some(code) if self.has_exited() && (code != 0 || self.status.err.is_empty()) => {
                 format!("exited with code {code}")
+            }
+            _ if self.status.state == "new" => {
+                "has no address: the overlay network may be full".into()
             }
             _ => format!("cannot run: {}", self.status.err),
         }

@@ -289,8 +289,10 @@ impl Runtime for Systemd {
         sink: &Sink,
     ) -> Result<()> {
         // The unit's name is used by release after release, so only what came since its files were written.
+        // Read forwards, an older journalctl gives the first lines since then, and not the last.
         let steps = r#"journalctl --sync 2>/dev/null || :
-            exec journalctl -q -a -o cat "_SYSTEMD_UNIT=$1" --since "@$(stat -c %.6Y "$2")" -n "$3" $4"#;
+            follow=$4; set -- -q -a -o cat "_SYSTEMD_UNIT=$1" --since "@$(stat -c %.6Y "$2")" -n "$3"
+            if [ -n "$follow" ]; then exec journalctl -f "$@"; else journalctl -r "$@" | tac; fi"#;
         let layout = Layout::of(instance.app);
         let (unit, file) =
             (layout.unit_name(instance.seat), format!("{}/.start.{}", layout.dir, instance.seat));

@@ -46,22 +46,15 @@ pub fn app_state(app: &App) -> Markup {
 }
 
 pub fn ago(time: Timestamp) -> Markup {
-    let words = match Timestamp::now().since(time).as_secs() / 60 {
-        0 => "just now".into(),
-        minutes @ 1..120 => format!("{minutes} min ago"),
-        minutes @ 120..2880 => format!("{} h ago", minutes / 60),
-        minutes => format!("{} days ago", minutes / 1440),
-    };
+    // Seconds would have the page redrawn at each poll.
+    let words =
+        if Timestamp::now().since(time).as_secs() < 120 { "just now".into() } else { time.ago() };
     html! { time.dim datetime=(String::from(time)) title=(String::from(time)) { (words) } }
 }
 
 /// From start to end, or until now.
 pub fn took(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
-    match started.map(|started| finished.unwrap_or(Timestamp::now()).since(started)) {
-        None => String::new(),
-        Some(time) if time.as_secs() < 60 => format!("{:.1}s", time.as_secs_f32()),
-        Some(time) => format!("{}m {}s", time.as_secs() / 60, time.as_secs() % 60),
-    }
+    started.map(|started| started.took(finished)).unwrap_or_default()
 }
 
 pub fn commit(sha: Option<&CommitSha>) -> Markup {

@@ -189,8 +189,15 @@ impl State {
             ("POST", ["v1", .., "hooks"]) if body["type"].is_null() => {
                 refuse(422, "[Type]: Required")
             }
-            ("POST", [.., "hooks"]) => self.hook(self.hooks.len(), body),
-            ("PATCH", ["v1" | "v3", .., "hooks", id]) | ("PUT", ["v4", .., "hooks", id]) => {
+            ("POST", [.., "hooks"]) => self
+                .hook(self.hooks.last().map_or(0, |last| last["id"].as_u64().unwrap() + 1), body),
+            ("DELETE", [.., "hooks", id]) => {
+                self.hooks.retain(|hook| hook["id"].as_u64() != id.parse().ok());
+                reply(200, json!({}))
+            }
+            // Gitea's edit leaves the secret as it was.
+            ("PATCH", ["v1", .., "hooks", _]) => reply(200, json!({})),
+            ("PATCH", ["v3", .., "hooks", id]) | ("PUT", ["v4", .., "hooks", id]) => {
                 self.hook(id.parse().unwrap(), body)
             }
             _ => refuse(404, "Not Found"),
@@ -215,8 +222,10 @@ impl State {
 
     fn gitlab_status(&mut self, sha: &str, mut status: Value) -> Response<Vec<u8>> {
         (status["sha"], status["context"]) = (sha.into(), status["name"].clone());
-        let last =
-            self.statuses.iter().rfind(|last| last["sha"] == sha && last["name"] == status["name"]);
+        let last = self
+            .statuses
+            .iter()
+            .rfind(|last| ["sha", "name", "ref"].iter().all(|key| last[key] == status[key]));
         match (
             last.and_then(|last| last["state"].as_str()),
             status["state"].as_str().unwrap_or_default(),
@@ -243,9 +252,10 @@ impl State {
         reply(201, json!({"id": self.deployments.len() - 1}))
     }
 
-    fn hook(&mut self, id: usize, mut hook: Value) -> Response<Vec<u8>> {
+    fn hook(&mut self, id: u64, mut hook: Value) -> Response<Vec<u8>> {
         hook["id"] = id.into();
-        self.hooks.splice(id..self.hooks.len().min(id + 1), [hook]);
+        self.hooks.retain(|known| known["id"] != id);
+        self.hooks.push(hook);
         reply(201, json!({"id": id}))
     }
 
