@@ -57,13 +57,16 @@ struct WriteEntry;
 impl Stage for WriteEntry {
     async fn run(&self, context: &StageContext) -> Result<Outcome> {
         let note = context.option("note").ok_or(Fault("it needs `with: {note: …}`".into()))?;
+        if context.is_check() || context.checkout().join(".no-logbook").exists() {
+            return Ok(Outcome::Skipped("this is not for the logbook".into()));
+        }
         // After a crash the stage is run again, and must not write a second entry.
         let sql = "INSERT INTO logbook VALUES ($1, $2) ON CONFLICT DO NOTHING";
         context
             .database()
             .query(sql, &[&context.run_id(), &format!("{}: {note}", context.app_name())])
             .await?;
-        context.say("noted");
+        context.say(format!("noted {}", context.commit().unwrap_or_default()));
         Ok(Outcome::Done)
     }
 }
@@ -121,13 +124,13 @@ impl Command for ListEntries {
     }
 
     fn about(&self) -> &'static str {
-        "Print the logbook"
+        "Print the logbook, or the entries that hold a word"
     }
 
     async fn run(&self, invocation: Invocation) -> Result<()> {
-        for entry in
-            invocation.database().await?.query("SELECT note FROM logbook ORDER BY run", &[]).await?
-        {
+        let word = invocation.arguments().first().map_or("", String::as_str);
+        let sql = "SELECT note FROM logbook WHERE note LIKE '%' || $1 || '%' ORDER BY run";
+        for entry in invocation.database().await?.query(sql, &[word]).await? {
             println!("{}", entry["note"].as_str().unwrap_or_default());
         }
         Ok(())

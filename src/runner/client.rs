@@ -8,7 +8,7 @@ use crate::control::requests::{Deploy, Rollback};
 use crate::model::Page;
 
 /// The most common calls to Cutover's API.
-pub struct Client(pub(super) cli::client::Client);
+pub struct Client(cli::client::Client);
 
 /// A run that has ended.
 #[derive(Debug, Deserialize)]

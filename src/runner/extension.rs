@@ -7,8 +7,6 @@ use anyhow::{Result, anyhow, ensure};
 use async_trait::async_trait;
 use futures_util::FutureExt;
 
-use super::Client;
-use crate::cli::Global;
 use crate::control::{Home, Vital};
 use crate::model::names;
 use crate::stages::probe::HealthCheck;
@@ -96,7 +94,7 @@ pub trait Command: Send + Sync {
 /// What a [`Command`] is given.
 pub struct Invocation {
     pub(super) arguments: Vec<String>,
-    pub(super) global: Global,
+
     pub(super) home: Home,
 }
 
@@ -104,11 +102,6 @@ impl Invocation {
     /// All that follows the command's name.
     pub fn arguments(&self) -> &[String] {
         &self.arguments
-    }
-
-    /// For the Cutover that the global options lead to.
-    pub fn client(&self) -> Result<Client> {
-        crate::cli::client::Client::new(&self.global).map(Client)
     }
 
     /// It can be used while Cutover serves.

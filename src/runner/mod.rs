@@ -179,7 +179,7 @@ impl Cutover {
         if let Some(command) = loaded.commands.iter().find(|command| command.name() == name) {
             let arguments =
                 arguments.get_many::<String>("ARGUMENTS").into_iter().flatten().cloned().collect();
-            command.run(Invocation { arguments, global, home }).await?;
+            command.run(Invocation { arguments, home }).await?;
         } else if MigrateCommand::has_subcommand(name) {
             MigrateCommand::from_arg_matches(matches)?.run(&home, &loaded.schema).await?;
         } else if Maintenance::has_subcommand(name) {

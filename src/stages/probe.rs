@@ -8,7 +8,6 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Empty, Full, Limited};
 use hyper_util::rt::{TokioExecutor, TokioIo};
-use tokio::io::{AsyncRead, AsyncWrite};
 
 use super::crew::Crew;
 use crate::host::{self, Connection};
@@ -45,11 +44,6 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    /// Connects to the instance's port. On a Swarm, the connection carries only HTTP.
-    pub async fn connect(&self) -> Result<impl AsyncRead + AsyncWrite + Send + Unpin + use<>> {
-        self.open().await
-    }
-
     /// Runs shell commands inside the instance, and returns their exit code and output.
     pub async fn exec(&self, commands: &str) -> Result<(i64, String)> {
         let command = &shell_command(commands.into());

@@ -137,7 +137,7 @@ fn a_version_is_judged_by_the_limits_and_by_the_old_one() {
 fn a_tally_gives_the_95th_percentile_within_a_step() {
     let mut tally = Tally::default();
     (1..=1000).for_each(|ms| {
-        tally.count(if ms % 100 == 0 { 502 } else { 404 }, Duration::from_millis(ms))
+        tally.count(if ms % 100 == 0 { 502 } else { 404 }, Duration::from_millis(ms), 1)
     });
     let Figures { requests, errors, p95_ms } = tally.figures();
     assert!((requests, errors) == (1000, 10) && (925..=975).contains(&p95_ms), "{p95_ms}");

@@ -1,4 +1,5 @@
 //! Tests that reach across the modules.
 
+mod fixture;
 mod fuzz;
 mod imports;

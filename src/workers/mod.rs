@@ -60,11 +60,6 @@ impl WorkerContext {
         Database(self.adapters.store.clone())
     }
 
-    /// Ends when Cutover begins to shut down.
-    pub async fn stopping(&self) {
-        self.stop.cancelled().await;
-    }
-
     /// Does `work` for every app that this node looks after.
     async fn for_each_app<F: Future<Output = Result<()>>>(
         &self,
