@@ -45,7 +45,7 @@ def flood(rig: Rig) -> None:
     """Under the default limit on descriptors, and with 256 MB of memory for data."""
     cutover = Cutover(rig, under=["prlimit", "--nofile=1024", f"--data={256 << 20}"]).add_server()
     cutover.add_app("shop", Repo(rig, "shop"))
-    stop, disk = threading.Event(), int(sh(f"du -sk {cutover.data}").split()[0])
+    stop = threading.Event()
 
     def pester(announced: int, sent: int, kept: int) -> None:
         head = f"POST /hooks/shop HTTP/1.1\r\nhost: x\r\ncontent-length: {announced}\r\n\r\n".encode()
@@ -76,7 +76,7 @@ def flood(rig: Rig) -> None:
     report("Signed pushes amid unsigned ones that are huge, that stall and that are many", "ms", {"answered in": times})
     show("not answered, of 200", sum(status != 200 for status in statuses), "")
     show("the most that was resident", cutover.megabytes("VmHWM"), "MB")
-    show("the data folder grew by", (int(sh(f"du -sk {cutover.data}").split()[0]) - disk) / 1000, "MB")
+    show("unsigned deliveries on record", cutover.api("GET apps/shop/deliveries")["total"] - statuses.count(200), "")
 
 
 def soak(rig: Rig) -> None:

@@ -128,11 +128,12 @@ class Rig(contextlib.ExitStack):
         return tag
 
     def plain_caddy(self, port: int, upstream: int) -> Path:
-        """Starts a Caddy with one `reverse_proxy`, and returns its Caddyfile."""
+        """Starts a Caddy with one `reverse_proxy`, in a container as Cutover's is, and returns its Caddyfile."""
         file = self.dir / "Caddyfile"
         site = f":{port} {{\nreverse_proxy 127.0.0.1:{upstream}\n}}\n"
         file.write_text(f"{{\nadmin 127.0.0.1:{free_port()}\n}}\n{site}")
-        self.spawn([CADDY, "run", "--config", str(file)])
+        options = f"--label {self.label} --network host -v {self.dir}:{self.dir}"
+        sh(f"docker run -d {options} cutover-test/caddy caddy run --config {file}")
         wait_for("Caddy", lambda: request(port, "GET /", {})[0])
         return file
 

@@ -76,9 +76,9 @@ def proxy(rig: Rig) -> None:
     rig.plain_caddy(plain, one.api("GET apps/shop")["servers"][0]["blue_ports"][0])
     ports = {"Cutover's routes, 1 app": one.http_port, "plain reverse_proxy": plain, "200 apps": many.http_port}
     samples: dict[str, list[float]] = {name: [] for name in ports}
-    for _ in range(5):
+    for _ in range(15):
         for name, port in ports.items():
-            said = sh(f"wrk -t1 -c{CONNECTIONS} -d3s -H 'Host: shop.localhost' http://127.0.0.1:{port}/")
+            said = sh(f"wrk -t1 -c{CONNECTIONS} -d1s -H 'Host: shop.localhost' http://127.0.0.1:{port}/")
             assert "Non-2xx" not in said, said
             samples[name].append(float(said.split("Requests/sec:")[1].split()[0]))
     report(f"Requests through Caddy, {CONNECTIONS} connections", "/s", samples)

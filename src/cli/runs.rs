@@ -83,9 +83,10 @@ impl Following {
                 .await
                 .map(|_| ExitCode::SUCCESS);
         }
-        let id = call.read::<RunView>().await?.run.entity.id.to_string();
+        let run = call.read::<RunView>().await?.run;
+        let (id, why) = (run.entity.id.to_string(), run.reason.map(|reason| format!(", {reason}")));
         if !client.json {
-            print(&format!("{id} is queued"));
+            print(&format!("{id} is queued{}", why.unwrap_or_default()));
         }
         tokio::select! {
             code = follow::to_the_end(client.json, async |after| next_lines(client, &id, after, true).await) => code,

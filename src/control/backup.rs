@@ -120,6 +120,11 @@ impl Home {
         source.store.dump(&mut spool).await?;
         let mut spool = spool.into_inner()?;
         spool.rewind()?;
-        target.load(BufReader::new(spool).lines()).await.context("nothing was copied")
+        let rows =
+            target.load(BufReader::new(spool).lines()).await.context("nothing was copied")?;
+        if target.is_shared() {
+            self.mark_shared().await?;
+        }
+        Ok(rows)
     }
 }

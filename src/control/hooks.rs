@@ -73,6 +73,7 @@ impl Control {
     ) -> Result<Delivery> {
         let sender = forge::sender(&to.app, &hook);
         if !to.secret.as_ref().is_some_and(|secret| sender.is_signed(&hook, secret)) {
+            drop(hook);
             return Err(self.reject(to).await?);
         }
         signed();

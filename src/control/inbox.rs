@@ -14,6 +14,8 @@ use crate::model::{App, Delivery, DeliveryOutcome, Id};
 use crate::store::{Db, Store, is_outage};
 
 const LARGEST_BATCH: usize = 256;
+/// After a commit of several, those who were answered get this long to join the next.
+const GATHERING: Duration = Duration::from_micros(500);
 /// How long work that the database broke off is tried again. Forges do not retry, and after
 /// longer than this the node has lost its lease, and looks for missed pushes when it joins anew.
 const PATIENCE: Duration = Duration::from_secs(12);
@@ -69,7 +71,7 @@ impl Inbox {
         while let Some(batch) = self.next_batch(app) {
             let (arrivals, answers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
             // A task of its own, so that even a panic does not end the app's inbox.
-            let store = self.store.clone();
+            let (store, is_busy) = (self.store.clone(), arrivals.len() > 1);
             let stored =
                 tokio::spawn(async move { patiently(|| commit(&store, app, &arrivals)).await })
                     .await;
@@ -80,6 +82,9 @@ impl Inbox {
                     Err(error) => Err(anyhow!("{error:#}")),
                 };
                 answer.send(own).ok();
+            }
+            if is_busy {
+                tokio::time::sleep(GATHERING).await;
             }
         }
     }

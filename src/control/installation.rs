@@ -40,10 +40,30 @@ impl Home {
         self.data.join("secret.key.next")
     }
 
-    fn url(&self) -> String {
-        self.database_url
-            .clone()
-            .unwrap_or_else(|| format!("sqlite:{}", self.data.join("cutover.db").display()))
+    /// Marks a data folder whose database is elsewhere. It does not hold the URL, which has a password.
+    fn shared_file(&self) -> PathBuf {
+        self.data.join("uses-postgresql")
+    }
+
+    pub async fn mark_shared(&self) -> Result<()> {
+        write_private(
+            &self.shared_file(),
+            "This keeps Cutover from opening an SQLite database here.",
+        )
+        .await
+    }
+
+    fn url(&self) -> Result<String> {
+        if let Some(url) = &self.database_url {
+            return Ok(url.clone());
+        }
+        ensure!(
+            !self.shared_file().exists(),
+            "this data folder's database is in PostgreSQL: give --database-url, or set CUTOVER_DATABASE_URL. \
+             To go back to the SQLite file as it was, delete {}",
+            self.shared_file().display()
+        );
+        Ok(format!("sqlite:{}", self.data.join("cutover.db").display()))
     }
 
     /// Opens it for this process alone.
@@ -68,7 +88,7 @@ impl Home {
             Some(key) => (key.clone(), false),
             None => read_or_generate(&self.key_file()).await?,
         };
-        let mut store = Store::open(&self.url(), Vault::new(&key)?).await?;
+        let mut store = Store::open(&self.url()?, Vault::new(&key)?).await?;
         // A rotation may have been cut off between the database's commit and the file's rename.
         if let (next, false) = read_or_generate(&self.next_key_file()).await? {
             let rotated = store.with_vault(Vault::new(&next)?);
@@ -82,7 +102,7 @@ impl Home {
 
     /// Opens the database to look at, beside any Cutover that is using it. No secret can be read.
     pub async fn peek(&self) -> Result<Store> {
-        Store::open_beside(&self.url()).await
+        Store::open_beside(&self.url()?).await
     }
 
     /// Encrypts every secret anew: with `key`, or else with a new key that goes to the data folder.
@@ -187,7 +207,13 @@ impl Installation {
         builder: Option<String>,
     ) -> Result<(Arc<Adapters>, Id<Tenant>)> {
         let mut tx = self.store.begin().await?;
-        tx.check_key().await?;
+        match tx.check_key().await {
+            Err(_) if self.new_key.is_some() => bail!(
+                "this database was made with another secret key, and none is here: \
+                 copy the secret.key that it was made with to the data folder, or set CUTOVER_SECRET_KEY"
+            ),
+            checked => checked?,
+        }
         // Only now: a new key must not be left beside a database that needs its old one.
         if let Some(key) = &self.new_key {
             write_private(&self.data.join("secret.key"), key).await?;

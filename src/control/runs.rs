@@ -7,7 +7,7 @@ use super::views::{LogView, RunView};
 use super::{Caller, Control, Problem, Result};
 use crate::engine::{self, intake};
 use crate::model::{
-    App, Id, Page, Paging, Release, Run, RunKind, RunRequest, RunState, StageRecord, names,
+    App, Id, Node, Page, Paging, Release, Run, RunKind, RunRequest, RunState, StageRecord, names,
 };
 use crate::stages::facts::{CanaryReport, Promoted};
 use crate::store::{Record, Store, Topic};
@@ -182,16 +182,17 @@ impl Control {
     }
 }
 
-async fn view(store: &Store, run: Run) -> anyhow::Result<RunView> {
+async fn view(store: &Store, mut run: Run) -> anyhow::Result<RunView> {
     let mut db = store.read();
     let mut stages: Vec<StageRecord> = db.owned(run.entity.id).await?;
     stages.sort_by_key(|stage| stage.position);
-    Ok(RunView {
-        app: db.get(run.app_id).await?.name,
-        stages,
-        canary: db.fact(run.entity.id).await?,
-        run,
-    })
+    let app = db.get(run.app_id).await?;
+    if let Some(node) = app.node.filter(|_| store.is_shared() && !run.is_finished())
+        && db.named::<Node>(&node).await?.is_none()
+    {
+        run.reason = Some(format!("waiting for the node {node}, which is not running"));
+    }
+    Ok(RunView { app: app.name, stages, canary: db.fact(run.entity.id).await?, run })
 }
 
 /// The next lines after line `after`. With `wait`, it waits a while for some if there are none.

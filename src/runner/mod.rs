@@ -116,6 +116,7 @@ impl Cutover {
         source::configure(
             options.as_ref().map_or(serve::GIT_TIMEOUT, |options| options.git_timeout).0,
         )?;
+        return_large_blocks();
         let runtime = tokio::runtime::Runtime::new()?;
         let code = runtime.block_on(self.dispatch(&matches, options, loaded));
         // A fetch from a silent server cannot be interrupted, and must not hold up the exit.
@@ -189,6 +190,17 @@ impl Cutover {
                 .await;
         }
         Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Left to itself, glibc comes to keep freed blocks of up to 32 MB, in a pool for each thread. A few
+/// large bodies would then stay resident several times over.
+#[allow(unsafe_code)]
+fn return_large_blocks() {
+    // SAFETY: it takes no pointer, and no other thread exists yet.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
     }
 }
 

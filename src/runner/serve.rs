@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::{Args, Subcommand};
+use futures_util::future::select;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -159,17 +160,21 @@ pub async fn serve(
         retention: options.retention,
         stop: stop.clone(),
     };
-    let leased = duties.join().await?;
+    let mut signalled = select(Box::pin(terminate.recv()), Box::pin(interrupt.recv()));
+    let leased = tokio::select! {
+        leased = duties.join() => leased?,
+        _ = &mut signalled => return Ok(()),
+    };
+    if leased.is_shared() {
+        home.mark_shared().await?;
+    }
     installation.provide_token(operator, &adapters.node).await?;
     let control = Arc::new(Control::new(adapters.clone(), loaded.vitals));
     let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
     let working = tokio::spawn(duties.carry_out(leased));
     tracing::info!("listening on http://{address}, with data in {}", adapters.data.display());
 
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    signalled.await;
     tracing::info!("stopping");
     stop.cancel();
     working.await?;

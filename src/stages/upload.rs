@@ -21,6 +21,11 @@ impl Stage for Upload {
         let Context { adapters, app, run, out, .. } = context;
         let (artifact, service) = match (run.kind, &run.request.image) {
             (RunKind::Stop, _) => return Ok(Outcome::Skipped("nothing is to start".into())),
+            (RunKind::Rollback, _)
+                if run.release_version.is_some_and(|version| app.has_warm(version)) =>
+            {
+                return Ok(Outcome::Skipped("the release is still running".into()));
+            }
             (RunKind::Deploy, None) => (context.need().await?, service(context).await?),
             (RunKind::Deploy, Some(image)) => {
                 let artifact = builder::adopt(

@@ -67,6 +67,7 @@ impl Store {
                     twin.url
                 );
                 drop(tx);
+                tracing::info!("waiting for the lease of another node named {} to end", twin.name);
                 sleep(lease / RENEWALS_PER_LEASE).await;
                 continue;
             }

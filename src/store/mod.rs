@@ -28,7 +28,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 pub use database::Database;
 pub use db::{Db, is_conflict, is_outage};
 pub use hints::Topic;
@@ -103,9 +103,15 @@ impl Store {
             open_sqlite(path).await.with_context(unusable)?
         } else if url.starts_with("postgres://") || url.starts_with("postgresql://") {
             // One plain connection says what is wrong at once, where a pool would only time out.
-            let context =
-                "cannot connect to PostgreSQL: check --database-url and that the server is up";
-            AnyConnection::connect(url).await.context(context)?.close().await?;
+            let refused = |error: sqlx::Error| {
+                let cause = error
+                    .as_database_error()
+                    .map_or(error.to_string(), |error| error.message().into());
+                anyhow!(
+                    "cannot connect to PostgreSQL ({cause}): check the URL, that the server is up, and that the database has been created"
+                )
+            };
+            AnyConnection::connect(url).await.map_err(refused)?.close().await?;
             let pool = pool(10).connect_lazy(url)?;
             (pool.clone(), pool)
         } else {

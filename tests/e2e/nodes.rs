@@ -84,6 +84,9 @@ fn sqlite_moves_to_postgresql_whole_and_any_node_answers_for_a_local_server() {
     first.terminate();
     assert_has(first.ok(&format!("db copy {url}")), "Copied ");
     assert_has(first.fails(&format!("db copy {url}")), "the database is not empty");
+    for forgetful in ["serve", "backup stale"] {
+        assert_has(first.fails(forgetful), "database is in PostgreSQL");
+    }
     first.add_options(&["--database-url", &url]);
     first.resume();
     let second = first.twin();
@@ -124,6 +127,7 @@ fn sqlite_moves_to_postgresql_whole_and_any_node_answers_for_a_local_server() {
     );
     let run = blog.ship("v2");
     assert_eq!((run.state().as_str(), blog.get("/").as_str()), ("pending", "v1"));
+    assert_has(run.view()["reason"].to_string(), "waiting for the node");
     first.resume();
     run.succeeds();
     second.ok("app remove blog --yes");

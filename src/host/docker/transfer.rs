@@ -111,13 +111,13 @@ pub async fn send(
         anyhow::Ok(())
     };
     let mut skipped = shared;
-    if can_tap && shared > 0 && !wants_blobs {
+    if can_tap && !wants_blobs {
         match tap::take(from, &id, tag, shared, spool_dir).await {
             Err(error) => out.say(&format!(
                 "reading the whole image, as Docker gave no single layers ({error})"
             )),
             Ok(parts) => match attempt(shared, Box::new(|writer| parts.pack(writer))).await {
-                Err(error) if error.is::<Reported>() => {
+                Err(error) if shared > 0 && error.is::<Reported>() => {
                     out.say(&format!("{name} wants the whole image ({error})"));
                     skipped = 0;
                 }
@@ -153,7 +153,7 @@ async fn check(engine: &Engine, tag: &str, wanted: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// The length of the longest start of `wanted` that one of the engine's images has, and whether those are in containerd.
+/// The length of the longest start of `wanted` that one of the engine's images has, and whether it keeps them in containerd.
 async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<(usize, bool)> {
     let mut images =
         engine.api.list_images(Some(ListImagesOptions::default())).await.map_err(plain)?;
@@ -164,7 +164,19 @@ async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<(usize, boo
     .await?;
     let in_common =
         |image| layers(image).iter().zip(wanted).take_while(|(has, wants)| has == wants).count();
-    let is_containerd = known.iter().flatten().any(is_in_containerd);
+    let is_containerd = match known.iter().flatten().next() {
+        Some(image) => is_in_containerd(image),
+        None => engine
+            .api
+            .info()
+            .await
+            .map_err(plain)?
+            .driver_status
+            .into_iter()
+            .flatten()
+            .flatten()
+            .any(|word| word.starts_with("io.containerd.snapshotter")),
+    };
     Ok((known.into_iter().flatten().map(in_common).max().unwrap_or(0), is_containerd))
 }
 
