@@ -25,6 +25,7 @@ def idle(rig: Rig) -> None:
     time.sleep(60)
     print("\nIdle for a minute, after one deploy of one app")
     show("resident", cutover.megabytes(), "MB")
+    show("of that, not pages of a file", cutover.megabytes("RssAnon"), "MB")
     show("CPU", (cutover.cpu_seconds() - before) / 60 * 100, "% of a core")
 
 
