@@ -145,11 +145,19 @@ impl Caddy {
         let request = ::http::Request::get(format!("/{name}"))
             .header("host", routes::probe_host(&self.server));
         let address = overlay::private_address(&self.server);
-        let answer = tokio::time::timeout(
-            PATIENCE,
-            http::fetch(&*self.host, &address, request.body(Vec::new())?),
-        );
-        let answer = answer.await.map_err(std::io::Error::from).flatten();
+        let request = request.body(Vec::new())?;
+        // Just after a reload, the server that is going may take the connection and close it.
+        let ask = async {
+            let mut answer = http::fetch(&*self.host, &address, request.clone()).await;
+            for _ in 0..2 {
+                if answer.is_err() {
+                    answer = http::fetch(&*self.host, &address, request.clone()).await;
+                }
+            }
+            answer
+        };
+        let answer =
+            tokio::time::timeout(PATIENCE, ask).await.map_err(std::io::Error::from).flatten();
         let answer = answer.with_context(|| format!("Caddy does not answer on {address}"))?;
         Ok(String::from_utf8_lossy(answer.body()).into())
     }

@@ -47,6 +47,12 @@ impl Registries {
             .filter(|first| first.contains(['.', ':']) || *first == "localhost")
     }
 
+    /// With the version that is meant when none is given.
+    pub(super) fn in_full(image: &str) -> String {
+        let is_bare = !image.rsplit('/').next().unwrap_or(image).contains([':', '@']);
+        format!("{image}{}", if is_bare { ":latest" } else { "" })
+    }
+
     /// The login for the registry that `image` is in.
     pub fn for_image(&self, image: &str) -> Option<DockerCredentials> {
         let host = Self::named_in(image).unwrap_or(DOCKER_HUB);
@@ -76,10 +82,10 @@ impl Engine {
     pub async fn pull(&self, name: &str, out: &dyn Output) -> Result<()> {
         out.say(&format!("pulling {name}"));
         // With no tag at all, Docker would pull every tag.
-        let bare = !name.rsplit('/').next().unwrap_or(name).contains([':', '@']);
-        let tag = bare.then(|| "latest".into());
-        let options =
-            CreateImageOptions { from_image: Some(name.into()), tag, ..Default::default() };
+        let options = CreateImageOptions {
+            from_image: Some(Registries::in_full(name)),
+            ..Default::default()
+        };
         self.exchange(name, format!("/images/create?{}", serde_urlencoded::to_string(options)?))
             .await
     }

@@ -26,7 +26,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 
-use super::Engine;
+use super::{Engine, Registries};
 
 const LARGEST_MANIFEST: usize = 4 << 20;
 /// Docker asks about a small layer only if it has pushed it to the same name before, so the port is reused.
@@ -72,8 +72,12 @@ pub async fn take(
         lacking: [id.to_owned()].into(),
         ..Registry::default()
     }));
-    let (engine, id, tag, name) =
-        (engine.clone(), id.to_owned(), tag.to_owned(), format!("{address}/{}:image", *REPOSITORY));
+    let (engine, id, tag, name) = (
+        engine.clone(),
+        id.to_owned(),
+        Registries::in_full(tag),
+        format!("{address}/{}:image", *REPOSITORY),
+    );
     // A task of its own, so that the name is removed even if the caller is cancelled.
     let taken = tokio::spawn(async move {
         let parts = tokio::select! {
