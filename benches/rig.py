@@ -189,7 +189,7 @@ class Cutover:
     def add_server(self, **settings: Any) -> Cutover:
         """This machine, unless the settings say otherwise."""
         ports = {"http_port": self.http_port, "https_port": free_port(), "first_port": 14000}
-        self.api("POST servers", {"name": "web", "caddy_image": "cutover-test/caddy"} | ports | settings)
+        self.api("POST servers", {"name": "web", "caddy_image": "cutover-test/caddy:latest"} | ports | settings)
         return self
 
     def add_app(self, name: str, repo: Repo) -> None:

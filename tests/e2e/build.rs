@@ -109,3 +109,14 @@ fn a_repository_cannot_reach_the_files_around_its_checkout() {
         assert_lacks(run.log(), &cutover.token());
     }
 }
+
+#[test]
+fn a_context_of_thousands_of_files_arrives_whole() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    for number in 0..5000 {
+        shop.write(&format!("many/{number}"), format!("{number:05000}"));
+    }
+    shop.ship("v1").succeeds();
+    assert_eq!(cutover.ok("app exec shop -- sh -c 'cat /app/many/* | wc -c'"), "25000000");
+}

@@ -32,6 +32,10 @@ const METHODS: [&str; 4] = [
     "/moby.buildkit.secrets.v1.Secrets/GetSecret",
 ];
 
+/// BuildKit asks for all files at once, each in a small frame. The number of those that HTTP/2 lets
+/// wait unread, before it takes them for a flood, is in proportion to this.
+const WINDOW: u32 = 1 << 30;
+
 /// Ends when it is dropped.
 pub struct Session {
     pub id: String,
@@ -70,6 +74,7 @@ impl Session {
             .add_service(AuthServer::new(Logins(engine.registries.clone())))
             .add_service(SecretsServer::new(BuildSecrets(secrets)));
         let serve = http2::Builder::new(TokioExecutor::new())
+            .initial_connection_window_size(WINDOW)
             .serve_connection(connection, TowerToHyperService::new(services));
         Ok(Self { id, _server: AbortOnDropHandle::new(tokio::spawn(serve)) })
     }
