@@ -68,8 +68,13 @@ fn disguises(secret: &str) -> Vec<String> {
     let telling = |line: &&str| {
         *line == whole || line.chars().filter(|c| c.is_alphanumeric()).count() >= SHORTEST
     };
-    let mut forms: Vec<String> =
-        whole.split(['\n', '\r']).map(str::trim).filter(telling).map(String::from).collect();
+    let mut forms: Vec<String> = whole
+        .lines()
+        .chain(whole.split(['\n', '\r']))
+        .map(str::trim)
+        .filter(telling)
+        .map(String::from)
+        .collect();
     let quoted = serde_json::Value::from(whole).to_string();
     forms.push(quoted[1..quoted.len() - 1].into());
     forms.push(utf8_percent_encode(whole, URL_RESERVED).to_string());
@@ -115,6 +120,11 @@ mod tests {
         assert_eq!(lines, ["{", "  ***", "  \"n\": [", "  ]", "}"]);
         assert_eq!(masked(&[secret], "fn main() { }"), "fn main() { }");
         assert_eq!(masked(&[secret], "key=s3cr3t-material"), "key=***");
+    }
+
+    #[test]
+    fn a_line_that_a_carriage_return_cuts_into_short_pieces_is_masked_whole() {
+        assert_eq!(masked(&["first\nabc\rdef"], "<abc\rdef>"), "<***>");
     }
 
     #[test]
