@@ -70,7 +70,9 @@ CREATE TABLE apps (
     last_health TEXT,
     certificates TEXT NOT NULL,
     secrets_changed_at BIGINT,
-    first_tip TEXT
+    first_tip TEXT,
+    -- How many rows of `runs` it has. To count them would make listing slower as history grows.
+    run_count BIGINT NOT NULL DEFAULT 0
 );
 
 -- Keeps a domain from belonging to two apps.

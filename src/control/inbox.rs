@@ -180,7 +180,6 @@ fn note(delivery: &mut Delivery, verdict: Verdict) {
 mod tests {
     use super::*;
     use crate::model::*;
-    use crate::store::Vault;
 
     fn push(guid: &str, before: char, after: char) -> Arrival {
         let sha = |digit: char| digit.to_string().repeat(40).parse::<CommitSha>().unwrap();
@@ -209,7 +208,7 @@ mod tests {
             push("9", 'e', 'f'),
         ];
         for size in 1..=arrivals.len() {
-            let store = Store::open("memory", Vault::new(&"0".repeat(64)).unwrap()).await.unwrap();
+            let store = Store::for_tests("memory").await;
             store.migrate().await.unwrap();
             let (tenant, mut tx) = (Tenant::new("one", true), store.begin().await.unwrap());
             let (app, server) = (

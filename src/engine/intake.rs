@@ -18,7 +18,7 @@ pub enum Verdict {
 }
 
 pub async fn queue(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
-    tx.insert(run).await?;
+    tx.add_runs(app.entity.id, std::slice::from_ref(run)).await?;
     enqueue(tx, app, &[run]).await
 }
 
@@ -44,7 +44,7 @@ async fn enqueue(tx: &mut Db, app: &App, runs: &[&Run]) -> Result<()> {
 /// only a switch. `app` must be locked, and have no deployment running.
 pub async fn rush(tx: &mut Db, app: &App, run: &mut Run) -> Result<()> {
     run.start();
-    tx.insert(run).await?;
+    tx.add_runs(app.entity.id, std::slice::from_ref(run)).await?;
     tx.announce(Topic::Queue);
     reports::event(tx, app, run, "started", "rolling back");
     reports::of_run(tx, app, run, ReportState::Running, "rolling back").await
@@ -144,7 +144,7 @@ pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Ve
     tx.save_all(&mut dropped).await?;
     tx.leave_queues(&dropped.iter().map(|run| run.entity.id).collect::<Vec<_>>()).await?;
     let waiting: Vec<_> = runs[first_new..].iter().filter(|run| !run.is_finished()).collect();
-    tx.insert_all(&runs[first_new..]).await?;
+    tx.add_runs(app.entity.id, &runs[first_new..]).await?;
     for (index, ending) in endings {
         reports::of_ending(tx, app, &runs[index], &ending).await?;
     }

@@ -55,6 +55,16 @@ impl Host for Local {
         written.with_context(|| format!("cannot write {}", path.display()))
     }
 
+    async fn link(&self, path: &Path, target: &str) -> Result<()> {
+        if tokio::fs::read_link(path).await.is_ok_and(|known| known == Path::new(target)) {
+            return Ok(());
+        }
+        self.remove(path).await?;
+        tokio::fs::symlink(target, path)
+            .await
+            .with_context(|| format!("cannot write {}", path.display()))
+    }
+
     async fn exec(&self, command: &[&str], mut input: Input<'_>, sink: &Sink) -> Result<i32> {
         let sudo: &[&str] = if self.is_root() { &[] } else { &["sudo", "-n", "--"] };
         let line = [sudo, command].concat();

@@ -54,6 +54,9 @@ pub trait Host: Send + Sync {
         false
     }
 
+    /// Makes `path` a symbolic link to `target`, unless it is one already.
+    async fn link(&self, path: &Path, target: &str) -> Result<()>;
+
     /// How many connections to the host have broken so far.
     fn breaks(&self) -> u64;
 

@@ -228,6 +228,11 @@ impl Host for Ssh {
         }
     }
 
+    async fn link(&self, path: &Path, target: &str) -> Result<()> {
+        let steps = r#"[ "$(readlink "$1")" = "$2" ] || ln -sfn -- "$2" "$1""#;
+        script(self, steps, &[&path.to_string_lossy(), target], &[][..]).await.map(drop)
+    }
+
     async fn write_file(&self, path: &Path, content: &[u8], mode: u32) -> Result<()> {
         // The length is checked, because a link that breaks looks like the end of the input.
         let steps = r#"umask 022; mkdir -p "${1%/*}"; draft=$(mktemp "$1.XXXXXX"); trap 'rm -f "$draft"' EXIT

@@ -21,6 +21,13 @@ pub struct Swarm {
     pub peers: BTreeMap<String, Peer>,
 }
 
+impl Swarm {
+    /// Whether Cutover can sign in to the machine with this id.
+    pub fn reaches(&self, machine: &str) -> bool {
+        machine == self.manager || self.peers.contains_key(machine)
+    }
+}
+
 /// It is reached from the manager, with the server's identity.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Peer {

@@ -77,12 +77,7 @@ impl Admin {
                 request = request.header("if-match", version);
             }
             let request = request.body(body.clone()).map_err(std::io::Error::other)?;
-            // Each reload restarts the admin listener, which resets connections that were waiting.
-            let fetch = || host::http::fetch(&*self.host, &self.address, request.clone());
-            match fetch().await {
-                Err(_) if method == Method::GET => fetch().await,
-                answer => answer,
-            }
+            fetch(&*self.host, &self.address, request).await
         };
         let exchange = async {
             match &self.address {
@@ -94,10 +89,28 @@ impl Admin {
                 },
             }
         };
-        let answer =
-            tokio::time::timeout(PATIENCE, exchange).await.map_err(std::io::Error::from).flatten();
-        answer.with_context(|| format!("Caddy's admin API does not answer at {}", self.address))
+        exchange
+            .await
+            .with_context(|| format!("Caddy's admin API does not answer at {}", self.address))
     }
+}
+
+/// Just after a reload, the server that is going may take a connection and close it, so a question is asked again.
+pub async fn fetch(
+    host: &dyn Host,
+    address: &Address,
+    request: Request<Vec<u8>>,
+) -> std::io::Result<Response<Bytes>> {
+    let ask = async {
+        let mut retries = if request.method() == Method::GET { 2 } else { 0 };
+        loop {
+            match host::http::fetch(host, address, request.clone()).await {
+                Err(_) if retries > 0 => retries -= 1,
+                answer => return answer,
+            }
+        }
+    };
+    tokio::time::timeout(PATIENCE, ask).await?
 }
 
 fn accepted(answer: Response<Bytes>) -> Result<Response<Bytes>> {

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 
-use super::record;
 use super::routes::{Routes, mark};
+use super::{Site, late, policies, record};
 use crate::model::{Server, names};
 
 const SERVERS: &[&str] = &["apps", "http", "servers"];
@@ -29,6 +29,11 @@ fn ports_of(server: &Value) -> impl Iterator<Item = u16> {
         .filter_map(|address| address.as_str()?.rsplit_once(':')?.1.parse().ok())
 }
 
+fn listener_on(config: &Value, port: u16) -> Option<String> {
+    let found = servers(config).find(|(_, server)| ports_of(server).any(|known| known == port));
+    found.map(|(name, _)| name.clone())
+}
+
 /// The ports that Caddy listens on. For its own sites with TLS it also takes the HTTP port, to redirect.
 pub fn ports(config: &Value) -> BTreeSet<u16> {
     let redirects = |(_, server): (&String, &Value)| {
@@ -47,6 +52,12 @@ pub fn has_routes(config: &Value, server: &Server) -> bool {
     servers(config)
         .flat_map(|(_, server)| items(&server["routes"]))
         .any(|route| is_marked(route, &mark(server)))
+}
+
+/// The sites that the configuration was made for, if it has room for late ones.
+pub fn named_sites(config: &Value, server: &Server) -> Option<Vec<Site>> {
+    let routes = servers(config).flat_map(|(_, server)| items(&server["routes"]));
+    routes.filter(|route| is_marked(route, &mark(server))).find_map(late::read_note)
 }
 
 /// The value at `path`, which is made if it is missing.
@@ -78,9 +89,8 @@ fn place(
     automatic_https: Value,
 ) -> Result<()> {
     let own = format!("cutover_{port}");
-    let existing = servers(config).find(|(_, server)| ports_of(server).any(|known| known == port));
-    let name = match existing {
-        Some((name, _)) => name.clone(),
+    let name = match listener_on(config, port) {
+        Some(name) => name,
         None if routes.is_empty() => return Ok(()),
         None => {
             reach(config, SERVERS)?[&own] =
@@ -99,15 +109,9 @@ fn place(
     Ok(())
 }
 
-/// Sends the requests for `domains` on the listener at `port` to Cutover's log. A listener that
-/// kept no log keeps none for its other sites.
-fn log_domains(config: &mut Value, port: u16, mark: &str, domains: Vec<&String>) -> Result<()> {
-    let listener = servers(config).find(|(_, server)| ports_of(server).any(|known| known == port));
-    let Some((name, mut logs)) =
-        listener.map(|(name, server)| (name.clone(), server["logs"].clone()))
-    else {
-        return Ok(());
-    };
+/// Sends a listener's requests for `domains` to Cutover's log. One that kept no log keeps none for its other sites.
+fn log_domains(listener: &mut Value, mark: &str, domains: Vec<&String>) -> Result<()> {
+    let mut logs = listener.get("logs").cloned().unwrap_or_default();
     let only_ours = json!({"skip_unmapped_hosts": true, "logger_names": {}});
     if logs.is_null() {
         logs = only_ours.clone();
@@ -118,7 +122,6 @@ fn log_domains(config: &mut Value, port: u16, mark: &str, domains: Vec<&String>)
     for domain in domains {
         *reach(&mut logs, &["logger_names", domain])? = json!([mark]);
     }
-    let listener = reach(reach(config, SERVERS)?, &[&name])?;
     if logs == only_ours {
         listener.as_object_mut().map(|listener| listener.remove("logs"));
     } else {
@@ -154,7 +157,7 @@ fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<V
         &mut config,
         server.http_port,
         &mark,
-        routes.iter().map(|routes| routes.http()).collect(),
+        routes.map(Routes::http).unwrap_or_default(),
         json!({"disable": true}),
     )?;
     place(
@@ -165,12 +168,20 @@ fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<V
         json!({"disable_redirects": true}),
     )?;
     for (port, tls) in [(server.http_port, false), (server.https_port, true)] {
-        log_domains(
-            &mut config,
-            port,
-            &record::usual_log(server),
-            routes.map(|routes| routes.recorded_domains(tls)).unwrap_or_default(),
-        )?;
+        let Some(name) = listener_on(&config, port) else { continue };
+        let (listener, log) =
+            (reach(reach(&mut config, SERVERS)?, &[&name])?, record::usual_log(server));
+        if server.is_joined() {
+            log_domains(
+                listener,
+                &log,
+                routes.map(|routes| routes.recorded_domains(tls)).unwrap_or_default(),
+            )?;
+        } else if routes.is_some_and(Routes::records_any) {
+            listener["logs"] = json!({"default_logger_name": log});
+        } else {
+            listener.as_object_mut().map(|listener| listener.remove("logs"));
+        }
     }
     for log in [record::usual_log(server), record::whole_log(server)] {
         let settings =
@@ -180,7 +191,10 @@ fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<V
     if let Some(relay) = routes.and_then(Routes::relay) {
         reach(&mut config, SERVERS)?[super::overlay::RELAY] = relay;
     }
-    let policies = routes.map(Routes::certificate_policies).unwrap_or_default();
+    let policies = routes.map(policies::of).unwrap_or_default();
+    if policies.iter().any(|policy| policy["on_demand"] == true) {
+        *reach(&mut config, &["apps", "tls", "automation", "on_demand"])? = late::on_demand(server);
+    }
     if !policies.is_empty() || config.pointer("/apps/tls/automation/policies").is_some() {
         splice(reach(&mut config, POLICIES)?, &mark, policies);
     }

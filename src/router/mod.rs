@@ -5,8 +5,10 @@
 
 mod admin;
 mod config;
+mod late;
 mod overlay;
 mod own;
+mod policies;
 mod record;
 mod route;
 mod routes;
@@ -22,10 +24,11 @@ pub use overlay::door;
 pub use record::Sample;
 pub use route::Route;
 use routes::{READABLE, Routes};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::host::docker::{Builder, Connector};
-use crate::host::{Address, Host, Output, http, script};
+use crate::host::{Address, Host, Output, script};
 use crate::model::{self, Server, Slot, Tls};
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -43,7 +46,7 @@ fn fence_file(app: &str) -> String {
 }
 
 /// An app, as its server's router sees it.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Site {
     pub app: String,
     pub domains: Vec<String>,
@@ -51,7 +54,17 @@ pub struct Site {
     /// Blue's and green's in turn.
     pub ports: Vec<u16>,
     /// Its routes may ask for requests to be recorded. An own Caddy always records some.
+    #[serde(skip)]
     pub observed: bool,
+    /// It can have visitors, whom a reload would disturb.
+    #[serde(skip)]
+    pub is_live: bool,
+}
+
+impl Site {
+    fn berth(&self) -> String {
+        self.ports.first().map(u16::to_string).unwrap_or_default()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -66,6 +79,9 @@ pub enum Switching {
 pub trait Router: Send + Sync {
     /// Makes `sites` the server's sites. If they are already, Caddy is not disturbed, and nothing is said.
     async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching>;
+
+    /// Whether it is up and reads route files, so that a switch needs no publishing.
+    async fn follows_files(&self) -> bool;
 
     /// Writes the app's route file. It fails if the file has been written with a later `fence`.
     async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()>;
@@ -145,19 +161,7 @@ impl Caddy {
         let request = ::http::Request::get(format!("/{name}"))
             .header("host", routes::probe_host(&self.server));
         let address = overlay::private_address(&self.server);
-        let request = request.body(Vec::new())?;
-        // Just after a reload, the server that is going may take the connection and close it.
-        let ask = async {
-            let mut answer = http::fetch(&*self.host, &address, request.clone()).await;
-            for _ in 0..2 {
-                if answer.is_err() {
-                    answer = http::fetch(&*self.host, &address, request.clone()).await;
-                }
-            }
-            answer
-        };
-        let answer =
-            tokio::time::timeout(PATIENCE, ask).await.map_err(std::io::Error::from).flatten();
+        let answer = admin::fetch(&*self.host, &address, request.body(Vec::new())?).await;
         let answer = answer.with_context(|| format!("Caddy does not answer on {address}"))?;
         Ok(String::from_utf8_lossy(answer.body()).into())
     }
@@ -201,7 +205,24 @@ impl Caddy {
                 Route::parse(&String::from_utf8_lossy(&file.unwrap_or_default())).to_string(),
             ));
         }
-        Ok(Routes { server: &self.server, sites: pointed, switching })
+        let spares = match switching {
+            Switching::ByFile => late::spares(&self.server, sites),
+            Switching::ByReload => Vec::new(),
+        };
+        Ok(Routes { server: &self.server, sites: pointed, switching, spares })
+    }
+
+    /// Returns whether it had to change. The links come first, so that no entry leads to an earlier app.
+    async fn write_table(&self, table: &late::Table) -> Result<bool> {
+        for (spare, app) in &table.links {
+            self.host.link(&self.route_file(spare), app).await?;
+        }
+        let text = table.text();
+        let is_stale = self.seen_by_caddy(late::FILE).await? != text;
+        if is_stale {
+            self.host.write_file(&self.route_file(late::FILE), text.as_bytes(), 0o644).await?;
+        }
+        Ok(is_stale)
     }
 
     /// Returns whether anything had to change. `known` is the configuration, if it has just been read.
@@ -244,7 +265,7 @@ impl Router for Caddy {
         };
         if let Some(root) = &self.server.https.acme_root {
             self.host
-                .write_file(&self.route_file(routes::ACME_ROOT), root.as_bytes(), 0o644)
+                .write_file(&self.route_file(policies::ACME_ROOT), root.as_bytes(), 0o644)
                 .await?;
         }
         let was_bare = !config::has_routes(&current.0, &self.server);
@@ -253,10 +274,25 @@ impl Router for Caddy {
         }
         let switching =
             if self.reads_files().await? { Switching::ByFile } else { Switching::ByReload };
-        if self.apply(sites, switching, Some(current).filter(|_| !was_bare)).await? || was_bare {
+        let by_file = switching == Switching::ByFile;
+        // A named site is served a little faster than a late one, so while nothing can be lost, all are named.
+        let late = config::named_sites(&current.0, &self.server)
+            .filter(|_| by_file && sites.iter().any(|site| site.is_live))
+            .and_then(|named| Some((late::Table::between(&self.server, &named, sites)?, named)));
+        let (table, named) = late.unwrap_or_else(|| (late::Table::default(), sites.into()));
+        let mut has_changed =
+            self.apply(&named, switching, Some(current).filter(|_| !was_bare)).await?;
+        if by_file && !late::spares(&self.server, &named).is_empty() {
+            has_changed |= self.write_table(&table).await?;
+        }
+        if has_changed || was_bare {
             out.say(&format!("gave Caddy on {} its routes", self.server.name));
         }
         Ok(switching)
+    }
+
+    async fn follows_files(&self) -> bool {
+        self.seen_by_caddy(READABLE).await.is_ok_and(|seen| seen == READABLE_CONTENT)
     }
 
     async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {

@@ -21,6 +21,8 @@ use crate::model::{self, Server};
 pub const SOCKET: &str = "admin.sock";
 /// Where the container sees its folder.
 pub const INSIDE: &str = "/cutover";
+/// Caddy holds a few megabytes, so Go would collect garbage many times a second, for an eighth of its time.
+const COLLECT_LESS: &str = "GOGC=300";
 const START_TIME: Duration = Duration::from_secs(30);
 const ADVICE: &str = "name a Caddy image that is here with --caddy-image, or join a running Caddy with --caddy-admin";
 
@@ -142,6 +144,7 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
         env: Some(vec![
             format!("XDG_CONFIG_HOME={INSIDE}/config"),
             format!("XDG_DATA_HOME={INSIDE}/data"),
+            COLLECT_LESS.into(),
         ]),
         labels: Some(engine.labels(&[("server", &server.name)])),
         host_config: Some(HostConfig {
@@ -222,7 +225,7 @@ async fn start_unit(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> 
     let unit = format!(
         "# Written by Cutover.\n[Unit]\nDescription=Caddy, for Cutover's apps\nAfter=network.target\nStartLimitIntervalSec=0\n\n\
          [Service]\nType=exec\nUser={}\nExecStart={binary} run --resume --config {dir}/first.json\n\
-         Environment=XDG_CONFIG_HOME={dir}/config XDG_DATA_HOME={dir}/data\nRestart=always\nRestartSec=1\n\
+         Environment=XDG_CONFIG_HOME={dir}/config XDG_DATA_HOME={dir}/data {COLLECT_LESS}\nRestart=always\nRestartSec=1\n\
          TimeoutStopSec=5\nLimitNOFILE=1048576\nAmbientCapabilities=CAP_NET_BIND_SERVICE\n\
          CapabilityBoundingSet=CAP_NET_BIND_SERVICE\nNoNewPrivileges=yes\nProtectSystem=strict\nProtectHome=yes\n\
          PrivateTmp=yes\nReadWritePaths={dir}\n\n[Install]\nWantedBy=multi-user.target\n",

@@ -68,6 +68,8 @@ struct Entry<'a> {
     level: &'a str,
     ts: f64,
     logger: &'a str,
+    /// Missing where Caddy has answered by itself.
+    #[serde(default)]
     cutover_port: &'a str,
     status: u16,
     duration: f64,

@@ -1,16 +1,16 @@
 //! The routes that Cutover gives Caddy, as Caddy's JSON. No I/O.
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::late::{self, BERTH, Lookup};
 use super::route::{NOWHERE, OBSERVED, STICKY};
 use super::{Site, Switching, overlay, own, record};
 use crate::host::Address;
-use crate::model::{Https, Server, Slot, Tls};
+use crate::model::{Server, Slot, Tls};
 
 /// A file beside the route files, by which Caddy shows that it can read them.
 pub const READABLE: &str = ".readable";
-/// Another: the root certificate of a private ACME directory.
-pub const ACME_ROOT: &str = ".acme-root";
 /// Holds the route file's content at first, and the port for the request in the end.
 const VARIABLE: &str = "cutover_port";
 const COOKIE: &str = "cutover_bucket";
@@ -20,6 +20,8 @@ pub struct Routes<'a> {
     /// Each with the content of its route file.
     pub sites: Vec<(&'a Site, String)>,
     pub switching: Switching,
+    /// For [late] apps. With none, there is no table either.
+    pub spares: Vec<Site>,
 }
 
 /// Starts the `@id` of everything that this server has put in Caddy's configuration.
@@ -32,12 +34,20 @@ pub fn probe_host(server: &Server) -> String {
     format!("{}.internal", mark(server))
 }
 
-fn subroute(routes: Vec<Value>) -> Value {
+pub fn subroute(routes: Vec<Value>) -> Value {
     json!({"handler": "subroute", "routes": routes})
 }
 
-fn route(matcher: Value, handlers: Vec<Value>) -> Value {
+pub fn route(matcher: Value, handlers: Vec<Value>) -> Value {
     json!({"match": [matcher], "handle": handlers, "terminal": true})
+}
+
+/// For a request that has one of `domains`, or has been given one of `berths`.
+fn site_route<T: Serialize>(domains: Vec<T>, berths: Vec<T>, handlers: Vec<Value>) -> Value {
+    let by_name = (!domains.is_empty()).then(|| json!({"host": domains}));
+    let by_berth = (!berths.is_empty()).then(|| json!({"vars": {BERTH: berths}}));
+    let matchers: Vec<_> = by_name.into_iter().chain(by_berth).collect();
+    json!({"match": matchers, "handle": handlers, "terminal": true})
 }
 
 /// Caddy tries routes one after another, so many are put in groups, each under all of its names.
@@ -47,14 +57,19 @@ fn grouped(sites: Vec<Value>) -> Vec<Value> {
         return sites;
     }
     let group = |sites: &[Value]| {
-        let names: Vec<_> =
-            sites.iter().filter_map(|site| site["match"][0]["host"].as_array()).flatten().collect();
-        route(json!({"host": names}), vec![subroute(sites.into())])
+        let matchers = || sites.iter().filter_map(|site| site["match"].as_array()).flatten();
+        let all = |pointer| {
+            matchers()
+                .filter_map(move |matcher| matcher.pointer(pointer)?.as_array())
+                .flatten()
+                .collect()
+        };
+        site_route(all("/host"), all("/vars/cutover_berth"), vec![subroute(sites.into())])
     };
     sites.chunks(SIZE).map(group).collect()
 }
 
-fn answer(status: u16, body: &str) -> Value {
+pub fn answer(status: u16, body: &str) -> Value {
     json!({"handler": "static_response", "status_code": status, "body": body})
 }
 
@@ -111,7 +126,8 @@ impl Routes<'_> {
         if self.is_recorded(site) && self.server.is_joined() {
             read_once["log_skip"] = true.into();
         }
-        route(json!({"host": site.domains}), vec![read_once, subroute(choices)])
+        let berths = self.lookup().map(|_| site.berth()).into_iter().collect();
+        site_route(site.domains.clone(), berths, vec![read_once, subroute(choices)])
     }
 
     /// For a route file of buckets: gives the request a bucket, and puts its port in the variable.
@@ -169,7 +185,7 @@ impl Routes<'_> {
         self.sites.iter().any(|(site, _)| self.is_recorded(site))
     }
 
-    fn redirect(&self, site: &Site) -> Value {
+    fn redirect(&self) -> Value {
         let port = if self.server.https_port == 443 {
             String::new()
         } else {
@@ -177,7 +193,31 @@ impl Routes<'_> {
         };
         let mut moved = answer(308, "");
         moved["headers"] = json!({"Location": [format!("https://{{http.request.host}}{port}{{http.request.uri}}")]});
-        route(json!({"host": site.domains}), vec![moved])
+        moved
+    }
+
+    pub fn named(&self) -> Vec<&Site> {
+        self.sites.iter().map(|(site, _)| *site).collect()
+    }
+
+    pub fn lookup(&self) -> Option<Lookup> {
+        (!self.spares.is_empty()).then(|| Lookup { file: self.placeholder(late::FILE) })
+    }
+
+    /// Gives a late domain its berth. A request for a named one passes it by, and reads no table.
+    fn placing(&self, tls: bool) -> Option<Value> {
+        let mut named = self.named();
+        let domains: Vec<_> = named.iter().flat_map(|site| &site.domains).collect();
+        let matcher = json!({"not": [{"host": domains}]});
+        named.retain(|site| (site.tls != Tls::Off) == tls);
+        let key = late::domain_key(if tls { "https" } else { "http" });
+        Some(
+            json!({"match": [matcher], "handle": self.lookup()?.berth(&key, &self.spares, &named)}),
+        )
+    }
+
+    fn spare_proxies(&self, tls: Tls) -> impl Iterator<Item = Value> {
+        self.spares.iter().map(move |spare| self.proxy(&Site { tls, ..spare.clone() }, ""))
     }
 
     fn probe(&self) -> Value {
@@ -188,12 +228,25 @@ impl Routes<'_> {
             .sites
             .iter()
             .map(|(site, in_file)| tell(&site.app, self.destination(site, in_file)));
-        let files = files.chain([tell(READABLE, self.placeholder(READABLE))]);
+        let mut files: Vec<_> = files.chain([tell(READABLE, self.placeholder(READABLE))]).collect();
+        if let Some(lookup) = self.lookup() {
+            files.push(tell(late::FILE, lookup.file.clone()));
+            files.push(
+                json!({"handle": lookup.berth("{http.request.uri.path}", &self.spares, &[])}),
+            );
+            files.extend(self.spares.iter().map(|spare| {
+                site_route(
+                    Vec::new(),
+                    vec![spare.berth()],
+                    vec![answer(200, &self.placeholder(&spare.app))],
+                )
+            }));
+        }
         let mut matcher = json!({"host": [probe_host(self.server)]});
         if self.server.swarm.is_none() {
             matcher["remote_ip"] = json!({"ranges": ["127.0.0.1/32"]});
         }
-        route(matcher, vec![subroute(files.collect())])
+        route(matcher, vec![subroute(files)])
     }
 
     /// A server of its own, on a Swarm.
@@ -218,63 +271,46 @@ impl Routes<'_> {
         part(false).chain(part(true)).collect()
     }
 
-    /// One route with no matcher of its own: host names at the top would make Caddy turn on TLS.
-    pub fn http(&self) -> Value {
+    /// Routes with no matcher of their own: host names at the top would make Caddy turn on TLS.
+    pub fn http(&self) -> Vec<Value> {
         let sites = self.in_order().into_iter().map(|(site, in_file)| match site.tls {
             Tls::Off => self.proxy(&site, in_file),
-            Tls::Auto | Tls::Internal => self.redirect(&site),
+            Tls::Auto | Tls::Internal => {
+                site_route(site.domains, Vec::new(), vec![self.redirect()])
+            }
         });
+        let late_tls = self.lookup().filter(|_| late::has_tls(self.named()));
         // The probe comes first, where no app's wildcard can hide it.
-        let probe = self.server.swarm.is_none().then(|| self.probe());
-        let mut routes: Vec<_> = probe.into_iter().chain(grouped(sites.collect())).collect();
+        let mut routes = Vec::from_iter(self.server.swarm.is_none().then(|| self.probe()));
+        routes.extend(late_tls.as_ref().map(Lookup::permission));
+        routes.extend(self.placing(false));
+        routes.extend(grouped(sites.chain(self.spare_proxies(Tls::Off)).collect()));
+        routes.extend(
+            late_tls.map(|lookup| lookup.divert(&late::domain_key("https"), self.redirect())),
+        );
         if !self.server.is_joined() {
             routes.push(json!({"handle": [answer(404, "No app has this domain.\n")]}));
         }
-        json!({"@id": format!("{}-http", mark(self.server)), "handle": [subroute(routes)]})
+        let all =
+            json!({"@id": format!("{}-http", mark(self.server)), "handle": [subroute(routes)]});
+        [all]
+            .into_iter()
+            .chain(self.lookup().map(|_| late::note(self.server, &self.named())))
+            .collect()
     }
 
     /// Host names at the top, where Caddy looks for the certificates to get.
     pub fn https(&self) -> Vec<Value> {
+        if !late::has_tls(self.named()) {
+            return Vec::new();
+        }
         let sites = self.in_order().into_iter().filter(|(site, _)| site.tls != Tls::Off);
-        let mut routes = grouped(sites.map(|(site, in_file)| self.proxy(&site, in_file)).collect());
+        let sites = sites.map(|(site, in_file)| self.proxy(&site, in_file));
+        let mut routes = Vec::from_iter(self.placing(true));
+        routes.extend(grouped(sites.chain(self.spare_proxies(Tls::Auto)).collect()));
         for (number, route) in routes.iter_mut().enumerate() {
             route["@id"] = format!("{}-https-{number}", mark(self.server)).into();
         }
         routes
-    }
-
-    /// Domains that none of these name get Caddy's defaults.
-    pub fn certificate_policies(&self) -> Vec<Value> {
-        let Https { acme_directory, acme_email, acme_root, .. } = &self.server.https;
-        let root = acme_root
-            .as_ref()
-            .map(|_| json!([format!("{}/{ACME_ROOT}", own::route_dir(self.server))]));
-        let settings = [
-            ("ca", acme_directory.clone().map(Value::from)),
-            ("email", acme_email.clone().map(Value::from)),
-            ("trusted_roots_pem_files", root),
-        ];
-        let acme: Vec<_> =
-            settings.into_iter().filter_map(|(key, value)| Some((key, value?))).collect();
-        let policy = |tls: Tls, module: &str, settings: Vec<(&str, Value)>| {
-            let domains = self
-                .sites
-                .iter()
-                .filter(|(site, _)| site.tls == tls)
-                .flat_map(|(site, _)| &site.domains);
-            let subjects: Vec<_> = domains
-                .filter(|domain| {
-                    tls == Tls::Internal || domain.rsplit('.').next() != Some("localhost")
-                })
-                .collect();
-            let issuer: Value = [("module", module.into())].into_iter().chain(settings).collect();
-            let id = format!("{}-{module}", mark(self.server));
-            (!subjects.is_empty())
-                .then(|| json!({"@id": id, "subjects": subjects, "issuers": [issuer]}))
-        };
-        let acme = Some(acme)
-            .filter(|settings| !settings.is_empty())
-            .and_then(|settings| policy(Tls::Auto, "acme", settings));
-        policy(Tls::Internal, "internal", Vec::new()).into_iter().chain(acme).collect()
     }
 }

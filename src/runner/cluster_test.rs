@@ -18,7 +18,7 @@ use crate::engine::tests::fakes::{Fake, World};
 use crate::forge::{Hook, signature};
 use crate::model::*;
 use crate::stages::Adapters;
-use crate::store::{Store, Vault};
+use crate::store::Store;
 use crate::workers::{Worker, WorkerContext};
 
 const APPS: usize = 20;
@@ -63,7 +63,7 @@ impl Worker for Tick {
 }
 
 async fn open(url: &str) -> Store {
-    Store::open(url, Vault::new(&"0".repeat(64)).unwrap()).await.unwrap()
+    Store::for_tests(url).await
 }
 
 fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {

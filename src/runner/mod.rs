@@ -223,6 +223,44 @@ mod tests {
         );
     }
 
+    struct Broken;
+
+    impl Extension for Broken {
+        fn name(&self) -> &'static str {
+            "broken"
+        }
+
+        fn register(&self, registry: &mut Registry) {
+            registry.migration(crate::Migration {
+                version: 1,
+                name: "typo",
+                up: "CRATE TABLE t",
+                down: "",
+            });
+        }
+    }
+
+    #[tokio::test]
+    async fn serve_does_not_start_with_a_migration_that_is_pending_or_fails() {
+        let dir = tempfile::tempdir().unwrap();
+        let (data, file) = (dir.path().to_str().unwrap(), dir.path().join("chosen.db"));
+        let refusal = async |program: Cutover| {
+            let program = program.store(format!("sqlite:{}", file.display()));
+            let loaded = Loaded::from(&program.extensions, &[]).unwrap();
+            let line = ["cutover", "--data", data, "--listen", "127.0.0.1:0"];
+            let matches = program.command_line(&loaded).unwrap().get_matches_from(line);
+            let options = ServeOptions::from_arg_matches(&matches).ok();
+            format!("{:#}", program.dispatch(&matches, options, loaded).await.unwrap_err())
+        };
+        let pending = refusal(Cutover::new().auto_migrate(false)).await;
+        assert!(pending.contains("1 pending migration(s)") && file.exists(), "{pending}");
+        let failed = refusal(Cutover::new().extension(Broken)).await;
+        assert!(
+            failed.contains("a migration of broken failed") && failed.contains("CRATE"),
+            "{failed}"
+        );
+    }
+
     #[test]
     fn two_extensions_cannot_have_one_name() {
         let program = Cutover::new().extension(Core);

@@ -24,6 +24,11 @@ fn migration_name(run: Id<Run>) -> String {
     format!("cutover-migrate-{run}")
 }
 
+/// Servers can share one Docker, so the name holds the server's too.
+pub(super) fn owner(app: &App, server: &str) -> String {
+    format!("{}-{server}", app.unique_name())
+}
+
 /// By name and not by id, so that an app that is added again finds its data.
 pub(super) fn data_owner(app: &App) -> String {
     format!("{}-{}", app.name, app.tenant_id.short())
@@ -38,13 +43,8 @@ impl Containers {
         Self { engine, builder, server: server.name.clone() }
     }
 
-    /// Servers can share one Docker, so the name holds the server's too.
-    fn owner(&self, app: &App) -> String {
-        format!("{}-{}", app.unique_name(), self.server)
-    }
-
     fn name(&self, instance: Instance) -> String {
-        format!("cutover-{}-{}", self.owner(instance.app), instance.seat)
+        format!("cutover-{}-{}", owner(instance.app, &self.server), instance.seat)
     }
 
     /// What an instance and a migration have in common.
@@ -165,7 +165,8 @@ impl Runtime for Containers {
 
     async fn start(&self, launch: &Launch) -> Result<()> {
         let Launch { instance, release, .. } = launch;
-        let labels = [("owner", &*self.owner(instance.app)), ("seat", &instance.seat.to_string())];
+        let labels =
+            [("owner", &*owner(instance.app, &self.server)), ("seat", &instance.seat.to_string())];
         let mut body = self.body(launch, &labels).await?;
         let host = body.host_config.get_or_insert_default();
         host.restart_policy = docker::always_on();
@@ -207,7 +208,7 @@ impl Runtime for Containers {
     }
 
     async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
-        let containers = self.engine.containers_with("owner", &self.owner(app)).await?;
+        let containers = self.engine.containers_with("owner", &owner(app, &self.server)).await?;
         Ok(containers
             .iter()
             .filter_map(|container| container.labels.as_ref()?.get("cutover.seat")?.parse().ok())
@@ -238,13 +239,7 @@ impl Runtime for Containers {
         follow: bool,
         sink: &Sink,
     ) -> Result<()> {
-        let options = LogsOptions {
-            follow,
-            stdout: true,
-            stderr: true,
-            tail: lines.to_string(),
-            ..Default::default()
-        };
+        let options = task::last_lines(lines, follow);
         let engine = if follow { self.engine.apart()? } else { self.engine.clone() };
         task::pass_on(engine.api.logs(&self.name(instance), Some(options)), sink).await
     }

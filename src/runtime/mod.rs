@@ -10,7 +10,7 @@ mod usage;
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use async_trait::async_trait;
 pub use container::Containers;
 pub use systemd::Systemd;
@@ -58,6 +58,11 @@ pub trait Runtime: Send + Sync {
         out: &dyn Output,
     ) -> Result<()>;
 
+    /// Gives a live release's artifact to those of the server's machines that have come to lack it.
+    async fn resupply(&self, _: &App, _: &Release, _: &dyn Output) -> Result<()> {
+        Ok(())
+    }
+
     /// The tags of the app's artifacts that are on the server.
     async fn artifacts(&self, app: &App) -> Result<Vec<String>>;
 
@@ -88,6 +93,11 @@ pub trait Runtime: Send + Sync {
 
     /// Where the instance itself listens, with no proxy in front that would accept for it.
     async fn own_address(&self, instance: Instance<'_>) -> Result<Address>;
+
+    /// Where a request for this very instance is sent.
+    async fn door_address(&self, instance: Instance<'_>) -> Result<Address> {
+        instance.port.map(Address::loopback).context("the instance has no port")
+    }
 
     /// The addresses by which the router knows the instances, for waiting until they have no requests.
     async fn upstreams(&self, instances: &[Instance<'_>]) -> Result<Vec<Address>> {

@@ -5,6 +5,7 @@ use bollard::container::LogOutput;
 use bollard::errors::Error;
 use bollard::exec::{CreateExecOptions, StartExecResults};
 use bollard::models::{ContainerCreateBody, HealthConfig};
+use bollard::query_parameters::LogsOptions;
 use futures_util::{Stream, StreamExt};
 use tokio::io::AsyncWriteExt;
 
@@ -74,6 +75,16 @@ pub async fn follow(
         Some(Err(Error::DockerContainerWaitError { code, .. })) => Ok(code),
         Some(Err(error)) => Err(plain(error)),
         None => bail!("Docker did not say how the container ended"),
+    }
+}
+
+pub fn last_lines(lines: u32, follow: bool) -> LogsOptions {
+    LogsOptions {
+        follow,
+        stdout: true,
+        stderr: true,
+        tail: lines.to_string(),
+        ..Default::default()
     }
 }
 

@@ -114,6 +114,7 @@ impl Adapters {
                 tls: app.tls,
                 ports,
                 observed,
+                is_live: app.live.is_some(),
             })
         };
         let (router, mut sites) =
@@ -132,6 +133,7 @@ impl Adapters {
                 tls: Tls::Auto,
                 ports: vec![port],
                 observed: false,
+                is_live: true,
             });
         }
         router.publish(&sites, out).await

@@ -150,7 +150,11 @@ async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()
 /// Makes sure that the router is there, that only the live slot has traffic, and that the idle one is free.
 async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> Result<Switching> {
     let (app, out) = (target.app, &*context.out);
-    let switching = target.adapters.publish(&target.server, out).await?;
+    // A warm release had traffic a moment ago, so the router knows its ports. If it has lost them, the switch sees that.
+    let switching = match rollout.is_warm && target.router.follows_files().await {
+        true => Switching::ByFile,
+        false => target.adapters.publish(&target.server, out).await?,
+    };
     if switching == Switching::ByReload {
         context.say(format!("warning: {}", Caddy::reload_warning(&target.server)));
     }

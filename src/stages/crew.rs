@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use futures_util::future::try_join_all;
 
 use super::target::{Target, each};
 use super::{Fault, platform, probe};
-use crate::host::{self, Address, Door, Output};
+use crate::host::{self, Door, Output};
 use crate::model::{Release, Seat, SecretKind, Slot};
 use crate::router;
 use crate::runtime::{Condition, Launch, Runtime};
@@ -44,15 +44,14 @@ impl Crew<'_> {
     /// The way to a web instance, for asking it directly.
     pub async fn door(&self, seat: &Seat) -> Result<Door> {
         let (Target { host, server, .. }, instance) = (self.target, self.target.instance(seat));
-        let address = match server.swarm {
-            Some(_) => self.runtime.own_address(instance).await?,
-            None => Address::loopback(instance.port.context("the instance has no port")?),
-        };
-        Ok(router::door(host.clone(), server, address))
+        Ok(router::door(host.clone(), server, self.runtime.door_address(instance).await?))
     }
 
-    /// Tells a Swarm's router which port the release's tasks in `slot` listen on.
+    /// Where the router reaches instances on their own port, tells it that of the release in `slot`.
     pub async fn announce_port(&self, slot: Slot) -> Result<()> {
+        if self.target.server.swarm.is_none() {
+            return Ok(());
+        }
         let port = self.release.port().map_err(Fault)?;
         self.target.router.aim(&self.target.app.name, slot, port).await
     }

@@ -199,10 +199,9 @@ impl Output for StageLog {
 mod tests {
     use super::*;
     use crate::model::{App, Id, RunKind};
-    use crate::store::Vault;
 
     async fn lines(secret: &str, write: impl FnOnce(&StageLog)) -> Vec<String> {
-        let store = Store::open("memory", Vault::new(&"0".repeat(64)).unwrap()).await.unwrap();
+        let store = Store::for_tests("memory").await;
         store.migrate().await.unwrap();
         let run = Run::new(&App::new(Id::generate(), "shop", "/repo", "main"), RunKind::Check);
         let log = RunLog::open(&store, &run).await.unwrap();

@@ -1,6 +1,6 @@
 //! Finds secrets in a log's text.
 
-use aho_corasick::AhoCorasick;
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use anyhow::Result;
 use base64::prelude::*;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
@@ -20,7 +20,9 @@ impl Mask {
         let mut patterns: Vec<_> = secrets.into_iter().flat_map(disguises).collect();
         patterns.sort();
         patterns.dedup();
-        Ok(Self(AhoCorasick::new(patterns)?))
+        // Left to choose, it makes a table that takes a kilobyte for each byte of a secret, and is
+        // slow to fill where a secret repeats itself.
+        Ok(Self(AhoCorasick::builder().kind(Some(AhoCorasickKind::ContiguousNFA)).build(patterns)?))
     }
 
     /// For all of the app's secrets and logins, as they are now.
@@ -125,6 +127,14 @@ mod tests {
     #[test]
     fn a_line_that_a_carriage_return_cuts_into_short_pieces_is_masked_whole() {
         assert_eq!(masked(&["first\nabc\rdef"], "<abc\rdef>"), "<***>");
+    }
+
+    #[test]
+    fn a_long_secret_takes_little_memory() {
+        let secret: String = ('!'..='~').cycle().take(32 << 10).collect();
+        let mask = Mask::new([&*secret]).unwrap();
+        assert_eq!(mask.apply(secret.as_bytes()), "***");
+        assert!(mask.0.memory_usage() < 4 << 20, "{}", mask.0.memory_usage());
     }
 
     #[test]

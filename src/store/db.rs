@@ -6,7 +6,7 @@ use sqlx::{Any, AssertSqlSafe, Transaction};
 
 use super::columns::{Column, Value};
 use super::{Record, Store, Topic};
-use crate::model::{App, Happening, Id, Identified, Page, Paging, Timestamp};
+use crate::model::{App, Happening, Id, Identified, Page, Paging, Run, Timestamp};
 
 /// The most that one statement inserts.
 const MOST_ROWS: usize = 64;
@@ -147,7 +147,14 @@ impl Db {
         argument: Value,
         paging: &Paging<R>,
     ) -> Result<Page<R>> {
-        let total = self.count::<R>(clause, std::slice::from_ref(&argument)).await?;
+        let owner = std::slice::from_ref(&argument);
+        let total = match (R::TABLE, clause) {
+            (Run::TABLE, "app_id = $1") => self
+                .value("SELECT run_count AS value FROM apps WHERE id = $1", owner)
+                .await?
+                .unwrap_or(0),
+            _ => self.count::<R>(clause, owner).await?,
+        };
         let mut arguments = vec![argument, (paging.limit + 1).value()];
         arguments.extend(paging.cursor.map(|cursor| cursor.value()));
         let older = if paging.cursor.is_some() { "AND id < $3" } else { "" };

@@ -23,7 +23,7 @@ impl Db {
 
     /// Deletes finished runs, with their logs, beyond the newest `keep`. It spares those that a
     /// release or the outbox needs, those with a fact named `unread`, and the one that says where
-    /// the app's branch is.
+    /// the app's branch is. `app` must be locked.
     pub async fn trim_runs(&mut self, app: &App, keep: u32, unread: &str) -> Result<()> {
         let last_of_branch =
             self.last_run_of_ref(app.entity.id, &app.branch_ref()).await?.map(|run| run.entity.id);
@@ -38,7 +38,9 @@ impl Db {
             sql,
             &[&[app.entity.id.value(), keep.value()], &spared[..], &[text(unread)]].concat(),
         )
-        .await
+        .await?;
+        let sql = "UPDATE apps SET run_count = (SELECT COUNT(*) FROM runs WHERE app_id = $1) WHERE id = $1";
+        self.execute(sql, &[app.entity.id.value()]).await
     }
 
     pub async fn unfinished_runs(&mut self) -> Result<Vec<Run>> {

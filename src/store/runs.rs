@@ -7,6 +7,15 @@ use super::columns::{Column, text};
 use crate::model::{App, CommitSha, Delivery, Id, Run, RunState};
 
 impl Db {
+    /// The one way to store new runs, as it also counts them.
+    pub async fn add_runs(&mut self, app: Id<App>, runs: &[Run]) -> Result<()> {
+        if !runs.is_empty() {
+            let sql = "UPDATE apps SET run_count = run_count + $2 WHERE id = $1";
+            self.execute(sql, &[app.value(), (runs.len() as u64).value()]).await?;
+        }
+        self.insert_all(runs).await
+    }
+
     pub async fn last_run(&mut self, app: Id<App>) -> Result<Option<Run>> {
         self.newest(app).await
     }

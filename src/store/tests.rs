@@ -26,6 +26,12 @@ fn key(digit: &str) -> Vault {
     Vault::new(&digit.repeat(64)).unwrap()
 }
 
+impl Store {
+    pub async fn for_tests(url: &str) -> Self {
+        Self::open(url, key("0")).await.unwrap()
+    }
+}
+
 impl World {
     async fn new(backend: &str) -> Self {
         let dir = tempfile::Builder::new().prefix("a b%?#").tempdir().unwrap();
@@ -67,8 +73,13 @@ impl World {
     }
 
     async fn queue(&self, app: &App, kind: RunKind) -> Id<Run> {
-        let run = self.add(Run::new(app, kind)).await;
-        self.write(async |tx| tx.join_queues(&[&run]).await).await.unwrap();
+        let run = Run::new(app, kind);
+        self.write(async |tx| {
+            tx.add_runs(app.entity.id, std::slice::from_ref(&run)).await?;
+            tx.join_queues(&[&run]).await
+        })
+        .await
+        .unwrap();
         run.entity.id
     }
 
@@ -326,6 +337,10 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
     let mut db = world.store.read();
     assert_eq!(db.all::<Run>().await.unwrap(), [0, 1, 4, 5].map(|kept| runs[kept].clone()));
     assert_eq!(db.run_counts(app.entity.id).await.unwrap(), [(RunState::Pending, 4)]);
+    assert_eq!(
+        db.page::<Run, _>(app.entity.id, &Paging { cursor: None, limit: 1 }).await.unwrap().total,
+        4
+    );
     assert_eq!(db.all::<Delivery>().await.unwrap().len(), 4);
     assert_eq!(db.cache_entries("here").await.unwrap(), ["b"]);
 }
@@ -357,6 +372,23 @@ async fn a_dump_loads_into_every_kind_of_database_and_takes_a_new_key(world: Wor
             "private"
         );
     }
+}
+
+#[tokio::test]
+async fn a_commit_on_one_node_is_announced_to_another() {
+    let world = World::new("postgres").await;
+    let other = Store::open(&world.url, key("a")).await.unwrap();
+    let (mut events, mut outbox) = (other.watch(Topic::Events), other.watch(Topic::Outbox));
+    let _relay = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(other.relay_hints()));
+    // Polling would hint at every topic, as the relay does once when it has begun to listen.
+    outbox.changed().await.unwrap();
+    events.changed().await.unwrap();
+    let event = Happening::new(world.tenant, "shop", "deploy.started", String::new());
+    let mut tx = world.store.begin().await.unwrap();
+    tx.record(event);
+    tx.commit().await.unwrap();
+    events.changed().await.unwrap();
+    assert!(!outbox.has_changed().unwrap());
 }
 
 macro_rules! suite {

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 
 use super::{Worker, WorkerContext};
 use crate::host::{Output, ProcessLog};
-use crate::model::{App, Happening, Release, Seat, Server};
+use crate::model::{App, Happening, Seat, Server};
 use crate::stages::mask::Mask;
 use crate::stages::{ARRANGING, Adapters, Steady, Target, each};
 
@@ -96,14 +96,9 @@ async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
 /// too, and then stop what is left over.
 async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<String>) -> Result<()> {
     let (crew, seats, app) = (target.crew(&steady.release).await?, steady.seats(), &steady.app);
-    if let Some((swarm, slot)) = target.server.swarm.as_ref().zip(app.live_slot()) {
+    if let Some(slot) = app.live_slot() {
         crew.announce_port(slot).await?;
-        // A machine that was down during the upload, or has joined since, may be given a task at any time.
-        let Release { artifact, service, .. } = &steady.release;
-        if swarm.registry.is_none()
-            && let Err(error) =
-                crew.runtime.receive(app, artifact, service, &Repairs::default()).await
-        {
+        if let Err(error) = crew.runtime.resupply(app, &steady.release, &Repairs::default()).await {
             tracing::warn!(
                 app = app.name,
                 "not every machine of {} has the image: {error:#}",

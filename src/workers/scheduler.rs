@@ -54,7 +54,7 @@ mod tests {
 
     use super::*;
     use crate::stages::{Adapters, Machines, Parts};
-    use crate::store::{Store, Vault};
+    use crate::store::Store;
 
     /// Panics, then fails, and then asks for the shutdown that it outlasts.
     struct Erratic(&'static str, AtomicU32);
@@ -82,7 +82,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_worker_outlives_its_errors_and_panics_and_a_zero_interval_runs_once() {
-        let store = Store::open("memory", Vault::new(&"0".repeat(64)).unwrap()).await.unwrap();
+        let store = Store::for_tests("memory").await;
         let fleet = Arc::new(Machines::new(store.clone(), "", "", "".into(), None));
         let adapters = Adapters::new(store.clone(), fleet, Parts::default(), "".as_ref(), "", "")
             .under(&store, true);

@@ -184,4 +184,12 @@ fn an_app_with_tls_is_served_over_https_and_redirected_to_it() {
             .unwrap()
     };
     wait_until("a certificate", || fetch().stdout == b"v1");
+
+    // Caddy's own authority is its choice for such a name, too.
+    cutover.ok("app set shop --tls auto --domain other.localhost");
+    let url = url.replace("shop", "other");
+    let arguments = ["-sk", "--noproxy", "*", "--resolve", &resolve.replace("shop", "other"), &url];
+    wait_until("another", || {
+        Command::new("curl").args(arguments).output().unwrap().stdout == b"v1"
+    });
 }

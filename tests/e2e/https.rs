@@ -131,3 +131,25 @@ fn cutover_is_served_on_a_domain_of_its_own() {
     );
     assert_has(cutover.fails("server set local --acme-email nobody"), "must be an e-mail address");
 }
+
+#[test]
+fn an_app_that_is_added_beside_a_live_one_gets_its_certificate_with_no_reload() {
+    let cutover = Cutover::start();
+    let pebble = Pebble::start(&cutover, 3600);
+    cutover.ok(&format!("server set local {}", pebble.options));
+    cutover.app("shop", "--domain shop.example.test").ship("shop").succeeds();
+    // A reload would close it.
+    let mut kept = http::Connection::open(cutover.http_port).unwrap();
+    let mut plain = |domain: &str| kept.send("GET /a", &[("host", domain.into())], b"").unwrap();
+    assert_eq!(plain("blog.example.test").status, 404);
+
+    cutover.app("blog", "--domain blog.example.test").ship("blog").succeeds();
+    cutover.ok("domain add shop www.example.test");
+    for (domain, app) in [("blog.example.test", "blog"), ("www.example.test", "shop")] {
+        let (issuer, answer) = wait_for("a certificate", || over_tls(&cutover, domain, "/"));
+        assert!(issuer.contains("Pebble") && answer.ends_with(app), "{issuer} {answer}");
+        let moved = format!("https://{domain}:{}/a", cutover.http_port + 1);
+        assert_eq!(plain(domain).header("location"), Some(moved.as_str()));
+    }
+    assert_eq!(over_tls(&cutover, "stranger.example.test", "/"), None);
+}

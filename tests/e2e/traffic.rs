@@ -108,6 +108,42 @@ fn another_apps_websocket_stays_open() {
         shop.ship(version).succeeds();
         assert!(socket.echoes());
     }
-    cutover.app("blog", "");
-    assert!(socket.echoes(), "adding an app reloads Caddy, which must not close it either");
+    cutover.ok("app set shop --tls internal");
+    assert!(socket.echoes(), "that reloads Caddy, which must not close it either");
+}
+
+#[test]
+fn apps_and_domains_are_added_under_load_and_no_request_is_lost() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("shop").succeeds();
+    let visit = |domain: &str| {
+        http::request(shop.http_port, "GET /", &[("host", domain.into())], b"").unwrap()
+    };
+
+    let load = Load::on(&shop);
+    let (gone, blog) = (cutover.app("gone", ""), cutover.app("blog", ""));
+    assert_eq!(blog.visit("/").status, 503);
+    gone.ship("gone").succeeds();
+    blog.ship("v1").succeeds();
+    blog.ship("v2").succeeds();
+    cutover.ok("domain add shop more.localhost");
+    assert_eq!((visit("More.localhost:80").body.as_str(), blog.get("/").as_str()), ("shop", "v2"));
+    cutover.ok("app remove gone --yes");
+    let wiki = cutover.app("wiki", "");
+    assert_eq!([gone.visit("/").status, wiki.visit("/").status], [404, 503]);
+    assert_eq!(visit("ore.localhost").status, 404);
+    assert_eq!(load.finish(), ["shop"]);
+
+    cutover.kill();
+    docker(&["restart", &cutover.listed("ps", "cutover.server").remove(0)]);
+    blog.comes_to_serve("v2");
+
+    // More replicas take a reload, after which the configuration names everything.
+    cutover.resume();
+    blog.pipeline("service: {replicas: 2}");
+    blog.ship("v3").succeeds();
+    assert_eq!((visit("more.localhost").body.as_str(), blog.get("/").as_str()), ("shop", "v3"));
+    cutover.ok("domain remove shop more.localhost");
+    assert_eq!(visit("more.localhost").status, 404);
 }

@@ -243,6 +243,10 @@ impl Host for Fake {
         no()
     }
 
+    async fn link(&self, _: &Path, _: &str) -> Result<()> {
+        no()
+    }
+
     async fn write_file(&self, _: &Path, _: &[u8], _: u32) -> Result<()> {
         no()
     }
@@ -383,6 +387,10 @@ impl Runtime for Fake {
 impl Router for Fake {
     async fn publish(&self, _: &[Site], _: &dyn Output) -> Result<Switching> {
         Ok(Switching::ByFile)
+    }
+
+    async fn follows_files(&self) -> bool {
+        true
     }
 
     async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use super::*;
 use crate::model::*;
-use crate::store::{Store, Vault};
+use crate::store::Store;
 
 type Traps = Vec<(String, Trouble)>;
 
@@ -24,8 +24,7 @@ struct Scene {
 }
 
 async fn open(dir: &Path) -> Store {
-    let vault = Vault::new(&"0".repeat(64)).unwrap();
-    Store::open(&format!("sqlite:{}/db", dir.display()), vault).await.unwrap()
+    Store::for_tests(&format!("sqlite:{}/db", dir.display())).await
 }
 
 fn in_a_life<T>(work: impl Future<Output = T>) -> T {

@@ -23,7 +23,7 @@ impl Ignore {
             let regex = Some(pattern.trim())
                 .filter(|pattern| !pattern.is_empty())
                 .and_then(|pattern| to_regex(&clean(pattern)));
-            let regex = regex.filter(|regex| regex::Regex::new(regex).is_ok());
+            let regex = regex.filter(|regex| regex_syntax::parse(regex).is_ok());
             patterns.push(
                 regex.with_context(|| {
                     format!("line {number}: `{}` is not a pattern", line.trim())
@@ -31,7 +31,8 @@ impl Ignore {
             );
             exceptions.push(exception);
         }
-        Ok(Self { patterns: RegexSet::new(patterns)?, exceptions })
+        let patterns = RegexSet::new(patterns).ok().context("it has too many patterns")?;
+        Ok(Self { patterns, exceptions })
     }
 
     /// The last pattern that matches the path, or a folder above it, decides.

@@ -13,14 +13,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use async_trait::async_trait;
-use bollard::query_parameters::LogsOptions;
+
 use tasks::Task;
 use tokio::sync::Mutex;
 
 use super::{Condition, Containers, Instance, Launch, Runtime, Usage, task};
 use crate::host::docker::{Builder, Engine, Registries};
 use crate::host::{Address, Output, Sink};
-use crate::model::{self, App, Artifact, Id, Run, Script, Seat, Server, Service};
+use crate::model::{self, App, Artifact, Id, Release, Run, Script, Seat, Server, Service};
 
 const POLL: Duration = Duration::from_millis(100);
 /// How long a task may find no node, and how long one that has a node may take to pull and start.
@@ -125,6 +125,14 @@ impl Runtime for Swarm {
         self.spread(app, artifact, out).await
     }
 
+    /// A machine that was down during the upload, or has joined since, may be given a task at any time.
+    async fn resupply(&self, app: &App, release: &Release, out: &dyn Output) -> Result<()> {
+        match self.settings.registry {
+            Some(_) => Ok(()),
+            None => self.receive(app, &release.artifact, &release.service, out).await,
+        }
+    }
+
     async fn artifacts(&self, app: &App) -> Result<Vec<String>> {
         let mut tags = Vec::new();
         for engine in self.engines().await? {
@@ -202,6 +210,10 @@ impl Runtime for Swarm {
             .context("the task has no address")
     }
 
+    async fn door_address(&self, instance: Instance<'_>) -> Result<Address> {
+        self.own_address(instance).await
+    }
+
     /// None while some of the slot stays: which task goes is Swarm's choice, and the slot keeps its traffic.
     async fn upstreams(&self, instances: &[Instance<'_>]) -> Result<Vec<Address>> {
         let mut names: Vec<_> =
@@ -236,13 +248,7 @@ impl Runtime for Swarm {
     ) -> Result<()> {
         let (all, own) = self.find(instance).await?.unwrap_or_default();
         let Some(task) = own.or(all.into_iter().rfind(Task::has_exited)) else { return Ok(()) };
-        let options = LogsOptions {
-            follow,
-            stdout: true,
-            stderr: true,
-            tail: lines.to_string(),
-            ..Default::default()
-        };
+        let options = task::last_lines(lines, follow);
         let engine = if follow { self.manager.apart()? } else { self.manager.clone() };
         task::pass_on(engine.api.task_logs(&task.id, Some(options)), sink).await
     }

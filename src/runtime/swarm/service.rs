@@ -13,7 +13,7 @@ use super::Swarm;
 use super::tasks::PORT_LABEL;
 use crate::host::docker::{self, found, plain};
 use crate::model::{App, Seat};
-use crate::runtime::container::{data_owner, volume_name};
+use crate::runtime::container::{data_owner, owner, volume_name};
 use crate::runtime::{Instance, Launch, assignments, task};
 
 const SEATS_LABEL: &str = "cutover.seats";
@@ -55,14 +55,15 @@ impl Swarm {
         Ok(self.service(name).await?.as_ref().map(seats_in).unwrap_or_default())
     }
 
-    fn owner(&self, app: &App) -> String {
-        format!("{}-{}", app.unique_name(), self.server.name)
-    }
-
     /// A service that was emptied and not yet removed counts as its first seat, so that it is cleared too.
     pub(super) async fn all_seats(&self, app: &App) -> Result<Vec<Seat>> {
-        let filters =
-            Some([("label".to_owned(), vec![format!("cutover.owner={}", self.owner(app))])].into());
+        let filters = Some(
+            [(
+                "label".to_owned(),
+                vec![format!("cutover.owner={}", owner(app, &self.server.name))],
+            )]
+            .into(),
+        );
         let services = self
             .manager
             .api
@@ -203,7 +204,9 @@ impl Swarm {
                 .map(|log| TaskSpecLogDriver { name: log.typ, options: log.config }),
             ..Default::default()
         };
-        labels.extend(self.manager.labels(&[("owner", &self.owner(app)), ("seat", &first)]));
+        labels.extend(
+            self.manager.labels(&[("owner", &owner(app, &self.server.name)), ("seat", &first)]),
+        );
         labels.insert(RELEASE_LABEL.into(), release.entity.id.to_string());
         Ok(ServiceSpec {
             name: Some(self.name(launch.instance)),
