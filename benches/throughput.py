@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import re
 import selectors
+import signal
 import socket
 import subprocess
 import time
 import uuid
+from collections.abc import Callable
+from functools import partial
 
 from rig import Cutover, Repo, Rig, free_port, report, sh, signed
 
@@ -74,27 +77,48 @@ def serving(rig: Rig, apps: int, first_port: int = 14000) -> tuple[Cutover, Repo
 def proxy(rig: Rig) -> None:
     (one, _), (many, _), plain = serving(rig, 1), serving(rig, 200, 15000), free_port()
     rig.plain_caddy(plain, one.api("GET apps/shop")["servers"][0]["blue_ports"][0])
-    ports = {"Cutover's routes, 1 app": one.http_port, "plain reverse_proxy": plain, "200 apps": many.http_port}
+    one.api("PUT apps/shop/domains/late.localhost")
+    ports = {
+        "Cutover's routes, 1 app": (one.http_port, "shop"),
+        "plain reverse_proxy": (plain, "shop"),
+        "200 apps": (many.http_port, "shop"),
+        "a domain added with no reload": (one.http_port, "late"),
+    }
     samples: dict[str, list[float]] = {name: [] for name in ports}
     for _ in range(15):
-        for name, port in ports.items():
-            said = sh(f"wrk -t1 -c{CONNECTIONS} -d1s -H 'Host: shop.localhost' http://127.0.0.1:{port}/")
+        for name, (port, host) in ports.items():
+            said = sh(f"wrk -t1 -c{CONNECTIONS} -d1s -H 'Host: {host}.localhost' http://127.0.0.1:{port}/")
             assert "Non-2xx" not in said, said
             samples[name].append(float(said.split("Requests/sec:")[1].split()[0]))
     report(f"Requests through Caddy, {CONNECTIONS} connections", "/s", samples)
 
 
-def reloads(rig: Rig) -> None:
-    cutover, repo = serving(rig, 1)
-    print(f"\nAnother app's POSTs that are lost while 20 apps are added, {CONNECTIONS} connections")
-    for name, is_fresh in [("kept", "false"), ("fresh", "true")]:
-        target = [f"-disable-keepalive={is_fresh}", "-host", "shop.localhost", f"http://127.0.0.1:{cutover.http_port}/"]
-        command = ["hey", "-z", "8s", "-c", str(CONNECTIONS), "-q", "80", "-m", "POST", "-d", "order=1", *target]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
-            for number in range(20):
+def lost_during(cutover: Cutover, changes: list[Callable[[], object]], is_fresh: bool) -> str:
+    target = [f"-disable-keepalive={is_fresh}", "-host", "shop.localhost", f"http://127.0.0.1:{cutover.http_port}/"]
+    command = ["hey", "-z", "5m", "-c", str(CONNECTIONS), "-q", "40", "-m", "POST", "-d", "order=1", *target]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
+        try:
+            for change in changes:
                 time.sleep(0.25)
-                cutover.add_app(f"{name}{number}", repo)
-            answered, _, errors = load.communicate()[0].partition("Error distribution")
-        statuses = {status: int(count) for status, count in re.findall(r"\[(\d+)\]\s+(\d+) responses", answered)}
-        sent = sum(statuses.values()) + sum(map(int, re.findall(r"^\s+\[(\d+)\]", errors, re.MULTILINE)))
-        print(f"  {name + ' connections':<36}{sent - statuses['200']:>10} of {sent}", flush=True)
+                change()
+        finally:
+            load.send_signal(signal.SIGINT)
+        answered, _, errors = load.communicate()[0].partition("Error distribution")
+    statuses = {status: int(count) for status, count in re.findall(r"\[(\d+)\]\s+(\d+) responses", answered)}
+    sent = sum(statuses.values()) + sum(map(int, re.findall(r"^\s+\[(\d+)\]", errors, re.MULTILINE)))
+    return f"{sent - statuses['200']:>10} of {sent}"
+
+
+def reloads(_: Rig) -> None:
+    print(f"\nAnother app's POSTs that are lost, {CONNECTIONS} connections")
+    for connections in ["kept", "fresh"]:
+        with Rig() as rig:
+            cutover, repo = serving(rig, 1)
+            apps = [f"new{number}" for number in range(16)]
+            rounds: dict[str, list[Callable[[], object]]] = {
+                "16 apps added": [partial(cutover.add_app, app, repo) for app in apps],
+                "16 domains added": [partial(cutover.api, f"PUT apps/shop/domains/{app}.shop.localhost") for app in apps],
+                "16 reloads": [partial(cutover.api, f"PATCH apps/{app}", {"domains": [f"*.{app}.localhost"]}) for app in apps],
+            }
+            for name, changes in rounds.items():
+                print(f"  {f'{name}, {connections}':<36}{lost_during(cutover, changes, connections == 'fresh')}", flush=True)

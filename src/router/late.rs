@@ -16,7 +16,7 @@ use crate::model::{Server, Tls, names};
 /// It is beside the route files.
 pub const FILE: &str = ".late";
 pub const BERTH: &str = "cutover_berth";
-const SPARES: usize = 8;
+const SPARES: usize = 16;
 const MOST_LABELS: usize = 8;
 const NAMED: &str = "cutover_sites";
 const PERMISSION_PATH: &str = "/.permission";
@@ -202,10 +202,10 @@ mod tests {
 
     #[test]
     fn what_is_added_goes_in_the_table() {
-        let sites = ["shop 4000 auto a.com b.com", "blog 4016 off blog.localhost"];
+        let sites = ["shop 4000 auto a.com b.com", "blog 4032 off blog.localhost"];
         assert_eq!(
             table(&["shop 4000 auto a.com"], &sites).unwrap(),
-            "late https://b.com=4000 /blog=4016 http://blog.localhost=4016 "
+            "late https://b.com=4000 /blog=4032 http://blog.localhost=4032 "
         );
     }
 
@@ -216,7 +216,7 @@ mod tests {
             &[][..],
             &["shop 4000 auto a.com"],
             &["shop 4000 off a.com *.wild.com"],
-            &[shop, "blog 4018 off b.com"],
+            &[shop, "blog 4034 off b.com"],
             &[shop, "blog 4002 internal b.com"],
             &[shop, "blog 4002 auto b.internal"],
             &[shop, "blog 4002 auto a.b.c.d.e.f.g.h.com"],

@@ -113,9 +113,15 @@ impl Cutover {
         let options = (self.has_serve && name == "serve")
             .then(|| ServeOptions::from_arg_matches(arguments))
             .transpose()?;
-        source::configure(
-            options.as_ref().map_or(serve::GIT_TIMEOUT, |options| options.git_timeout).0,
-        )?;
+        // Starting libgit2 loads the system's certificates, which takes longer than all the rest of most commands.
+        if matches!(
+            (name, arguments.subcommand_name()),
+            ("serve" | "notify", _) | ("pipeline", Some("run"))
+        ) {
+            source::configure(
+                options.as_ref().map_or(serve::GIT_TIMEOUT, |options| options.git_timeout).0,
+            )?;
+        }
         return_large_blocks();
         let runtime = tokio::runtime::Runtime::new()?;
         let code = runtime.block_on(self.dispatch(&matches, options, loaded));

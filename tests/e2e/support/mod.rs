@@ -35,13 +35,16 @@ pub const GATE_BEFORE_SWITCH: &str = "stages:\n  gate: {run: 'until [ -e /open ]
 
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let began = Instant::now();
     loop {
         if let Some(found) = look() {
             return found;
         }
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(40));
+        assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}");
+        // Looking takes time from what is looked at, so a long wait looks less often.
+        std::thread::sleep(
+            (began.elapsed() / 8).clamp(Duration::from_millis(40), Duration::from_millis(300)),
+        );
     }
 }
 
