@@ -14,6 +14,7 @@ use crate::model::{App, Delivery, DeliveryOutcome, Id};
 use crate::store::{Db, Store, is_outage};
 
 const LARGEST_BATCH: usize = 256;
+const BURST: usize = 4;
 /// After a commit of several, those who were answered get this long to join the next.
 const GATHERING: Duration = Duration::from_micros(500);
 /// How long work that the database broke off is tried again. Forges do not retry, and after
@@ -70,8 +71,11 @@ impl Inbox {
     async fn empty(self: Arc<Self>, app: Id<App>) {
         while let Some(batch) = self.next_batch(app) {
             let (arrivals, answers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+            if arrivals.len() >= BURST {
+                self.store.note_burst();
+            }
             // A task of its own, so that even a panic does not end the app's inbox.
-            let (store, is_busy) = (self.store.clone(), arrivals.len() > 1);
+            let (store, count) = (self.store.clone(), arrivals.len());
             let stored =
                 tokio::spawn(async move { patiently(|| commit(&store, app, &arrivals)).await })
                     .await;
@@ -83,7 +87,7 @@ impl Inbox {
                 };
                 answer.send(own).ok();
             }
-            if is_busy {
+            if count > 1 {
                 tokio::time::sleep(GATHERING).await;
             }
         }

@@ -52,6 +52,7 @@ impl Engine {
     pub async fn work(self: Arc<Self>, stop: CancellationToken) {
         let (mut hints, mut tasks) = (self.adapters.store.watch(Topic::Queue), JoinSet::new());
         while !stop.is_cancelled() {
+            self.adapters.store.lull().await;
             while tasks.try_join_next().is_some() {}
             if let Err(error) = self.dispatch(&mut tasks).await {
                 tracing::error!("cannot read the queue: {error:#}");

@@ -5,6 +5,7 @@ mod client;
 mod cluster_test;
 mod extension;
 mod maintenance;
+mod memory;
 mod node;
 mod serve;
 
@@ -122,7 +123,7 @@ impl Cutover {
                 options.as_ref().map_or(serve::GIT_TIMEOUT, |options| options.git_timeout).0,
             )?;
         }
-        return_large_blocks();
+        memory::return_large_blocks();
         let runtime = tokio::runtime::Runtime::new()?;
         let code = runtime.block_on(self.dispatch(&matches, options, loaded));
         // A fetch from a silent server cannot be interrupted, and must not hold up the exit.
@@ -196,17 +197,6 @@ impl Cutover {
                 .await;
         }
         Ok(ExitCode::SUCCESS)
-    }
-}
-
-/// Left to itself, glibc comes to keep freed blocks of up to 32 MB, in a pool for each thread. A few
-/// large bodies would then stay resident several times over.
-#[allow(unsafe_code)]
-fn return_large_blocks() {
-    // SAFETY: it takes no pointer, and no other thread exists yet.
-    #[cfg(target_env = "gnu")]
-    unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
     }
 }
 

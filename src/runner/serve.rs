@@ -171,6 +171,7 @@ pub async fn serve(
     installation.provide_token(operator, &adapters.node).await?;
     let control = Arc::new(Control::new(adapters.clone(), loaded.vitals));
     let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
+    tokio::spawn(super::memory::keep_trimming());
     let working = tokio::spawn(duties.carry_out(leased));
     tracing::info!("listening on http://{address}, with data in {}", adapters.data.display());
 

@@ -26,8 +26,12 @@ pub trait Column: Sized {
 }
 
 pub fn text(text: &str) -> Value {
+    owned_text(text.into())
+}
+
+fn owned_text(text: String) -> Value {
     // PostgreSQL refuses a NUL, which a commit message or a program's last words can hold.
-    Value::Text(Some(text.replace('\0', "\u{fffd}")))
+    Value::Text(Some(if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text }))
 }
 
 impl<T: Column> Column for Option<T> {
@@ -64,7 +68,7 @@ macro_rules! columns {
 
 columns!(
     Text(String),
-    |word| text(&word.to_string()),
+    |word| owned_text(word.to_string()),
     |raw| raw.parse().map_err(|mistake| anyhow!("{mistake}")),
     [T: Identified] for Id<T>,
     for String,

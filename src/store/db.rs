@@ -79,9 +79,13 @@ impl Db {
 
     /// `sql` is only ever put together from literals in this module; all data is in `arguments`.
     pub(super) async fn rows(&mut self, sql: &str, arguments: &[Value]) -> Result<Vec<AnyRow>> {
+        self.fetch(sql, arguments.into()).await
+    }
+
+    async fn fetch(&mut self, sql: &str, arguments: Vec<Value>) -> Result<Vec<AnyRow>> {
         let mut query = sqlx::query(AssertSqlSafe(sql));
         for argument in arguments {
-            query = match argument.clone() {
+            query = match argument {
                 Value::Text(text) => query.bind(text),
                 Value::Integer(number) => query.bind(number),
             };
@@ -245,7 +249,8 @@ impl Db {
                 "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({}) {on_conflict}",
                 rows.join("), (")
             );
-            self.execute(&sql, &values).await?;
+            debug_assert!(self.transaction.is_some(), "a write outside a transaction: {sql}");
+            self.fetch(&sql, values).await?;
         }
         Ok(())
     }

@@ -2,7 +2,8 @@
 //!
 //! A hint says to look again, and no more. One that is lost costs only time.
 
-use std::time::Duration;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use sqlx::postgres::PgListener;
@@ -16,6 +17,10 @@ const CHANNEL: &str = "cutover";
 const POLL: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(1);
 
+/// A burst is over after this long with no sign of it, and nothing waits for that for longer than the other.
+const LULL: Duration = Duration::from_millis(50);
+const LONGEST_BURST: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Topic {
     Queue,
@@ -28,7 +33,28 @@ pub enum Topic {
 
 pub(super) type Topics = [watch::Sender<()>; 5];
 
+/// When several pushes to one app last came at once.
+pub(super) type Burst = Mutex<Option<Instant>>;
+
 impl Store {
+    fn burst(&self) -> MutexGuard<'_, Option<Instant>> {
+        self.burst.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn note_burst(&self) {
+        *self.burst() = Some(Instant::now());
+    }
+
+    /// Waits for a burst of pushes to end: a run that starts in one is out of date a moment later.
+    pub async fn lull(&self) {
+        let began = Instant::now();
+        while self.burst().is_some_and(|last| last.elapsed() < LULL)
+            && began.elapsed() < LONGEST_BURST
+        {
+            tokio::time::sleep(LULL).await;
+        }
+    }
+
     pub fn hint(&self, topic: Topic) {
         self.topics[topic as usize].send_replace(());
     }

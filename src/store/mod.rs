@@ -58,6 +58,7 @@ pub struct Store {
     /// A connection that a busy pool cannot keep from renewing the lease.
     heartbeat: AnyPool,
     topics: hints::Topics,
+    burst: Arc<hints::Burst>,
     locks: Arc<holds::Locks>,
     /// Set in the store that [`Self::join`] returns, whose transactions fail once it is over.
     tenure: Option<Tenure>,
@@ -129,6 +130,7 @@ impl Store {
             writers,
             vault: Arc::new(vault),
             topics: Default::default(),
+            burst: Arc::default(),
             is_postgres,
             _keeper: keeper,
             _lock: lock,

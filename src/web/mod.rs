@@ -45,7 +45,8 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
     let (method, path) = (request.method.clone(), request.path.clone());
     match (method, path.iter().map(String::as_str).collect::<Vec<_>>().as_slice()) {
         (Method::POST, ["hooks", app]) => hook(&control, app, request).await,
-        (_, ["api", "v1", rest @ ..]) => api::route(control, rest, request).await,
+        // In boxes, as these futures are large, and each webhook would copy room for them.
+        (_, ["api", "v1", rest @ ..]) => Box::pin(api::route(control, rest, request)).await,
         (Method::GET | Method::HEAD, ["healthz"]) => Ok("ok\n".into_response()),
         (Method::GET, ["metrics"]) => {
             control
@@ -57,7 +58,7 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
                 .into_response())
         }
         (_, ["api" | "hooks", ..]) => Err(request.not_found()),
-        (_, path) => Ok(dashboard::route(control, path, request).await),
+        (_, path) => Ok(Box::pin(dashboard::route(control, path, request)).await),
     }
 }
 

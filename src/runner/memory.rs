@@ -1,0 +1,28 @@
+//! Has glibc give freed memory back to the system.
+#![allow(unsafe_code)]
+
+use std::time::Duration;
+
+const TRIM_INTERVAL: Duration = Duration::from_secs(20);
+
+/// Left to itself, glibc comes to keep freed blocks of up to 32 MB, in a pool for each thread. A few
+/// large bodies would then stay resident several times over.
+pub fn return_large_blocks() {
+    // SAFETY: it takes no pointer, and no other thread exists yet.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    }
+}
+
+/// By itself it returns only the end of a pool, and what a deploy has freed lies all over them.
+pub async fn keep_trimming() {
+    loop {
+        tokio::time::sleep(TRIM_INTERVAL).await;
+        // SAFETY: it takes no pointer, and locks each pool in turn.
+        #[cfg(target_env = "gnu")]
+        unsafe {
+            libc::malloc_trim(0);
+        }
+    }
+}
