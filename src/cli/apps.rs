@@ -64,7 +64,7 @@ pub struct Options {
     /// The branch whose pushes are deployed [default: the repository's default branch]
     #[arg(long)]
     branch: Option<String>,
-    /// A host name to serve; repeat for several [default: NAME.localhost]
+    /// A host name; repeat for several. They replace those that the app has [default: NAME.localhost]
     #[arg(long = "domain", value_name = "HOST")]
     domains: Option<Vec<String>>,
     /// auto, internal or off [default: auto, but off for .localhost]

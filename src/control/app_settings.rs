@@ -85,7 +85,17 @@ fn apply_domains(settings: &AppSettings, app: &mut App) -> Result<(), String> {
     let derived =
         if was_local && !is_local(app) && app.tls == Tls::Off { Tls::Auto } else { app.tls };
     app.tls = settings.tls.unwrap_or(derived);
-    Ok(())
+    // Caddy would also stop serving the certificates of all the domains that fall under it.
+    match app
+        .domains
+        .iter()
+        .find(|domain| domain.starts_with('*') && !domain.ends_with(".localhost"))
+    {
+        Some(wildcard) if app.tls == Tls::Auto => Err(format!(
+            "no public authority gives Caddy a certificate for {wildcard}: set the domains with --domain, and --tls internal or off"
+        )),
+        _ => Ok(()),
+    }
 }
 
 fn apply_credentials(settings: &AppSettings, credentials: &mut Variables) -> Result<(), String> {
@@ -229,6 +239,18 @@ mod tests {
             app.forge.map(|link| (link.kind, link.repo)),
             Some((ForgeKind::GitLab, Some("acme/store".into())))
         );
+    }
+
+    #[test]
+    fn a_wildcard_cannot_have_a_public_certificate() {
+        let with = |tls: Option<&str>| {
+            app_with(serde_json::json!({"domains": ["*.example.com"], "tls": tls}))
+        };
+        assert!(
+            with(None).unwrap_err().contains("--tls internal or off")
+                && with(Some("auto")).is_err()
+        );
+        assert_eq!(with(Some("internal")).unwrap().tls, Tls::Internal);
     }
 
     #[test]

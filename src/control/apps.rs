@@ -283,29 +283,7 @@ impl Control {
 
 /// Stores the app's domains and credentials, and commits.
 async fn store_with(mut tx: Db, app: &App, credentials: &Variables) -> Result<()> {
-    let servers = tx.all::<Server>().await?;
-    let mut strangers = tx.all::<App>().await?;
-    strangers.retain(|other| other.tenant_id != app.tenant_id);
-    for domain in &app.domains {
-        if strangers
-            .iter()
-            .flat_map(|other| &other.domains)
-            .any(|taken| names::overlap(taken, domain))
-        {
-            return Err(Problem::Conflict(format!("the domain {domain} belongs to another app")));
-        }
-        if servers.iter().any(|server| server.https.cutover_domain.as_ref() == Some(domain)) {
-            return Err(Problem::Conflict(format!("the domain {domain} is Cutover's own")));
-        }
-        if let Some(owner) =
-            tx.domain_owner(domain).await?.filter(|owner| owner.entity.id != app.entity.id)
-        {
-            return Err(Problem::Conflict(format!(
-                "the domain {domain} belongs to {}",
-                owner.name
-            )));
-        }
-    }
+    super::domains::require_free(&mut tx, app).await?;
     tx.claim_domains(app).await?;
     tx.replace_secrets(app, SecretKind::Credential, credentials).await?;
     tx.announce(Topic::Apps);

@@ -4,8 +4,9 @@ use super::requests::AppSettings;
 use super::views::AppView;
 use super::{Caller, Control, Problem, Result};
 use crate::host::ProcessLog;
-use crate::model::{Https, Server, names};
+use crate::model::{App, Https, Server, Tls, names};
 use crate::stages::ARRANGING;
+use crate::store::Db;
 
 impl Control {
     pub async fn set_domain(
@@ -92,4 +93,37 @@ impl Control {
         self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
         Ok(self.store.update(server.entity.id, |stored| stored.https = server.https).await?)
     }
+}
+
+/// Refuses the app's domains if they are another's, or would change the certificate of another's.
+pub(super) async fn require_free(tx: &mut Db, app: &App) -> Result<()> {
+    let (servers, mut others) = (tx.all::<Server>().await?, tx.all::<App>().await?);
+    others.retain(|other| other.entity.id != app.entity.id);
+    let own = servers
+        .iter()
+        .filter_map(|server| Some((server.https.cutover_domain.as_ref()?, Tls::Auto, None)));
+    let of_apps = others
+        .iter()
+        .flat_map(|other| other.domains.iter().map(move |domain| (domain, other.tls, Some(other))));
+    for (taken, tls, owner) in own.chain(of_apps) {
+        for domain in app.domains.iter().filter(|domain| names::overlap(taken, domain)) {
+            // Where a wildcard has a certificate, Caddy serves that for every name under it.
+            let (wildcard, under) =
+                if domain.starts_with('*') { (app.tls, tls) } else { (tls, app.tls) };
+            return Err(Problem::Conflict(match owner {
+                Some(owner) if owner.tenant_id != app.tenant_id => {
+                    format!("the domain {domain} belongs to another app")
+                }
+                Some(owner) if taken == domain => {
+                    format!("the domain {domain} belongs to {}", owner.name)
+                }
+                None if taken == domain => format!("the domain {domain} is Cutover's own"),
+                _ if (wildcard, under) == (Tls::Internal, Tls::Auto) => format!(
+                    "{domain} and {taken} would both be served with the wildcard's internal certificate: give them the same --tls, or other names"
+                ),
+                _ => continue,
+            }));
+        }
+    }
+    Ok(())
 }

@@ -55,14 +55,17 @@ impl Host for Local {
         written.with_context(|| format!("cannot write {}", path.display()))
     }
 
-    async fn link(&self, path: &Path, target: &str) -> Result<()> {
-        if tokio::fs::read_link(path).await.is_ok_and(|known| known == Path::new(target)) {
-            return Ok(());
+    async fn link(&self, dir: &Path, links: &[(String, String)]) -> Result<()> {
+        for (name, target) in links {
+            let path = dir.join(name);
+            if !tokio::fs::read_link(&path).await.is_ok_and(|known| known == Path::new(target)) {
+                self.remove(&path).await?;
+                tokio::fs::symlink(target, &path)
+                    .await
+                    .with_context(|| format!("cannot write {}", path.display()))?;
+            }
         }
-        self.remove(path).await?;
-        tokio::fs::symlink(target, path)
-            .await
-            .with_context(|| format!("cannot write {}", path.display()))
+        Ok(())
     }
 
     async fn exec(&self, command: &[&str], mut input: Input<'_>, sink: &Sink) -> Result<i32> {

@@ -54,8 +54,8 @@ pub trait Host: Send + Sync {
         false
     }
 
-    /// Makes `path` a symbolic link to `target`, unless it is one already.
-    async fn link(&self, path: &Path, target: &str) -> Result<()>;
+    /// Makes each first name in `dir` a symbolic link to the second, unless it is one already.
+    async fn link(&self, dir: &Path, links: &[(String, String)]) -> Result<()>;
 
     /// How many connections to the host have broken so far.
     fn breaks(&self) -> u64;

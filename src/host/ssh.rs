@@ -228,9 +228,13 @@ impl Host for Ssh {
         }
     }
 
-    async fn link(&self, path: &Path, target: &str) -> Result<()> {
-        let steps = r#"[ "$(readlink "$1")" = "$2" ] || ln -sfn -- "$2" "$1""#;
-        script(self, steps, &[&path.to_string_lossy(), target], &[][..]).await.map(drop)
+    async fn link(&self, dir: &Path, links: &[(String, String)]) -> Result<()> {
+        let steps = r#"cd "$1"; shift
+        while [ $# != 0 ]; do [ "$(readlink -- "$1")" = "$2" ] || ln -sfn -- "$2" "$1"; shift 2; done"#;
+        let (dir, names) =
+            (dir.to_string_lossy(), links.iter().flat_map(|(name, target)| [name, target]));
+        let arguments: Vec<_> = [&*dir].into_iter().chain(names.map(String::as_str)).collect();
+        script(self, steps, &arguments, &[][..]).await.map(drop)
     }
 
     async fn write_file(&self, path: &Path, content: &[u8], mode: u32) -> Result<()> {

@@ -116,7 +116,8 @@ impl App {
 
     /// Where visitors find the app on `server`.
     pub fn url(&self, server: &Server) -> Option<String> {
-        let domain = self.domains.iter().find(|domain| !domain.starts_with('*'))?;
+        let exact = self.domains.iter().filter(|domain| !domain.starts_with('*'));
+        let domain = exact.min_by_key(|domain| domain.ends_with(".localhost"))?;
         Some(match (self.tls, server.http_port, server.https_port) {
             (Tls::Off, 80, _) => format!("http://{domain}"),
             (Tls::Off, port, _) => format!("http://{domain}:{port}"),

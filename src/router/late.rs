@@ -76,11 +76,16 @@ impl Table {
 }
 
 /// None in a Caddy that has other sites too, on a Swarm, or where there is nothing yet to disturb.
-pub fn spares(server: &Server, named: &[Site]) -> Vec<Site> {
-    if server.is_joined() || server.swarm.is_some() || named.is_empty() {
+pub fn spares<'a>(server: &Server, named: impl IntoIterator<Item = &'a Site>) -> Vec<Site> {
+    let taken: Vec<_> = named.into_iter().flat_map(|site| &site.ports).collect();
+    if server.is_joined() || server.swarm.is_some() || taken.is_empty() {
         return Vec::new();
     }
-    let is_free = |blue: &u16| !named.iter().any(|site| site.ports.contains(blue));
+    let is_free = |&blue: &u16| {
+        [blue, blue + 1].iter().all(|port| {
+            !taken.contains(&port) && ![server.http_port, server.https_port].contains(port)
+        })
+    };
     let spare = |blue: u16| Site {
         app: format!(".spare-{blue}"),
         domains: Vec::new(),

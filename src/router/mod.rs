@@ -205,17 +205,27 @@ impl Caddy {
                 Route::parse(&String::from_utf8_lossy(&file.unwrap_or_default())).to_string(),
             ));
         }
-        let spares = match switching {
-            Switching::ByFile => late::spares(&self.server, sites),
-            Switching::ByReload => Vec::new(),
-        };
-        Ok(Routes { server: &self.server, sites: pointed, switching, spares })
+        Ok(Routes::new(&self.server, pointed, switching))
+    }
+
+    /// The table with which the `current` configuration serves `sites`, if there is one.
+    fn fit_late(&self, current: &Value, sites: &[Site]) -> Option<late::Table> {
+        // A named site is served a little faster than a late one, so while nothing can be lost, all are named.
+        sites.iter().find(|site| site.is_live)?;
+        let named = config::named_sites(current, &self.server)?;
+        let table = late::Table::between(&self.server, &named, sites)?;
+        let routes = Routes::new(
+            &self.server,
+            named.iter().map(|site| (site, String::new())).collect(),
+            Switching::ByFile,
+        );
+        (config::with_routes(current, &routes).ok()? == *current).then_some(table)
     }
 
     /// Returns whether it had to change. The links come first, so that no entry leads to an earlier app.
     async fn write_table(&self, table: &late::Table) -> Result<bool> {
-        for (spare, app) in &table.links {
-            self.host.link(&self.route_file(spare), app).await?;
+        if !table.links.is_empty() {
+            self.host.link(Path::new(&self.server.route_dir), &table.links).await?;
         }
         let text = table.text();
         let is_stale = self.seen_by_caddy(late::FILE).await? != text;
@@ -275,16 +285,15 @@ impl Router for Caddy {
         let switching =
             if self.reads_files().await? { Switching::ByFile } else { Switching::ByReload };
         let by_file = switching == Switching::ByFile;
-        // A named site is served a little faster than a late one, so while nothing can be lost, all are named.
-        let late = config::named_sites(&current.0, &self.server)
-            .filter(|_| by_file && sites.iter().any(|site| site.is_live))
-            .and_then(|named| Some((late::Table::between(&self.server, &named, sites)?, named)));
-        let (table, named) = late.unwrap_or_else(|| (late::Table::default(), sites.into()));
-        let mut has_changed =
-            self.apply(&named, switching, Some(current).filter(|_| !was_bare)).await?;
-        if by_file && !late::spares(&self.server, &named).is_empty() {
-            has_changed |= self.write_table(&table).await?;
-        }
+        let has_changed = match self.fit_late(&current.0, sites).filter(|_| by_file) {
+            Some(table) => self.write_table(&table).await?,
+            None => {
+                let reloaded =
+                    self.apply(sites, switching, Some(current).filter(|_| !was_bare)).await?;
+                let has_table = by_file && !late::spares(&self.server, sites).is_empty();
+                reloaded | (has_table && self.write_table(&late::Table::default()).await?)
+            }
+        };
         if has_changed || was_bare {
             out.say(&format!("gave Caddy on {} its routes", self.server.name));
         }

@@ -1,5 +1,7 @@
 //! Who issues which domain's certificate, as Caddy's JSON. No I/O.
 
+use std::net::IpAddr;
+
 use serde_json::{Value, json};
 
 use super::routes::{Routes, mark};
@@ -43,17 +45,53 @@ pub fn of(routes: &Routes) -> Vec<Value> {
         Some(_) => domain.rsplit('.').next() != Some("localhost"),
         None => has_late && late::is_public(domain),
     };
+    // Caddy issues these by itself, but only where it has no policies.
+    let addresses =
+        domains(Tls::Auto).filter(|domain| acme.is_none() && domain.parse::<IpAddr>().is_ok());
     let late =
         policy("late", late::any_domain(), acme.clone()).filter(|_| has_late).map(|mut policy| {
             policy["on_demand"] = true.into();
             policy
         });
     [
-        policy("internal", domains(Tls::Internal).collect(), Some(json!([{"module": "internal"}]))),
+        policy(
+            "internal",
+            domains(Tls::Internal).chain(addresses).collect(),
+            Some(json!([{"module": "internal"}])),
+        ),
         policy("acme", domains(Tls::Auto).filter(is_listed).collect(), acme.clone()),
         late,
     ]
     .into_iter()
     .flatten()
     .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Caddy, Id};
+    use crate::router::{Site, Switching};
+
+    #[test]
+    fn with_no_acme_settings_only_late_domains_wait_for_a_visitor() {
+        let caddy = Caddy::Unit { image: String::new(), dir: String::new() };
+        let server = Server { caddy, ..Server::for_tests(Id::generate(), "one") };
+        let domains = ["a.com", "a.localhost", "203.0.113.5"].map(String::from).into();
+        let site = Site {
+            app: "shop".into(),
+            domains,
+            tls: Tls::Auto,
+            ports: vec![4000, 4001],
+            observed: false,
+            is_live: true,
+        };
+        let routes = Routes::new(&server, vec![(&site, String::new())], Switching::ByFile);
+        let told =
+            |policy: &Value| json!([policy["subjects"], policy["issuers"], policy["on_demand"]]);
+        assert_eq!(
+            Value::from_iter(of(&routes).iter().map(told)),
+            json!([[["203.0.113.5"], [{"module": "internal"}], null], [["a.com"], null, null], [late::any_domain(), null, true]])
+        );
+    }
 }

@@ -21,7 +21,7 @@ pub struct Routes<'a> {
     pub sites: Vec<(&'a Site, String)>,
     pub switching: Switching,
     /// For [late] apps. With none, there is no table either.
-    pub spares: Vec<Site>,
+    spares: Vec<Site>,
 }
 
 /// Starts the `@id` of everything that this server has put in Caddy's configuration.
@@ -73,7 +73,15 @@ pub fn answer(status: u16, body: &str) -> Value {
     json!({"handler": "static_response", "status_code": status, "body": body})
 }
 
-impl Routes<'_> {
+impl<'a> Routes<'a> {
+    pub fn new(server: &'a Server, sites: Vec<(&'a Site, String)>, switching: Switching) -> Self {
+        let spares = match switching {
+            Switching::ByFile => late::spares(server, sites.iter().map(|(site, _)| *site)),
+            Switching::ByReload => Vec::new(),
+        };
+        Self { server, sites, switching, spares }
+    }
+
     fn placeholder(&self, name: &str) -> String {
         format!("{{file.{}/{name}}}", own::route_dir(self.server))
     }
@@ -254,6 +262,12 @@ impl Routes<'_> {
         self.server.swarm.as_ref().map(|_| overlay::relay(self.probe()))
     }
 
+    /// A joined Caddy has other sites to try.
+    fn unknown(&self) -> Option<Value> {
+        (!self.server.is_joined())
+            .then(|| json!({"handle": [answer(404, "No app has this domain.\n")]}))
+    }
+
     /// Exact names come first, so that one app's wildcard does not hide another's domain.
     fn in_order(&self) -> Vec<(Site, &str)> {
         let part = |wild: bool| {
@@ -288,9 +302,7 @@ impl Routes<'_> {
         routes.extend(
             late_tls.map(|lookup| lookup.divert(&late::domain_key("https"), self.redirect())),
         );
-        if !self.server.is_joined() {
-            routes.push(json!({"handle": [answer(404, "No app has this domain.\n")]}));
-        }
+        routes.extend(self.unknown());
         let all =
             json!({"@id": format!("{}-http", mark(self.server)), "handle": [subroute(routes)]});
         [all]
@@ -308,6 +320,7 @@ impl Routes<'_> {
         let sites = sites.map(|(site, in_file)| self.proxy(&site, in_file));
         let mut routes = Vec::from_iter(self.placing(true));
         routes.extend(grouped(sites.chain(self.spare_proxies(Tls::Auto)).collect()));
+        routes.extend(self.unknown());
         for (number, route) in routes.iter_mut().enumerate() {
             route["@id"] = format!("{}-https-{number}", mark(self.server)).into();
         }

@@ -133,7 +133,7 @@ impl Adapters {
                 tls: Tls::Auto,
                 ports: vec![port],
                 observed: false,
-                is_live: true,
+                is_live: false,
             });
         }
         router.publish(&sites, out).await

@@ -126,6 +126,10 @@ fn cutover_is_served_on_a_domain_of_its_own() {
     assert!(issuer.contains("Pebble") && answer.ends_with("ok\n"), "{issuer} {answer}");
     assert_has(cutover.fails("domain add shop deploy.example.test"), "is Cutover's own");
     assert_has(
+        cutover.fails("app set shop --domain *.example.test --tls internal"),
+        "the wildcard's internal certificate",
+    );
+    assert_has(
         cutover.fails("server set local --cutover-domain shop.localhost"),
         "belongs to shop",
     );
@@ -152,4 +156,8 @@ fn an_app_that_is_added_beside_a_live_one_gets_its_certificate_with_no_reload() 
         assert_eq!(plain(domain).header("location"), Some(moved.as_str()));
     }
     assert_eq!(over_tls(&cutover, "stranger.example.test", "/"), None);
+
+    // Caddy still has its certificate.
+    cutover.ok("domain remove shop www.example.test");
+    assert_has(over_tls(&cutover, "www.example.test", "/").unwrap().1, "404 Not Found");
 }

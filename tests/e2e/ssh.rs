@@ -14,6 +14,10 @@ fn containers_deploy_fail_and_roll_back_under_load_and_outlast_the_host() {
 
     let load = Load::on(&shop);
     shop.ship("v2").succeeds();
+    let blog = host.app(&cutover, "blog", "");
+    blog.ship("blog").succeeds();
+    assert_eq!(blog.get("/"), "blog");
+    cutover.ok("app remove blog --yes");
     shop.write("mode", "crash");
     assert_has(shop.ship("v3").ends("failed"), "exited");
     assert_has(cutover.ok("rollback shop"), "web has the image");

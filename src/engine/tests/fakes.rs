@@ -243,7 +243,7 @@ impl Host for Fake {
         no()
     }
 
-    async fn link(&self, _: &Path, _: &str) -> Result<()> {
+    async fn link(&self, _: &Path, _: &[(String, String)]) -> Result<()> {
         no()
     }
 
