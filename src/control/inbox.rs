@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
 use crate::engine::intake::{self, Verdict};
 use crate::forge::Notice;
@@ -14,9 +14,10 @@ use crate::model::{App, Delivery, DeliveryOutcome, Id};
 use crate::store::{Db, Store, is_outage};
 
 const LARGEST_BATCH: usize = 256;
+/// This many senders at once.
 const BURST: usize = 4;
-/// After a commit of several, those who were answered get this long to join the next.
-const GATHERING: Duration = Duration::from_micros(500);
+/// Most of a commit's cost is the same for any size. So in a burst, those who were answered get this long to join the next.
+const GATHERING: Duration = Duration::from_millis(6);
 /// How long work that the database broke off is tried again. Forges do not retry, and after
 /// longer than this the node has lost its lease, and looks for missed pushes when it joins anew.
 const PATIENCE: Duration = Duration::from_secs(12);
@@ -35,11 +36,12 @@ pub struct Inbox {
     store: Store,
     /// An app is in here for as long as a task is committing for it.
     waiting: Mutex<HashMap<Id<App>, Vec<Waiting>>>,
+    arrived: Notify,
 }
 
 impl Inbox {
     pub fn new(store: Store) -> Arc<Self> {
-        Arc::new(Self { store, waiting: Mutex::default() })
+        Arc::new(Self { store, waiting: Mutex::default(), arrived: Notify::new() })
     }
 
     fn waiting(&self) -> MutexGuard<'_, HashMap<Id<App>, Vec<Waiting>>> {
@@ -56,7 +58,22 @@ impl Inbox {
                 tokio::spawn(self.clone().empty(app));
             }
         }
+        self.arrived.notify_waiters();
         answered.await?
+    }
+
+    fn count(&self, app: Id<App>) -> usize {
+        self.waiting().get(&app).map_or(0, Vec::len)
+    }
+
+    async fn gather(&self, app: Id<App>, senders: usize) {
+        loop {
+            let arrived = self.arrived.notified();
+            if self.count(app) >= senders.min(LARGEST_BATCH) {
+                return;
+            }
+            arrived.await;
+        }
     }
 
     fn next_batch(&self, app: Id<App>) -> Option<Vec<Waiting>> {
@@ -71,15 +88,17 @@ impl Inbox {
     async fn empty(self: Arc<Self>, app: Id<App>) {
         while let Some(batch) = self.next_batch(app) {
             let (arrivals, answers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
-            if arrivals.len() >= BURST {
-                self.store.note_burst();
-            }
+
             // A task of its own, so that even a panic does not end the app's inbox.
-            let (store, count) = (self.store.clone(), arrivals.len());
+            let store = self.store.clone();
             let stored =
                 tokio::spawn(async move { patiently(|| commit(&store, app, &arrivals)).await })
                     .await;
             let mut stored = stored.map_err(anyhow::Error::from).flatten().map(Vec::into_iter);
+            let senders = answers.len() + self.count(app);
+            if senders >= BURST {
+                self.store.note_burst();
+            }
             for answer in answers {
                 let own = match &mut stored {
                     Ok(deliveries) => deliveries.next().context("the delivery was not stored"),
@@ -87,8 +106,8 @@ impl Inbox {
                 };
                 answer.send(own).ok();
             }
-            if count > 1 {
-                tokio::time::sleep(GATHERING).await;
+            if senders >= BURST {
+                tokio::time::timeout(GATHERING, self.gather(app, senders)).await.ok();
             }
         }
     }

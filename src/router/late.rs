@@ -10,7 +10,8 @@ use std::net::IpAddr;
 use serde_json::{Value, json};
 
 use super::Site;
-use super::routes::{answer, mark, route, subroute};
+use super::pieces::{answer, look_up, lower_case, route, subroute};
+use super::routes::mark;
 use crate::model::{Server, Tls, names};
 
 /// It is beside the route files.
@@ -32,7 +33,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// Every entry has a space on both sides, and even an empty table is told from no file.
+    /// Even an empty table is told from no file.
     pub fn text(&self) -> String {
         let entries = self.entries.iter().map(|(key, berth)| format!("{key}={berth} "));
         ["late ".into()].into_iter().chain(entries).collect()
@@ -126,45 +127,33 @@ pub struct Lookup {
     pub file: String,
 }
 
-/// `key` is in CEL. Go refuses a `Host` with a space in it, so one key cannot pass for another.
-fn has(key: &str, berth: &str) -> Value {
-    json!({"expression": format!("{{http.vars.cutover_late}}.contains(' ' + {key} + '={berth}')")})
-}
-
-pub fn domain_key(scheme: &str) -> String {
-    format!("'{scheme}://' + {{http.request.host}}.lowerAscii()")
+/// Ends a request with `handler` if `lookup` gives it a berth.
+pub fn if_placed(mut lookup: Vec<Value>, handler: Value) -> Value {
+    lookup.push(subroute(vec![route(json!({"not": [{"vars": {BERTH: [""]}}]}), vec![handler])]));
+    json!({"handle": lookup})
 }
 
 impl Lookup {
-    fn handlers(&self, routes: Vec<Value>) -> Vec<Value> {
-        vec![json!({"handler": "vars", "cutover_late": self.file}), subroute(routes)]
+    /// Sets [`BERTH`].
+    pub fn berth(&self, key: &str) -> Vec<Value> {
+        look_up(BERTH, &self.file, key).into()
     }
 
-    /// Sets [`BERTH`] if `key` is in the table. The `named`, which can be many, are tried last.
-    pub fn berth(&self, key: &str, spares: &[Site], named: &[&Site]) -> Vec<Value> {
-        let set = |site: &Site| {
-            let berth = site.berth();
-            json!({"match": [has(key, &format!("{berth} "))], "handle": [{"handler": "vars", BERTH: berth}]})
-        };
-        let mut unplaced = has(key, "");
-        unplaced["vars"] = json!({BERTH: [""]});
-        let others = named.iter().map(|site| set(site)).collect();
-        let others = json!({"match": [unplaced], "handle": [subroute(others)]});
-        self.handlers(spares.iter().map(set).chain([others]).collect())
-    }
-
-    /// Ends a request with `handler` if `key` is in the table.
-    pub fn divert(&self, key: &str, handler: Value) -> Value {
-        json!({"handle": self.handlers(vec![route(has(key, ""), vec![handler])])})
+    /// The same, for the request's domain.
+    pub fn domain(&self, tls: bool) -> Vec<Value> {
+        let key = format!("{}://{{http.vars.cutover_host}}", if tls { "https" } else { "http" });
+        lower_case("cutover_host", "{http.request.host}")
+            .into_iter()
+            .chain(self.berth(&key))
+            .collect()
     }
 
     /// Caddy gets a late domain's certificate at its first handshake, and asks itself whether it may.
     pub fn permission(&self) -> Value {
-        let asked = "'https://' + {http.request.uri.query.domain}";
         let matcher = json!({"host": ["127.0.0.1"], "path": [PERMISSION_PATH], "remote_ip": {"ranges": ["127.0.0.1/32"]}});
-        let answers =
-            vec![self.divert(asked, answer(200, "")), json!({"handle": [answer(403, "")]})];
-        route(matcher, vec![subroute(answers)])
+        let granted =
+            if_placed(self.berth("https://{http.request.uri.query.domain}"), answer(200, ""));
+        route(matcher, vec![subroute(vec![granted, json!({"handle": [answer(403, "")]})])])
     }
 }
 

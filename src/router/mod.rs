@@ -8,6 +8,7 @@ mod config;
 mod late;
 mod overlay;
 mod own;
+mod pieces;
 mod policies;
 mod record;
 mod route;

@@ -4,6 +4,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::late::{self, BERTH, Lookup};
+use super::pieces::{answer, look_up, route, set, subroute};
 use super::route::{NOWHERE, OBSERVED, STICKY};
 use super::{Site, Switching, overlay, own, record};
 use crate::host::Address;
@@ -34,14 +35,6 @@ pub fn probe_host(server: &Server) -> String {
     format!("{}.internal", mark(server))
 }
 
-pub fn subroute(routes: Vec<Value>) -> Value {
-    json!({"handler": "subroute", "routes": routes})
-}
-
-pub fn route(matcher: Value, handlers: Vec<Value>) -> Value {
-    json!({"match": [matcher], "handle": handlers, "terminal": true})
-}
-
 /// For a request that has one of `domains`, or has been given one of `berths`.
 fn site_route<T: Serialize>(domains: Vec<T>, berths: Vec<T>, handlers: Vec<Value>) -> Value {
     let by_name = (!domains.is_empty()).then(|| json!({"host": domains}));
@@ -67,10 +60,6 @@ fn grouped(sites: Vec<Value>) -> Vec<Value> {
         site_route(all("/host"), all("/vars/cutover_berth"), vec![subroute(sites.into())])
     };
     sites.chunks(SIZE).map(group).collect()
-}
-
-pub fn answer(status: u16, body: &str) -> Value {
-    json!({"handler": "static_response", "status_code": status, "body": body})
 }
 
 impl<'a> Routes<'a> {
@@ -140,8 +129,7 @@ impl<'a> Routes<'a> {
 
     /// For a route file of buckets: gives the request a bucket, and puts its port in the variable.
     fn split(&self, site: &Site) -> Value {
-        let set = |name: &str, value: &str| json!({"handler": "vars", name: value});
-        let when = |needle: String, handlers: Vec<Value>| json!({"match": [{"expression": format!("{{http.vars.cutover_split}}.contains({needle})")}], "handle": handlers});
+        let when = |word: &str, handlers: Vec<Value>| json!({"match": [{"vars_regexp": {"cutover_split": {"pattern": format!("^[a-z ]*{word}")}}}], "handle": handlers});
         // The cookie is a visitor's text. Only two hex digits of it ever get past this.
         let buckets = json!({
             "handler": "map",
@@ -155,20 +143,11 @@ impl<'a> Routes<'a> {
         let cookie =
             format!("{COOKIE}={{cutover_kept}}; Path=/; Max-Age=86400; HttpOnly; SameSite=Lax");
         let remember = json!({"handler": "headers", "response": {"add": {"Set-Cookie": [cookie]}}});
-        let mut steps = vec![when(
-            format!("'{STICKY}'"),
-            vec![set("cutover_bucket", "{cutover_kept}"), remember],
-        )];
-        let to_port = |port: &u16| {
-            when(
-                format!("{{http.vars.cutover_bucket}} + '={port} '"),
-                vec![set(VARIABLE, &port.to_string())],
-            )
-        };
-        steps.extend(site.ports.iter().map(to_port));
+        let mut steps = vec![when(STICKY, vec![set("cutover_bucket", "{cutover_kept}"), remember])];
+        steps.push(json!({"handle": look_up(VARIABLE, "{http.vars.cutover_split}", "{http.vars.cutover_bucket}")}));
         if self.is_recorded(site) {
             let in_full = json!({"handler": "vars", "log_skip": false, "access_logger_names": [record::whole_log(self.server)]});
-            steps.push(when(format!("'{OBSERVED}'"), vec![in_full]));
+            steps.push(when(OBSERVED, vec![in_full]));
         }
         let whole: Vec<_> = site.ports.iter().map(u16::to_string).chain([NOWHERE.into()]).collect();
         let handlers = [
@@ -214,14 +193,8 @@ impl<'a> Routes<'a> {
 
     /// Gives a late domain its berth. A request for a named one passes it by, and reads no table.
     fn placing(&self, tls: bool) -> Option<Value> {
-        let mut named = self.named();
-        let domains: Vec<_> = named.iter().flat_map(|site| &site.domains).collect();
-        let matcher = json!({"not": [{"host": domains}]});
-        named.retain(|site| (site.tls != Tls::Off) == tls);
-        let key = late::domain_key(if tls { "https" } else { "http" });
-        Some(
-            json!({"match": [matcher], "handle": self.lookup()?.berth(&key, &self.spares, &named)}),
-        )
+        let domains: Vec<_> = self.named().into_iter().flat_map(|site| &site.domains).collect();
+        Some(json!({"match": [{"not": [{"host": domains}]}], "handle": self.lookup()?.domain(tls)}))
     }
 
     fn spare_proxies(&self, tls: Tls) -> impl Iterator<Item = Value> {
@@ -239,9 +212,7 @@ impl<'a> Routes<'a> {
         let mut files: Vec<_> = files.chain([tell(READABLE, self.placeholder(READABLE))]).collect();
         if let Some(lookup) = self.lookup() {
             files.push(tell(late::FILE, lookup.file.clone()));
-            files.push(
-                json!({"handle": lookup.berth("{http.request.uri.path}", &self.spares, &[])}),
-            );
+            files.push(json!({"handle": lookup.berth("{http.request.uri.path}")}));
             files.extend(self.spares.iter().map(|spare| {
                 site_route(
                     Vec::new(),
@@ -299,9 +270,7 @@ impl<'a> Routes<'a> {
         routes.extend(late_tls.as_ref().map(Lookup::permission));
         routes.extend(self.placing(false));
         routes.extend(grouped(sites.chain(self.spare_proxies(Tls::Off)).collect()));
-        routes.extend(
-            late_tls.map(|lookup| lookup.divert(&late::domain_key("https"), self.redirect())),
-        );
+        routes.extend(late_tls.map(|lookup| late::if_placed(lookup.domain(true), self.redirect())));
         routes.extend(self.unknown());
         let all =
             json!({"@id": format!("{}-http", mark(self.server)), "handle": [subroute(routes)]});

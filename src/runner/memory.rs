@@ -1,9 +1,17 @@
-//! Has glibc give freed memory back to the system.
+//! Keeps the process small.
 #![allow(unsafe_code)]
 
 use std::time::Duration;
 
 const TRIM_INTERVAL: Duration = Duration::from_secs(20);
+
+/// No error is ever shown with its backtrace, and to capture one reads megabytes of tables. Panics keep theirs.
+pub fn skip_error_backtraces() {
+    if std::env::var_os("RUST_LIB_BACKTRACE").is_none() {
+        // SAFETY: no other thread exists yet.
+        unsafe { std::env::set_var("RUST_LIB_BACKTRACE", "0") };
+    }
+}
 
 /// Left to itself, glibc comes to keep freed blocks of up to 32 MB, in a pool for each thread. A few
 /// large bodies would then stay resident several times over.

@@ -108,6 +108,7 @@ impl Cutover {
     }
 
     fn try_main(&self) -> Result<ExitCode> {
+        memory::skip_error_backtraces();
         let loaded = Loaded::from(&self.extensions, &self.commands)?;
         let matches = self.command_line(&loaded)?.get_matches();
         let (name, arguments) = matches.subcommand().unwrap_or(("serve", &matches));

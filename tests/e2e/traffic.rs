@@ -132,7 +132,9 @@ fn apps_and_domains_are_added_under_load_and_no_request_is_lost() {
     cutover.ok("app remove gone --yes");
     let wiki = cutover.app("wiki", "");
     assert_eq!([gone.visit("/").status, wiki.visit("/").status], [404, 503]);
-    assert_eq!(visit("ore.localhost").status, 404);
+    for stranger in ["ore.localhost", "more.localhost=1", "more.localhost.evil"] {
+        assert_eq!(visit(stranger).status, 404, "{stranger}");
+    }
     assert_eq!(load.finish(), ["shop"]);
 
     cutover.kill();
