@@ -13,6 +13,8 @@ from rig import Cutover, Repo, Rig, free_port, report, request, sh, signed, time
 from throughput import serving
 
 DEPLOYS = int(os.environ.get("DEPLOYS", "300"))
+# The default limit on descriptors, and 256 MB of memory for data.
+CAPS = ["prlimit", "--nofile=1024", f"--data={256 << 20}"]
 
 
 def show(name: str, value: float, unit: str) -> None:
@@ -31,11 +33,12 @@ def idle(rig: Rig) -> None:
 
 def huge(rig: Rig) -> None:
     print("\nThe most that is resident")
-    cutover, repo = serving(rig, 1)
+    cutover, repo = Cutover(rig, under=CAPS).add_server(), Repo(rig, "shop")
+    cutover.add_app("shop", repo)
     repo.write(".cutover.yml", "stages:\n  flood: {run: 'yes $(seq 40) | head -c 1000000000', before: upload}")
     cutover.ship(repo)
     show("a 1 GB log", cutover.megabytes("VmHWM"), "MB")
-    cutover, repo = Cutover(rig), Repo(rig, "huge", rig.base_image(1000))
+    cutover, repo = Cutover(rig, under=CAPS), Repo(rig, "huge", rig.base_image(1000))
     add_host(rig, cutover, free_port())
     cutover.add_app("shop", repo)
     cutover.ship(repo)
@@ -43,8 +46,7 @@ def huge(rig: Rig) -> None:
 
 
 def flood(rig: Rig) -> None:
-    """Under the default limit on descriptors, and with 256 MB of memory for data."""
-    cutover = Cutover(rig, under=["prlimit", "--nofile=1024", f"--data={256 << 20}"]).add_server()
+    cutover = Cutover(rig, under=CAPS).add_server()
     cutover.add_app("shop", Repo(rig, "shop"))
     stop = threading.Event()
 

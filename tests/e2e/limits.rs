@@ -34,6 +34,7 @@ fn last_words(mut stream: TcpStream) -> String {
 fn strangers_are_cut_off_and_displace_only_each_other() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
+    cutover.cap_memory();
     let ping = |padding: usize| shop.hook("ping", &json!({"zen": " ".repeat(padding)})).status;
     let mut friend = Connection::open(cutover.port).unwrap();
     let bearer = [("authorization", format!("Bearer {}", cutover.token()))];
@@ -57,6 +58,7 @@ fn strangers_are_cut_off_and_displace_only_each_other() {
 fn what_is_too_long_too_deep_or_too_often_wrong_is_refused() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
+    cutover.cap_memory();
     let long = format!("GET /healthz HTTP/1.1\r\ncookie: {}", "x".repeat((64 << 10) - 31));
     assert_has(last_words(send(&cutover, long.as_bytes())), "431");
     assert_has(last_words(send(&cutover, &unfinished_hook(1 << 40, 0))), "larger than 25 MB");

@@ -116,6 +116,14 @@ impl Cutover {
         self.process.lock().unwrap().as_ref().unwrap().signal(name);
     }
 
+    /// From now on it dies if it asks for more than 512 MB, its threads' stacks among them.
+    pub fn cap_memory(&self) {
+        let id = self.process.lock().unwrap().as_ref().unwrap().0.id();
+        output(
+            Command::new("prlimit").args([format!("--pid={id}"), format!("--data={}", 512 << 20)]),
+        );
+    }
+
     /// For the next start.
     pub fn add_options(&mut self, options: &[&str]) {
         self.options.extend(options.iter().map(|&option| option.into()));
