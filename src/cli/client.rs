@@ -100,10 +100,13 @@ impl Client {
             url.path_segments_mut().ok()?.pop_if_empty().extend(["api", "v1"]).extend(path);
             Some(self.http.request(method, url).bearer_auth(&self.token))
         };
-        Call {
-            client: self,
-            request: request().with_context(|| format!("`{}` is not a URL", self.url)),
-        }
+        // A URL drops these, and what is left could name something else.
+        let request = match path.iter().find(|name| matches!(**name, "" | "." | "..")) {
+            Some(&"") => Err(anyhow!("a name is empty: is a shell variable not set?")),
+            Some(dots) => Err(anyhow!("`{dots}` cannot be a name")),
+            None => request().with_context(|| format!("`{}` is not a URL", self.url)),
+        };
+        Call { client: self, request }
     }
 
     pub fn get(&self, path: &[&str]) -> Call<'_> {

@@ -81,9 +81,12 @@ fn apply_domains(settings: &AppSettings, app: &mut App) -> Result<(), String> {
     if app.domains.is_empty() {
         app.domains.push(format!("{}.localhost", app.name));
     }
-    // An app gets HTTPS with its first real domain.
-    let derived =
-        if was_local && !is_local(app) && app.tls == Tls::Off { Tls::Auto } else { app.tls };
+    // Public HTTPS comes with an app's first real domain, and goes with its last.
+    let derived = match (was_local, is_local(app), app.tls) {
+        (true, false, Tls::Off) => Tls::Auto,
+        (false, true, Tls::Auto) => Tls::Off,
+        (.., tls) => tls,
+    };
     app.tls = settings.tls.unwrap_or(derived);
     // Caddy would also stop serving the certificates of all the domains that fall under it.
     match app
@@ -257,9 +260,12 @@ mod tests {
     fn a_real_domain_gets_https_and_the_default_one_does_not() {
         let local = app_with(serde_json::json!({})).unwrap();
         assert_eq!((local.domains, local.tls), (vec!["shop.localhost".into()], Tls::Off));
-        let real =
+        let mut real =
             app_with(serde_json::json!({"domains": ["Shop.Example.com.", "shop.example.com"]}))
                 .unwrap();
-        assert_eq!((real.domains, real.tls), (vec!["shop.example.com".into()], Tls::Auto));
+        assert_eq!((&real.domains, real.tls), (&vec!["shop.example.com".into()], Tls::Auto));
+        let none = AppSettings { domains: Some(Vec::new()), ..AppSettings::default() };
+        apply_domains(&none, &mut real).unwrap();
+        assert_eq!((real.domains, real.tls), (vec!["shop.localhost".into()], Tls::Off));
     }
 }

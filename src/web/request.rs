@@ -71,6 +71,11 @@ impl Request {
         ))
     }
 
+    /// As in `/apps//domains`. Slashes at the start do not count: a base URL often ends in one.
+    pub fn has_empty_segment(&self) -> bool {
+        self.raw_path.trim_start_matches('/').contains("//")
+    }
+
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
     }

@@ -41,6 +41,22 @@ fn the_api_needs_a_token_and_answers_mistakes_as_problems() {
 }
 
 #[test]
+fn an_empty_name_does_not_make_a_request_mean_another() {
+    let cutover = Cutover::start();
+    cutover.app("domains", "");
+    for (name, expected) in [("", "a name is empty"), ("..", "`..` cannot be a name")] {
+        let refused = cutover.command("domain remove").args([name, name]).output().unwrap();
+        assert_has(String::from_utf8(refused.stderr).unwrap(), expected);
+    }
+    let answer = cutover.request("DELETE /api/v1/apps//domains/", "");
+    assert_eq!(
+        (answer.status, &answer.json()["detail"]),
+        (400, &json!("a name in the path is empty"))
+    );
+    assert_eq!(cutover.json("app list")["total"], 1);
+}
+
+#[test]
 fn lists_come_in_pages_newest_first() {
     let cutover = Cutover::start();
     for name in ["one", "two", "three"] {

@@ -27,6 +27,9 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         return Ok(reply::json(StatusCode::OK, &*DOCUMENT));
     }
     let caller = super::session::caller(&control, &request).await?;
+    if request.has_empty_segment() {
+        return Err("a name in the path is empty".to_owned().into());
+    }
     let found = ENDPOINTS
         .iter()
         .find_map(|endpoint| Some((endpoint, endpoint.matches(method.as_str(), path)?)));
