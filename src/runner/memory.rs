@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-const TRIM_INTERVAL: Duration = Duration::from_secs(20);
+const TRIM_INTERVAL: Duration = Duration::from_secs(2);
 
 /// No error is ever shown with its backtrace, and to capture one reads megabytes of tables. Panics keep theirs.
 pub fn skip_error_backtraces() {
@@ -14,12 +14,13 @@ pub fn skip_error_backtraces() {
 }
 
 /// Left to itself, glibc comes to keep freed blocks of up to 32 MB, in a pool for each thread. A few
-/// large bodies would then stay resident several times over.
-pub fn return_large_blocks() {
+/// large bodies would then stay resident several times over, and the more so the more cores there are.
+pub fn limit_pools() {
     // SAFETY: it takes no pointer, and no other thread exists yet.
     #[cfg(target_env = "gnu")]
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_ARENA_MAX, 2);
     }
 }
 

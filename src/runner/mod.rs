@@ -124,7 +124,7 @@ impl Cutover {
                 options.as_ref().map_or(serve::GIT_TIMEOUT, |options| options.git_timeout).0,
             )?;
         }
-        memory::return_large_blocks();
+        memory::limit_pools();
         let runtime = tokio::runtime::Runtime::new()?;
         let code = runtime.block_on(self.dispatch(&matches, options, loaded));
         // A fetch from a silent server cannot be interrupted, and must not hold up the exit.
