@@ -43,9 +43,9 @@ fn site_route<T: Serialize>(domains: Vec<T>, berths: Vec<T>, handlers: Vec<Value
     json!({"match": matchers, "handle": handlers, "terminal": true})
 }
 
-/// Caddy tries routes one after another, so many are put in groups, each under all of its names.
+/// Caddy tries routes one after another, so many are put in a tree of groups, each under all of its names.
 fn grouped(sites: Vec<Value>) -> Vec<Value> {
-    const SIZE: usize = 12;
+    const SIZE: usize = 6;
     if sites.len() <= SIZE {
         return sites;
     }
@@ -59,7 +59,7 @@ fn grouped(sites: Vec<Value>) -> Vec<Value> {
         };
         site_route(all("/host"), all("/vars/cutover_berth"), vec![subroute(sites.into())])
     };
-    sites.chunks(SIZE).map(group).collect()
+    grouped(sites.chunks(SIZE).map(group).collect())
 }
 
 impl<'a> Routes<'a> {
@@ -294,5 +294,41 @@ impl<'a> Routes<'a> {
             route["@id"] = format!("{}-https-{number}", mark(self.server)).into();
         }
         routes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The handler that Caddy comes to, and how many routes it has tried by then.
+    fn follow(routes: &[Value], pointer: &str, name: &Value) -> Option<(Value, usize)> {
+        let has_name = |route: &Value| {
+            let matchers = route["match"].as_array().into_iter().flatten();
+            matchers.filter_map(|one| one.pointer(pointer)?.as_array()).flatten().any(|n| n == name)
+        };
+        let at = routes.iter().position(has_name)?;
+        let handler = &routes[at]["handle"][0];
+        let (last, tried) = match handler["routes"].as_array() {
+            Some(inner) => follow(inner, pointer, name)?,
+            None => (handler.clone(), 0),
+        };
+        Some((last, tried + at + 1))
+    }
+
+    #[test]
+    fn each_of_many_sites_is_found_in_few_steps_by_its_domain_and_its_berth() {
+        let site =
+            |n: u16| site_route(vec![format!("{n}.com")], vec![n.to_string()], vec![json!(n)]);
+        let routes = grouped((0..500).map(site).collect());
+        for n in 0..500 {
+            for (pointer, name) in
+                [("/host", format!("{n}.com")), ("/vars/cutover_berth", n.to_string())]
+            {
+                let (handler, tried) = follow(&routes, pointer, &name.into()).unwrap();
+                assert!(handler == n && tried <= 20, "{n} led to {handler} after {tried} routes");
+            }
+        }
+        assert_eq!(follow(&routes, "/host", &"500.com".into()), None);
     }
 }
