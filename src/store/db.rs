@@ -226,25 +226,26 @@ impl Db {
     }
 
     async fn write_all<R: Record>(&mut self, records: &[R], on_conflict: &str) -> Result<()> {
-        let (table, columns) = (R::TABLE, R::COLUMNS.join(", "));
+        let (table, columns, width) = (R::TABLE, R::COLUMNS.join(", "), R::COLUMNS.len() + 3);
         // Powers of two, so that there are few different statements to prepare.
         let mut rest = records;
         while let Some(power) = rest.len().min(MOST_ROWS).checked_ilog2() {
-            let (mut rows, mut values) = (Vec::new(), Vec::new());
-            for record in rest.split_off(..1 << power).unwrap_or_default() {
-                let (entity, first) = (record.entity(), values.len() + 1);
+            let count = 1 << power;
+            let mut values = Vec::with_capacity(count * width);
+            for record in rest.split_off(..count).unwrap_or_default() {
+                let entity = record.entity();
                 values.extend([
                     entity.id.value(),
                     entity.created_at.value(),
                     entity.updated_at.value(),
                 ]);
                 values.extend(record.values());
-                // SQLite looks each numbered place up in a list of them all.
-                rows.push(match self.store.is_postgres {
-                    true => places(first, values.len() + 1 - first),
-                    false => vec!["?"; values.len() + 1 - first].join(", "),
-                });
             }
+            // SQLite looks each numbered place up in a list of them all.
+            let rows = match self.store.is_postgres {
+                true => (0..count).map(|row| places(row * width + 1, width)).collect(),
+                false => vec![vec!["?"; width].join(", "); count],
+            };
             let sql = format!(
                 "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({}) {on_conflict}",
                 rows.join("), (")

@@ -45,7 +45,7 @@ impl Store {
         *self.burst() = Some(Instant::now());
     }
 
-    /// Waits for a burst of pushes to end: a run that starts in one is out of date a moment later.
+    /// Waits for a burst of pushes to end. Work that starts in one slows it, and a run is out of date a moment later.
     pub async fn lull(&self) {
         let began = Instant::now();
         while self.burst().is_some_and(|last| last.elapsed() < LULL)

@@ -34,6 +34,7 @@ pub async fn deliver(adapters: Arc<Adapters>) {
             }
         }
         tokio::time::timeout(POLL, hints.changed()).await.ok();
+        adapters.store.lull().await;
     }
 }
 
