@@ -13,6 +13,8 @@ from rig import Cutover, Repo, Rig, free_port, report, request, sh, signed, time
 from throughput import serving
 
 DEPLOYS = int(os.environ.get("DEPLOYS", "300"))
+# Long enough to take in a round of the reconciler.
+IDLE_SECONDS = 90
 # The default limit on descriptors, and 256 MB of memory for data.
 CAPS = ["prlimit", "--nofile=1024", f"--data={256 << 20}"]
 
@@ -23,12 +25,13 @@ def show(name: str, value: float, unit: str) -> None:
 
 def idle(rig: Rig) -> None:
     cutover, _ = serving(rig, 1)
-    before = cutover.cpu_seconds()
-    time.sleep(60)
-    print("\nIdle for a minute, after one deploy of one app")
-    show("resident", cutover.megabytes(), "MB")
+    before, resident = cutover.cpu_seconds(), []
+    for _ in range(IDLE_SECONDS):
+        time.sleep(1)
+        resident.append(cutover.megabytes())
+    report(f"Idle for {IDLE_SECONDS} s, after one deploy of one app", "MB", {"resident": resident})
     show("of that, not pages of a file", cutover.megabytes("RssAnon"), "MB")
-    show("CPU", (cutover.cpu_seconds() - before) / 60 * 100, "% of a core")
+    show("CPU", (cutover.cpu_seconds() - before) / IDLE_SECONDS * 100, "% of a core")
 
 
 def huge(rig: Rig) -> None:

@@ -12,7 +12,7 @@ import uuid
 from collections.abc import Callable
 from functools import partial
 
-from rig import Cutover, Repo, Rig, free_port, report, sh, signed
+from rig import ROUNDS, Cutover, Repo, Rig, free_port, report, sh, signed
 
 CONNECTIONS = 32
 PUSHES = 3000
@@ -53,7 +53,7 @@ def send_all(port: int, requests: list[bytes], status: bytes) -> float:
 
 def acknowledgements(rig: Rig) -> None:
     samples: dict[str, list[float]] = {"Cutover": [], "webhook": []}
-    for _ in range(5):
+    for _ in range(ROUNDS):
         with Rig() as own:
             cutover, repo = Cutover(own).add_server(), Repo(own, "shop")
             cutover.add_app("shop", repo)
@@ -85,7 +85,7 @@ def proxy(rig: Rig) -> None:
         "a domain added with no reload": (one.http_port, "late"),
     }
     samples: dict[str, list[float]] = {name: [] for name in ports}
-    for _ in range(15):
+    for _ in range(3 * ROUNDS):
         for name, (port, host) in ports.items():
             said = sh(f"wrk -t1 -c{CONNECTIONS} -d1s -H 'Host: {host}.localhost' http://127.0.0.1:{port}/")
             assert "Non-2xx" not in said, said
