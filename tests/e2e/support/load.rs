@@ -10,8 +10,11 @@ use super::http::Connection;
 use super::{App, wait_until};
 
 const MOST_REQUESTS_EACH: usize = 100_000;
-/// Leaves two cores some time for the deploys, and the kernel some ports for fresh connections.
+/// Leaves two cores some time for the deploys.
 const PAUSE: Duration = Duration::from_millis(10);
+/// Docker's proxy takes one of 28,000 ports for each connection to a test host, and has it back only
+/// after a minute. At this pace, the fresh ones hold at most 19,200.
+const PORT_PAUSE: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 struct Tally {
@@ -32,13 +35,15 @@ impl Load {
         let sender = |number: usize| {
             let (tally, stop, port, host) =
                 (tally.clone(), stop.clone(), app.http_port, [("host", app.domain())]);
+            let (keeps, is_local) = (number.is_multiple_of(2), port == app.cutover.http_port);
+            let pause = if keeps || is_local { PAUSE } else { PORT_PAUSE };
             std::thread::spawn(move || {
                 let mut kept: Option<Connection> = None;
                 for _ in (0..MOST_REQUESTS_EACH).take_while(|_| !stop.load(Ordering::SeqCst)) {
                     let answer = kept.take().map_or_else(|| Connection::open(port), Ok).and_then(
                         |mut connection| {
                             let answer = connection.send("POST /", &host, b"order=1")?;
-                            kept = number.is_multiple_of(2).then_some(connection);
+                            kept = keeps.then_some(connection);
                             Ok(answer)
                         },
                     );
@@ -48,7 +53,7 @@ impl Load {
                         }
                         other => tally.lock().unwrap().lost.push(format!("{other:?}")),
                     }
-                    std::thread::sleep(PAUSE);
+                    std::thread::sleep(pause);
                 }
             })
         };
