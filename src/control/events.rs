@@ -95,7 +95,7 @@ impl Control {
             secret.as_ref().or(generated.as_ref()).map_or("", String::as_str),
         )?;
         tx.insert(&webhook).await?;
-        tx.announce(Topic::Events);
+        tx.announce(Topic::Webhooks);
         Ok(tx.commit().await.map(|()| SavedWebhook { webhook, secret: generated })?)
     }
 
@@ -105,7 +105,7 @@ impl Control {
         let webhook =
             webhook.ok_or_else(|| Problem::NotFound(format!("there is no webhook `{name}`")))?;
         tx.delete(webhook.entity.id).await?;
-        tx.announce(Topic::Events);
+        tx.announce(Topic::Webhooks);
         Ok(tx.commit().await.map(|()| webhook)?)
     }
 }

@@ -29,9 +29,11 @@ pub enum Topic {
     Progress,
     Apps,
     Events,
+    /// An outbound webhook has been added or removed.
+    Webhooks,
 }
 
-pub(super) type Topics = [watch::Sender<()>; 5];
+pub(super) type Topics = [watch::Sender<()>; 6];
 
 /// When several pushes to one app last came at once.
 pub(super) type Burst = Mutex<Option<Instant>>;
@@ -45,7 +47,7 @@ impl Store {
         *self.burst() = Some(Instant::now());
     }
 
-    /// Waits for a burst of pushes to end. Work that starts in one slows it, and a run is out of date a moment later.
+    /// Waits for a burst of pushes to end: a run that starts in one is out of date a moment later.
     pub async fn lull(&self) {
         let began = Instant::now();
         while self.burst().is_some_and(|last| last.elapsed() < LULL)

@@ -20,7 +20,7 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 const LIFETIME: Duration = Duration::from_secs(6 * 3600);
 
 pub async fn deliver(adapters: Arc<Adapters>) {
-    let mut hints = adapters.store.watch(Topic::Events);
+    let mut hints = adapters.store.watch(Topic::Webhooks);
     let mut tasks = HashMap::<Id<Webhook>, AbortOnDropHandle<()>>::new();
     loop {
         if let Ok(webhooks) = adapters.store.read().all::<Webhook>().await {
@@ -34,7 +34,6 @@ pub async fn deliver(adapters: Arc<Adapters>) {
             }
         }
         tokio::time::timeout(POLL, hints.changed()).await.ok();
-        adapters.store.lull().await;
     }
 }
 
