@@ -133,7 +133,7 @@ fn requests_and_memory_are_read_and_a_failing_worker_is_shown() {
 fn twenty_deploys_keep_three() {
     let cutover =
         with("--interval gc=1s --keep-releases 3 --keep-runs 5 --keep-cache 10s --keep-history 1s");
-    let (shop, step) = (cutover.app("shop", ""), format!("echo built-for-{}", cutover.port));
+    let (shop, step) = (cutover.app("shop", ""), format!("echo built-for-{}", cutover.label()));
     shop.write(
         "Dockerfile",
         format!("FROM {IMAGE}\nCOPY version /app/\nRUN {step}\nEXPOSE 8000\nCMD [\"server\"]\n"),
