@@ -24,6 +24,7 @@ pub const INSIDE: &str = "/cutover";
 /// Caddy holds a few megabytes, so Go would collect garbage many times a second, for an eighth of its time.
 const COLLECT_LESS: &str = "GOGC=300";
 const START_TIME: Duration = Duration::from_secs(30);
+const LEAVING_TIME: Duration = Duration::from_secs(30);
 const ADVICE: &str = "name a Caddy image that is here with --caddy-image, or join a running Caddy with --caddy-admin";
 
 fn name(server: &Server) -> String {
@@ -195,16 +196,18 @@ async fn join_overlay(
     Ok(())
 }
 
-/// Swarm refuses for a moment after the last container has left.
+/// Swarm refuses for a moment after the last container has left. Once it has agreed, the manager's
+/// own copy of the network stays for another moment, and no request can remove that.
 async fn remove_overlay(engine: &Engine, server: &Server) -> Result<()> {
-    let deadline = Instant::now() + super::PATIENCE;
+    let (name, deadline) = (server.overlay(), Instant::now() + LEAVING_TIME);
     loop {
-        match found(engine.api.remove_network(&server.overlay()).await) {
-            Err(_) if Instant::now() < deadline => {
-                tokio::time::sleep(Duration::from_millis(200)).await
-            }
-            removed => return removed.map(drop),
+        let removed = found(engine.api.remove_network(&name).await);
+        if found(engine.api.inspect_network(&name, None).await)?.is_none() {
+            return Ok(());
+        } else if Instant::now() > deadline {
+            return removed.map(drop);
         }
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }
 
