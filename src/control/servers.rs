@@ -28,8 +28,8 @@ impl Control {
                 warnings.extend(self.accept_nodes(&mut server).await?);
             }
             let stored = async {
-                let switching =
-                    self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
+                let published = self.adapters.publish_first(&server, &ProcessLog).await;
+                let switching = published.map_err(Problem::Outside)?;
                 warnings.extend(
                     (switching == Switching::ByReload).then(|| Caddy::reload_warning(&server)),
                 );

@@ -84,13 +84,7 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
             !killed.is_cancelled()
         }
     };
-    let fake = Fake {
-        world: cluster.world.clone(),
-        requests: tokio::sync::mpsc::unbounded_channel().0,
-        pipeline: String::new(),
-        built: Arc::default(),
-        goes_on: Arc::new(goes_on),
-    };
+    let fake = Fake { goes_on: Arc::new(goes_on), ..Fake::new(cluster.world.clone()) };
     let (tick, url, (started, member)) =
         (Arc::new(Tick(cluster.clone())), url.to_owned(), mpsc::channel());
     let live = async move {

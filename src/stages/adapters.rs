@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 
 use super::{Fleet, Parts};
 use crate::forge::Account;
@@ -103,6 +103,14 @@ impl Adapters {
     pub async fn publish(&self, server: &Server, out: &dyn Output) -> Result<Switching> {
         // The list is read under the lock, so that an older one cannot be published over a newer.
         let _held = self.store.hold(server.entity.id).await?;
+        // Whoever read the server before its removal would start its Caddy again.
+        let stored = self.store.read().find(server.entity.id).await?;
+        ensure!(stored.is_some(), "the server {} has been removed", server.name);
+        self.publish_first(server, out).await
+    }
+
+    /// The same for a server that is not stored yet, and so is known to no one else.
+    pub async fn publish_first(&self, server: &Server, out: &dyn Output) -> Result<Switching> {
         let placements: Vec<Placement> = self.store.read().owned(server.entity.id).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         let site = |placement: &Placement| {

@@ -3,3 +3,4 @@
 mod fixture;
 mod fuzz;
 mod imports;
+mod removed_server;

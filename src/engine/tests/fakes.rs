@@ -68,6 +68,16 @@ fn key(instance: &Instance) -> (String, Seat) {
 }
 
 impl Fake {
+    pub fn new(world: Arc<Mutex<World>>) -> Self {
+        Self {
+            world,
+            requests: mpsc::unbounded_channel().0,
+            pipeline: String::new(),
+            built: Arc::default(),
+            goes_on: Arc::new(|_| true),
+        }
+    }
+
     fn world(&self) -> MutexGuard<'_, World> {
         self.world.lock().unwrap()
     }

@@ -81,11 +81,9 @@ impl Scene {
         let (requests, mut requested) = mpsc::unbounded_channel();
         let service = "migrate: x, replicas: 2, canary: {steps: [25], hold: 20ms, min_requests: 1}";
         let fake = Fake {
-            world: self.world.clone(),
             requests,
-            built: Arc::default(),
-            goes_on: Arc::new(|_| true),
             pipeline: format!("service: {{strategy: {}, {service}}}", self.strategy),
+            ..Fake::new(self.world.clone())
         };
         let adapters = Adapters::new(
             store.clone(),
