@@ -258,9 +258,16 @@ fn welcome(saved: &SavedApp, hooked_locally: bool) -> String {
         .webhook_secret
         .as_ref()
         .map_or("the one that you gave".into(), |secret| format!("{secret}  (shown only now)"));
+    let is_local = app.repo.starts_with('/');
+    let opening = match is_local {
+        true => format!(
+            "To deploy pushes to this repository, run: cutover app set {name} --register-webhook\n\nIf it mirrors a forge's, then in"
+        ),
+        false => "In".into(),
+    };
     let fields = |place: &str, [url, kind, key, events]: [&str; 4]| {
         format!(
-            "In {place}, enter:\n  {url:<14}{webhook_url}\n  {kind}\n  {key:<14}{secret}\n  {events}\n"
+            "{opening} {place}, enter:\n  {url:<14}{webhook_url}\n  {kind}\n  {key:<14}{secret}\n  {events}\n"
         )
     };
     let mut steps = match app.forge.as_ref().map(|link| link.kind) {
@@ -294,11 +301,7 @@ fn welcome(saved: &SavedApp, hooked_locally: bool) -> String {
             ],
         ),
     };
-    if !hooked_locally && app.repo.starts_with('/') {
-        steps += &format!(
-            "Or, to deploy pushes to this repository itself: cutover app set {name} --register-webhook\n"
-        );
-    } else if !hooked_locally && app.poll.is_none() && webhook_url.contains("//127.0.0.1") {
+    if !is_local && app.poll.is_none() && webhook_url.contains("//127.0.0.1") {
         steps +=
             "No forge can reach that address: start Cutover with --public-url, or use --poll 1m.\n";
     }

@@ -79,6 +79,7 @@ fn app_add_prints_what_to_paste_and_refuses_what_cannot_work() {
     assert_has(cutover.fails("app add shop --repo acme/shop.git"), "cutover server add local");
     cutover.add_server("local", cutover.http_port);
     let printed = cutover.ok("app add shop --repo acme/shop.git --domain shop.localhost");
+    assert_has(&printed, ".\n\nTo deploy pushes to this repository, run: cutover app set shop");
     assert_has(&printed, "Payload URL   https://deploy.example.com/hooks/shop");
     let secret = printed
         .lines()
