@@ -391,6 +391,23 @@ async fn a_commit_on_one_node_is_announced_to_another() {
     assert!(!outbox.has_changed().unwrap());
 }
 
+#[tokio::test]
+async fn a_row_that_another_node_keeps_locked_is_an_outage_and_no_hang() {
+    let world = World::new("postgres").await;
+    let mut keeper = world.store.begin().await.unwrap();
+    keeper.lock(world.tenant).await.unwrap();
+    // PostgreSQL would end a transaction that is idle.
+    let keep = async {
+        while keeper.last_sequence().await.is_ok() {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        }
+    };
+    tokio::select! {
+        () = keep => panic!("the lock was lost"),
+        locked = world.write(async |tx| tx.lock(world.tenant).await) => assert!(is_outage(&locked.unwrap_err())),
+    }
+}
+
 macro_rules! suite {
     ($backend:ident) => {
         suite!($backend:

@@ -144,6 +144,11 @@ fn sqlite_moves_to_postgresql_whole_and_any_node_answers_for_a_local_server() {
     run.succeeds();
     second.ok("app remove blog --yes");
     assert_eq!(blog.containers().len(), 0);
+
+    // Its webhook went to a node that was leaving.
+    repo.push("missed");
+    second.terminate();
+    wait_until("the missed push", || first.json("releases shop")["total"] == 2);
 }
 
 #[test]

@@ -39,6 +39,27 @@ fn a_kill_in_any_stage_under_load_loses_no_request_and_no_deploy() {
 }
 
 #[test]
+fn a_checkout_that_a_kill_left_half_made_is_made_again() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline(
+        &GATE.replace("before: upload", &format!("image: {IMAGE}, needs: clone, before: build")),
+    );
+    let run = shop.ship("v1");
+    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    cutover.kill();
+    let checkouts = cutover.path("data/private/checkouts");
+    let draft = checkouts.join(format!("{}.draft", run.id));
+    std::fs::rename(checkouts.join(&run.id), &draft).unwrap();
+    std::fs::write(draft.join("version"), "half").unwrap();
+    docker(&["rm", "-f", &job]);
+
+    cutover.resume();
+    run.open("gate").succeeds();
+    assert_eq!((shop.get("/").as_str(), checkouts.read_dir().unwrap().count()), ("v1", 0));
+}
+
+#[test]
 fn sigterm_leaves_a_long_run_to_the_next_start_and_a_caddy_restart_does_it_no_harm() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");

@@ -73,7 +73,7 @@ fn tcp_grpc_and_command_checks_pass_only_when_the_app_is_well() {
 #[test]
 fn private_base_images_and_ready_images_take_a_registry_login() {
     let (cutover, port) = (Cutover::start(), ports(1));
-    cutover.file("htpasswd", "robot:$2b$04$.doMvH13dc8JTUmYWsG6hO44iEXDGLh9ZutYozA6GC6jgrqoI0agO");
+    cutover.file("htpasswd", HTPASSWD);
     cutover.file("registry.yml", format!(
         "version: 0.1\nstorage: {{filesystem: {{rootdirectory: registry}}}}\nhttp: {{addr: '127.0.0.1:{port}'}}\nauth: {{htpasswd: {{realm: test, path: htpasswd}}}}"
     ));

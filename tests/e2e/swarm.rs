@@ -117,8 +117,10 @@ fn a_swarm_pulls_from_a_registry_keeps_to_constraints_and_is_mended_and_cleared(
         &tool("registry/usr/bin/docker-registry").to_string_lossy(),
         &format!("{}:/usr/local/bin", swarm.manager.id),
     ]);
+    swarm.manager.sh(&format!("echo '{HTPASSWD}' >/htpasswd"));
     swarm.manager.sh(
-        "echo '{version: 0.1, storage: {filesystem: {rootdirectory: /registry}}, http: {addr: \":5000\"}}' >/registry.yml
+        "echo '{version: 0.1, storage: {filesystem: {rootdirectory: /registry}}, http: {addr: \":5000\"},
+                auth: {htpasswd: {realm: test, path: /htpasswd}}}' >/registry.yml
          systemd-run /usr/local/bin/docker-registry serve /registry.yml",
     );
     for host in [&swarm.manager, &swarm.worker] {
@@ -127,7 +129,9 @@ fn a_swarm_pulls_from_a_registry_keeps_to_constraints_and_is_mended_and_cleared(
     }
     swarm.join();
     swarm.add(&cutover, &format!("--image-registry {registry}"));
-    let shop = swarm.manager.app(&cutover, "shop", "");
+    let password = cutover.file("password", "hunter22");
+    let login = format!("--registry robot@{registry} --registry-password-file {password}");
+    let shop = swarm.manager.app(&cutover, "shop", &login);
     let service = |constraint: &str| {
         format!(
             "extends: swarm\nservice: {{constraints: [{constraint}], strategy: recreate, health: {{kind: tcp}}, workers: {{jobs: {{command: sleep 999}}}}}}\n\

@@ -33,6 +33,9 @@ pub const GATE: &str =
 /// The same, once the new instance is healthy.
 pub const GATE_BEFORE_SWITCH: &str = "stages:\n  gate: {run: 'until [ -e /open ]; do sleep 0.05; done', needs: health, before: switch}\n";
 
+/// For a registry that lets `robot` in with the password `hunter22`.
+pub const HTPASSWD: &str = "robot:$2b$04$.doMvH13dc8JTUmYWsG6hO44iEXDGLh9ZutYozA6GC6jgrqoI0agO";
+
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
     let began = Instant::now();
