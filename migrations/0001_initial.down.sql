@@ -22,6 +22,7 @@ DROP TABLE placements;
 DROP TABLE domains;
 DROP TABLE apps;
 DROP TABLE servers;
+DROP TABLE sessions;
 DROP TABLE tokens;
 DROP TABLE tenants;
 DROP TABLE settings;

@@ -26,6 +26,13 @@ CREATE TABLE tokens (
     UNIQUE (tenant_id, name)
 );
 
+CREATE TABLE sessions (
+    id TEXT PRIMARY KEY,
+    created_at BIGINT NOT NULL,
+    updated_at BIGINT NOT NULL,
+    token_id TEXT NOT NULL REFERENCES tokens (id) ON DELETE CASCADE
+);
+
 CREATE TABLE servers (
     id TEXT PRIMARY KEY,
     created_at BIGINT NOT NULL,

@@ -5,6 +5,7 @@ use clap::Subcommand;
 use http::Method;
 
 use super::client::Client;
+use super::input;
 use super::lists::PageOptions;
 use super::output::{or_dash, table};
 use crate::control::requests::{NewTenant, NewToken, TenantChanges};
@@ -34,6 +35,14 @@ pub enum TenantCommand {
     Grant { name: String, server: String },
     /// Take a server from a tenant that has no apps on it
     Revoke { name: String, server: String },
+    /// Remove a tenant that has no apps, with its tokens, webhooks, events and audit log
+    #[command(visible_alias = "rm")]
+    Remove {
+        name: String,
+        /// Do not ask
+        #[arg(short, long)]
+        yes: bool,
+    },
     /// List the tenants
     #[command(visible_alias = "ls")]
     List(PageOptions),
@@ -101,6 +110,12 @@ pub async fn tenant(client: &Client, command: TenantCommand) -> Result<()> {
         }
         TenantCommand::Set { name, allow_private } => {
             client.call(Method::PATCH, &["tenants", &name]).body(&TenantChanges { allow_private })
+        }
+        TenantCommand::Remove { name, yes } => {
+            let fate = "and delete its tokens, webhooks, events and audit log";
+            input::confirm_removal(&format!("the tenant {name}"), fate, yes)?;
+            let call = client.call(Method::DELETE, &["tenants", &name]);
+            return call.show(|_: &TenantView| format!("Removed {name}.")).await.map(drop);
         }
         TenantCommand::Grant { name, server } => grant(Method::PUT, &name, &server),
         TenantCommand::Revoke { name, server } => grant(Method::DELETE, &name, &server),

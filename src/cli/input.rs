@@ -71,18 +71,16 @@ pub struct RemoveOptions {
 
 impl RemoveOptions {
     pub fn confirm(&self, what: &str, data: &str) -> Result<()> {
-        let question = format!(
-            "Remove the {what} {}, {} {data}?",
-            self.name,
-            if self.purge { "and delete" } else { "but keep" }
-        );
-        match if self.yes { Some(true) } else { agrees(&question)? } {
-            Some(true) => Ok(()),
-            Some(false) => bail!("nothing was removed"),
-            None => bail!(
-                "there is no terminal to ask in: give --yes to remove the {what} {}",
-                self.name
-            ),
-        }
+        let fate = format!("{} {data}", if self.purge { "and delete" } else { "but keep" });
+        confirm_removal(&format!("the {what} {}", self.name), &fate, self.yes)
+    }
+}
+
+/// `fate` says what becomes of the thing's data.
+pub fn confirm_removal(thing: &str, fate: &str, yes: bool) -> Result<()> {
+    match if yes { Some(true) } else { agrees(&format!("Remove {thing}, {fate}?"))? } {
+        Some(true) => Ok(()),
+        Some(false) => bail!("nothing was removed"),
+        None => bail!("there is no terminal to ask in: give --yes to remove {thing}"),
     }
 }

@@ -1,21 +1,20 @@
 //! Who is asking, what they may do, and the record of what they did.
 
-use super::requests::{NewTenant, NewToken, TenantChanges};
-use super::views::{IssuedToken, TenantView};
+use super::requests::NewToken;
+use super::views::IssuedToken;
 use super::{Control, Installation, Problem, Result};
 use crate::host::reach::Reach;
 use crate::model::{
-    AuditEntry, Entity, Grant, Id, Page, Paging, Role, Tenant, Timestamp, Token, names,
+    AuditEntry, Entity, Id, Page, Paging, Role, Session, Tenant, Timestamp, Token, names,
 };
 use crate::store::{Record, Vault};
-
-pub const SESSION_TIME: std::time::Duration = std::time::Duration::from_secs(14 * 24 * 3600);
 
 /// Who is asking. Another tenant's things do not exist for them.
 #[derive(Clone, Copy)]
 pub struct Caller {
     pub(super) tenant: Id<Tenant>,
     pub(super) token: Id<Token>,
+    pub(super) session: Option<Id<Session>>,
     pub(super) role: Role,
     pub(super) is_operator: bool,
     pub(super) reach: Reach,
@@ -61,21 +60,7 @@ impl Control {
         self.admit(self.store.read().token(token).await?).await
     }
 
-    /// Text that stands for the token in a browser, for a while. The token cannot be had from it.
-    pub async fn open_session(&self, token: &str) -> Result<String> {
-        let caller = self.authenticate(Some(token)).await?;
-        Ok(self.store.seal_session(caller.token, Timestamp::now() + SESSION_TIME)?)
-    }
-
-    pub async fn resume_session(&self, sealed: &str) -> Result<Caller> {
-        let session =
-            self.store.open_session(sealed).filter(|(_, until)| *until > Timestamp::now());
-        let (token, _) =
-            session.ok_or(Problem::Unauthorized("the session has ended: log in again".into()))?;
-        self.admit(self.store.read().find(token).await?).await
-    }
-
-    async fn admit(&self, known: Option<Token>) -> Result<Caller> {
+    pub(super) async fn admit(&self, known: Option<Token>) -> Result<Caller> {
         let known = known.filter(is_valid);
         let known = known.ok_or(Problem::Unauthorized(
             "this token is not known here, has expired or was revoked".into(),
@@ -84,6 +69,7 @@ impl Control {
         Ok(Caller {
             tenant: known.tenant_id,
             token: known.entity.id,
+            session: None,
             role: known.role,
             is_operator: tenant.is_operator(),
             reach: Reach::of(&tenant),
@@ -92,11 +78,11 @@ impl Control {
 
     /// For answers that go on for a long time.
     pub async fn is_still_valid(&self, caller: Caller) -> bool {
-        self.store
-            .read()
-            .find(caller.token)
-            .await
-            .is_ok_and(|token| token.as_ref().is_some_and(is_valid))
+        if let Some(session) = caller.session {
+            return self.caller_of(Some(session)).await.is_ok();
+        }
+        let token = self.store.read().find(caller.token).await;
+        token.is_ok_and(|token| token.as_ref().is_some_and(is_valid))
     }
 
     /// Does `change`, and notes in the audit log who had it done.
@@ -132,7 +118,7 @@ impl Control {
     }
 
     /// The caller's own tenant, or for the operator, any.
-    async fn tenant(&self, caller: Caller, name: Option<&str>) -> Result<Tenant> {
+    pub(super) async fn tenant(&self, caller: Caller, name: Option<&str>) -> Result<Tenant> {
         let Some(name) = name else { return Ok(self.store.read().get(caller.tenant).await?) };
         let tenant = self
             .store
@@ -141,74 +127,6 @@ impl Control {
             .await?
             .filter(|tenant| caller.is_operator || tenant.entity.id == caller.tenant);
         tenant.ok_or_else(|| Problem::NotFound(format!("there is no tenant `{name}`")))
-    }
-
-    async fn tenant_view(&self, tenant: Tenant) -> Result<TenantView> {
-        let servers = self.store.read().usable_servers(tenant.entity.id).await?;
-        Ok(TenantView { tenant, servers: servers.into_iter().map(|server| server.name).collect() })
-    }
-
-    pub async fn tenants(&self, paging: Paging<Tenant>) -> Result<Page<TenantView>> {
-        let (page, mut views) = (self.store.read().tenant_page(&paging).await?, Vec::new());
-        for tenant in &page.items {
-            views.push(self.tenant_view(tenant.clone()).await?);
-        }
-        Ok(page.with_items(views))
-    }
-
-    pub async fn add_tenant(&self, request: NewTenant) -> Result<TenantView> {
-        names::name(&request.name)?;
-        let (tenant, mut tx) =
-            (Tenant::new(&request.name, request.allow_private), self.store.begin().await?);
-        if tx.named::<Tenant>(&tenant.name).await?.is_some() {
-            return Err(Problem::Conflict(format!("there is already a tenant `{}`", tenant.name)));
-        }
-        tx.insert(&tenant).await?;
-        tx.commit().await?;
-        self.tenant_view(tenant).await
-    }
-
-    pub async fn change_tenant(
-        &self,
-        caller: Caller,
-        name: &str,
-        changes: TenantChanges,
-    ) -> Result<TenantView> {
-        let id = self.tenant(caller, Some(name)).await?.entity.id;
-        let change = |tenant: &mut Tenant| {
-            tenant.allow_private = changes.allow_private.unwrap_or(tenant.allow_private)
-        };
-        self.tenant_view(self.store.update(id, change).await?).await
-    }
-
-    pub async fn set_grant(
-        &self,
-        caller: Caller,
-        tenant: &str,
-        server: &str,
-        granted: bool,
-    ) -> Result<TenantView> {
-        let (tenant, server) =
-            (self.tenant(caller, Some(tenant)).await?, self.own_server(caller, server).await?);
-        let (tenant_id, server_id, mut tx) =
-            (tenant.entity.id, server.entity.id, self.store.begin().await?);
-        match (tx.grant(tenant_id, server_id).await?, granted) {
-            (None, true) => {
-                tx.insert(&Grant { entity: Entity::new(), tenant_id, server_id }).await?
-            }
-            (Some(_), false)
-                if tx.apps_on(server_id).await?.iter().any(|app| app.tenant_id == tenant_id) =>
-            {
-                return Err(Problem::Conflict(format!(
-                    "{} still has apps on {}",
-                    tenant.name, server.name
-                )));
-            }
-            (Some(grant), false) => tx.delete(grant.entity.id).await?,
-            _ => {}
-        }
-        tx.commit().await?;
-        self.tenant_view(tenant).await
     }
 
     pub async fn tokens(

@@ -19,17 +19,20 @@ mod removal;
 pub mod requests;
 mod runs;
 mod servers;
+mod sessions;
 mod swarm;
+mod tenants;
 pub mod trial;
 mod variables;
 pub mod views;
 
 use std::sync::Arc;
 
-pub use access::{Access, Caller, SESSION_TIME};
+pub use access::{Access, Caller};
 use futures_util::future::BoxFuture;
 pub use installation::{Home, Installation};
 pub use problem::{Problem, Result};
+pub use sessions::SESSION_TIME;
 
 use crate::model::{App, Run, Server};
 use crate::stages::Adapters;

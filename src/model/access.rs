@@ -60,6 +60,16 @@ impl Identified for Token {
     const PREFIX: &'static str = "token";
 }
 
+/// A browser's login with a token.
+pub struct Session {
+    pub entity: Entity<Self>,
+    pub token_id: Id<Token>,
+}
+
+impl Identified for Session {
+    const PREFIX: &'static str = "session";
+}
+
 words! {
     /// Each may do all that those before it may.
     #[derive(PartialOrd)]

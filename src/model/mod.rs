@@ -50,7 +50,7 @@ mod triggers;
 mod vitals;
 
 pub use self::time::{Period, Timestamp};
-pub use access::{AuditEntry, Grant, Role, Secret, SecretKind, Tenant, Token, credential};
+pub use access::{AuditEntry, Grant, Role, Secret, SecretKind, Session, Tenant, Token, credential};
 pub use app::{App, ForgeKind, ForgeLink, Tls, Variables};
 pub use commit::{Commit, CommitSha};
 pub use delivery::{Change, Delivery, DeliveryOutcome};

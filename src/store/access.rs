@@ -1,4 +1,4 @@
-//! Tenants' tokens, which are stored hashed, and the servers that they are granted.
+//! Tenants, their tokens, which are stored hashed, and the servers that they are granted.
 
 use anyhow::Result;
 use sha2::{Digest, Sha256};
@@ -76,6 +76,15 @@ impl Db {
         paging: &Paging<Server>,
     ) -> Result<Page<Server>> {
         self.page_where(USABLE, tenant.value(), paging).await
+    }
+
+    /// With all that it has, which must be no app.
+    pub async fn delete_tenant(&mut self, tenant: Id<Tenant>) -> Result<()> {
+        for table in ["tokens", "grants", "webhooks", "events", "audit"] {
+            let sql = format!("DELETE FROM {table} WHERE tenant_id = $1");
+            self.execute(&sql, &[tenant.value()]).await?;
+        }
+        self.delete(tenant).await
     }
 
     pub async fn tenant_page(&mut self, paging: &Paging<Tenant>) -> Result<Page<Tenant>> {

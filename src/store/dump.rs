@@ -11,8 +11,8 @@ use sqlx::{AssertSqlSafe, Column as _, Row};
 use super::columns::{Value, text};
 use super::{Db, Store};
 
-/// The tables that are about the processes of the moment.
-const PASSING: [&str; 2] = ["nodes", "leases"];
+/// The tables that are about the processes and the logins of the moment.
+const PASSING: [&str; 3] = ["nodes", "leases", "sessions"];
 
 /// A row's columns that are not NULL.
 pub(super) fn to_json(row: &AnyRow) -> Result<Map<String, Json>> {

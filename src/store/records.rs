@@ -64,6 +64,7 @@ records! {
     Reading in readings { tenant_id, app_id, millis, cpu, memory_bytes, requests, errors, p95_ms }
     DiskReading in disk_readings { tenant_id, server_id, free_megabytes }
     Token in tokens { tenant_id, name, role, expires_at, hash }
+    Session in sessions { token_id }
     Server in servers {
         tenant_id, name, node, swarm, ssh, host_key, identity, http_port, https_port, first_port, caddy, route_dir,
         https,

@@ -5,7 +5,8 @@ use anyhow::{Context, Result};
 use super::columns::{Column, text};
 use super::{Db, Store, Vault};
 use crate::model::{
-    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Timestamp, Token, Variables, Webhook,
+    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Session, Timestamp, Variables,
+    Webhook,
 };
 
 const KEY_CHECK: &str = "key_check";
@@ -40,12 +41,12 @@ impl Store {
         )?)
     }
 
-    pub fn seal_session(&self, token: Id<Token>, until: Timestamp) -> Result<String> {
-        self.vault.seal("session", &serde_json::to_string(&(token, until))?)
+    pub fn seal_session(&self, session: Id<Session>) -> Result<String> {
+        self.vault.seal("session", &session.to_string())
     }
 
-    pub fn open_session(&self, sealed: &str) -> Option<(Id<Token>, Timestamp)> {
-        serde_json::from_str(&self.vault.open("session", sealed).ok()?).ok()
+    pub fn open_session(&self, sealed: &str) -> Option<Id<Session>> {
+        self.vault.open("session", sealed).ok()?.parse().ok()
     }
 
     /// Encrypts everything anew with `next`, in one transaction. Returns how many things that was.

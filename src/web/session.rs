@@ -46,7 +46,13 @@ async fn identify(control: &Control, request: &Request) -> Result<Caller> {
     control.resume_session(sealed).await
 }
 
-/// An empty one ends the session. It is `Lax`, so that a commit status's link opens signed in.
+/// Ends the request's session, and returns the cookie that has the browser forget it.
+pub async fn end(control: &Control, request: &Request) -> Result<String> {
+    control.end_session(sealed(request).unwrap_or_default()).await?;
+    Ok(cookie(request, ""))
+}
+
+/// It is `Lax`, so that a commit status's link opens signed in.
 pub fn cookie(request: &Request, sealed: &str) -> String {
     let seconds = if sealed.is_empty() { 0 } else { SESSION_TIME.as_secs() };
     let secure = if request.header("x-forwarded-proto") == Some("https") { "; Secure" } else { "" };

@@ -164,4 +164,13 @@ fn a_tenant_has_granted_servers_and_only_public_addresses() {
             .to_string()
             .contains("is not a public address")
     });
+
+    assert_has(cutover.fails("tenant remove default --yes"), "is the operator");
+    assert_has(cutover.fails("tenant remove acme --yes"), "still has 1 app(s)");
+    cutover.ok(&format!("app remove shop --yes --token {token}"));
+    assert_has(cutover.fails("tenant remove acme"), "give --yes");
+    assert_eq!(cutover.ok("tenant remove acme --yes"), "Removed acme.");
+    assert_eq!(status(&cutover, &token, "GET /api/v1/apps"), 401);
+    assert_lacks(cutover.ok("tenant list"), "acme");
+    assert_has(cutover.ok("events"), "blog");
 }

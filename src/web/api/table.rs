@@ -111,6 +111,7 @@ pub fn endpoints() -> Vec<Endpoint> {
         route!("GET tenants?cursor&limit", OPERATOR, "List tenants", |c| c.control.tenants(c.paging()?)),
         route!("POST tenants", OPERATOR, "Add a tenant", |c, body| c.control.add_tenant(body)).created(),
         route!("PATCH tenants/{tenant}", OPERATOR, "Change a tenant", |c, body| c.control.change_tenant(c.caller, c.name(), body)),
+        route!("DELETE tenants/{tenant}", OPERATOR, "Remove a tenant", |c| c.control.remove_tenant(c.caller, c.name())),
         route!("PUT tenants/{tenant}/servers/{server}", OPERATOR, "Grant a server", |c| c.control.set_grant(c.caller, c.name(), c.last_name(), true)),
         route!("DELETE tenants/{tenant}/servers/{server}", OPERATOR, "Take a server back", |c| c.control.set_grant(c.caller, c.name(), c.last_name(), false)),
     ]

@@ -62,7 +62,9 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
             Ok(warp::reply::html(layout::login("/", None).0).into_response())
         }
         (Method::POST, ["login"]) => log_in(&control, &mut request).await,
-        (Method::POST, ["logout"]) => Ok(go_to("/", session::cookie(&request, ""))),
+        (Method::POST, ["logout"]) => {
+            session::end(&control, &request).await.map(|cookie| go_to("/", cookie))
+        }
         (Method::GET, ["apps", app, "badge.svg"]) => badge::answer(&control, app, &request).await,
         (Method::GET, _) => page(control, path, &request).await,
         _ => Err(request.not_found()),

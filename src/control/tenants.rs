@@ -1,0 +1,97 @@
+//! Tenants, and the servers that they are granted.
+
+use super::requests::{NewTenant, TenantChanges};
+use super::views::TenantView;
+use super::{Caller, Control, Problem, Result};
+use crate::model::{App, Entity, Grant, Page, Paging, Tenant, names};
+use crate::stages::ARRANGING;
+use crate::store::Topic;
+
+impl Control {
+    async fn tenant_view(&self, tenant: Tenant) -> Result<TenantView> {
+        let servers = self.store.read().usable_servers(tenant.entity.id).await?;
+        Ok(TenantView { tenant, servers: servers.into_iter().map(|server| server.name).collect() })
+    }
+
+    pub async fn tenants(&self, paging: Paging<Tenant>) -> Result<Page<TenantView>> {
+        let (page, mut views) = (self.store.read().tenant_page(&paging).await?, Vec::new());
+        for tenant in &page.items {
+            views.push(self.tenant_view(tenant.clone()).await?);
+        }
+        Ok(page.with_items(views))
+    }
+
+    pub async fn add_tenant(&self, request: NewTenant) -> Result<TenantView> {
+        names::name(&request.name)?;
+        let (tenant, mut tx) =
+            (Tenant::new(&request.name, request.allow_private), self.store.begin().await?);
+        if tx.named::<Tenant>(&tenant.name).await?.is_some() {
+            return Err(Problem::Conflict(format!("there is already a tenant `{}`", tenant.name)));
+        }
+        tx.insert(&tenant).await?;
+        tx.commit().await?;
+        self.tenant_view(tenant).await
+    }
+
+    pub async fn change_tenant(
+        &self,
+        caller: Caller,
+        name: &str,
+        changes: TenantChanges,
+    ) -> Result<TenantView> {
+        let id = self.tenant(caller, Some(name)).await?.entity.id;
+        let change = |tenant: &mut Tenant| {
+            tenant.allow_private = changes.allow_private.unwrap_or(tenant.allow_private)
+        };
+        self.tenant_view(self.store.update(id, change).await?).await
+    }
+
+    pub async fn set_grant(
+        &self,
+        caller: Caller,
+        tenant: &str,
+        server: &str,
+        granted: bool,
+    ) -> Result<TenantView> {
+        let (tenant, server) =
+            (self.tenant(caller, Some(tenant)).await?, self.own_server(caller, server).await?);
+        let (tenant_id, server_id, mut tx) =
+            (tenant.entity.id, server.entity.id, self.store.begin().await?);
+        match (tx.grant(tenant_id, server_id).await?, granted) {
+            (None, true) => {
+                tx.insert(&Grant { entity: Entity::new(), tenant_id, server_id }).await?
+            }
+            (Some(_), false)
+                if tx.apps_on(server_id).await?.iter().any(|app| app.tenant_id == tenant_id) =>
+            {
+                return Err(Problem::Conflict(format!(
+                    "{} still has apps on {}",
+                    tenant.name, server.name
+                )));
+            }
+            (Some(grant), false) => tx.delete(grant.entity.id).await?,
+            _ => {}
+        }
+        tx.commit().await?;
+        self.tenant_view(tenant).await
+    }
+
+    /// Its tokens, grants, webhooks, events and audit log go with it.
+    pub async fn remove_tenant(&self, caller: Caller, name: &str) -> Result<TenantView> {
+        let view = self.tenant_view(self.tenant(caller, Some(name)).await?).await?;
+        if view.tenant.is_operator() {
+            return Err(Problem::Conflict(format!("{name} is the operator, and must stay")));
+        }
+        let _alone = self.store.hold(ARRANGING).await?;
+        let (id, mut tx) = (view.tenant.entity.id, self.store.begin().await?);
+        let apps = tx.owned::<App, _>(id).await?.len();
+        if apps > 0 {
+            return Err(Problem::Conflict(format!(
+                "{name} still has {apps} app(s): remove them first, with one of its admin tokens"
+            )));
+        }
+        tx.delete_tenant(id).await?;
+        tx.announce(Topic::Webhooks);
+        Ok(tx.commit().await.map(|()| view)?)
+    }
+}
