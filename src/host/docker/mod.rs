@@ -45,6 +45,7 @@ const PATIENCE_SECONDS: u64 = 120;
 pub const OWNER_LABEL: &str = "cutover.installation";
 
 const RESTART_TIME: Duration = Duration::from_secs(30);
+const CONFLICT_TIME: Duration = Duration::from_secs(30);
 const LONGEST_MESSAGE: usize = 32 << 20;
 
 /// Docker was reached, and says that the work failed.
@@ -280,9 +281,12 @@ impl Engine {
 
     /// Creates the container, in place of any that has its name.
     pub async fn create(&self, name: &str, body: ContainerCreateBody) -> Result<()> {
-        self.remove(name).await?;
         let options = CreateContainerOptions { name: Some(name.into()), ..Default::default() };
-        self.api.create_container(Some(options), body).await.map(drop).map_err(plain)
+        let replace = || async {
+            self.try_remove(name).await?;
+            self.api.create_container(Some(options.clone()), body.clone()).await.map(drop)
+        };
+        in_turn(replace).await
     }
 
     pub async fn start(&self, name: &str) -> Result<()> {
@@ -291,8 +295,15 @@ impl Engine {
 
     /// Kills and removes the container and its unnamed volumes, if there is one.
     pub async fn remove(&self, name: &str) -> Result<()> {
+        in_turn(|| self.try_remove(name)).await
+    }
+
+    async fn try_remove(&self, name: &str) -> Result<(), Error> {
         let options = RemoveContainerOptions { force: true, v: true, link: false };
-        found(self.api.remove_container(name, Some(options)).await).map(drop)
+        match self.api.remove_container(name, Some(options)).await {
+            Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(()),
+            removed => removed,
+        }
     }
 
     /// The last lines that the container wrote, as far as they can be had.
@@ -309,6 +320,22 @@ impl Engine {
             .take_while(|chunk| std::future::ready(chunk.is_ok()));
         let text = chunks.map(|chunk| chunk.map(|chunk| chunk.to_string()).unwrap_or_default());
         text.collect().await
+    }
+}
+
+/// Docker goes on making or removing a container after the Cutover that asked for it has died, and
+/// meanwhile answers 409 to others about that name.
+async fn in_turn<F: Future<Output = Result<(), Error>>>(ask: impl Fn() -> F) -> Result<()> {
+    let began = Instant::now();
+    loop {
+        match ask().await {
+            Err(Error::DockerResponseServerError { status_code: 409, .. })
+                if began.elapsed() < CONFLICT_TIME =>
+            {
+                tokio::time::sleep(Duration::from_millis(100)).await
+            }
+            answer => return answer.map_err(plain),
+        }
     }
 }
 
@@ -372,4 +399,30 @@ fn unreachable(socket: &Address, error: &io::Error) -> io::Error {
         }
     };
     io::Error::other(format!("cannot reach Docker at {socket} ({error}): {advice}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+    use crate::host::Local;
+    use crate::model::Id;
+
+    #[tokio::test]
+    async fn a_container_that_is_still_being_made_or_removed_is_waited_for() {
+        let (name, socket) =
+            (Id::<App>::generate().to_string(), Address::Unix(Engine::SOCKET.into()));
+        let engine = Engine::connect(Arc::new(Local), socket, &name).await.unwrap();
+        let body = || ContainerCreateBody {
+            image: Some("cutover-test/app".into()),
+            cmd: Some(vec!["true".into()]),
+            ..Default::default()
+        };
+        let made = join_all((0..3).map(|_| engine.create(&name, body()))).await;
+        let was_there = engine.container(&name).await.unwrap().is_some();
+        let removed = join_all((0..3).map(|_| engine.remove(&name))).await;
+        made.into_iter().chain(removed).for_each(Result::unwrap);
+        assert!(was_there && engine.container(&name).await.unwrap().is_none());
+    }
 }
