@@ -180,8 +180,7 @@ impl Runtime for Swarm {
 
     async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
         let (all, own) = self.find(instance).await?.unwrap_or_default();
-        let troubled =
-            all.iter().rfind(|task| task.has_exited() || task.was_rejected() || task.is_unplaced());
+        let troubled = tasks::troubled(&all);
         Ok(match (own, troubled) {
             (Some(_), _) => Condition::Running {
                 restarts: all.iter().filter(|task| task.has_exited()).count() as u64,

@@ -42,6 +42,12 @@ pub async fn of(manager: &Engine, service: &str) -> Result<Vec<Task>> {
     Ok(tasks)
 }
 
+/// The one that best says why a service lacks a task. That which replaces a failed one is `new` for a moment, and says nothing.
+pub fn troubled(tasks: &[Task]) -> Option<&Task> {
+    let is_troubled = |task: &&Task| task.has_exited() || task.was_rejected() || task.is_unplaced();
+    tasks.iter().filter(is_troubled).max_by_key(|task| task.status.state != "new")
+}
+
 impl Task {
     pub fn is_serving(&self) -> bool {
         self.status.state == "running" && self.desired_state == "running"
@@ -96,5 +102,26 @@ impl Task {
             .iter()
             .find(|one| one["Network"]["Spec"]["Name"] == network)?;
         Some(Address::Tcp(attached["Addresses"][0].as_str()?.split('/').next()?.into(), port))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_replacement_does_not_hide_how_a_task_ended() {
+        let task = |status| -> Task {
+            serde_json::from_value(json!({"ID": "", "CreatedAt": "", "DesiredState": "ready", "Spec": {}, "Status": status})).unwrap()
+        };
+        let failed = || task(json!({"State": "failed", "ContainerStatus": {"ExitCode": 3}}));
+        let new = || task(json!({"State": "new"}));
+        let stuck = task(json!({"State": "pending", "Err": "no suitable node"}));
+        let plight = |tasks: &[Task]| troubled(tasks).unwrap().plight();
+        assert_eq!(plight(&[failed(), new()]), "exited with code 3");
+        assert_eq!(plight(&[failed(), stuck]), "cannot run: no suitable node");
+        assert!(plight(&[new()]).starts_with("has no address"));
     }
 }
