@@ -19,6 +19,7 @@ use crate::host::{Output, script};
 use crate::model::{self, Server};
 
 pub const SOCKET: &str = "admin.sock";
+const FIRST: &str = "first.json";
 /// Where the container sees its folder.
 pub const INSIDE: &str = "/cutover";
 /// Caddy holds a few megabytes, so Go would collect garbage many times a second, for an eighth of its time.
@@ -65,17 +66,17 @@ async fn prepare(caddy: &Caddy, dir: &str, inside: &str) -> Result<()> {
         },
     });
     caddy.make_folder().await?;
-    caddy
-        .host
-        .write_file(&Path::new(dir).join("first.json"), config.to_string().as_bytes(), 0o644)
-        .await
+    caddy.host.write_file(&Path::new(dir).join(FIRST), config.to_string().as_bytes(), 0o644).await
 }
 
 /// Starts Caddy unless it is running, and returns its configuration once it answers. One that
-/// runs but does not answer is left alone: it may well be serving.
+/// runs but does not answer is left alone, as it may well be serving, unless its folder is gone:
+/// its socket and its routes were in there, so it could never be told anything again.
 pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<(Value, Option<String>)> {
-    if last_words(caddy).await?.is_some() {
-        out.say(&format!("starting Caddy on {}", caddy.server.name));
+    let is_down = last_words(caddy).await?.is_some();
+    if is_down || has_lost_folder(caddy).await? {
+        let why = if is_down { "" } else { " anew, as its folder is gone" };
+        out.say(&format!("starting Caddy on {}{why}", caddy.server.name));
         match &caddy.server.caddy {
             model::Caddy::Container { image, dir } => {
                 start_container(caddy, image, dir, out).await?
@@ -97,6 +98,11 @@ pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<(Value, Option<Str
         }
         tokio::time::sleep(Duration::from_millis(25)).await;
     }
+}
+
+async fn has_lost_folder(caddy: &Caddy) -> Result<bool> {
+    let first = Path::new(&caddy.server.route_dir).with_file_name(FIRST);
+    Ok(caddy.host.read_file(&first).await?.is_none())
 }
 
 /// The end of Caddy's output, if it is not running.
@@ -138,9 +144,7 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
         image: Some(image.into()),
         entrypoint: Some(vec!["caddy".into()]),
         cmd: Some(
-            ["run", "--resume", "--config", &format!("{INSIDE}/first.json")]
-                .map(String::from)
-                .into(),
+            ["run", "--resume", "--config", &format!("{INSIDE}/{FIRST}")].map(String::from).into(),
         ),
         env: Some(vec![
             format!("XDG_CONFIG_HOME={INSIDE}/config"),
@@ -205,7 +209,8 @@ async fn remove_overlay(engine: &Engine, server: &Server) -> Result<()> {
         if found(engine.api.inspect_network(&name, None).await)?.is_none() {
             return Ok(());
         } else if Instant::now() > deadline {
-            return removed.map(drop);
+            removed?;
+            bail!("Docker still has the network {name}: remove the containers that are on it");
         }
         tokio::time::sleep(Duration::from_millis(100)).await;
     }
@@ -227,7 +232,7 @@ async fn start_unit(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> 
     }
     let unit = format!(
         "# Written by Cutover.\n[Unit]\nDescription=Caddy, for Cutover's apps\nAfter=network.target\nStartLimitIntervalSec=0\n\n\
-         [Service]\nType=exec\nUser={}\nExecStart={binary} run --resume --config {dir}/first.json\n\
+         [Service]\nType=exec\nUser={}\nExecStart={binary} run --resume --config {dir}/{FIRST}\n\
          Environment=XDG_CONFIG_HOME={dir}/config XDG_DATA_HOME={dir}/data {COLLECT_LESS}\nRestart=always\nRestartSec=1\n\
          TimeoutStopSec=5\nLimitNOFILE=1048576\nAmbientCapabilities=CAP_NET_BIND_SERVICE\n\
          CapabilityBoundingSet=CAP_NET_BIND_SERVICE\nNoNewPrivileges=yes\nProtectSystem=strict\nProtectHome=yes\n\

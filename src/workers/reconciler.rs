@@ -122,9 +122,11 @@ async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<Strin
     }
     crew.start(&fallen).await?;
     crew.enable(&seats, true).await?;
-    // An instance's last words can hold secrets, and stay out of Cutover's own log.
-    crew.await_healthy(&fallen, &Repairs::default()).await?;
-    steer(&[]).await?;
+    if !fallen.is_empty() {
+        // An instance's last words can hold secrets, and stay out of Cutover's own log.
+        crew.await_healthy(&fallen, &Repairs::default()).await?;
+        steer(&[]).await?;
+    }
 
     let is_warm = |seat: &Seat| seat.is_web() && Some(seat.slot) != app.live_slot();
     let has_standby = app.live.is_some_and(|live| live.standby.is_some());

@@ -35,6 +35,12 @@ fn drift_is_repaired_and_a_stopped_app_is_left_alone() {
     cutover.event("drift.repaired", "starting Caddy on local");
     shop.comes_to_serve("v2");
 
+    // As when a backup is restored into a new data folder at the old one's path.
+    let folder = std::path::Path::new(&routes).parent().unwrap();
+    std::fs::rename(folder, cutover.path("moved")).unwrap();
+    cutover.event("drift.repaired", "its folder is gone");
+    shop.comes_to_serve("v2");
+
     cutover.ok("app stop shop");
     cutover.worker_runs_again("reconciler");
     assert_eq!((shop.visit("/").status, shop.containers().len()), (503, 0));
