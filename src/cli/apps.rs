@@ -11,7 +11,7 @@ use serde_json::json;
 use super::client::Client;
 use super::input::{self, RemoveOptions};
 use super::lists::{self, PageOptions};
-use super::output::warn_of;
+use super::output::{complain, warn_of};
 use super::{instances, notify, runs};
 use crate::control::requests::AppSettings;
 use crate::control::views::{AppView, Removal, SavedApp};
@@ -197,6 +197,7 @@ pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
         Command::Start(app) => return app.start(client, "start", &json!({})).await,
         Command::Remove(options) => {
             options.confirm("app", "its volumes and storage folder")?;
+            let AppView { app, .. } = client.get(&["apps", &options.name]).read().await?;
             let removed = |removal: &Removal| format!("Removed {}.", removal.name);
             warn_of(
                 &client
@@ -206,6 +207,11 @@ pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
                     .await?
                     .warnings,
             );
+            if let Ok(Location::Path(path)) = app.repo.parse()
+                && let Err(error) = notify::uninstall(&path, &app.name, &client.url)
+            {
+                complain("warning", &format!("its hook is left in {}: {error:#}", app.repo));
+            }
         }
     }
     Ok(ExitCode::SUCCESS)
@@ -231,7 +237,9 @@ async fn save(client: &Client, name: String, mut settings: AppSettings) -> Resul
         }
         _ => None,
     };
-    if local.is_some() && !is_new && settings.webhook_secret.is_none() {
+    // The hook must know the secret, and none can be read back.
+    let renews_secret = local.is_some() && !is_new && settings.webhook_secret.is_none();
+    if renews_secret {
         settings.webhook_secret = Some(crate::store::Vault::random_hex()?);
     }
     let call = if is_new {
@@ -248,6 +256,12 @@ async fn save(client: &Client, name: String, mut settings: AppSettings) -> Resul
         notify::install(&path, &name, &client.url, &secret)
             .context("the app is saved, but its hook is not installed")?;
     }
+    if renews_secret {
+        complain(
+            "note",
+            "the hook is installed with a new webhook secret, and the old one is now refused. To share one with a forge, add --webhook-secret-file",
+        );
+    }
     Ok(())
 }
 
@@ -261,7 +275,7 @@ fn welcome(saved: &SavedApp, hooked_locally: bool) -> String {
     let is_local = app.repo.starts_with('/');
     let opening = match is_local {
         true => format!(
-            "To deploy pushes to this repository, run: cutover app set {name} --register-webhook\n\nIf it mirrors a forge's, then in"
+            "To deploy pushes to this repository, run: cutover app set {name} --register-webhook\n\nOr, if it mirrors a forge's, in"
         ),
         false => "In".into(),
     };

@@ -22,6 +22,7 @@ use crate::model::Delivery;
 use crate::source::local::HookedRepository;
 
 const FOLDER: &str = "cutover";
+const HOOK: &str = "hooks/post-receive";
 const PATIENCE: Duration = Duration::from_secs(20);
 
 #[derive(Args)]
@@ -38,6 +39,13 @@ struct Listener {
     app: String,
     url: String,
     secret: String,
+}
+
+impl Listener {
+    fn read(path: &Path) -> Result<Self> {
+        serde_json::from_slice(&input::bytes(path)?)
+            .with_context(|| format!("cannot read {}", path.display()))
+    }
 }
 
 pub async fn run(global: &Global, options: Options) -> Result<ExitCode> {
@@ -98,15 +106,21 @@ async fn send(
 fn registered(git_dir: &Path, only: Option<&str>) -> Result<Vec<Listener>> {
     let mut listeners = Vec::new();
     for entry in fs::read_dir(git_dir.join(FOLDER)).into_iter().flatten() {
-        let path = entry?.path();
-        let listener: Listener = serde_json::from_slice(&input::bytes(&path)?)
-            .with_context(|| format!("cannot read {}", path.display()))?;
+        let listener = Listener::read(&entry?.path())?;
         listeners.extend(only.is_none_or(|app| app == listener.app).then_some(listener));
     }
     let advice =
         "run `cutover app set APP --register-webhook`, or give APP and --webhook-secret-file";
     ensure!(!listeners.is_empty(), "no such app is registered in this repository: {advice}");
     Ok(listeners)
+}
+
+fn command() -> Result<String> {
+    Ok(format!("{} notify", shlex::try_quote(&std::env::current_exe()?.to_string_lossy())?))
+}
+
+fn script(command: &str) -> String {
+    format!("#!/bin/sh\nexec {command}\n")
 }
 
 /// Has the repository at `path` tell `app` of its pushes. A hook that is already there is kept.
@@ -130,16 +144,31 @@ pub fn install(path: &Path, app: &str, url: &str, secret: &str) -> Result<()> {
     let listener = Listener { app: app.into(), url: url.into(), secret: secret.into() };
     write(&format!("{FOLDER}/{app}.json"), 0o640, &serde_json::to_string_pretty(&listener)?)?;
 
-    let command =
-        format!("{} notify", shlex::try_quote(&std::env::current_exe()?.to_string_lossy())?);
-    let hook = git_dir.join("hooks/post-receive");
+    let (command, hook) = (command()?, git_dir.join(HOOK));
     match fs::read(&hook) {
-        Err(_) => write("hooks/post-receive", 0o755, &format!("#!/bin/sh\nexec {command}\n"))?,
-        Ok(script) if String::from_utf8_lossy(&script).contains(&command) => {}
+        Err(_) => write(HOOK, 0o755, &script(&command))?,
+        Ok(theirs) if String::from_utf8_lossy(&theirs).contains(&command) => {}
         Ok(_) => complain(
             "warning",
             &format!("{} is already there: have it pass its input to `{command}`", hook.display()),
         ),
+    }
+    Ok(())
+}
+
+/// Undoes [`install`], if that was done on this machine for the Cutover at `url`. The hook goes with the last app.
+pub fn uninstall(path: &Path, app: &str, url: &str) -> Result<()> {
+    let Ok(repository) = HookedRepository::open(Some(path)) else { return Ok(()) };
+    let (folder, hook) = (repository.git_dir().join(FOLDER), repository.git_dir().join(HOOK));
+    let file = folder.join(format!("{app}.json"));
+    if !file.exists() || Listener::read(&file)?.url != url {
+        return Ok(());
+    }
+    fs::remove_file(file)?;
+    if fs::remove_dir(folder).is_ok() && hook.exists() {
+        let is_ours = fs::read(&hook)? == script(&command()?).as_bytes();
+        ensure!(is_ours, "take `cutover notify` out of {}", hook.display());
+        fs::remove_file(hook)?;
     }
     Ok(())
 }

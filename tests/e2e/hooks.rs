@@ -115,7 +115,8 @@ fn notify_tells_each_app_of_a_repository_and_the_pusher_what_came_of_it() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "--register-webhook");
     cutover.ok("app add staging --repo acme/shop.git --branch next");
-    cutover.ok("app set staging --register-webhook");
+    let hooked = cutover.command("app set staging --register-webhook").output().unwrap();
+    assert_has(text(&hooked.stderr), "with a new webhook secret");
     shop.commit("v1");
     let said = text(&shop.git_command("push origin main").output().unwrap().stderr);
     assert_has(
@@ -126,4 +127,14 @@ fn notify_tells_each_app_of_a_repository_and_the_pusher_what_came_of_it() {
         ),
     );
     assert_has(&said, "cutover: staging: no run: branch main is not the app's branch");
+
+    let push = |branch| {
+        text(&shop.git_command(&format!("push origin main:{branch}")).output().unwrap().stderr)
+    };
+    cutover.ok("app remove staging --yes");
+    let said = push("one");
+    assert!(said.contains("cutover: shop: no run") && !said.contains("staging"), "{said}");
+    cutover.ok("app remove shop --yes");
+    assert_lacks(push("two"), "remote:");
+    assert!(!shop.bare.join("hooks/post-receive").exists());
 }
