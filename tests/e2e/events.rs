@@ -42,7 +42,7 @@ fn events_are_followed_across_a_restart_and_resumed_by_id() {
     assert_eq!(kinds.by_ref().take(2).collect::<Vec<_>>(), ["deploy.started", "deploy.succeeded"]);
     cutover.kill();
     cutover.resume();
-    shop.ship("v2").succeeds();
+    shop.ship_or_find("v2").succeeds();
     cutover.ok("rollback shop");
     shop.write("mode", "crash");
     shop.ship("v3").ends("failed");

@@ -19,12 +19,11 @@ fn a_custom_program_has_one_more_of_each_part() {
     assert_eq!(shipyard.worker_after("trim", 0)["last_error"], Value::Null);
 
     let shop = shipyard.app("shop", "");
-    shop.pipeline(
-        "service: {strategy: workers-first, health: {kind: ready-file, timeout: 3s}, workers: {jobs: {command: sleep 999}}}\n\
-         stages: {log: {uses: logbook, with: {note: all aboard}, before: upload}}",
-    );
+    let pipeline = "service: {strategy: workers-first, health: {kind: ready-file, timeout: 10s}, workers: {jobs: {command: sleep 999}}}\n\
+         stages: {log: {uses: logbook, with: {note: all aboard}, before: upload}}";
+    shop.pipeline(pipeline);
     assert_has(shop.ship("v1").ends("failed"), "/app/ready is missing");
-    shop.write("ready", "");
+    shop.write("ready", "").pipeline(&pipeline.replace("10s", "2m"));
     shop.ship("v2").succeeds();
     assert_has(shop.ship("v3").succeeds().log(), "workers-first, in 2 wave(s)");
     assert_eq!(

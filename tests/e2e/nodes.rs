@@ -11,15 +11,6 @@ exec /usr/bin/flock "$@"
 END
 chmod +x /usr/local/bin/flock"#;
 
-/// A node that joins or leaves has the branches looked at, which may find the push before its webhook does.
-fn deliver<'a>(app: &App<'a>, push: &Value) -> Run<'a> {
-    app.run(app.hook("push", push).json()["run_id"].as_str().unwrap())
-}
-
-fn ship<'a>(app: &App<'a>, version: &str) -> Run<'a> {
-    deliver(app, &app.push(version))
-}
-
 fn names(cutover: &Cutover) -> Vec<String> {
     let nodes = cutover.json("nodes")["items"].take();
     nodes.as_array().unwrap().iter().map(|node| node["name"].as_str().unwrap().into()).collect()
@@ -32,11 +23,11 @@ fn a_dead_nodes_run_is_built_again_and_a_paused_nodes_late_switch_is_refused() {
     let host = Host::with_docker(&first);
     host.add(&first, "web", "deploy");
     let shop = host.app(&first, "shop", "");
-    ship(&shop, "v1").succeeds();
+    shop.ship_or_find("v1").succeeds();
     let load = Load::on(&shop);
 
     shop.pipeline(GATE);
-    let run = ship(&shop, "v2");
+    let run = shop.ship_or_find("v2");
     let job = wait_for("the gate", || first.listed("ps", "cutover.job").pop());
     let second = first.twin();
     first.kill();
@@ -52,13 +43,13 @@ fn a_dead_nodes_run_is_built_again_and_a_paused_nodes_late_switch_is_refused() {
 
     host.sh(STALL);
     shop.pipeline("");
-    let run = ship(&shop, "v3").id;
+    let run = shop.ship_or_find("v3").id;
     wait_until("the switch to stall", || host.try_sh("test -e /stalled").is_some());
     second.signal("STOP");
     first.resume();
     let shop = shop.at(&first);
     shop.run(&run).succeeds();
-    ship(&shop, "v4").succeeds();
+    shop.ship_or_find("v4").succeeds();
     host.sh("touch /go");
     wait_until("the late switch to end", || host.try_sh("pgrep -f 'floc[k] 9'").is_none());
     second.signal("CONT");
@@ -123,7 +114,7 @@ fn sqlite_moves_to_postgresql_whole_and_any_node_answers_for_a_local_server() {
     let mut blog = second.app("blog", "");
     blog.http_port = first.http_port;
     blog.pipeline(GATE);
-    let run = ship(&blog, "cancelled");
+    let run = blog.ship_or_find("cancelled");
     run.reaches("gate");
     assert!(first.path("data/private/checkouts").join(&run.id).exists());
     second.ok("cancel blog");
@@ -137,17 +128,19 @@ fn sqlite_moves_to_postgresql_whole_and_any_node_answers_for_a_local_server() {
         second.fails("app logs blog"),
         &format!("the node {}, which is not running", first.node_name()),
     );
-    let run = ship(&blog, "v2");
+    let run = blog.ship_or_find("v2");
     assert_eq!((run.state().as_str(), blog.get("/").as_str()), ("pending", "v1"));
     assert_has(run.view()["reason"].to_string(), "waiting for the node");
+    wait_until("the second to lead", || second.own_log().contains("this node leads"));
+    let third = first.twin();
     first.resume();
     run.succeeds();
     second.ok("app remove blog --yes");
     assert_eq!(blog.containers().len(), 0);
 
-    // Its webhook went to a node that was leaving.
+    // Its webhook went to a follower that was leaving.
     repo.push("missed");
-    second.terminate();
+    third.terminate();
     wait_until("the missed push", || first.json("releases shop")["total"] == 2);
 }
 
@@ -157,12 +150,12 @@ fn a_database_that_crashes_under_a_run_loses_neither_it_nor_a_push() {
     let cutover = Cutover::bare(&["--database-url", &postgres.url()]);
     cutover.add_server("local", cutover.http_port);
     let (shop, blog) = (cutover.app("shop", ""), cutover.app("blog", ""));
-    ship(&shop, "v1").succeeds();
+    shop.ship_or_find("v1").succeeds();
     let load = Load::on(&shop);
 
     for (version, outlasts_lease) in [("v2", false), ("v3", true)] {
         shop.pipeline(GATE_BEFORE_SWITCH);
-        let (run, push) = (ship(&shop, version), blog.push(version));
+        let (run, push) = (shop.ship_or_find(version), blog.push(version));
         let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
         let complaints = |part| cutover.own_log().matches(part).count();
         let part =
@@ -171,7 +164,7 @@ fn a_database_that_crashes_under_a_run_loses_neither_it_nor_a_push() {
         postgres.stop();
         cutover.open_in(&job);
         let delivered = std::thread::scope(|scope| {
-            let delivery = scope.spawn(|| deliver(&blog, &push));
+            let delivery = scope.spawn(|| blog.deliver_or_find(&push));
             wait_until(part, || complaints(part) > earlier);
             postgres.start();
             delivery.join().unwrap()

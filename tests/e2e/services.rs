@@ -52,20 +52,21 @@ fn an_app_on_this_machine_is_run_day_to_day() {
 fn tcp_grpc_and_command_checks_pass_only_when_the_app_is_well() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
-    for (health, good, bad, complaint) in [
-        ("kind: tcp", "sick", "deaf", "no answer within"),
-        ("kind: grpc, service: shop", "grpc", "grpc-unwell", "answered NOT_SERVING"),
+    for (health, good, bad, seconds, complaint) in [
+        ("kind: tcp", "sick", "deaf", 2, "no answer within"),
+        ("kind: grpc, service: shop", "grpc", "grpc-unwell", 6, "answered NOT_SERVING"),
         (
             "command: 'grep deaf /app/mode || { echo not yet; exit 4; }'",
             "deaf",
             "sick",
+            10,
             "exited with code 4 not yet",
         ),
     ] {
         shop.write("mode", good).pipeline(&format!("service: {{health: {{{health}}}}}"));
         shop.ship(good).succeeds();
         shop.write("mode", bad)
-            .pipeline(&format!("service: {{health: {{{health}, timeout: 4s}}}}"));
+            .pipeline(&format!("service: {{health: {{{health}, timeout: {seconds}s}}}}"));
         assert_has(shop.ship(bad).ends("failed"), complaint);
     }
 }

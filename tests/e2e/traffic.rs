@@ -144,7 +144,7 @@ fn apps_and_domains_are_added_under_load_and_no_request_is_lost() {
     // More replicas take a reload, after which the configuration names everything.
     cutover.resume();
     blog.pipeline("service: {replicas: 2}");
-    blog.ship("v3").succeeds();
+    blog.ship_or_find("v3").succeeds();
     assert_eq!((visit("more.localhost").body.as_str(), blog.get("/").as_str()), ("shop", "v3"));
     cutover.ok("domain remove shop more.localhost");
     assert_eq!(visit("more.localhost").status, 404);

@@ -95,6 +95,15 @@ impl<'a> App<'a> {
         self.deliver(&self.push(version))
     }
 
+    /// A start, or a node's leaving, has the branches looked at, which may find the push before its webhook does.
+    pub fn deliver_or_find(&self, push: &Value) -> Run<'a> {
+        self.run(self.hook("push", push).json()["run_id"].as_str().unwrap())
+    }
+
+    pub fn ship_or_find(&self, version: &str) -> Run<'a> {
+        self.deliver_or_find(&self.push(version))
+    }
+
     pub fn run(&self, id: &str) -> Run<'a> {
         Run { cutover: self.cutover, id: id.into() }
     }
