@@ -9,7 +9,7 @@ use super::input;
 use super::lists::PageOptions;
 use super::output::{or_dash, table};
 use crate::control::requests::{NewTenant, NewToken, TenantChanges};
-use crate::control::views::{IssuedToken, TenantView};
+use crate::control::views::{IssuedToken, ServerView, TenantView};
 use crate::model::{Period, Role, Token};
 
 #[derive(Subcommand)]
@@ -99,6 +99,9 @@ pub async fn tenant(client: &Client, command: TenantCommand) -> Result<()> {
     let call = match command {
         TenantCommand::List(page) => return page.show(client, &["tenants"], tenant_table).await,
         TenantCommand::Add { name, servers, allow_private } => {
+            for server in &servers {
+                client.get(&["servers", server]).read::<ServerView>().await?;
+            }
             let mut call =
                 client.post(&["tenants"], &NewTenant { name: name.clone(), allow_private });
             for server in &servers {

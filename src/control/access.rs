@@ -48,10 +48,6 @@ impl Caller {
     }
 }
 
-fn is_valid(token: &Token) -> bool {
-    token.expires_at.is_none_or(|end| end > Timestamp::now())
-}
-
 impl Control {
     pub async fn authenticate(&self, token: Option<&str>) -> Result<Caller> {
         let token = token.ok_or(Problem::Unauthorized(
@@ -61,7 +57,7 @@ impl Control {
     }
 
     pub(super) async fn admit(&self, known: Option<Token>) -> Result<Caller> {
-        let known = known.filter(is_valid);
+        let known = known.filter(|token| token.expires_at.is_none_or(|end| end > Timestamp::now()));
         let known = known.ok_or(Problem::Unauthorized(
             "this token is not known here, has expired or was revoked".into(),
         ))?;
@@ -76,13 +72,12 @@ impl Control {
         })
     }
 
-    /// For answers that go on for a long time.
-    pub async fn is_still_valid(&self, caller: Caller) -> bool {
-        if let Some(session) = caller.session {
-            return self.caller_of(Some(session)).await.is_ok();
+    /// For answers that go on for a long time: it fails once the caller's token or login has ended.
+    pub(super) async fn readmit(&self, caller: Caller) -> Result<Caller> {
+        match caller.session {
+            Some(session) => self.caller_of(Some(session)).await,
+            None => self.admit(self.store.read().find(caller.token).await?).await,
         }
-        let token = self.store.read().find(caller.token).await;
-        token.is_ok_and(|token| token.as_ref().is_some_and(is_valid))
     }
 
     /// Does `change`, and notes in the audit log who had it done.
@@ -140,6 +135,11 @@ impl Control {
 
     pub async fn add_token(&self, caller: Caller, request: NewToken) -> Result<IssuedToken> {
         names::stage(&request.name)?;
+        if request.expires.is_some_and(|period| period.0.is_zero()) {
+            return Err(Problem::Invalid(
+                "for a token that does not expire, leave --expires out".into(),
+            ));
+        }
         let tenant = self.tenant(caller, request.tenant.as_deref()).await?.entity.id;
         let (secret, mut tx) =
             (format!("cutover_{}", Vault::random_hex()?), self.store.begin().await?);

@@ -170,6 +170,11 @@ impl Control {
         if servers.is_empty() {
             servers = self.store.read().usable_servers(caller.tenant).await?;
             match servers.len() {
+                0 if !caller.is_operator => {
+                    return Err(Problem::Conflict(
+                        "there is no server yet: the operator grants one with `cutover tenant grant`".into(),
+                    ));
+                }
                 0 => {
                     return Err(Problem::Conflict(
                         "there is no server yet: run `cutover server add local`".into(),

@@ -1,8 +1,9 @@
 //! Looking into an app's live instances: their logs, and commands beside them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use base64::prelude::*;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -19,6 +20,8 @@ use crate::store::Topic;
 const LONGEST_LINE: usize = 256 << 10;
 /// As good as all, for an instance that has started while its app's logs are being followed.
 const FROM_THE_START: u32 = 10_000;
+/// How long a stream can outlive its token.
+const READMISSION: Duration = Duration::from_secs(2);
 
 type Frames = mpsc::Sender<Frame>;
 
@@ -67,25 +70,37 @@ async fn live_instances(
     Ok(chosen)
 }
 
-/// Does `work` for as long as someone reads its frames. An error is the last frame.
-fn stream<F: Future<Output = anyhow::Result<()>> + Send + 'static>(
-    work: impl FnOnce(Frames) -> F,
-) -> mpsc::Receiver<Frame> {
-    let (frames, receiver) = mpsc::channel(64);
-    let work = work(frames.clone());
-    tokio::spawn(async move {
-        let ended = tokio::select! {
-            ended = work => ended,
-            () = frames.closed() => Ok(()),
-        };
-        if let Err(error) = ended {
-            frames.send(Frame::Error(format!("{error:#}"))).await.ok();
-        }
-    });
-    receiver
-}
-
 impl Control {
+    /// Does `work` for as long as the caller reads its frames, and may. An error is the last frame.
+    fn stream<F: Future<Output = anyhow::Result<()>> + Send + 'static>(
+        self: &Arc<Self>,
+        caller: Caller,
+        work: impl FnOnce(Frames) -> F,
+    ) -> mpsc::Receiver<Frame> {
+        let (frames, receiver) = mpsc::channel(64);
+        let (work, control) = (work(frames.clone()), self.clone());
+        let lapse = async move {
+            loop {
+                tokio::time::sleep(READMISSION).await;
+                // A database that is away is no reason to cut a command off.
+                if let Err(Problem::Unauthorized(why)) = control.readmit(caller).await {
+                    return anyhow!(why);
+                }
+            }
+        };
+        tokio::spawn(async move {
+            let ended = tokio::select! {
+                ended = work => ended,
+                why = lapse => Err(why),
+                () = frames.closed() => Ok(()),
+            };
+            if let Err(error) = ended {
+                frames.send(Frame::Error(format!("{error:#}"))).await.ok();
+            }
+        });
+        receiver
+    }
+
     async fn running_app(&self, caller: Caller, name: &str) -> Result<App> {
         let app = self.own_app(caller, name).await?;
         self.require_reach(name, &app.node).await?;
@@ -96,14 +111,14 @@ impl Control {
 
     /// With `follow`, it goes on to the instances that later deploys start.
     pub async fn app_logs(
-        &self,
+        self: &Arc<Self>,
         caller: Caller,
         app: &str,
         lines: u32,
         follow: bool,
     ) -> Result<mpsc::Receiver<Frame>> {
         let (adapters, mut app) = (self.adapters.clone(), self.running_app(caller, app).await?);
-        Ok(stream(|frames| async move {
+        Ok(self.stream(caller, |frames| async move {
             let (mut hints, mut readers, mut lines) =
                 (adapters.store.watch(Topic::Apps), JoinSet::new(), lines);
             loop {
@@ -130,7 +145,7 @@ impl Control {
     }
 
     pub async fn exec(
-        &self,
+        self: &Arc<Self>,
         caller: Caller,
         app: &str,
         request: Exec,
@@ -149,7 +164,7 @@ impl Control {
         let chosen = chosen.ok_or_else(|| {
             Problem::NotFound(format!("{} does not run on that server", app.name))
         })?;
-        Ok(stream(|frames| async move {
+        Ok(self.stream(caller, |frames| async move {
             let target = chosen.target(&adapters).await?;
             let crew = target.crew(&chosen.release).await?;
             let (sink, mut pieces) = mpsc::channel(16);

@@ -87,7 +87,7 @@ impl Control {
         let apps = tx.owned::<App, _>(id).await?.len();
         if apps > 0 {
             return Err(Problem::Conflict(format!(
-                "{name} still has {apps} app(s): remove them first, with one of its admin tokens"
+                "{name} still has {apps} app(s): first run `cutover app remove APP --purge` with one of its admin tokens"
             )));
         }
         tx.delete_tenant(id).await?;

@@ -46,14 +46,14 @@ async fn identify(control: &Control, request: &Request) -> Result<Caller> {
     control.resume_session(sealed).await
 }
 
-/// Ends the request's session, and returns the cookie that has the browser forget it.
-pub async fn end(control: &Control, request: &Request) -> Result<String> {
+/// Ends the session that the request came with, and returns the cookie for `next`, which may be empty.
+pub async fn replace(control: &Control, request: &Request, next: &str) -> Result<String> {
     control.end_session(sealed(request).unwrap_or_default()).await?;
-    Ok(cookie(request, ""))
+    Ok(cookie(request, next))
 }
 
 /// It is `Lax`, so that a commit status's link opens signed in.
-pub fn cookie(request: &Request, sealed: &str) -> String {
+fn cookie(request: &Request, sealed: &str) -> String {
     let seconds = if sealed.is_empty() { 0 } else { SESSION_TIME.as_secs() };
     let secure = if request.header("x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
     format!("{NAME}={sealed}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}")

@@ -103,14 +103,26 @@ fn every_route_refuses_no_token_a_weak_role_and_a_stranger() {
 
 #[test]
 fn a_token_ends_by_time_or_by_revocation() {
-    let cutover = Cutover::bare(&[]);
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("v1").succeeds();
+    assert_has(cutover.fails("token add never --expires 0s"), "leave --expires out");
     let (brief, lasting) =
         (cutover.ok("token add brief --expires 1s"), cutover.ok("token add lasting --expires 90d"));
     wait_until("the token to expire", || status(&cutover, &brief, "GET /api/v1/apps") == 401);
     assert_eq!(status(&cutover, &lasting, "GET /api/v1/apps"), 200);
     assert_lacks(cutover.database() + &cutover.json("token list").to_string(), &lasting);
+
+    let followed = std::fs::File::create(cutover.path("followed")).unwrap();
+    let mut follow = cutover.command(&format!("app logs -f shop --token {lasting}"));
+    let mut follower =
+        Process(follow.stdout(followed.try_clone().unwrap()).stderr(followed).spawn().unwrap());
+    let followed = || text(&std::fs::read(cutover.path("followed")).unwrap());
+    wait_until("the log", || followed().contains("starting v1"));
     cutover.ok("token revoke lasting");
     assert_eq!(status(&cutover, &lasting, "GET /api/v1/apps"), 401);
+    assert!(!wait_for("the stream to end", || follower.0.try_wait().unwrap()).success());
+    assert_has(followed(), "was revoked");
 }
 
 #[test]
@@ -118,6 +130,7 @@ fn a_tenant_has_granted_servers_and_only_public_addresses() {
     let cutover = Cutover::start();
     let (forge, repo) = (Forge::start(&cutover), Repo::new(&cutover, "shop"));
     repo.push("v1");
+    assert_has(cutover.fails("tenant add acme --server nope"), "there is no server `nope`");
     cutover.ok("tenant add acme");
     let token = cutover.ok("token add owner --tenant acme --role admin");
     let refused = |line: &str| cutover.fails(&format!("{line} --token {token}"));
@@ -125,6 +138,7 @@ fn a_tenant_has_granted_servers_and_only_public_addresses() {
         |location: &str| format!("app add shop --branch main --server local --repo '{location}'");
     let path = repo.bare.display().to_string();
     assert_has(refused(&add(&path)), "there is no server `local`");
+    assert_has(refused(&add(&path).replace("--server local", "")), "the operator grants one");
 
     cutover.ok("tenant grant acme local");
     let by_name = forge.url.replace("127.0.0.1", "localhost");

@@ -175,11 +175,17 @@ fn a_cookie_alone_changes_nothing_and_a_badge_is_private_until_it_is_not() {
         [1, 2].map(|headers| send("POST /api/v1/apps/shop/deploy", &cookie[..headers], "").status),
         [403; 2]
     );
-    let second = send("POST /login", &[], &form);
-    let second =
-        [("cookie", second.header("set-cookie").unwrap().split(';').next().unwrap().into())];
+    let log_in = |with: &[(&str, String)]| {
+        let answer = send("POST /login", with, &form);
+        [("cookie", answer.header("set-cookie").unwrap().split(';').next().unwrap().to_owned())]
+    };
+    let replaced = log_in(&[]);
+    let second = log_in(&replaced);
     assert_has(send("POST /logout", &cookie, "").header("set-cookie").unwrap(), "Max-Age=0");
-    assert_eq!([&cookie[..], &second].map(|copy| send("GET /", copy, "").status), [401, 200]);
+    assert_eq!(
+        [&cookie[..], &replaced, &second].map(|copy| send("GET /", copy, "").status),
+        [401, 401, 200]
+    );
     cutover.sql("UPDATE sessions SET created_at = created_at - 14 * 24 * 3600 * 1000");
     assert_eq!(send("GET /", &second, "").status, 401);
 

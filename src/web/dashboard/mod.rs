@@ -32,7 +32,7 @@ const LARGEST_FORM: usize = 1 << 20;
 
 /// A request by someone who is signed in.
 struct Visit<'a> {
-    control: &'a Control,
+    control: &'a Arc<Control>,
     caller: Caller,
     request: &'a Request,
 }
@@ -63,7 +63,7 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         }
         (Method::POST, ["login"]) => log_in(&control, &mut request).await,
         (Method::POST, ["logout"]) => {
-            session::end(&control, &request).await.map(|cookie| go_to("/", cookie))
+            session::replace(&control, &request, "").await.map(|cookie| go_to("/", cookie))
         }
         (Method::GET, ["apps", app, "badge.svg"]) => badge::answer(&control, app, &request).await,
         (Method::GET, _) => page(control, path, &request).await,
@@ -130,7 +130,7 @@ async fn log_in(control: &Control, request: &mut Request) -> Result<Response> {
     });
     let next = next.as_deref().unwrap_or("/");
     match control.open_session(field("token").trim()).await {
-        Ok(sealed) => Ok(go_to(next, session::cookie(request, &sealed))),
+        Ok(sealed) => Ok(go_to(next, session::replace(control, request, &sealed).await?)),
         Err(Problem::Unauthorized(why)) => Ok(with_status(
             warp::reply::html(layout::login(next, Some(&why)).0),
             StatusCode::UNAUTHORIZED,
