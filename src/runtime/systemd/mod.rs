@@ -33,6 +33,21 @@ fn migration_unit(run: Id<Run>) -> String {
     format!("cutover-migrate-{run}.service")
 }
 
+/// Reads a unit's properties.
+fn condition_in(state: &HashMap<String, String>) -> Condition {
+    let field = |key: &str| state.get(key).map_or("", String::as_str);
+    let restarts = field("NRestarts").parse().unwrap_or(0);
+    Condition::Down(match (field("ActiveState"), field("Result"), field("ExecMainCode")) {
+        ("active", ..) => return Condition::Running { restarts },
+        (_, "oom-kill", _) => "ran out of memory".into(),
+        // As it starts the next process, systemd forgets how the last one ended.
+        (_, _, "0") if restarts > 0 => "exited and is being restarted".into(),
+        (_, _, "0" | "") => "is not running".into(),
+        (_, _, "1") => format!("exited with code {}", field("ExecMainStatus")),
+        _ => format!("was killed by signal {}", field("ExecMainStatus")),
+    })
+}
+
 impl Systemd {
     pub fn new(host: Arc<dyn Host>, builder: Builder, server: &Server) -> Self {
         Self { host, builder, server: server.name.clone() }
@@ -255,17 +270,7 @@ impl Runtime for Systemd {
     }
 
     async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
-        let state = self.show(&Layout::of(instance.app).unit_name(instance.seat)).await?;
-        let field = |key: &str| state.get(key).map_or("", String::as_str);
-        Ok(match (field("ActiveState"), field("Result"), field("ExecMainCode")) {
-            ("active", ..) => {
-                Condition::Running { restarts: field("NRestarts").parse().unwrap_or(0) }
-            }
-            (_, "oom-kill", _) => Condition::Down("ran out of memory".into()),
-            (_, _, "0" | "") => Condition::Down("is not running".into()),
-            (_, _, "1") => Condition::Down(format!("exited with code {}", field("ExecMainStatus"))),
-            _ => Condition::Down(format!("was killed by signal {}", field("ExecMainStatus"))),
-        })
+        Ok(condition_in(&self.show(&Layout::of(instance.app).unit_name(instance.seat)).await?))
     }
 
     async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
@@ -367,5 +372,23 @@ impl Runtime for Systemd {
         )
         .await
         .map(drop)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_unit_that_keeps_crashing_is_said_to_have_exited_at_every_moment() {
+        for (values, how) in [
+            (["activating", "0", "1", "3"], "exited with code 3"),
+            (["activating", "1", "0", "0"], "exited and is being restarted"),
+            (["inactive", "0", "0", "0"], "is not running"),
+        ] {
+            let keys = ["ActiveState", "NRestarts", "ExecMainCode", "ExecMainStatus"];
+            let state = keys.map(String::from).into_iter().zip(values.map(String::from)).collect();
+            assert_eq!(condition_in(&state), Condition::Down(how.into()));
+        }
     }
 }
