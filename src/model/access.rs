@@ -123,6 +123,8 @@ words! {
         Check = "check",
         /// Nobody: it was changed or removed, and is masked while instances may still have it.
         Retired = "retired",
+        /// Instances that are started again: all production secrets, as one rollout had them.
+        Deployed = "deployed",
         /// Cutover itself.
         Credential = "credential",
     }

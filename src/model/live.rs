@@ -19,6 +19,14 @@ pub struct Live {
     pub watch: Option<Watch>,
 }
 
+impl Live {
+    /// The rollouts whose secrets instances of the app may be started with again.
+    pub fn secret_copies(&self) -> Vec<Timestamp> {
+        let standby = self.standby.map(|standby| standby.since);
+        [Some(self.since), standby].into_iter().flatten().collect()
+    }
+}
+
 /// The displaced release's web instances, still running in the idle slot with no traffic.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Standby {

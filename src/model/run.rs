@@ -60,6 +60,8 @@ pub struct RunRequest {
     /// The full ref of the run that this one repeats, whose branch or tag its stages are told.
     pub repeated_ref: Option<String>,
     pub fork: bool,
+    /// A restart that makes a new release: the live artifact, with the app's variables as they are now.
+    pub apply: bool,
 }
 
 words! {

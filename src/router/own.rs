@@ -156,7 +156,7 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
             network_mode: Some("host".into()),
             mounts: Some(vec![folder]),
             restart_policy: docker::always_on(),
-            log_config: docker::bounded_log(),
+            log_config: engine.log_config(),
             ..Default::default()
         }),
         ..Default::default()

@@ -84,7 +84,7 @@ impl Containers {
         let host = HostConfig {
             network_mode: app.network.clone(),
             extra_hosts: Some(vec!["host.docker.internal:host-gateway".into()]),
-            log_config: docker::bounded_log(),
+            log_config: self.engine.log_config(),
             mounts: Some(mounts),
             ulimits: self.engine.ulimits(),
             memory,

@@ -23,7 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::builder::context::{self, Entry};
 use super::{assignments, shell_command, task};
-use crate::host::docker::{self, Engine, found, plain};
+use crate::host::docker::{Engine, found, plain};
 use crate::host::{self, Door, Output};
 use crate::model::{Script, Variables};
 use crate::pipeline::Sidecar;
@@ -132,7 +132,7 @@ impl Job<'_> {
     fn body(&self, engine: &Engine, image: &str, env: &Variables) -> ContainerCreateBody {
         let host = HostConfig {
             network_mode: Some(self.name.clone()),
-            log_config: docker::bounded_log(),
+            log_config: engine.log_config(),
             ulimits: engine.ulimits(),
             ..Default::default()
         };

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use super::columns::{Column, text};
 use super::{Db, Store, Vault};
 use crate::model::{
-    App, Entity, Id, Page, Paging, Secret, SecretKind, Server, Session, Timestamp, Variables,
+    App, Entity, Id, Live, Page, Paging, Secret, SecretKind, Server, Session, Timestamp, Variables,
     Webhook,
 };
 
@@ -116,8 +116,13 @@ impl Db {
         Ok(secret)
     }
 
-    /// Keeps a production secret's present value, if it has one, so that it is still masked.
+    /// Call this before a production secret is set or removed. It keeps the present value, so that
+    /// it is still masked, and so that live instances that are started again still get it.
     pub async fn retire_secret(&mut self, app: &App, name: &str) -> Result<()> {
+        // An app that an earlier version of Cutover deployed has no copy of its secrets yet.
+        for since in app.live.iter().flat_map(Live::secret_copies) {
+            self.copy_secrets(app, since).await?;
+        }
         if let Some(value) = self.secrets(app.entity.id, SecretKind::Production).await?.remove(name)
         {
             self.put_secret(
@@ -181,9 +186,51 @@ impl Db {
     /// Of every kind, decrypted.
     pub async fn all_secret_values(&mut self, app: Id<App>) -> Result<Vec<String>> {
         let rows: Vec<Secret> = self.select("app_id = $1", &[app.value()]).await?;
-        rows.iter()
-            .map(|row| self.store.vault.open(&place(app, row.kind, &row.name), &row.sealed))
-            .collect()
+        let mut values = Vec::new();
+        for row in rows {
+            let value = self.store.vault.open(&place(app, row.kind, &row.name), &row.sealed)?;
+            if row.kind == SecretKind::Deployed {
+                values.extend(serde_json::from_str::<Variables>(&value)?.into_values());
+            } else {
+                values.push(value);
+            }
+        }
+        Ok(values)
+    }
+
+    /// Copies the production secrets for the rollout that begins at `since`, unless it has a copy.
+    pub async fn copy_secrets(&mut self, app: &App, since: Timestamp) -> Result<()> {
+        let name = since.0.to_string();
+        if self.secret_row(app.entity.id, SecretKind::Deployed, &name).await?.is_none() {
+            let secrets = self.secrets(app.entity.id, SecretKind::Production).await?;
+            let copy = serde_json::to_string(&secrets)?;
+            self.put_secret(app, SecretKind::Deployed, &name, &copy).await?;
+        }
+        Ok(())
+    }
+
+    /// The production secrets as the rollout that began at `since` had them.
+    pub async fn deployed_secrets(&mut self, app: Id<App>, since: Timestamp) -> Result<Variables> {
+        let name = since.0.to_string();
+        match self.secret_row(app, SecretKind::Deployed, &name).await? {
+            Some(row) => {
+                let copy = self.store.vault.open(&place(app, row.kind, &name), &row.sealed)?;
+                Ok(serde_json::from_str(&copy)?)
+            }
+            // With no copy, no secret has changed since.
+            None => self.secrets(app, SecretKind::Production).await,
+        }
+    }
+
+    /// Deletes the app's copies of its secrets, except those of the rollouts in `kept`.
+    pub async fn forget_secret_copies(&mut self, app: Id<App>, kept: &[Timestamp]) -> Result<()> {
+        let arguments = [app.value(), SecretKind::Deployed.value()];
+        for copy in self.select::<Secret>("app_id = $1 AND kind = $2", &arguments).await? {
+            if kept.iter().all(|since| since.0.to_string() != copy.name) {
+                self.delete(copy.entity.id).await?;
+            }
+        }
+        Ok(())
     }
 
     /// The secrets that a user set, without Cutover's own credentials.

@@ -208,6 +208,13 @@ impl Engine {
         (self.api.client_version().minor_version >= 52).then(|| vec![files])
     }
 
+    /// Docker's default is to let a container's log fill the disk.
+    pub fn log_config(&self) -> Option<HostConfigLogConfig> {
+        let limits =
+            [("max-size", "10m"), ("max-file", "3")].map(|(key, value)| (key.into(), value.into()));
+        Some(HostConfigLogConfig { typ: Some("json-file".into()), config: Some(limits.into()) })
+    }
+
     pub async fn image(&self, name: &str) -> Result<Option<ImageInspect>> {
         found(self.api.inspect_image(name).await)
     }
@@ -351,13 +358,6 @@ pub fn always_on() -> Option<RestartPolicy> {
         name: Some(RestartPolicyNameEnum::UNLESS_STOPPED),
         maximum_retry_count: None,
     })
-}
-
-/// Docker's default is to let a container's log fill the disk.
-pub fn bounded_log() -> Option<HostConfigLogConfig> {
-    let limits =
-        [("max-size", "10m"), ("max-file", "3")].map(|(key, value)| (key.into(), value.into()));
-    Some(HostConfigLogConfig { typ: Some("json-file".into()), config: Some(limits.into()) })
 }
 
 /// The exit code of a container that has stopped or is being restarted.

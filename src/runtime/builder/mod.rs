@@ -1,5 +1,6 @@
 //! Images: building one with BuildKit, or adopting one that was built elsewhere.
 
+mod adopt;
 mod cache;
 pub(super) mod context;
 mod files;
@@ -10,6 +11,7 @@ mod session;
 use std::collections::HashMap;
 use std::path::PathBuf;
 
+pub use adopt::adopt;
 use anyhow::{Context, Result};
 use bollard::models::BuildInfoAux;
 use bollard::query_parameters::{BuildImageOptions, BuilderVersion};
@@ -19,7 +21,7 @@ use progress::Progress;
 use session::Session;
 
 use crate::host::Output;
-use crate::host::docker::{self, Engine, Registries, Reported};
+use crate::host::docker::{Engine, Reported};
 use crate::model::{Artifact, Variables};
 
 pub struct Build {
@@ -100,31 +102,6 @@ pub async fn build(
 fn scope_secrets(dockerfile: &str, scope: &str) -> Result<String> {
     let mount = regex::Regex::new(r"--mount=\S*type=secret")?;
     Ok(mount.replace_all(dockerfile, format!("--mount=type=secret,id=cutover-{scope} $0")).into())
-}
-
-/// Gives `image` Cutover's own `tag`. One that came from a registry is pulled again, as its tag may have moved.
-pub async fn adopt(
-    engine: &Engine,
-    image: &str,
-    tag: String,
-    out: &dyn Output,
-) -> Result<Artifact> {
-    let local = engine.image(image).await?;
-    // In the containerd store even an image that was built here has a digest, so there only its name can tell.
-    let from_registry = local.is_some_and(|local| match docker::is_in_containerd(&local) {
-        true => Registries::named_in(image).is_some(),
-        false => local.repo_digests.is_some_and(|digests| !digests.is_empty()),
-    });
-    if from_registry
-        && !image.contains('@')
-        && !image.starts_with("cutover/")
-        && let Err(error) = engine.pull(image, out).await
-    {
-        out.say(&format!("using the copy that is here, as the pull failed: {error:#}"));
-    }
-    let id = engine.obtain(image, out).await?.id.context("Docker gave the image no id")?;
-    engine.tag(&id, &tag).await?;
-    describe(engine, tag).await
 }
 
 async fn describe(engine: &Engine, tag: String) -> Result<Artifact> {

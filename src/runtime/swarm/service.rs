@@ -11,7 +11,7 @@ use bollard::query_parameters::{ListServicesOptions, UpdateServiceOptions};
 
 use super::Swarm;
 use super::tasks::PORT_LABEL;
-use crate::host::docker::{self, found, plain};
+use crate::host::docker::{found, plain};
 use crate::model::{App, Seat};
 use crate::runtime::container::{data_owner, owner, volume_name};
 use crate::runtime::{Instance, Launch, assignments, task};
@@ -200,7 +200,9 @@ impl Swarm {
                     .map(attach)
                     .collect(),
             ),
-            log_driver: docker::bounded_log()
+            log_driver: self
+                .manager
+                .log_config()
                 .map(|log| TaskSpecLogDriver { name: log.typ, options: log.config }),
             ..Default::default()
         };

@@ -1,0 +1,1 @@
+//! A real framework on a Debian image: Django, gunicorn and a queue worker.

@@ -1,0 +1,1 @@
+//! Runs that fail, or are cancelled, outside their stages.

@@ -1,0 +1,1 @@
+//! Servers and builders that are not stock Debian 12.

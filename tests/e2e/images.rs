@@ -1,0 +1,1 @@
+//! What an image declares: volumes, user, arguments, health check, entrypoint and ports.

@@ -1,0 +1,1 @@
+//! The commands, routes, pipeline keys and library items that have been released.

@@ -1,0 +1,1 @@
+//! Every process gets its stop signal and its drain time.

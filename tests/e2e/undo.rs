@@ -1,0 +1,1 @@
+//! A failed deploy, an undo or a repair never leaves visitors worse off.

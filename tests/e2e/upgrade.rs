@@ -1,0 +1,1 @@
+//! An upgrade from the released binary.

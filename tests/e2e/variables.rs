@@ -1,0 +1,1 @@
+//! Variables, secrets and names, as people write them.
