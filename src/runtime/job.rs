@@ -23,7 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::builder::context::{self, Entry};
 use super::{assignments, shell_command, task};
-use crate::host::docker::{Engine, found, plain};
+use crate::host::docker::{self, Engine, found, plain};
 use crate::host::{self, Door, Output};
 use crate::model::{Script, Variables};
 use crate::pipeline::Sidecar;
