@@ -139,26 +139,42 @@ need_caddy_image() {
   import_image "$1" "$root"
 }
 
-# need_debian_image TAG PACKAGES: this machine's own release, from its own package sources.
-need_debian_image() {
-  local sources=() file archive
-  has_image "$1" && return
+# bootstrap_image TAG PACKAGES SUITE SOURCES...
+bootstrap_image() {
+  local archive
   need_packages mmdebstrap
   say "Making the image $1"
-  for file in /etc/apt/sources.list /etc/apt/sources.list.d/{debian,ubuntu}.sources; do
-    if grep -qsE '^(deb|Types:) ' "$file"; then sources+=("$file"); fi
-  done
   archive=$(mktemp -d)
-  # shellcheck source=/dev/null
-  as_root mmdebstrap --quiet --variant=minbase --include="$2" "$(. /etc/os-release && echo "$VERSION_CODENAME")" \
-    "$archive/root.tar" "${sources[@]}"
+  as_root mmdebstrap --quiet --variant=minbase --include="$2" "$3" "$archive/root.tar" "${@:4}"
   docker import --change 'LABEL cutover.fixture=1' "$archive/root.tar" "$1" >/dev/null
   rm -rf "$archive"
 }
 
-# Caddy, the app in tests/apps, and a server with systemd, sshd and Docker.
+# need_debian_image TAG PACKAGES: this machine's own release, from its own package sources.
+need_debian_image() {
+  local sources=() file
+  has_image "$1" && return
+  for file in /etc/apt/sources.list /etc/apt/sources.list.d/{debian,ubuntu}.sources; do
+    if grep -qsE '^(deb|Types:) ' "$file"; then sources+=("$file"); fi
+  done
+  # shellcheck source=/dev/null
+  bootstrap_image "$1" "$2" "$(. /etc/os-release && echo "$VERSION_CODENAME")" "${sources[@]}"
+}
+
+# need_trixie_image TAG PACKAGES: Debian 13, from this machine's Debian mirror, or else from mmdebstrap's default.
+need_trixie_image() {
+  local mirror sources=()
+  has_image "$1" && return
+  need_packages debian-archive-keyring
+  # shellcheck disable=SC2016 # apt fills the field in.
+  mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' | sed -n 1p)
+  [ -z "$mirror" ] || sources=("deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror trixie main")
+  bootstrap_image "$1" "$2" trixie "${sources[@]}"
+}
+
+# Caddy, the app in tests/apps, and two servers with systemd, sshd and Docker.
 need_test_images() {
-  local root version
+  local root version server=ca-certificates,dbus,docker.io,iproute2,iptables,openssh-server,procps,sudo,systemd,systemd-sysv
   need_caddy
   need_caddy_image cutover-test/caddy
   version=$(sha256sum "$ROOT/tests/apps/server.rs" | cut -c1-12)
@@ -169,5 +185,6 @@ need_test_images() {
     import_image "cutover-test/app:$version" "$root"
   fi
   docker tag "cutover-test/app:$version" cutover-test/app
-  need_debian_image cutover-test/host ca-certificates,dbus,docker.io,iproute2,iptables,openssh-server,procps,sudo,systemd,systemd-sysv
+  need_debian_image cutover-test/host "$server"
+  need_trixie_image cutover-test/host-13 "$server,docker-cli,fish,tcsh"
 }
