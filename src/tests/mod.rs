@@ -4,3 +4,4 @@ mod fixture;
 mod fuzz;
 mod imports;
 mod removed_server;
+mod unfinished;

@@ -10,7 +10,7 @@ use super::http::{self, Answer};
 use super::*;
 
 pub struct Cutover {
-    program: PathBuf,
+    program: Mutex<PathBuf>,
     dir: tempfile::TempDir,
     process: Mutex<Option<Process>>,
     options: Vec<String>,
@@ -36,10 +36,23 @@ impl Cutover {
         Self::with_key(program, options.iter().map(|&option| option.into()).collect(), None)
     }
 
+    /// The latest release's program, with a secret key that a fixture can be opened with.
+    pub fn released() -> Self {
+        let commit = include_str!("../../releases/latest");
+        let program = tool(&format!("cutover-{}", &commit[..7]));
+        assert!(program.exists(), "{} is missing: scripts/test builds it", program.display());
+        Self::with_key(program, Vec::new(), Some("f".repeat(64).into()))
+    }
+
+    /// From now on, commands and starts use today's program.
+    pub fn upgrade(&self) {
+        *self.program.lock().unwrap() = env!("CARGO_BIN_EXE_cutover").into();
+    }
+
     /// Another node of the same installation.
     pub fn twin(&self) -> Self {
         Self::with_key(
-            self.program.clone(),
+            self.program.lock().unwrap().clone(),
             self.options.clone(),
             fs::read(self.path("data/secret.key")).ok(),
         )
@@ -49,7 +62,7 @@ impl Cutover {
         let port = ports(13);
         let dir = tempfile::Builder::new().prefix("cutover test ").tempdir().unwrap();
         let mut cutover = Self {
-            program,
+            program: Mutex::new(program),
             dir,
             process: Mutex::default(),
             options,
@@ -145,7 +158,7 @@ impl Cutover {
 
     /// `line` is split as a shell would.
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(&self.program);
+        let mut command = Command::new(&*self.program.lock().unwrap());
         for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CUTOVER_")) {
             command.env_remove(name);
         }

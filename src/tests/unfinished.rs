@@ -1,0 +1,148 @@
+//! Runs that a released program left unfinished, which today's engine must read and carry on.
+//!
+//! `scripts/record-release` made the dump, from the runs of `upgrade::every_kind_of_unfinished_run_is_carried_on`.
+
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use async_trait::async_trait;
+use sqlx::{ConnectOptions, Executor};
+use tokio_util::sync::CancellationToken;
+
+use crate::engine::tests::fakes::{Fake, World};
+use crate::engine::{self, Engine};
+use crate::model::*;
+use crate::pipeline::Pipeline;
+use crate::runtime::builder::Trace;
+use crate::stages::facts::{BranchTip, CanaryReport, JudgedAgainst, Promoted, Rollout};
+use crate::stages::{Adapters, Context, Outcome, Stage};
+use crate::store::{Database, Fact, Store, Vault};
+
+const DUMP: &str = include_str!("../../tests/fixtures/493b3ce-unfinished.sql");
+
+/// Stands in for the `run` stages that held the runs where they are.
+struct OpenGate;
+
+#[async_trait]
+impl Stage for OpenGate {
+    async fn run(&self, _: &Context) -> Result<Outcome> {
+        Ok(Outcome::Done)
+    }
+}
+
+async fn open(dir: &tempfile::TempDir) -> Store {
+    let file = dir.path().join("cutover.db");
+    let options = sqlx::sqlite::SqliteConnectOptions::new().filename(&file).create_if_missing(true);
+    options.connect().await.unwrap().execute(DUMP).await.unwrap();
+    let key = Vault::new(&"f".repeat(64)).unwrap();
+    let store = Store::open(&format!("sqlite:{}", file.display()), key).await.unwrap();
+    store.migrate().await.unwrap();
+    store
+}
+
+async fn run_of(store: &Store, message: &str) -> Run {
+    let runs = store.read().all::<Run>().await.unwrap();
+    runs.into_iter().find(|run| run.commit_message.as_deref() == Some(message)).unwrap()
+}
+
+async fn fact<F: Fact>(store: &Store, run: &Run) -> F {
+    store.read().fact(run.entity.id).await.unwrap().unwrap()
+}
+
+#[tokio::test]
+async fn the_released_facts_read_as_they_were_meant() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(&dir).await;
+    let sql = "SELECT DISTINCT name FROM facts JOIN runs ON runs.id = run_id WHERE finished_at IS NULL ORDER BY name";
+    let rows = Database(store.clone()).query(sql, &[]).await.unwrap();
+    let names: Vec<_> = rows.iter().map(|row| row["name"].as_str().unwrap()).collect();
+    assert_eq!(
+        names.join(" "),
+        "artifact branch_tip build_trace canary cancel deploying deployment_id ending \
+         judged_against migration plan promoted rollout"
+    );
+
+    let canary = run_of(&store, "canary").await;
+    let plan: Pipeline = fact(&store, &canary).await;
+    let gate = plan.steps.iter().find(|step| step.name == "gate#2").unwrap();
+    assert!(gate.spec.run.as_ref().unwrap().text().starts_with("until [ -e /open ]"));
+    let rollout: Rollout = fact(&store, &canary).await;
+    assert_eq!((rollout.release.version, rollout.slot), (2, Slot::Green));
+    assert_eq!(rollout.waves.iter().map(|wave| wave.hold).collect::<Vec<_>>(), [true, true, false]);
+    assert_eq!(fact::<Artifact>(&store, &canary).await.exposed_ports, [8000]);
+    assert!(!fact::<Trace>(&store, &canary).await.steps.is_empty());
+    assert_ne!(Some(fact::<BranchTip>(&store, &canary).await.0), canary.commit_sha);
+    assert_eq!(fact::<JudgedAgainst>(&store, &canary).await.0, Some(1));
+    assert_eq!(fact::<CanaryReport>(&store, &canary).await.percent, 10);
+    fact::<Promoted>(&store, &canary).await;
+    let ending: Ending = fact(&store, &run_of(&store, "cancelled").await).await;
+    assert_eq!(ending, Ending::cancelled("cancelled by hand".into()));
+}
+
+/// Puts on the servers in memory what the released program had put on real ones.
+async fn rebuild_servers(adapters: &Adapters, fake: &Fake) {
+    let store = &adapters.store;
+    for run in store.read().all::<Run>().await.unwrap() {
+        if let Some(artifact) = store.read().fact::<Artifact>(run.entity.id).await.unwrap() {
+            fake.built.lock().unwrap().insert(artifact.tag.clone());
+            fake.world.lock().unwrap().artifacts.insert(artifact.tag);
+        }
+    }
+    let migrating = run_of(store, "cancelled").await;
+    fake.world.lock().unwrap().migrations.insert(migrating.entity.id);
+
+    let canary = run_of(store, "canary").await;
+    let rollout: Rollout = fact(store, &canary).await;
+    let shop = store.read().get(canary.app_id).await.unwrap();
+    let target = &adapters.targets(&shop).await.unwrap()[0];
+    let old = rollout.old.as_ref().unwrap();
+    for (release, seats) in [(old, rollout.old_seats()), (&rollout.release, rollout.new_seats())] {
+        target.crew(release).await.unwrap().start(&seats).await.unwrap();
+    }
+    target.point(&target.route(&rollout.waves[0].split)).await.unwrap();
+}
+
+#[tokio::test]
+async fn the_released_runs_are_carried_on() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = open(&dir).await;
+    let world = Arc::<Mutex<World>>::default();
+    let fake = Fake::new(world.clone());
+    let mut parts = fake.parts();
+    parts.stages.insert("run", Arc::new(OpenGate));
+    let node = store.read().all::<Server>().await.unwrap().remove(0).node.unwrap();
+    let adapters =
+        Adapters::new(store.clone(), Arc::new(fake.clone()), parts, dir.path(), "", &node);
+    rebuild_servers(&adapters, &fake).await;
+
+    tokio::spawn(Engine::new(Arc::new(adapters)).work(CancellationToken::new()));
+    engine::approve(&store, run_of(&store, "approved").await.entity.id).await.unwrap().unwrap();
+    let began = Instant::now();
+    for (message, state, version) in [
+        ("canary", RunState::Succeeded, Some(2)),
+        ("approved", RunState::Succeeded, Some(1)),
+        ("cancelled", RunState::Cancelled, None),
+        ("queued", RunState::Succeeded, Some(1)),
+    ] {
+        while !run_of(&store, message).await.is_finished() {
+            assert!(began.elapsed() < Duration::from_secs(120), "{message} does not end");
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        let run = run_of(&store, message).await;
+        assert_eq!(
+            (run.state, run.release_version),
+            (state, version),
+            "{message}: {:?}",
+            run.reason
+        );
+    }
+    // The migration that had begun was joined, and not begun again.
+    let stages: Vec<StageRecord> =
+        store.read().owned(run_of(&store, "cancelled").await.entity.id).await.unwrap();
+    assert!(
+        stages.iter().any(|stage| stage.name == "migrate" && stage.state == StageState::Succeeded)
+    );
+    let world = world.lock().unwrap();
+    assert_eq!((world.migrations_begun, world.instances.len(), &world.losses), (0, 3, &Vec::new()));
+}
