@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use futures_util::future::select_all;
 
 use super::facts::{CanaryReport, Promoted, Rollout};
@@ -23,6 +23,9 @@ pub async fn hold(
 ) -> Result<Outcome> {
     let (seats, buckets): (Vec<Seat>, Vec<u16>) =
         wave.split.iter().filter(|(seat, _)| seat.slot == rollout.slot).cloned().unzip();
+    // A rollout that an earlier version has journalled was not checked for this.
+    ensure!(!seats.is_empty(), "the strategy holds a wave in which no new instance gets traffic");
+    ensure!(!targets.is_empty(), "the app has no server");
     let percent = (buckets.iter().sum::<u16>() * 100 + BUCKETS / 2) / BUCKETS;
     context.say(format!(
         "{percent}% of visitors get v{}, for {}",

@@ -25,7 +25,8 @@ pub struct Wave {
     pub start: Vec<Seat>,
     /// How many 256ths of the traffic each web instance gets. With none, visitors get a 503.
     pub split: Split,
-    /// The split sticks to visitors, and is judged for a while before the rollout goes on.
+    /// The split sticks to visitors, and is judged for a while before the rollout goes on. It must
+    /// give a wanted instance some traffic, as that is what is judged.
     pub hold: bool,
     /// To drain and stop once the traffic has moved.
     pub retire: Vec<Seat>,
@@ -99,13 +100,15 @@ pub fn plan(
     service: &Service,
 ) -> Result<Vec<Wave>, &'static str> {
     let change = Change { live, wanted, service };
-    let waves = if live.is_empty() || wanted.is_empty() {
+    let mut waves = if live.is_empty() || wanted.is_empty() {
         vec![at_once(&change)]
     } else {
         strategy.plan(&change)
     };
+    // A route has no way to say that an instance gets nothing.
+    waves.iter_mut().for_each(|wave| wave.split.retain(|(_, buckets)| *buckets > 0));
     let mut up: HashSet<_> = live.iter().collect();
-    for Wave { start, split, retire, .. } in &waves {
+    for Wave { start, split, hold, retire } in &waves {
         if !start.iter().all(|seat| wanted.contains(seat) && up.insert(seat))
             || !retire.iter().all(|seat| live.contains(seat) && up.remove(seat))
         {
@@ -117,11 +120,20 @@ pub fn plan(
                 != u32::from(BUCKETS)
         {
             return Err("its shares of the traffic do not add up to 256");
+        } else if *hold && !split.iter().any(|(seat, _)| wanted.contains(seat)) {
+            return Err(
+                "it holds a wave in which no new instance gets traffic, so there is nothing to judge",
+            );
         }
     }
     let arrives = up == wanted.iter().collect()
         && waves.last().is_some_and(|last| last.split == evenly(wanted) && !last.hold);
     if arrives { Ok(waves) } else { Err("it does not end with only the wanted instances serving") }
+}
+
+/// Where either release has only workers, there is no traffic to move in steps.
+fn moves_traffic(change: &Change) -> bool {
+    change.live.iter().any(Seat::is_web) && change.wanted.iter().any(Seat::is_web)
 }
 
 fn at_once(change: &Change) -> Wave {
@@ -133,7 +145,10 @@ fn recreate(change: &Change) -> Vec<Wave> {
 }
 
 /// Each batch is healthy before as many old instances leave. Workers change over with the last.
-fn rolling(&Change { live, wanted, service }: &Change) -> Vec<Wave> {
+fn rolling(change @ &Change { live, wanted, service }: &Change) -> Vec<Wave> {
+    if !moves_traffic(change) {
+        return vec![at_once(change)];
+    }
     let batch = usize::from(service.batch.max(1));
     let (mut old, new) = (web(live), web(wanted));
     let mut waves = Vec::new();
@@ -157,6 +172,9 @@ fn rolling(&Change { live, wanted, service }: &Change) -> Vec<Wave> {
 /// The new instances always have the first buckets, so a visitor who has met them stays with them.
 /// No request tests a worker, so the new ones start only once the canary has passed.
 fn canary(change: &Change) -> Vec<Wave> {
+    if !moves_traffic(change) {
+        return vec![at_once(change)];
+    }
     let (wanted, last, steps) = (change.wanted, at_once(change), &change.service.canary.steps);
     let mut unstarted = web(wanted);
     let step = |&percent: &u8| {

@@ -142,3 +142,34 @@ fn a_tally_gives_the_95th_percentile_within_a_step() {
     let Figures { requests, errors, p95_ms } = tally.figures();
     assert!((requests, errors) == (1000, 10) && (925..=975).contains(&p95_ms), "{p95_ms}");
 }
+
+#[test]
+fn a_share_of_nothing_is_no_traffic() {
+    let service = Service::default();
+    let with_hold = |hold| {
+        let strategy = move |change: &Change| {
+            let mut first = Wave { hold, ..Wave::new(change.wanted, change.live, &[]) };
+            first.split.push((change.wanted[0].clone(), 0));
+            vec![first, Wave::new(&[], change.wanted, change.live)]
+        };
+        super::plan(&strategy, &service.seats(Slot::Blue), &service.seats(Slot::Green), &service)
+    };
+    assert_eq!(with_hold(false).unwrap()[0].split, evenly(&service.seats(Slot::Blue)));
+    assert!(with_hold(true).unwrap_err().contains("no new instance gets traffic"));
+}
+
+#[test]
+fn every_strategy_has_a_plan_where_a_release_has_only_workers() {
+    let seats = |slot, has_web: bool| {
+        let worker = Seat { slot, worker: Some("jobs".into()), replica: 0 };
+        let web = has_web.then_some(Seat { slot, worker: None, replica: 0 });
+        web.into_iter().chain([worker]).collect::<Vec<_>>()
+    };
+    for (name, strategy) in built_in() {
+        for (old_web, new_web) in [(false, false), (false, true), (true, false)] {
+            let (live, wanted) = (seats(Slot::Blue, old_web), seats(Slot::Green, new_web));
+            let waves = super::plan(&*strategy, &live, &wanted, &Service::default());
+            assert!(waves.is_ok_and(|waves| waves.iter().all(|wave| !wave.hold)), "{name}");
+        }
+    }
+}
