@@ -69,6 +69,12 @@ impl Stage for WriteEntry {
         context.say(format!("noted {}", context.commit().unwrap_or_default()));
         Ok(Outcome::Done)
     }
+
+    /// The entry of a run that does not succeed is taken out again.
+    async fn undo(&self, context: &StageContext) -> Result<()> {
+        let sql = "DELETE FROM logbook WHERE run = $1";
+        context.database().query(sql, &[&context.run_id()]).await.map(drop)
+    }
 }
 
 /// Replaces the workers, and only then the web instances.

@@ -34,6 +34,7 @@ impl Control {
                 )
             })?;
         }
+        crate::engine::undo_parked_runs(&self.adapters, &app, "the app was removed").await?;
         let _held = self.store.hold(app.entity.id).await?;
         // Its ports must not go to another app while its instances are still on them.
         let _alone = self.store.hold(ARRANGING).await?;

@@ -1,13 +1,11 @@
 //! One stage from its start to its end: its timeout, its retries, and a cancel.
 
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
-use futures_util::FutureExt;
 use tokio_util::sync::CancellationToken;
 
+use super::panics::caught;
 use crate::pipeline::Scope;
 use crate::stages::log::StageLog;
 use crate::stages::{Context, Fault, Nature, Outcome, Stage};
@@ -42,7 +40,7 @@ pub async fn perform(stage: Arc<dyn Stage>, context: Context, log: Arc<StageLog>
             Some(Err(error)) => Some(error),
             None => None,
         };
-        if let Err(error) = stage.abandon(&context).await {
+        if let Err(error) = caught(stage.abandon(&context)).await {
             log.conclude(&format!("warning: cannot end what it began: {error:#}"));
         }
         match error {
@@ -79,9 +77,7 @@ async fn over_breaks(
 }
 
 async fn once(stage: &dyn Stage, context: &Context) -> anyhow::Result<Outcome> {
-    let work = AssertUnwindSafe(stage.run(context)).catch_unwind();
-    let work = work
-        .map(|ended| ended.unwrap_or_else(|_| Err(anyhow!("the stage panicked, which is a bug"))));
+    let work = caught(stage.run(context));
     let Some(limit) = context.step.spec.timeout.or(stage.timeout()) else { return work.await };
     let timed_out = || Fault(format!("timed out after {limit}"));
     tokio::time::timeout(limit.0, work).await.map_err(|_| timed_out())?

@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::attempt::{self, End};
+use super::panics::caught;
 use super::{lifecycle, reports};
 use crate::host::Output;
 use crate::model::{
@@ -18,9 +19,9 @@ use crate::pipeline::schedule::{self, Course, Move};
 use crate::pipeline::{Pipeline, Scope};
 use crate::stages::log::{RunLog, StageLog};
 use crate::stages::{self, Adapters, Context, Fault, Outcome, Stage};
-use crate::store::{Store, is_outage};
+use crate::store::{Store, is_outage, is_unavailable};
 
-const LONGEST_REASON: usize = 1000;
+pub(super) const LONGEST_REASON: usize = 1000;
 
 pub struct Execution {
     adapters: Arc<Adapters>,
@@ -74,7 +75,10 @@ impl Execution {
         let _saving = AbortOnDropHandle::new(tokio::spawn(execution.log.clone().keep_saving()));
         execution.read_journal().await?;
         if execution.run.is_finished() {
+            // It was ended while it waited for an approval, when nothing was there to undo it.
+            execution.undo().await?;
             execution.tidy().await;
+            execution.log.save().await?;
             return execution
                 .store
                 .update(execution.run.entity.id, |run| run.untidy = false)
@@ -168,7 +172,12 @@ impl Execution {
             };
             let log = self.log.stage(&name);
             let context = self.context(index, log.clone());
-            if stage.is_lost(&context).await? {
+            let is_lost = match caught(stage.is_lost(&context)).await {
+                Ok(is_lost) => is_lost,
+                Err(error) if is_unavailable(&error) => return Err(error),
+                Err(error) => return self.settle(&name, &log, End::Failed(error)).await,
+            };
+            if is_lost {
                 log.conclude("its result is not on this node, so it is run again");
                 if let end @ End::Failed(_) = attempt::perform(stage, context, log.clone()).await {
                     return self.settle(&name, &log, end).await;

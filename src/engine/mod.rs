@@ -7,7 +7,10 @@ mod attempt;
 mod execution;
 pub mod intake;
 mod lifecycle;
+mod panics;
+mod parked;
 mod reports;
+mod stuck;
 #[cfg(test)]
 pub mod tests;
 mod unwinding;
@@ -19,6 +22,7 @@ use std::time::Duration;
 use anyhow::Result;
 use execution::Execution;
 pub use lifecycle::{approve, cancel};
+pub use parked::undo_parked_runs;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -32,6 +36,9 @@ const MOST_CHECKS: u64 = 2;
 const POLL: Duration = Duration::from_secs(5);
 /// The pause before a run whose journal could not be written is taken up again.
 const RETRY: Duration = Duration::from_secs(2);
+/// How often a run may fail outside its stages, with the database working, before it is failed.
+const MOST_FAILURES: u32 = 3;
+const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Engine {
     adapters: Arc<Adapters>,
@@ -68,7 +75,14 @@ impl Engine {
             match lifecycle::claim(&self.adapters, run).await {
                 // Another node has given one of its servers to another run.
                 Err(error) if store::is_conflict(&error) => {}
-                claimed => claimed?,
+                Err(error) if store::is_unavailable(&error) => return Err(error),
+                Err(error) => {
+                    tracing::error!("{run} cannot be started: {error:#}");
+                    if let Err(error) = stuck::abandon(store, run, &error).await {
+                        tracing::error!("{run} cannot be ended either: {error:#}");
+                    }
+                }
+                Ok(()) => {}
             }
         }
         for run in store.read().unfinished_business(&self.adapters.node).await? {
@@ -94,15 +108,36 @@ impl Engine {
 
     async fn attend(self: Arc<Self>, run: Id<Run>, hold: Hold, cancelled: CancellationToken) {
         let store = &self.adapters.store;
-        // A task of its own, so that even a panic does not leave the run held for ever.
-        let work = store.while_member(Execution::carry_out(self.adapters.clone(), run, cancelled));
-        let carried = AbortOnDropHandle::new(tokio::spawn(work)).await;
-        if let Err(error) = carried.map_err(anyhow::Error::from).flatten() {
+        if let Err(error) = self.see_through(run, &cancelled).await {
             tracing::error!("{run} is held up, and will be taken up again: {error:#}");
             tokio::time::sleep(RETRY).await;
         }
         self.active().remove(&run);
         hold.release().await;
         store.hint(Topic::Queue);
+    }
+
+    /// Fails only if the database does. A run that keeps failing is undone if it can be, and ended anyway.
+    async fn see_through(&self, run: Id<Run>, cancelled: &CancellationToken) -> Result<()> {
+        let store = &self.adapters.store;
+        let mut failures = 0;
+        loop {
+            // A task of its own, so that even a panic does not leave the run held for ever.
+            let work = Execution::carry_out(self.adapters.clone(), run, cancelled.clone());
+            let carried = AbortOnDropHandle::new(tokio::spawn(store.while_member(work))).await;
+            let error = match carried.map_err(anyhow::Error::from).flatten() {
+                Err(error) if !store::is_unavailable(&error) => error,
+                ended => return ended,
+            };
+            failures += 1;
+            tracing::error!("{run} has failed outside its stages, {failures} time(s): {error:#}");
+            if failures > MOST_FAILURES {
+                return stuck::abandon(store, run, &error).await;
+            } else if failures == MOST_FAILURES {
+                stuck::fail(store, run, &error).await?;
+            } else {
+                cancelled.run_until_cancelled(tokio::time::sleep(FAILURE_PAUSE)).await;
+            }
+        }
     }
 }

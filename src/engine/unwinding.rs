@@ -3,19 +3,31 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, anyhow};
 
 use super::execution::Execution;
+use super::panics::caught;
 use super::{intake, lifecycle};
 use crate::host::ProcessLog;
-use crate::model::{Ending, StageRecord, StageState};
+use crate::model::{Ending, Period, StageRecord, StageState};
 use crate::pipeline::schedule::{self, Course};
 use crate::stages::facts::BranchTip;
-use crate::stages::{Nature, Stage};
+use crate::stages::{Context, Nature, Stage};
 use crate::store::is_outage;
 
 /// The waits before an undo that failed is tried again.
 const UNDO_PAUSES: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
+/// For an added stage that sets no `timeout`. Cutover's own stages bound their waits themselves.
+const UNDO_TIMEOUT: Period = Period::seconds(600);
+
+async fn undo_once(stage: &dyn Stage, context: &Context) -> Result<()> {
+    let undo = caught(stage.undo(context));
+    if !context.step.added {
+        return undo.await;
+    }
+    let limit = context.step.spec.timeout.unwrap_or(UNDO_TIMEOUT);
+    tokio::time::timeout(limit.0, undo).await.map_err(|_| anyhow!("timed out after {limit}"))?
+}
 
 impl Execution {
     /// The stages that have begun, the last first.
@@ -40,11 +52,11 @@ impl Execution {
             }
             let log = self.log.stage(&self.records[index].name);
             let context = self.context(index, log.clone());
-            let mut undone = stage.undo(&context).await;
+            let mut undone = undo_once(&*stage, &context).await;
             for pause in UNDO_PAUSES {
                 if undone.is_err() {
                     tokio::time::sleep(pause).await;
-                    undone = stage.undo(&context).await;
+                    undone = undo_once(&*stage, &context).await;
                 }
             }
             if let Err(error) = undone {
@@ -67,7 +79,8 @@ impl Execution {
 
     pub(super) async fn tidy(&self) {
         for (index, stage) in self.begun() {
-            if let Err(error) = stage.tidy(&self.context(index, Arc::new(ProcessLog))).await {
+            if let Err(error) = caught(stage.tidy(&self.context(index, Arc::new(ProcessLog)))).await
+            {
                 tracing::warn!(
                     "cannot tidy up after {} of {}: {error:#}",
                     self.records[index].name,

@@ -20,6 +20,7 @@ mod schema;
 mod secrets;
 #[cfg(test)]
 pub mod tests;
+mod unavailable;
 mod vault;
 
 use std::fs::{File, OpenOptions, TryLockError};
@@ -40,6 +41,7 @@ pub use schema::{CORE, MIGRATIONS, Migration, MigrationState, Schema};
 use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool, Connection, Executor};
 use tokio::sync::{Mutex, watch};
+pub use unavailable::is_unavailable;
 pub use vault::Vault;
 
 /// How long a database that is away is waited for.

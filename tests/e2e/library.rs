@@ -28,7 +28,7 @@ fn a_custom_program_has_one_more_of_each_part() {
     assert_has(shop.ship("v3").succeeds().log(), "workers-first, in 2 wave(s)");
     assert_eq!(
         [shop.get("/"), shipyard.ok("logbook")],
-        ["v3", "shop: all aboard\nshop: all aboard\nshop: all aboard"]
+        ["v3", "shop: all aboard\nshop: all aboard"]
     );
 
     let plain = Command::new(env!("CARGO_BIN_EXE_cutover"))
@@ -41,6 +41,28 @@ fn a_custom_program_has_one_more_of_each_part() {
     {
         assert_has(text(&plain.stderr), unknown);
     }
+}
+
+#[test]
+fn an_added_stage_is_undone_however_its_wait_for_approval_ends() {
+    let shipyard = Cutover::of(example("shipyard"), &[]);
+    shipyard.add_server("local", shipyard.http_port);
+    let shop = shipyard.app("shop", "");
+    let park = |note: &str| {
+        shop.pipeline(&format!(
+            "stages:\n  log: {{uses: logbook, with: {{note: {note}}}, before: sign-off}}\n  sign-off: {{uses: approve, before: upload}}"
+        ));
+        let run = shop.ship(note);
+        run.awaits_approval();
+        wait_until("only its own entry", || shipyard.ok("logbook") == format!("shop: {note}"));
+        run
+    };
+    shipyard.ok(&format!("cancel {}", park("cancelled").id));
+    let superseded = park("superseded");
+    park("removed");
+    assert_has(superseded.ends("cancelled"), "superseded");
+    shipyard.ok("app remove shop --yes");
+    assert_eq!(shipyard.ok("logbook"), "");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! A life of Cutover is one Tokio runtime over an SQLite file, and a crash is the end of that runtime.
 
 pub mod fakes;
+mod faults;
 
 use std::collections::HashSet;
 use std::path::Path;
