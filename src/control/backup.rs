@@ -3,8 +3,8 @@
 //! A backup is a gzipped heading, and then the database's rows as they were at one moment.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, BufWriter, Seek, Write};
-use std::path::Path;
+use std::io::{BufRead, BufReader, BufWriter, Lines, Seek, Write};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use flate2::Compression;
@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::installation::{read_or_generate, write_private};
 use super::{Home, Installation};
+use crate::model::Tenant;
 use crate::store::{Schema, Store, Vault};
 
 #[derive(Serialize, Deserialize)]
@@ -26,7 +27,73 @@ struct Heading {
     node: Option<String>,
 }
 
+type Rows = Lines<BufReader<GzDecoder<File>>>;
+
+fn open_backup(file: &Path) -> Result<(Heading, Rows)> {
+    let opened = File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
+    let mut lines = BufReader::new(GzDecoder::new(opened)).lines();
+    let heading = lines.next().and_then(|line| serde_json::from_str(&line.ok()?).ok());
+    let heading = heading.with_context(|| format!("{} is not a Cutover backup", file.display()))?;
+    Ok((heading, lines))
+}
+
 impl Home {
+    /// The SQLite file that `--database-url` names, if it names one that is there.
+    fn named_sqlite_file(&self) -> Option<PathBuf> {
+        let path = self.database_url.as_ref()?.strip_prefix("sqlite:")?;
+        let path = path.strip_prefix("//").unwrap_or(path);
+        Path::new(path.split_once("?mode=").map_or(path, |(path, _)| path)).canonicalize().ok()
+    }
+
+    /// Fails if the data folder's key belongs to the folder's own database, and another is named.
+    pub async fn require_own_database(&self) -> Result<()> {
+        let Ok(own_file) = self.data.join("cutover.db").canonicalize() else { return Ok(()) };
+        if self.database_url.is_none() || self.named_sqlite_file().as_ref() == Some(&own_file) {
+            return Ok(());
+        }
+        // It does not open once it has been copied to PostgreSQL.
+        let own = Self { data: self.data.clone(), database_url: None, secret_key: None };
+        let Ok(store) = own.peek().await else { return Ok(()) };
+        ensure!(
+            store.read().all::<Tenant>().await.unwrap_or_default().is_empty(),
+            "the data folder has a database of its own, {}, and --database-url names another: \
+             choose another folder with --data, or move that file away if it is no longer used",
+            own_file.display()
+        );
+        Ok(())
+    }
+
+    /// Fails if restoring would replace the key or the name of another installation's node.
+    async fn require_room_for(&self, heading: &Heading) -> Result<()> {
+        let files = [
+            (self.key_file(), &heading.secret_key),
+            (self.data.join(Installation::NODE_FILE), &heading.node),
+        ];
+        for (file, restored) in files {
+            let (present, is_missing) = read_or_generate(&file).await?;
+            ensure!(
+                is_missing || restored.as_ref().is_none_or(|restored| *restored == present),
+                "{} is not the backup's, and would be overwritten: restore into a new folder with --data, \
+                 or move that file away if its installation is no longer needed",
+                file.display()
+            );
+        }
+        Ok(())
+    }
+
+    /// A backup replaces the file at its path, which must not be one of the installation's own.
+    fn require_replaceable(&self, file: &Path) -> Result<()> {
+        let Ok(present) = file.canonicalize() else { return Ok(()) };
+        let is_own = self.data.canonicalize().is_ok_and(|data| present.starts_with(data))
+            || self.named_sqlite_file().as_ref() == Some(&present);
+        ensure!(
+            !is_own || present.metadata()?.len() == 0 || open_backup(&present).is_ok(),
+            "{} is among Cutover's data, and is not a backup: choose another name",
+            file.display()
+        );
+        Ok(())
+    }
+
     /// Works while Cutover serves. Returns the number of rows, and whether the secret key is in the file.
     pub async fn back_up(
         &self,
@@ -34,6 +101,7 @@ impl Home {
         file: &Path,
         with_key: bool,
     ) -> Result<(u64, bool)> {
+        self.require_replaceable(file)?;
         let store = self.peek().await?;
         let applied = store
             .migration_states(schema)
@@ -74,12 +142,7 @@ impl Home {
 
     /// Fills a new database, and then brings it up to date. Returns the number of rows.
     pub async fn restore(&self, schema: &Schema, file: &Path) -> Result<u64> {
-        let opened = File::open(file).with_context(|| format!("cannot read {}", file.display()))?;
-        let mut lines = BufReader::new(GzDecoder::new(opened)).lines();
-        let heading =
-            lines.next().and_then(|line| serde_json::from_str::<Heading>(&line.ok()?).ok());
-        let heading =
-            heading.with_context(|| format!("{} is not a Cutover backup", file.display()))?;
+        let (heading, lines) = open_backup(file)?;
         let mut as_it_was = schema.to_vec();
         for (extension, migrations) in &mut as_it_was {
             migrations.retain(|migration| {
@@ -92,6 +155,8 @@ impl Home {
             "the backup is from a newer version, or one with other extensions"
         );
 
+        self.require_own_database().await?;
+        self.require_room_for(&heading).await?;
         let installation = self.open().await?;
         installation.store.migrate_up(&as_it_was).await?;
         let rows = installation.store.load(lines).await.context("nothing was restored")?;

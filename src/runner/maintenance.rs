@@ -105,6 +105,7 @@ impl Maintenance {
                 )
             }
             Self::Key(KeyCommand::Rotate) => {
+                home.require_own_database().await?;
                 let count = home
                     .rotate_key(&loaded.schema, std::env::var("CUTOVER_NEW_SECRET_KEY").ok())
                     .await?;
