@@ -10,31 +10,30 @@ use tokio::task::JoinSet;
 
 use super::requests::Exec;
 use super::views::Frame;
-use super::{Caller, Control, Problem, Result};
+use super::{Caller, Control, Problem, Result, instance_log};
 use crate::host::Piece;
 use crate::model::{App, Id, Release, Seat, Server};
-use crate::stages::mask::Mask;
 use crate::stages::{Adapters, Target};
 use crate::store::Topic;
 
-const LONGEST_LINE: usize = 256 << 10;
 /// As good as all, for an instance that has started while its app's logs are being followed.
 const FROM_THE_START: u32 = 10_000;
 /// How long a stream can outlive its token.
 const READMISSION: Duration = Duration::from_secs(2);
 
-type Frames = mpsc::Sender<Frame>;
+pub(super) type Frames = mpsc::Sender<Frame>;
 
 /// One live instance, as it was when it was looked up.
-struct Chosen {
-    app: App,
-    release: Release,
+pub(super) struct Chosen {
+    pub app: App,
+    pub release: Release,
     server: Id<Server>,
-    seat: Seat,
+    pub server_name: String,
+    pub seat: Seat,
 }
 
 impl Chosen {
-    async fn target<'a>(&'a self, adapters: &'a Adapters) -> anyhow::Result<Target<'a>> {
+    pub async fn target<'a>(&'a self, adapters: &'a Adapters) -> anyhow::Result<Target<'a>> {
         let targets = adapters.targets(&self.app).await?;
         targets
             .into_iter()
@@ -63,6 +62,7 @@ async fn live_instances(
             app: app.clone(),
             release: release.clone(),
             server: server.entity.id,
+            server_name: server.name.clone(),
             seat,
         };
         chosen.extend(release.service.seats(slot).into_iter().map(here));
@@ -109,7 +109,7 @@ impl Control {
         app.live_slot().map(|_| app).ok_or_else(stopped)
     }
 
-    /// With `follow`, it goes on to the instances that later deploys start.
+    /// With `follow`, it outlasts crashes, and goes on to the instances that later deploys start.
     pub async fn app_logs(
         self: &Arc<Self>,
         caller: Caller,
@@ -123,7 +123,7 @@ impl Control {
                 (adapters.store.watch(Topic::Apps), JoinSet::new(), lines);
             loop {
                 for chosen in live_instances(&adapters, &app, None).await? {
-                    readers.spawn(read_log(
+                    readers.spawn(instance_log::read(
                         adapters.clone(),
                         chosen,
                         lines,
@@ -187,46 +187,4 @@ impl Control {
             Ok(frames.send(Frame::Exit(code)).await?)
         }))
     }
-}
-
-async fn read_log(
-    adapters: Arc<Adapters>,
-    chosen: Chosen,
-    lines: u32,
-    follow: bool,
-    frames: Frames,
-) -> anyhow::Result<()> {
-    let (target, mask) = (
-        chosen.target(&adapters).await?,
-        Mask::of_app(&adapters.store, chosen.app.entity.id).await?,
-    );
-    let crew = target.crew(&chosen.release).await?;
-    let (sink, mut pieces) = mpsc::channel(16);
-    let read =
-        async { crew.runtime.logs(target.instance(&chosen.seat), lines, follow, &{ sink }).await };
-    let pass_on = async {
-        let instance = format!("{}/{}", target.server.name, chosen.seat);
-        let mut unfinished = Vec::new();
-        loop {
-            let piece = pieces.recv().await;
-            if let Some(Piece::Out(bytes) | Piece::Err(bytes)) = &piece {
-                unfinished.extend_from_slice(bytes);
-            }
-            let whole =
-                unfinished.iter().rposition(|&byte| byte == b'\n').map_or(0, |last| last + 1);
-            let whole = if piece.is_none() || unfinished.len() > LONGEST_LINE {
-                unfinished.len()
-            } else {
-                whole
-            };
-            for text in mask.apply(&unfinished[..whole]).lines() {
-                frames.send(Frame::Line { instance: instance.clone(), text: text.into() }).await?;
-            }
-            unfinished.drain(..whole);
-            if piece.is_none() {
-                return Ok(());
-            }
-        }
-    };
-    tokio::try_join!(read, pass_on).map(drop)
 }
