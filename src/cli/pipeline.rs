@@ -89,6 +89,7 @@ async fn carry_out(command: Command, json: bool, parts: Parts) -> Result<ExitCod
 }
 
 async fn try_out(file: &File, json: bool, parts: Parts) -> Result<ExitCode> {
+    super::output::warn_of(crate::source::local::WorkingCopy::warning(file.dir()).as_slice());
     let trial =
         Trial::start(file.compile(&parts)?, file.dir(), parts, |name| std::env::var(name).ok())
             .await?;

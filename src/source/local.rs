@@ -6,9 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use git2::Repository;
 
+use super::causes;
 use super::mirror::describe;
 use crate::model::Commit;
 
@@ -18,7 +19,10 @@ pub struct HookedRepository(Repository);
 impl HookedRepository {
     pub fn open(path: Option<&Path>) -> Result<Self> {
         let opened = path.map_or_else(Repository::open_from_env, Repository::open);
-        opened.ok().map(Self).context("this is not a git repository")
+        opened.map(Self).map_err(|error| match causes::unsupported_format(&error) {
+            Some(cause) => anyhow!("cannot read this repository: {cause}"),
+            None => anyhow!("this is not a git repository"),
+        })
     }
 
     pub fn git_dir(&self) -> &Path {
@@ -45,6 +49,15 @@ impl WorkingCopy {
         let head =
             repo.as_ref().and_then(|repo| repo.head().ok()).filter(git2::Reference::is_branch);
         Ok(Self { root, branch: head.and_then(|head| head.shorthand().ok().map(String::from)) })
+    }
+
+    /// A warning, if `dir` is in a repository that [`Self::around`] cannot read.
+    pub fn warning(dir: &Path) -> Option<String> {
+        let cause = causes::unsupported_format(&Repository::discover(dir).err()?)?;
+        Some(format!(
+            "the folder is taken as it is, with no branch and with the files that git ignores, as \
+             its repository cannot be read: {cause}"
+        ))
     }
 
     /// Copies what a commit of everything would hold: no `.git`, and nothing that git ignores.

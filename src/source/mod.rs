@@ -1,5 +1,7 @@
 //! Git repositories: a mirror of each, and checkouts that hold a commit's files and nothing else.
 
+mod causes;
+mod host_key;
 mod lfs;
 pub mod local;
 mod location;

@@ -4,7 +4,6 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, anyhow, bail};
-use base64::prelude::*;
 use git2::{
     CertificateCheckStatus, Cred, CredentialType, Direction, ErrorClass, ErrorCode, ProxyOptions,
     RemoteCallbacks,
@@ -12,7 +11,8 @@ use git2::{
 use tokio_util::sync::CancellationToken;
 use url::Url;
 
-use super::Location;
+use super::host_key::HostKey;
+use super::{Location, causes};
 use crate::host::reach::{OutOfReach, Reach};
 use crate::model::CommitSha;
 
@@ -181,18 +181,20 @@ impl Visit<'_> {
             Err(self.object(anyhow!(advice)))
         });
         callbacks.certificate_check(|certificate, _| {
-            let Some(hash) = certificate.as_hostkey().and_then(|key| key.hash_sha256()) else {
+            let Some(key) = certificate.as_hostkey().and_then(|key| key.hostkey()) else {
                 return Ok(CertificateCheckStatus::CertificatePassthrough);
             };
-            let shown = format!("SHA256:{}", BASE64_STANDARD_NO_PAD.encode(hash));
+            let key = HostKey::parse(key);
+            let HostKey { fingerprint: shown, algorithm, .. } = &key;
             match &self.remote.host_key {
-                Some(pinned) if *pinned == shown => Ok(CertificateCheckStatus::CertificateOk),
+                Some(pinned) if key.is(pinned) => Ok(CertificateCheckStatus::CertificateOk),
                 Some(pinned) => Err(self.object(anyhow!(
-                    "its SSH host key is {shown}, but {pinned} is pinned. \
-                     If the change is real, run `cutover app set APP --repo-host-key {shown}`"
+                    "its SSH host key is {shown}, but {pinned} is pinned. Of its keys, the pin must \
+                     be that of the {algorithm} one. If this is it, run \
+                     `cutover app set APP --repo-host-key {shown}`"
                 ))),
                 None => {
-                    self.objection.replace(Some(UnknownHostKey(shown).into()));
+                    self.objection.replace(Some(UnknownHostKey(shown.clone()).into()));
                     Ok(CertificateCheckStatus::CertificatePassthrough)
                 }
             }
@@ -219,19 +221,13 @@ impl Visit<'_> {
         let stands = |objection: &anyhow::Error| {
             !objection.is::<UnknownHostKey>() || error.code() == ErrorCode::Certificate
         };
-        let cause =
-            self.objection.take().filter(stands).unwrap_or_else(|| match &self.remote.location {
-                Location::Path(_) => {
-                    anyhow!("no git repository can be opened there")
-                }
-                _ if error.code() == ErrorCode::Timeout => {
-                    anyhow!("it timed out ({})", error.message())
-                }
-                _ => anyhow!(
-                    "{}: check the URL, and that this machine can reach it",
-                    error.message().trim()
-                ),
-            });
+        let cause = self.objection.take().filter(stands).unwrap_or_else(|| {
+            anyhow!(match &self.remote.location {
+                Location::Path(path) => causes::on_disk(path, error),
+                Location::Http(_) => causes::on_the_way(error, causes::Protocol::Http),
+                Location::Ssh { .. } => causes::on_the_way(error, causes::Protocol::Ssh),
+            })
+        });
         cause.context(format!("cannot read the repository {}", self.remote.location))
     }
 }

@@ -102,9 +102,13 @@ fn a_damaged_mirror_heals_itself() {
 /// An sshd on loopback that lets `deploy-key` in, and its host key's fingerprint.
 fn sshd(cutover: &Cutover, port: u16, host_key: &str) -> (Process, String) {
     let fingerprint = generate_key(&cutover.path(host_key));
+    (sshd_with(cutover, port, host_key, ""), fingerprint)
+}
+
+fn sshd_with(cutover: &Cutover, port: u16, host_key: &str, settings: &str) -> Process {
     let quoted = |name| format!("\"{}\"", cutover.path(name).display());
     let config = format!(
-        "ListenAddress 127.0.0.1:{port}\nHostKey {}\nAuthorizedKeysFile {}\nStrictModes no\nPidFile none\nPasswordAuthentication no\nUsePAM yes\n",
+        "ListenAddress 127.0.0.1:{port}\nHostKey {}\nAuthorizedKeysFile {}\nStrictModes no\nPidFile none\nPasswordAuthentication no\nUsePAM yes\n{settings}\n",
         quoted(host_key),
         quoted("deploy-key.pub"),
     );
@@ -115,7 +119,15 @@ fn sshd(cutover: &Cutover, port: u16, host_key: &str) -> (Process, String) {
         .stderr(Stdio::null())
         .spawn();
     wait_until("sshd", || std::net::TcpStream::connect(("127.0.0.1", port)).is_ok());
-    (Process(sshd.unwrap()), fingerprint)
+    Process(sshd.unwrap())
+}
+
+/// The repository's URL at the sshd on `port`, by way of a folder with no space in its name.
+fn ssh_url(repo: &Repo, port: u16) -> (String, tempfile::TempDir) {
+    let served = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink(&repo.bare, served.path().join("shop.git")).unwrap();
+    let user = output(Command::new("id").arg("-un"));
+    (format!("ssh://{user}@127.0.0.1:{port}{}/shop.git", served.path().display()), served)
 }
 
 #[test]
@@ -124,14 +136,9 @@ fn a_deploy_key_clones_over_ssh_from_a_host_whose_key_is_pinned() {
     generate_key(&cutover.path("deploy-key"));
     generate_key(&cutover.path("other-key"));
     let (server, fingerprint) = sshd(&cutover, port, "host-key");
-    let (repo, served) = (Repo::new(&cutover, "shop"), tempfile::tempdir().unwrap());
-    std::os::unix::fs::symlink(&repo.bare, served.path().join("shop.git")).unwrap();
+    let repo = Repo::new(&cutover, "shop");
     repo.push("v0");
-    let url = format!(
-        "ssh://{}@127.0.0.1:{port}{}/shop.git",
-        output(Command::new("id").arg("-un")),
-        served.path().display()
-    );
+    let (url, _served) = ssh_url(&repo, port);
     let add = |options: &str| cutover.fails(&format!("app add shop --repo {url} {options}"));
     assert_has(add("--deploy-key-file deploy-key"), &format!("--repo-host-key {fingerprint}"));
     assert_has(add("--deploy-key-file other-key --accept-host-key"), "it refused the deploy key");
@@ -152,4 +159,88 @@ fn a_deploy_key_clones_over_ssh_from_a_host_whose_key_is_pinned() {
     cutover.ok(&format!("app set shop --repo-host-key {changed}"));
     cutover.ok("deploy shop");
     assert_eq!(shop.get("/"), "v2");
+}
+
+#[test]
+fn a_git_host_with_a_certificate_is_known_by_the_key_in_it() {
+    let cutover = Cutover::start();
+    generate_key(&cutover.path("deploy-key"));
+    generate_key(&cutover.path("authority"));
+    let repo = Repo::new(&cutover, "shop");
+    repo.push("v0");
+    let keygen = |line: String| {
+        let arguments = shlex::split(&line).unwrap();
+        output(Command::new("ssh-keygen").args(arguments).current_dir(cutover.path("")))
+    };
+    for kind in ["ed25519", "ecdsa", "rsa"] {
+        keygen(format!("-q -t {kind} -N '' -f {kind}"));
+        keygen(format!("-q -s authority -h -I git -n 127.0.0.1 {kind}.pub"));
+        let listed = keygen(format!("-lf {kind}.pub"));
+        let fingerprint = listed.split(' ').nth(1).unwrap();
+        let certificate = cutover.path(&format!("{kind}-cert.pub"));
+        let port = ports(1);
+        let settings = format!("HostCertificate \"{}\"", certificate.display());
+        let _server = sshd_with(&cutover, port, kind, &settings);
+        let (url, _served) = ssh_url(&repo, port);
+        let add = format!("app add {kind} --repo {url} --deploy-key-file deploy-key");
+        assert_has(cutover.fails(&add), &format!("--repo-host-key {fingerprint}"));
+        let wrong = format!("{add} --repo-host-key SHA256:{}", "A".repeat(43));
+        assert_has(cutover.fails(&wrong), &format!("its SSH host key is {fingerprint}, but"));
+        cutover.ok(&format!("{add} --repo-host-key {fingerprint}"));
+        assert_eq!(cutover.api(&format!("apps/{kind}"))["branch"], "main");
+    }
+}
+
+#[test]
+fn a_git_hosts_login_that_git_cannot_use_is_named_as_the_cause() {
+    let cutover = Cutover::start();
+    generate_key(&cutover.path("deploy-key"));
+    generate_key(&cutover.path("host-key"));
+    let repo = Repo::new(&cutover, "shop");
+    repo.push("v0");
+    for (settings, cause) in [
+        ("KexAlgorithms sntrup761x25519-sha512@openssh.com", "to its KexAlgorithms"),
+        ("ForceCommand echo Welcome; eval \"$SSH_ORIGINAL_COMMAND\"", "the login prints something"),
+    ] {
+        let port = ports(1);
+        let _server = sshd_with(&cutover, port, "host-key", settings);
+        let (url, _served) = ssh_url(&repo, port);
+        let add = format!("app add shop --repo {url} --deploy-key-file deploy-key");
+        assert_has(cutover.fails(&format!("{add} --accept-host-key")), cause);
+    }
+}
+
+#[test]
+fn a_reftable_or_sha256_repository_is_refused_with_its_cause() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.push("v1");
+    // All that tells of a reftable, which Debian 12's git cannot make.
+    for setting in ["core.repositoryformatversion 1", "extensions.refStorage reftable"] {
+        shop.git(&format!("config -f '{}/config' {setting}", shop.bare.display()));
+    }
+    let migrate = "git refs migrate --ref-format=files";
+    assert_has(cutover.fails("deploy shop"), migrate);
+    assert_has(cutover.fails(&format!("app add other --repo '{}'", shop.bare.display())), migrate);
+    let hook = cutover.command("notify").env("GIT_DIR", &shop.bare).output().unwrap();
+    assert_has(text(&hook.stderr), migrate);
+
+    let wide = Repo { bare: cutover.path("wide"), work: cutover.path("wide") };
+    wide.pipeline("stages:\n  test: {run: 'true', image: cutover-test/app}").dockerfile("");
+    wide.git("init -q -b main --object-format=sha256");
+    wide.commit("v1");
+    generate_key(&cutover.path("deploy-key"));
+    let port = ports(1);
+    let _server = sshd(&cutover, port, "host-key");
+    let (url, _served) = ssh_url(&wide, port);
+    for repo in [
+        format!("'{}'", wide.bare.display()),
+        format!("{url} --deploy-key-file deploy-key --accept-host-key"),
+    ] {
+        let refusal = cutover.fails(&format!("app add other --repo {repo}"));
+        assert_has(&refusal, "it uses SHA-256 object names");
+        assert_lacks(refusal, "check the URL");
+    }
+    let tried = cutover.command("pipeline run").current_dir(&wide.work).output().unwrap();
+    assert_has(text(&tried.stderr), "with the files that git ignores");
 }
