@@ -154,6 +154,8 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
         labels: Some(engine.labels(&[("server", &server.name)])),
         host_config: Some(HostConfig {
             network_mode: Some("host".into()),
+            // Under the daemon's `userns-remap` it could have neither that network nor its folder.
+            userns_mode: Some("host".into()),
             mounts: Some(vec![folder]),
             restart_policy: docker::always_on(),
             log_config: engine.log_config(),

@@ -1,6 +1,9 @@
 //! A host's Docker engine, with the few operations that all of its users share.
 
+mod blobs;
 mod builder;
+mod defaults;
+mod origin;
 mod registry;
 mod tap;
 mod transfer;
@@ -14,8 +17,7 @@ use anyhow::{Context, Result, anyhow};
 use bollard::errors::Error;
 use bollard::models::{
     BuildInfo, ContainerCreateBody, ContainerInspectResponse, ContainerSummary, ErrorResponse,
-    HostConfigLogConfig, ImageInspect, ResourcesUlimits, RestartPolicy, RestartPolicyNameEnum,
-    VolumeCreateRequest,
+    ImageInspect, RestartPolicy, RestartPolicyNameEnum, VolumeCreateRequest,
 };
 use bollard::query_parameters::{
     CreateContainerOptions, ListContainersOptions, ListImagesOptions, ListVolumesOptions,
@@ -32,6 +34,7 @@ use tokio_util::codec::{FramedRead, LinesCodec};
 use tokio_util::io::StreamReader;
 
 pub use builder::{Builder, Connector};
+use defaults::Defaults;
 pub use registry::Registries;
 pub use transfer::Meter;
 
@@ -47,6 +50,8 @@ pub const OWNER_LABEL: &str = "cutover.installation";
 const RESTART_TIME: Duration = Duration::from_secs(30);
 const CONFLICT_TIME: Duration = Duration::from_secs(30);
 const LONGEST_MESSAGE: usize = 32 << 20;
+/// What Docker says when it is asked for a log that it does not keep.
+const UNREADABLE_LOG: &str = "logging driver does not support reading";
 
 /// Docker was reached, and says that the work failed.
 #[derive(Debug, thiserror::Error)]
@@ -62,6 +67,7 @@ pub struct Engine {
     /// The logins for pulling.
     pub registries: Registries,
     installation: String,
+    defaults: Arc<Defaults>,
 }
 
 /// A client whose connections are made by `host`. It waits for up to `patience` for Docker to listen.
@@ -90,7 +96,9 @@ fn client(
                     {
                         tokio::time::sleep(Duration::from_millis(250)).await;
                     }
-                    connected => break connected.map_err(|error| unreachable(&socket, &error))?,
+                    connected => {
+                        break connected.map_err(|error| unreachable(&*host, &socket, &error))?;
+                    }
                 }
             };
             let sent = crate::host::http::send_on(connection, request).await;
@@ -123,6 +131,7 @@ impl Engine {
             architecture,
             registries: Registries::default(),
             installation: installation.into(),
+            defaults: Arc::default(),
         })
     }
 
@@ -198,23 +207,6 @@ impl Engine {
         own.chain([(OWNER_LABEL.into(), self.installation.clone())]).collect()
     }
 
-    /// From Docker 29 a container gets only 1,024 open files, which is too few for a server.
-    pub fn ulimits(&self) -> Option<Vec<ResourcesUlimits>> {
-        let files = ResourcesUlimits {
-            name: Some("nofile".into()),
-            soft: Some(65_536),
-            hard: Some(65_536),
-        };
-        (self.api.client_version().minor_version >= 52).then(|| vec![files])
-    }
-
-    /// Docker's default is to let a container's log fill the disk.
-    pub fn log_config(&self) -> Option<HostConfigLogConfig> {
-        let limits =
-            [("max-size", "10m"), ("max-file", "3")].map(|(key, value)| (key.into(), value.into()));
-        Some(HostConfigLogConfig { typ: Some("json-file".into()), config: Some(limits.into()) })
-    }
-
     pub async fn image(&self, name: &str) -> Result<Option<ImageInspect>> {
         found(self.api.inspect_image(name).await)
     }
@@ -229,7 +221,7 @@ impl Engine {
     pub async fn read<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
         let request = Request::get(path).header(HOST, "docker").body(Vec::new())?;
         let answer = crate::host::http::fetch(&*self.host, &self.socket, request).await;
-        let answer = answer.map_err(|error| unreachable(&self.socket, &error))?;
+        let answer = answer.map_err(|error| unreachable(&*self.host, &self.socket, &error))?;
         match answer.status().as_u16() {
             200 => Ok(Some(
                 serde_json::from_slice(answer.body()).context("cannot read Docker's answer")?,
@@ -259,7 +251,7 @@ impl Engine {
             request.header(HOST, "docker").body(body)?,
         )
         .await;
-        let answer = sent.map_err(|error| unreachable(&self.socket, &error))?;
+        let answer = sent.map_err(|error| unreachable(&*self.host, &self.socket, &error))?;
         let accepted = answer.status().is_success();
         let bytes =
             StreamReader::new(answer.into_body().into_data_stream().map_err(io::Error::other));
@@ -287,7 +279,8 @@ impl Engine {
     }
 
     /// Creates the container, in place of any that has its name.
-    pub async fn create(&self, name: &str, body: ContainerCreateBody) -> Result<()> {
+    pub async fn create(&self, name: &str, mut body: ContainerCreateBody) -> Result<()> {
+        self.apply_defaults(body.host_config.get_or_insert_default()).await?;
         let options = CreateContainerOptions { name: Some(name.into()), ..Default::default() };
         let replace = || async {
             self.try_remove(name).await?;
@@ -321,12 +314,18 @@ impl Engine {
             tail: lines.to_string(),
             ..Default::default()
         };
-        let chunks = self
-            .api
-            .logs(name, Some(options))
-            .take_while(|chunk| std::future::ready(chunk.is_ok()));
-        let text = chunks.map(|chunk| chunk.map(|chunk| chunk.to_string()).unwrap_or_default());
-        text.collect().await
+        let mut chunks = std::pin::pin!(self.api.logs(name, Some(options)));
+        let mut output = String::new();
+        while let Some(chunk) = chunks.next().await {
+            match chunk {
+                Ok(chunk) => output += &chunk.to_string(),
+                Err(error) if error.to_string().contains(UNREADABLE_LOG) => {
+                    return format!("({})\n", plain(error));
+                }
+                Err(_) => break,
+            }
+        }
+        output
     }
 }
 
@@ -369,6 +368,11 @@ pub fn exit_code(container: &ContainerInspectResponse) -> Option<i64> {
 /// Docker's own words, without the client's wrapping.
 pub fn plain(error: Error) -> anyhow::Error {
     match error {
+        error if error.to_string().contains(UNREADABLE_LOG) => anyhow!(
+            "the server's Docker keeps no log that can be read back: in its daemon.json, set a \
+             `log-driver` other than `none` and take `cache-disabled` out of `log-opts`, then \
+             restart Docker and the app"
+        ),
         Error::DockerResponseServerError { message, .. }
         | Error::DockerStreamError { error: message } => {
             anyhow!("{}", message.trim())
@@ -390,10 +394,14 @@ fn refusal(answer: String) -> String {
     serde_json::from_str::<ErrorResponse>(&answer).map_or(answer, |refusal| refusal.message)
 }
 
-fn unreachable(socket: &Address, error: &io::Error) -> io::Error {
+fn unreachable(host: &dyn Host, socket: &Address, error: &io::Error) -> io::Error {
     let advice = match error.kind() {
         io::ErrorKind::HostUnreachable => return io::Error::other(error.to_string()),
         io::ErrorKind::PermissionDenied => "add this user to the `docker` group, or run as root",
+        // sshd does not tell a socket that is closed to the user from one that is not there.
+        _ if !host.is_local() => {
+            "install and start it (apt-get install docker.io; systemctl start docker), and see that the user is root or in the `docker` group"
+        }
         _ => {
             "install and start it (apt-get install docker.io; systemctl start docker), or set DOCKER_HOST"
         }

@@ -82,6 +82,25 @@ pub async fn send(
     spool_dir: &Path,
     out: &dyn Output,
 ) -> Result<()> {
+    let sent = send_layers(from, to, name, tag, spool_dir, out).await;
+    // A pull into the containerd store leaves out a layer that is there unpacked, from another archive.
+    if sent.is_err() && matches!(from.lacks_layers(tag).await, Ok(true)) {
+        return sent.context(format!(
+            "Docker can run {tag} where it is, but lacks the archive of a layer to send: remove the \
+             images that share its layers there, and pull or build it again"
+        ));
+    }
+    sent
+}
+
+async fn send_layers(
+    from: &Engine,
+    to: &Engine,
+    name: &str,
+    tag: &str,
+    spool_dir: &Path,
+    out: &dyn Output,
+) -> Result<()> {
     let image = from.image(tag).await?;
     let image = image
         .with_context(|| format!("the image {tag} has been removed: deploy its commit again"))?;
@@ -138,18 +157,10 @@ pub async fn send(
     }
 }
 
-/// In the containerd store an image can run and yet lack a layer's blob, without which it cannot be sent on.
 async fn check(engine: &Engine, tag: &str, wanted: &[String]) -> Result<()> {
-    let image: ImageInspect =
-        engine.read(&format!("/images/{tag}/json?manifests=1")).await?.unwrap_or_default();
-    let has_blobs = image
-        .manifests
-        .as_ref()
-        .is_none_or(|all| all.is_empty() || all.iter().any(|one| one.available));
-    ensure!(
-        has_blobs && layers(image) == wanted,
-        Reported("the image did not arrive whole".into())
-    );
+    let image = engine.image(tag).await?.unwrap_or_default();
+    let is_whole = engine.has_blobs(tag, &image).await? && layers(image) == wanted;
+    ensure!(is_whole, Reported("the image did not arrive whole".into()));
     Ok(())
 }
 

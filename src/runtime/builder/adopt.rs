@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 
 use super::describe;
 use crate::host::Output;
-use crate::host::docker::{self, Engine, Registries};
+use crate::host::docker::Engine;
 use crate::model::Artifact;
 
 /// Gives `image` Cutover's own `tag`. One that came from a registry is pulled again, as its tag may have moved.
@@ -14,18 +14,19 @@ pub async fn adopt(
     tag: String,
     out: &dyn Output,
 ) -> Result<Artifact> {
-    let local = engine.image(image).await?;
-    // In the containerd store even an image that was built here has a digest, so there only its name can tell.
-    let from_registry = local.is_some_and(|local| match docker::is_in_containerd(&local) {
-        true => Registries::named_in(image).is_some(),
-        false => local.repo_digests.is_some_and(|digests| !digests.is_empty()),
-    });
-    if from_registry
-        && !image.contains('@')
-        && !image.starts_with("cutover/")
-        && let Err(error) = engine.pull(image, out).await
-    {
-        out.say(&format!("using the copy that is here, as the pull failed: {error:#}"));
+    let can_move = !image.contains('@') && !image.starts_with("cutover/");
+    if can_move && let Some(local) = engine.image(image).await? {
+        if !engine.is_from_registry(image, &local).await? {
+            out.say(&format!(
+                "using the builder's own {image}, which was not pulled from a registry: \
+                 to pull it, remove that copy"
+            ));
+        } else if let Err(error) = engine.pull(image, out).await {
+            out.say(&format!(
+                "warning: using the copy that is here, which may be out of date, \
+                 as the pull failed: {error:#}"
+            ));
+        }
     }
     let id = engine.obtain(image, out).await?.id.context("Docker gave the image no id")?;
     engine.tag(&id, &tag).await?;

@@ -7,11 +7,14 @@ use anyhow::{Context, Result};
 use bollard::query_parameters::PruneBuildOptions;
 use serde::{Deserialize, Serialize};
 
+use super::commands::{self, squeeze};
 use crate::host::docker::{Engine, Reported, plain};
-
 use crate::model::Timestamp;
 
-/// Where and when a build ran, and its steps as BuildKit names them.
+/// Begins a step that is a command of the Dockerfile, and not one of BuildKit's names.
+const COMMAND: &str = "exec ";
+
+/// Where and when a build ran, and its steps: as BuildKit names them, and as [`steps_in`] does.
 #[derive(Serialize, Deserialize)]
 pub struct Trace {
     pub node: String,
@@ -44,21 +47,36 @@ fn time(text: &str) -> Option<Timestamp> {
     Some(std::time::SystemTime::from(parsed).into())
 }
 
+/// The steps by which the cache entries of a Dockerfile's `RUN` instructions are known.
+pub(super) fn steps_in(dockerfile: &str) -> impl Iterator<Item = String> {
+    commands::in_dockerfile(dockerfile).into_iter().map(|command| format!("{COMMAND}{command}"))
+}
+
 impl Trace {
     fn made(&self, entry: &Entry) -> bool {
-        // `[2/3] RUN --mount=… make` is described as `mount / from exec /bin/sh -c make`.
-        let describes = |step: &String| {
-            let words = step.split_once("] RUN ").map(|(_, command)| {
-                command.split_whitespace().skip_while(|word| word.starts_with("--"))
-            });
-            let command = words.map(|words| format!("-c {}", words.collect::<Vec<_>>().join(" ")));
-            let description = entry.description.split_whitespace().collect::<Vec<_>>().join(" ");
-            entry.description == *step
-                || command.is_some_and(|command| description.contains(&command))
-        };
         time(&entry.created_at).is_some_and(|at| (self.from..=self.until).contains(&at))
-            && self.steps.iter().any(describes)
+            && self.steps.iter().any(|step| describes(step, &entry.description))
     }
+}
+
+fn describes(step: &str, description: &str) -> bool {
+    // `RUN make` is described as `mount / from exec /bin/sh -c make`, and a cache mount may have its id added.
+    let Some((mount, arguments)) = description.split_once(" from exec ") else {
+        let is_context = step.starts_with("[internal] load ") && step.ends_with(" context");
+        return step == description || (is_context && description.starts_with("local source for "));
+    };
+    let arguments = match arguments.rsplit_once(" with id \"") {
+        Some((arguments, _)) if mount.starts_with("cached mount ") => arguments,
+        _ => arguments,
+    };
+    let arguments = format!(" {}", squeeze(arguments));
+    // A name is all that there is of an ONBUILD instruction, or in an older trace.
+    let commands = match (step.strip_prefix(COMMAND), step.split_once("] ")) {
+        (Some(command), _) => vec![command.into()],
+        (None, Some((_, name))) => commands::in_dockerfile(name.trim_start_matches("ONBUILD ")),
+        (None, None) => Vec::new(),
+    };
+    commands.iter().any(|command| arguments.ends_with(&format!(" {command}")))
 }
 
 /// Prunes the entries that are `known` or made by `traces`, and were last used before `cutoff`.
@@ -91,4 +109,24 @@ pub async fn prune_cache(
             .map_err(plain)?;
     }
     Ok(ours.into_iter().map(|entry| entry.id).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trace_with_only_names_still_finds_its_entries_and_no_others() {
+        let step = "[build 2/3] RUN --mount=type=cache,target=/c make   all";
+        for (description, is_its) in [
+            ("mount / from exec /bin/sh -c make all", true),
+            ("cached mount /c from exec /bin/sh -c make all with id \"shop//c\"", true),
+            ("mount / from exec /bin/sh -c make all install", false),
+            ("mount / from exec /bin/sh -c cmake all", false),
+            ("local source for context", false),
+        ] {
+            assert_eq!(describes(step, description), is_its, "{description}");
+        }
+        assert!(describes(r#"[2/2] ONBUILD RUN ["make", "all"]"#, "mount / from exec make all"));
+    }
 }

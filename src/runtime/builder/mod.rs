@@ -2,7 +2,9 @@
 
 mod adopt;
 mod cache;
+mod commands;
 pub(super) mod context;
+mod dial;
 mod files;
 pub mod ignore;
 mod progress;
@@ -44,7 +46,7 @@ pub struct Build {
 #[error("{0}")]
 pub struct BuildFailed(String);
 
-/// Dropping the future stops the build. The name of each step that is not cached is added to `steps`.
+/// Dropping the future stops the build. What its cache entries are known by is added to `steps`.
 pub async fn build(
     engine: &Engine,
     build: Build,
@@ -53,6 +55,7 @@ pub async fn build(
 ) -> Result<Artifact> {
     let Build { tag, context, dockerfile, ignore_file, target, args, secrets, cache_scope } = build;
     let dockerfile = scope_secrets(&dockerfile, &cache_scope)?;
+    steps.extend(cache::steps_in(&dockerfile));
     let list = move || files::Files::gather(&context, &dockerfile, ignore_file.as_deref());
     let files = tokio::task::spawn_blocking(list)
         .await?

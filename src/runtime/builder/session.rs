@@ -1,6 +1,6 @@
 //! A BuildKit session: a connection to Docker, turned round, on which BuildKit calls us by gRPC.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use bollard::grpc::build::health::health_check_response::ServingStatus;
 use bollard::grpc::build::health::health_server::{Health, HealthServer};
 use bollard::grpc::build::health::{
@@ -11,18 +11,17 @@ use bollard::grpc::build::moby::buildkit::secrets::v1::{GetSecretRequest, GetSec
 use bollard::grpc::build::moby::filesync::v1 as auth;
 use bollard::grpc::build::moby::filesync::v1::auth_server::{Auth, AuthServer};
 use bollard::grpc::build::moby::filesync::v1::file_sync_server::FileSyncServer;
-use bytes::Bytes;
-use http_body_util::Empty;
+use http::{HeaderMap, HeaderValue};
 use hyper::server::conn::http2;
-use hyper_util::rt::TokioExecutor;
+use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::service::TowerToHyperService;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
+use super::dial::dial;
 use super::files::Files;
 use crate::host::docker::{Engine, Registries};
-use crate::host::http;
 use crate::model::Variables;
 
 const METHODS: [&str; 4] = [
@@ -51,24 +50,14 @@ impl Session {
         secrets: Variables,
     ) -> Result<Self> {
         let id = uuid::Uuid::now_v7().simple().to_string();
-        let request = ::http::Request::post("/session")
-            .header("host", "docker")
-            .header("connection", "Upgrade")
-            .header("upgrade", "h2c")
-            .header("x-docker-expose-session-uuid", &id)
-            .header("x-docker-expose-session-name", "cutover")
-            .header("x-docker-expose-session-sharedkey", shared_key);
-        let request = METHODS.iter().fold(request, |request, method| {
-            request.header("x-docker-expose-session-grpc-method", *method)
-        });
-        let answer =
-            http::send(&*engine.host, &engine.socket, request.body(Empty::<Bytes>::new())?).await?;
-        ensure!(
-            answer.status() == 101,
-            "Docker refused a BuildKit session ({}): it must be 20.10 or later",
-            answer.status()
-        );
-        let connection = hyper::upgrade::on(answer).await?;
+        let mut headers = HeaderMap::new();
+        headers.insert("x-docker-expose-session-uuid", id.parse()?);
+        headers.insert("x-docker-expose-session-name", HeaderValue::from_static("cutover"));
+        headers.insert("x-docker-expose-session-sharedkey", shared_key.parse()?);
+        for method in METHODS {
+            headers.append("x-docker-expose-session-grpc-method", HeaderValue::from_static(method));
+        }
+        let connection = TokioIo::new(dial(engine, headers).await?);
         let services = Routes::new(HealthServer::new(Alive))
             .add_service(FileSyncServer::new(files))
             .add_service(AuthServer::new(Logins(engine.registries.clone())))

@@ -58,6 +58,12 @@ impl Swarm {
         Artifact { tag, .. }: &Artifact,
         out: &dyn Output,
     ) -> Result<()> {
+        // An earlier version of Cutover could leave the manager with such an image.
+        if self.manager.lacks_layers(tag).await?
+            && self.builder.engine().await?.image(tag).await?.is_some()
+        {
+            self.builder.send(tag, &self.manager, &self.server.name, out).await?;
+        }
         if let Some(name) = self.in_registry(tag) {
             let mut manager = self.manager.clone();
             manager.registries = self.surroundings.logins(app).await?;

@@ -93,6 +93,7 @@ impl Swarm {
             found(self.manager.api.delete_service(&name).await)?;
         }
         let image = self.image_name(&launch.release.artifact.tag).await?;
+        self.manager.read_defaults().await?;
         let logins = self.surroundings.logins(launch.instance.app).await?;
         let login = logins.for_image(&image).filter(|_| self.settings.registry.is_some());
         let spec = with_seats(self.spec(launch, image)?, std::slice::from_ref(seat));
