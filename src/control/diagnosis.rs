@@ -1,11 +1,14 @@
 //! `server check`: looks at each thing that a deploy to a server needs.
 
+use std::io::ErrorKind;
+
 use anyhow::ensure;
 
 use super::views::{Diagnosis, Finding};
 use super::{Caller, Control, Result};
-use crate::host::ProcessLog;
+use crate::host::docker::Engine;
 use crate::host::survey::{self, Survey};
+use crate::host::{Address, Host, ProcessLog, ports};
 use crate::model::Server;
 use crate::router::{Caddy, Switching};
 
@@ -26,9 +29,15 @@ impl Control {
             .as_ref()
             .map_or("this machine".into(), |login| format!("{login}, with root's rights"));
         let host = fleet.host(server)?;
+        fleet.retry_logins(server.entity.id);
         match Survey::of(&*host).await {
-            Ok(Survey { system, architecture, has_docker, has_systemd }) => {
+            Ok(survey) => {
                 note("login", Ok(login));
+                if let Err(error) = check_tunnels(&*host, server, &survey).await {
+                    note("tunnels", Err(error));
+                    return Ok(Diagnosis::of(findings));
+                }
+                let Survey { system, architecture, has_docker, has_systemd } = survey;
                 note(
                     "system",
                     Ok(format!(
@@ -73,6 +82,9 @@ impl Control {
                 return Ok(Diagnosis::of(findings));
             }
         }
+        if let Some(warning) = port_warning(&*host, server).await {
+            note("ports", Ok(format!("warning: {warning}")));
+        }
         if let Some(swarm) = &server.swarm {
             note("swarm", self.check_swarm(server, swarm).await);
         }
@@ -86,4 +98,31 @@ impl Control {
         note("caddy", caddy);
         Ok(Diagnosis::of(findings))
     }
+}
+
+/// Fails if sshd forbids a kind of tunnel that the server needs. Nothing has to listen at the far end.
+pub(super) async fn check_tunnels(
+    host: &dyn Host,
+    server: &Server,
+    survey: &Survey,
+) -> anyhow::Result<()> {
+    if server.ssh.is_none() {
+        return Ok(());
+    }
+    let docker = survey.has_docker.then(|| Address::Unix(Engine::SOCKET.into()));
+    for address in [Address::loopback(server.http_port)].into_iter().chain(docker) {
+        match host.connect(&address).await {
+            Err(error) if error.kind() == ErrorKind::HostUnreachable => return Err(error.into()),
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// A Swarm's apps take none of their machine's ports.
+pub(super) async fn port_warning(host: &dyn Host, server: &Server) -> Option<String> {
+    if server.swarm.is_some() {
+        return None;
+    }
+    ports::ephemeral_warning(host, server.first_port).await
 }

@@ -1,5 +1,6 @@
 //! Adding, changing, listing and removing servers.
 
+use super::diagnosis::{check_tunnels, port_warning};
 use super::requests::{NewServer, ServerChanges};
 use super::views::{ServerView, Status};
 use super::{Caller, Control, Problem, Result, swarm};
@@ -24,6 +25,7 @@ impl Control {
         let mut warnings = Vec::new();
         let set_up = async {
             self.equip(&mut server, request.accept_host_key, &mut warnings).await?;
+            warnings.extend(port_warning(&*self.adapters.fleet.host(&server)?, &server).await);
             if server.swarm.is_some() {
                 warnings.extend(self.accept_nodes(&mut server).await?);
             }
@@ -131,7 +133,10 @@ impl Control {
             self.adapters.fleet.forget(server.entity.id);
             let host = self.adapters.fleet.host(server).map_err(|error| format!("{error:#}"))?;
             let error = match Survey::of(&*host).await {
-                Ok(survey) => return Ok(survey),
+                Ok(survey) => {
+                    check_tunnels(&*host, server, &survey).await.map_err(Problem::Outside)?;
+                    return Ok(survey);
+                }
                 Err(error) => error,
             };
             match error.downcast_ref() {

@@ -3,6 +3,7 @@
 pub mod docker;
 pub mod http;
 mod local;
+pub mod ports;
 pub mod reach;
 mod ssh;
 pub mod survey;
@@ -59,6 +60,9 @@ pub trait Host: Send + Sync {
 
     /// How many connections to the host have broken so far.
     fn breaks(&self) -> u64;
+
+    /// Someone is waiting for the host: if it has refused a login, the next is not put off for long.
+    fn retry_login(&self) {}
 
     /// The same host, for a stream that lasts or is read slowly, and must hold up nothing else.
     fn apart(&self) -> Arc<dyn Host>;
@@ -124,7 +128,8 @@ pub async fn script(
     let (code, out, err) =
         collect(|sink| async move { host.exec(&command, Box::new(input), &sink).await }).await;
     let (code, said) = (code?, String::from_utf8_lossy(&err));
-    let advice = if said.contains("sudo") {
+    let is_sudos = |line: &str| line.contains("sudo") && !line.contains("unable to resolve host");
+    let advice = if said.lines().any(is_sudos) {
         ": the user must be root, or have sudo with no password"
     } else {
         ""

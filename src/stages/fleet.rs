@@ -32,6 +32,9 @@ pub trait Fleet: Send + Sync {
 
     /// Drops the connection to a server whose login has changed, or that is gone.
     fn forget(&self, server: Id<Server>);
+
+    /// [`Host::retry_login`], for each of the server's machines.
+    fn retry_logins(&self, _server: Id<Server>) {}
 }
 
 /// Real machines, each with one connection that is made when it is first needed.
@@ -204,6 +207,13 @@ impl Fleet for Machines {
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
             .retain(|(of, _), _| *of != Some(server));
+    }
+
+    fn retry_logins(&self, server: Id<Server>) {
+        let links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
+        for (_, link) in links.iter().filter(|((of, _), _)| *of == Some(server)) {
+            link.host.retry_login();
+        }
     }
 }
 

@@ -43,6 +43,7 @@ impl Stage for Upload {
                 .map(|release| (release.artifact, release.service))?,
         };
         let send = async |(server, _): &(Server, _)| {
+            adapters.fleet.retry_logins(server.entity.id);
             let sent = async {
                 adapters
                     .fleet

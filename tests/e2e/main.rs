@@ -22,6 +22,7 @@ mod https;
 mod images;
 mod library;
 mod limits;
+mod logins;
 mod nodes;
 mod order;
 mod package;

@@ -17,21 +17,55 @@ pub struct Host {
 
 const BOOT: &str = "useradd -m -p '*' deploy 2>/dev/null; echo 'deploy ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/deploy
     for home in /root /home/deploy; do mkdir -p $home/.ssh; echo \"$KEY\" >$home/.ssh/authorized_keys; done
+    [ -z \"$DAEMON\" ] || { mkdir -p /etc/docker; echo \"$DAEMON\" >/etc/docker/daemon.json; }
     for unit in $MASKED; do ln -sf /dev/null /etc/systemd/system/$unit; done
     exec /sbin/init";
 
+const DOCKER_UNITS: &str = "docker.service docker.socket containerd.service";
+
 impl Host {
     pub fn with_docker(cutover: &Cutover) -> Self {
-        let host = Self::boot(cutover, "");
-        wait_until("the host's Docker", || host.try_sh("docker info").is_some());
+        let host = Self::boot(cutover, "cutover-test/host", "", "");
+        host.await_docker();
         host
     }
 
     pub fn without_docker(cutover: &Cutover) -> Self {
-        Self::boot(cutover, "docker.service docker.socket containerd.service")
+        Self::boot(cutover, "cutover-test/host", DOCKER_UNITS, "")
     }
 
-    fn boot(cutover: &Cutover, masked: &str) -> Self {
+    /// With Docker 26 and the containerd store, unless `settings` for its daemon.json say otherwise.
+    pub fn debian_13(cutover: &Cutover, settings: Value) -> Self {
+        // With a tmpfs there, what is mounted under /tmp would vanish.
+        let host = Self::boot(cutover, "cutover-test/host-13", "tmp.mount", &daemon_json(settings));
+        host.await_docker();
+        host
+    }
+
+    pub fn debian_13_without_docker(cutover: &Cutover) -> Self {
+        Self::boot(cutover, "cutover-test/host-13", &format!("tmp.mount {DOCKER_UNITS}"), "")
+    }
+
+    /// Restarts a Debian 13 host's Docker with other settings.
+    pub fn configure_docker(&self, settings: Value) {
+        self.sh(&format!(
+            "echo '{}' >/etc/docker/daemon.json; systemctl reset-failed; systemctl restart docker",
+            daemon_json(settings)
+        ));
+    }
+
+    /// Restarts sshd with these settings in place of the last ones. Open connections stay as they are.
+    pub fn configure_sshd(&self, settings: &str) {
+        self.sh(&format!(
+            "echo '{settings}' >/etc/ssh/sshd_config.d/test.conf; systemctl reset-failed; systemctl restart ssh"
+        ));
+    }
+
+    fn await_docker(&self) {
+        wait_until("the host's Docker", || self.try_sh("docker info").is_some());
+    }
+
+    fn boot(cutover: &Cutover, image: &str, masked: &str, daemon: &str) -> Self {
         if !cutover.path("identity").exists() {
             generate_key(&cutover.path("identity"));
         }
@@ -40,18 +74,18 @@ impl Host {
         let options = format!(
             "run -dt --label {} --cap-add SYS_ADMIN --cap-add NET_ADMIN --security-opt seccomp=unconfined \
              --security-opt systempaths=unconfined --security-opt apparmor=unconfined --tmpfs /run --tmpfs /sys/fs/cgroup \
-             -v /var/lib/docker -e container=docker -p 127.0.0.1:{ssh_port}:22 -p 127.0.0.1:{}:80",
+             -v /var/lib/docker -v /var/lib/containerd -e container=docker -p 127.0.0.1:{ssh_port}:22 -p 127.0.0.1:{}:80",
             cutover.label(),
             ssh_port + 1,
         );
-        let variables = ["-e", &format!("KEY={key}"), "-e", &format!("MASKED={masked}")];
-        let id =
-            output(Command::new("docker").args(options.split_whitespace()).args(variables).args([
-                "cutover-test/host",
-                "sh",
-                "-c",
-                BOOT,
-            ]));
+        let variables =
+            [format!("KEY={key}"), format!("MASKED={masked}"), format!("DAEMON={daemon}")];
+        let id = output(
+            Command::new("docker")
+                .args(options.split_whitespace())
+                .args(variables.iter().flat_map(|variable| ["-e", variable]))
+                .args([image, "sh", "-c", BOOT]),
+        );
         let host = Self { id, http_port: ssh_port + 1, link: Link::to(ssh_port), ssh_port };
         host.await_sshd();
         host
@@ -114,6 +148,16 @@ impl Host {
     pub fn cut_power(&self) {
         docker(&["restart", "-t", "0", &self.id]);
     }
+}
+
+fn daemon_json(settings: Value) -> String {
+    // Nothing listens at the proxy's address, so no public registry can be asked.
+    let mut all = json!({
+        "features": {"containerd-snapshotter": true},
+        "proxies": {"https-proxy": "http://127.0.0.1:1"},
+    });
+    all.as_object_mut().unwrap().extend(settings.as_object().unwrap().clone());
+    all.to_string()
 }
 
 /// The way to a host's sshd, which counts what Cutover sends, and can be cut.

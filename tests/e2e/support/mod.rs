@@ -3,6 +3,7 @@
 mod app;
 pub mod browser;
 mod cutover;
+pub mod docker_29;
 pub mod forge;
 mod git_server;
 mod host;
