@@ -23,7 +23,8 @@ impl Live {
     /// The rollouts whose secrets instances of the app may be started with again.
     pub fn secret_copies(&self) -> Vec<Timestamp> {
         let standby = self.standby.map(|standby| standby.since);
-        [Some(self.since), standby].into_iter().flatten().collect()
+        let watched = self.watch.and_then(|watch| watch.back_since);
+        [Some(self.since), standby, watched].into_iter().flatten().collect()
     }
 }
 
@@ -40,5 +41,8 @@ pub struct Standby {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Watch {
     pub back_to: u32,
+    /// When the instances of that release were given their secrets.
+    #[serde(default)]
+    pub back_since: Option<Timestamp>,
     pub until: Timestamp,
 }

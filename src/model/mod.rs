@@ -30,6 +30,7 @@ pub(crate) use words;
 
 mod access;
 mod app;
+mod command;
 mod commit;
 mod delivery;
 mod entity;
@@ -52,6 +53,7 @@ mod vitals;
 pub use self::time::{Period, Timestamp};
 pub use access::{AuditEntry, Grant, Role, Secret, SecretKind, Session, Tenant, Token, credential};
 pub use app::{App, ForgeKind, ForgeLink, Tls, Variables};
+pub use command::{Command, Script, StopSignal};
 pub use commit::{Commit, CommitSha};
 pub use delivery::{Change, Delivery, DeliveryOutcome};
 pub use entity::{Entity, Page, Paging};
@@ -59,13 +61,13 @@ pub use happening::{Happening, Webhook, WebhookFormat};
 pub use id::{Id, Identified};
 pub use live::{Live, Standby, Watch};
 pub use node::Node;
-pub use release::{Artifact, Release};
+pub use release::{Artifact, ImageHealthCheck, Release};
 pub use report::{Report, ReportState, ReportTarget};
 pub use run::{
     Ending, Event, LogLine, Run, RunKind, RunRequest, RunState, StageRecord, StageState,
 };
 pub use server::{Caddy, Https, Placement, Seat, Server, Slot, SshLogin};
-pub use service::{Canary, KeepWarm, Platform, RuntimeKind, Script, Service, Size};
+pub use service::{Canary, Health, KeepWarm, Platform, RuntimeKind, Service, Size};
 pub use swarm::{Peer, Swarm};
 pub use triggers::{Checks, Patterns, Triggers};
 pub use vitals::{

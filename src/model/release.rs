@@ -3,7 +3,16 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{App, CommitSha, Entity, Id, Identified, Run, Service, Tenant, Variables};
+use super::{
+    App, CommitSha, Entity, Id, Identified, Period, Run, Service, StopSignal, Tenant, Variables,
+};
+
+/// For an image with no `EXPOSE`.
+const DEFAULT_PORT: u16 = 8080;
+/// Of several exposed ports, the first of these is the app's.
+const HTTP_PORTS: [u16; 6] = [80, 8080, 8000, 3000, 5000, 4000];
+/// SSH, HTTPS, debuggers and metrics, which images expose beside their HTTP port.
+const OTHER_PORTS: [u16; 8] = [22, 443, 2019, 2222, 5005, 8443, 9090, 9229];
 
 /// Recorded when a version first goes live, and never changed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -30,12 +39,29 @@ impl Identified for Release {
 }
 
 /// An image under a tag that only Cutover writes, so that it cannot change under a release.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Artifact {
     pub tag: String,
     /// The TCP ports that the image declares with `EXPOSE`.
     pub exposed_ports: Vec<u16>,
     pub architecture: String,
+    /// The image's `HEALTHCHECK`.
+    #[serde(default)]
+    pub health_check: Option<ImageHealthCheck>,
+    /// The image's `STOPSIGNAL`.
+    #[serde(default)]
+    pub stop_signal: Option<StopSignal>,
+    /// The Dockerfile's `ARG`s that a variable of the same name fills.
+    #[serde(default)]
+    pub build_variables: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ImageHealthCheck {
+    /// A program and its arguments.
+    pub command: Vec<String>,
+    /// The time that the image asks for to start in.
+    pub start_period: Period,
 }
 
 impl Artifact {
@@ -47,17 +73,59 @@ impl Artifact {
     pub fn run_of(tag: &str) -> Option<Id<Run>> {
         tag.rsplit_once(':')?.1.parse().ok()
     }
+
+    /// The port that the app listens on inside its container.
+    pub fn port(&self, service: &Service) -> Result<u16, String> {
+        let exposed = self.exposed_ports.as_slice();
+        let usual = HTTP_PORTS.into_iter().find(|port| exposed.contains(port));
+        let others: Vec<_> = exposed.iter().filter(|port| !OTHER_PORTS.contains(port)).collect();
+        match (service.port.or(usual), exposed, others.as_slice()) {
+            (Some(port), ..) | (None, &[port], _) | (None, _, &[&port]) => Ok(port),
+            (None, [], _) => Ok(DEFAULT_PORT),
+            _ => {
+                Err(format!("the image exposes ports {exposed:?}: choose one with `service.port`"))
+            }
+        }
+    }
 }
 
 impl Release {
     /// The port that the app listens on inside its container.
     pub fn port(&self) -> Result<u16, String> {
-        match (self.service.port, self.artifact.exposed_ports.as_slice()) {
-            (Some(port), _) | (None, &[port]) => Ok(port),
-            (None, []) => Err("the image has no EXPOSE: add one, or set `service.port` in a deploy from the repository".into()),
-            (None, ports) => {
-                Err(format!("the image exposes ports {ports:?}: choose one with `service.port`"))
+        self.artifact.port(&self.service)
+    }
+
+    /// How long a new instance has to pass its health check.
+    pub fn health_timeout(&self) -> Period {
+        let health = &self.service.health;
+        match &self.artifact.health_check {
+            Some(check) if health.kind() == "image" => {
+                Period(health.timeout.0.saturating_add(check.start_period.0))
             }
+            _ => health.timeout,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_port_is_the_usual_one_for_http() {
+        let port = |exposed: &[u16]| {
+            Artifact { exposed_ports: exposed.into(), ..Default::default() }
+                .port(&Service::default())
+        };
+        for (exposed, chosen) in [
+            (&[][..], 8080),
+            (&[443], 443),
+            (&[80, 443], 80),
+            (&[3000, 9229], 3000),
+            (&[7000, 8443], 7000),
+        ] {
+            assert_eq!(port(exposed), Ok(chosen), "{exposed:?}");
+        }
+        assert!(port(&[7000, 7001]).unwrap_err().contains("`service.port`"));
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Period, Seat, Slot};
+use super::{Command, Period, Seat, Slot, StopSignal};
 
 /// How the app runs. Recorded in each release.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -15,17 +15,21 @@ pub struct Service {
     pub runtime: RuntimeKind,
     /// Set by the pipeline that is extended: the variables that a platform needs.
     pub platform: Option<Platform>,
-    /// Containers: the port that the app listens on. Default: the image's one EXPOSE.
+    /// `false` for an app that has only workers, and so no port and no domain.
+    pub web: bool,
+    /// Containers: the port that the app listens on. Default: from the image's EXPOSE, or 8080.
     #[schemars(range(min = 1))]
     pub port: Option<u16>,
     /// systemd: the folder that is taken from the built image.
     #[schemars(extend("format" = "absolute-path"))]
     pub artifact: Option<String>,
     /// What to run: inside the artifact for systemd, or in place of a container's own command.
-    pub command: Option<Script>,
+    pub command: Option<Command>,
+    /// Containers: run `command`, `migrate` and the workers through the image's ENTRYPOINT.
+    pub keep_entrypoint: Option<bool>,
     pub health: Health,
     /// A command to run once in the new release, while the old one still serves.
-    pub migrate: Option<Script>,
+    pub migrate: Option<Command>,
     /// How traffic moves to a new release.
     #[schemars(extend("examples" = ["blue-green", "rolling", "canary", "recreate"]))]
     pub strategy: String,
@@ -50,6 +54,9 @@ pub struct Service {
     /// Containers: named volumes, and where each is mounted. They outlive releases.
     #[schemars(extend("propertyNames" = {"format": "word"}, "additionalProperties" = {"type": "string", "format": "absolute-path"}))]
     pub volumes: BTreeMap<String, String>,
+    /// Containers: folders that the image declares with VOLUME, and whose data is not to be kept.
+    #[schemars(extend("items" = {"type": "string", "format": "absolute-path"}))]
+    pub ephemeral: Vec<String>,
     /// The most memory for each instance, such as 512M or 2G.
     pub memory: Option<Size>,
     /// The most CPU time for each instance, in cores.
@@ -64,9 +71,11 @@ impl Default for Service {
         Self {
             runtime: RuntimeKind::Container,
             platform: None,
+            web: true,
             port: None,
             artifact: None,
             command: None,
+            keep_entrypoint: None,
             health: Health::default(),
             migrate: None,
             strategy: "blue-green".into(),
@@ -79,6 +88,7 @@ impl Default for Service {
             keep_warm: None,
             workers: BTreeMap::new(),
             volumes: BTreeMap::new(),
+            ephemeral: Vec::new(),
             memory: None,
             cpus: None,
             init: true,
@@ -95,10 +105,29 @@ impl Service {
                 .map(|replica| Seat { slot, worker: worker.cloned(), replica })
                 .collect::<Vec<_>>()
         };
-        [(None, self.replicas)].into_iter().chain(workers).flat_map(seats).collect()
+        [(None, self.web_replicas())].into_iter().chain(workers).flat_map(seats).collect()
     }
 
-    pub fn command_of(&self, seat: &Seat) -> Option<&Script> {
+    pub fn web_replicas(&self) -> u16 {
+        if self.web { self.replicas } else { 0 }
+    }
+
+    pub fn keeps_entrypoint(&self) -> bool {
+        self.keep_entrypoint == Some(true)
+    }
+
+    /// Every command that takes the place of the image's own.
+    pub fn commands(&self) -> impl Iterator<Item = &Command> {
+        let workers = self.workers.values().map(|worker| &worker.command);
+        self.command.iter().chain(&self.migrate).chain(workers)
+    }
+
+    /// The stop signal that is set for the instance, over its image's.
+    pub fn stop_signal_of(&self, seat: &Seat) -> Option<StopSignal> {
+        self.workers.get(seat.worker.as_ref()?)?.stop_signal
+    }
+
+    pub fn command_of(&self, seat: &Seat) -> Option<&Command> {
         match &seat.worker {
             Some(name) => self.workers.get(name).map(|worker| &worker.command),
             None => self.command.as_ref(),
@@ -125,21 +154,31 @@ words! {
 #[serde(default)]
 pub struct Health {
     /// Default: `command` if one is set, and otherwise `http`.
-    #[schemars(extend("examples" = ["http", "tcp", "grpc", "command"]))]
+    #[schemars(extend("examples" = ["http", "tcp", "grpc", "command", "image"]))]
     pub kind: Option<String>,
     /// HTTP: must answer 2xx. With no path, any answer to `/` below 500 passes.
     #[schemars(extend("format" = "url-path"))]
     pub path: Option<String>,
     /// Runs inside the instance, and must exit with 0.
-    pub command: Option<Script>,
+    pub command: Option<Command>,
     /// gRPC: the service to ask about. Default: the whole server.
     pub service: Option<String>,
+    /// The page that is then asked for as a visitor would. Default: `/`.
+    #[schemars(extend("format" = "url-path"))]
+    pub visit: Option<String>,
     pub timeout: Period,
 }
 
 impl Default for Health {
     fn default() -> Self {
-        Self { kind: None, path: None, command: None, service: None, timeout: Period::seconds(30) }
+        Self {
+            kind: None,
+            path: None,
+            command: None,
+            service: None,
+            visit: None,
+            timeout: Period::seconds(30),
+        }
     }
 }
 
@@ -188,38 +227,17 @@ impl Default for Canary {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Worker {
-    pub command: Script,
+    pub command: Command,
     #[serde(default = "one")]
     #[schemars(range(max = 32))]
     pub replicas: u16,
+    /// The signal that asks it to finish. Default: the image's STOPSIGNAL, or SIGTERM.
+    #[serde(default)]
+    pub stop_signal: Option<StopSignal>,
 }
 
 fn one() -> u16 {
     1
-}
-
-/// Shell commands, run in order until one fails.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Script(#[schemars(length(min = 1))] pub Vec<String>);
-
-impl Script {
-    pub fn text(&self) -> String {
-        self.0.join("\n")
-    }
-
-    /// Whether it is one program and its arguments, so that a shell can give way to it.
-    pub fn is_one_command(&self) -> bool {
-        let text = self.text();
-        let first = text.split_whitespace().next().unwrap_or_default();
-        let needs_shell = first.contains('=')
-            || [".", "cd", "exec", "exit", "export", "set", ":"].contains(&first);
-        !needs_shell && !text.trim().contains(['|', '&', ';', '\n'])
-    }
-
-    /// The text for a process that is to get signals itself, and not through its shell.
-    pub fn as_process(&self) -> String {
-        if self.is_one_command() { format!("exec {}", self.text()) } else { self.text() }
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -10,7 +10,7 @@ words! {
         Healthy = "healthy",
         /// Some instances fail their check.
         Degraded = "degraded",
-        /// No web instance passes.
+        /// No web instance passes; or with no web process, no worker.
         Unhealthy = "unhealthy",
     }
 }

@@ -106,6 +106,7 @@ fn read(
     }
 
     settings::check_names(&own["service"], vocabulary, &root, found);
+    settings::check_web_keys(&own["service"], &root, found);
     settings::check(&file.service, &root, found);
 
     let mut stages = Vec::new();

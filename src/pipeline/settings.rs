@@ -3,7 +3,7 @@
 use super::diagnostics::Diagnostic;
 use super::kinds::Vocabulary;
 use super::yaml::Node;
-use crate::model::{RuntimeKind, Service};
+use crate::model::{Command, RuntimeKind, Service};
 
 /// `service` is what the repository's own file sets.
 pub fn check_names(
@@ -49,7 +49,7 @@ pub fn check(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
             "write it as in `node.role == worker`",
         ),
         (
-            is_systemd && service.command.is_none(),
+            is_systemd && service.web && service.command.is_none(),
             &[],
             "a systemd service needs a `command`",
             "add one, as in `service: {command: ./app}`",
@@ -59,6 +59,24 @@ pub fn check(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
             &["volumes"],
             "only containers have `volumes`",
             "keep files in the folder that CUTOVER_STORAGE names",
+        ),
+        (
+            is_systemd && service.keeps_entrypoint(),
+            &["keep_entrypoint"],
+            "only containers have an entrypoint",
+            "name the script in `command`",
+        ),
+        (
+            is_systemd && health.kind() == "image",
+            &["health", "kind"],
+            "only containers can run the image's HEALTHCHECK",
+            "give its command as `health.command`",
+        ),
+        (
+            !service.web && service.workers.values().all(|worker| worker.replicas == 0),
+            &["web"],
+            "an app with no web process needs a worker",
+            "add one, as in `workers: {jobs: {command: bin/jobs}}`",
         ),
         (
             !is_systemd && service.artifact.is_some(),
@@ -88,5 +106,40 @@ pub fn check(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
     for (_, path, message, help) in rules.into_iter().filter(|(is_broken, ..)| *is_broken) {
         let place = root.locate(&[&["service"], path].concat()).or(root.locate(&["extends"]));
         found.push(Diagnostic::error(message).at(place).help(help));
+    }
+    warn_of_argument_lists(service, root, found);
+}
+
+/// `service` is what the repository's own file sets.
+pub fn check_web_keys(service: &serde_json::Value, root: &Node, found: &mut Vec<Diagnostic>) {
+    if service["web"] != false {
+        return;
+    }
+    for key in ["port", "command", "replicas", "health"] {
+        if !service[key].is_null() {
+            let mistake = Diagnostic::error(format!("an app with no web process has no `{key}`"));
+            let help = "remove it: each worker has its own `command` and `replicas`";
+            found.push(mistake.at(root.locate(&["service", key])).help(help));
+        }
+    }
+}
+
+/// In a Dockerfile or a Compose file a list is one command. Here it is several.
+fn warn_of_argument_lists(service: &Service, root: &Node, found: &mut Vec<Diagnostic>) {
+    let mut commands = vec![
+        (vec!["service", "command"], service.command.as_ref()),
+        (vec!["service", "migrate"], service.migrate.as_ref()),
+        (vec!["service", "health", "command"], service.health.command.as_ref()),
+    ];
+    for (name, worker) in &service.workers {
+        commands.push((vec!["service", "workers", name, "command"], Some(&worker.command)));
+    }
+    for (path, command) in commands {
+        if matches!(command, Some(Command::Shell(script)) if script.looks_like_arguments()) {
+            let warning =
+                Diagnostic::warning("each item of this list is a shell command of its own");
+            let help = "for one program and its arguments, write `{exec: [node, server.js]}`";
+            found.push(warning.at(root.locate(&path)).help(help));
+        }
     }
 }

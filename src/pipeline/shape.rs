@@ -26,7 +26,10 @@ impl Shaper<'_> {
                 Value::Scalar { text, .. } if may_be_false && boolean(text) == Some(false) => {
                     Some(false.into())
                 }
-                _ => self.value(name, node, choices.first()?),
+                _ => {
+                    let by_keys = choices.iter().find(|choice| has_required_keys(node, choice));
+                    self.value(name, node, by_keys.or(choices.first())?)
+                }
             };
         }
         let wanted = types(schema).next().unwrap_or("string");
@@ -85,6 +88,13 @@ impl Shaper<'_> {
         self.found.push(mistake.at(node.span.clone()));
         None
     }
+}
+
+/// Whether the node is a map with a key that marks it as of this schema, as `exec` marks a command.
+fn has_required_keys(node: &Node, schema: &Json) -> bool {
+    let Value::Map(entries) = &node.value else { return false };
+    let mut required = schema["required"].as_array().into_iter().flatten().filter_map(Json::as_str);
+    required.any(|key| entries.contains_key(key))
 }
 
 fn not_a_map(name: &str, schema: &Json) -> Diagnostic {

@@ -5,19 +5,27 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use async_trait::async_trait;
 use bollard::models::{
-    ContainerCreateBody, ContainerStateStatusEnum, HostConfig, Mount, MountType, PortBinding,
+    ContainerCreateBody, ContainerInspectResponse, ContainerStateStatusEnum, HostConfig,
+    PortBinding,
 };
-use bollard::query_parameters::{LogsOptions, StopContainerOptions};
+use bollard::query_parameters::{LogsOptions, RemoveContainerOptions, StopContainerOptions};
+use tokio::sync::Mutex;
 
+use super::container_files::ContainerFiles;
+use super::image::{ImageSettings, no_health_check};
+use super::process::Process;
+use super::volumes::{NAMED_LABEL, Volumes};
 use super::{Condition, Instance, Launch, Runtime, Usage, assignments, task};
 use crate::host::docker::{self, Builder, Engine, found};
-use crate::host::{Address, Output, Sink, survey};
-use crate::model::{App, Artifact, Id, Run, Script, Seat, Server, Service};
+use crate::host::{Address, Output, ProcessLog, Sink, survey};
+use crate::model::{App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
 
 pub struct Containers {
     engine: Engine,
     builder: Builder,
     server: String,
+    /// Held while volumes are made, as replicas start and stop side by side.
+    volumes_lock: Mutex<()>,
 }
 
 fn migration_name(run: Id<Run>) -> String {
@@ -29,18 +37,17 @@ pub(super) fn owner(app: &App, server: &str) -> String {
     format!("{}-{server}", app.unique_name())
 }
 
-/// By name and not by id, so that an app that is added again finds its data.
-pub(super) fn data_owner(app: &App) -> String {
-    format!("{}-{}", app.name, app.tenant_id.short())
+fn label<'a>(container: &'a ContainerInspectResponse, name: &str) -> Option<&'a String> {
+    container.config.as_ref()?.labels.as_ref()?.get(name)
 }
 
-pub(super) fn volume_name(app: &App, name: &str) -> String {
-    format!("cutover-{}-{name}", data_owner(app))
+fn whole_seconds(time: Duration) -> i32 {
+    time.as_millis().div_ceil(1000).try_into().unwrap_or(i32::MAX)
 }
 
 impl Containers {
     pub fn new(engine: Engine, builder: Builder, server: &Server) -> Self {
-        Self { engine, builder, server: server.name.clone() }
+        Self { engine, builder, server: server.name.clone(), volumes_lock: Mutex::default() }
     }
 
     fn name(&self, instance: Instance) -> String {
@@ -51,6 +58,7 @@ impl Containers {
     async fn body(
         &self,
         launch: &Launch<'_>,
+        image: &ImageSettings,
         labels: &[(&str, &str)],
     ) -> Result<ContainerCreateBody> {
         let Launch { instance: Instance { app, seat, .. }, release, env } = launch;
@@ -63,23 +71,22 @@ impl Containers {
             })?;
         }
         let mut env = env.clone();
-        if seat.is_web() {
+        if seat.is_web() && release.service.web {
             env.insert(
                 "PORT".into(),
                 release.port().map_err(|mistake| anyhow!(mistake))?.to_string(),
             );
         }
-        let mut mounts = Vec::new();
-        for (name, path) in &release.service.volumes {
-            let volume = volume_name(app, name);
-            self.engine.create_volume(&volume, ("data", &data_owner(app))).await?;
-            mounts.push(Mount {
-                typ: Some(MountType::VOLUME),
-                source: Some(volume),
-                target: Some(path.clone()),
-                ..Default::default()
-            });
+        let volumes = Volumes { engine: &self.engine, app };
+        let wanted = volumes.wanted(&release.service, image);
+        {
+            let _lock = self.volumes_lock.lock().await;
+            if !volumes.all_exist(&wanted).await? {
+                self.make_volumes(app, release, None, &ProcessLog).await?;
+            }
         }
+        // For another user than root they have been filled, and given an owner that must stay.
+        let mounts = volumes.mounts(&wanted, image.user.is_some()).await?;
         let memory = release.service.memory.map(|size| size.bytes());
         let host = HostConfig {
             network_mode: app.network.clone(),
@@ -93,16 +100,48 @@ impl Containers {
             ..Default::default()
         };
         let version = release.version.to_string();
+        let mut labels =
+            self.engine.labels(&[&[("app", &*app.name), ("release", &version)], labels].concat());
+        labels.insert(NAMED_LABEL.into(), "true".into());
         Ok(ContainerCreateBody {
             image: Some(release.artifact.tag.clone()),
             env: Some(assignments(&env)),
-            labels: Some(
-                self.engine
-                    .labels(&[&[("app", &*app.name), ("release", &version)], labels].concat()),
-            ),
+            labels: Some(labels),
             host_config: Some(host),
             ..Default::default()
         })
+    }
+
+    async fn make_volumes(
+        &self,
+        app: &App,
+        release: &Release,
+        live: Option<&Service>,
+        out: &dyn Output,
+    ) -> Result<()> {
+        let tag = &release.artifact.tag;
+        let image = ImageSettings::read(&self.engine, tag).await?;
+        let volumes = Volumes { engine: &self.engine, app };
+        let wanted = volumes.wanted(&release.service, &image);
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        volumes.alias_unnamed(out).await?;
+        volumes.create_missing(&wanted, live, out).await?;
+        match &image.user {
+            Some(user) => volumes.give_to(user, tag, &wanted, out).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Only a container can show whether its image has a shell, so one with none is made twice.
+    async fn create(&self, name: &str, body: ContainerCreateBody, process: Process) -> Result<()> {
+        let running = |line| ContainerCreateBody { entrypoint: Some(line), ..body.clone() };
+        self.engine.create(name, running(process.with_shell)).await?;
+        if !(ContainerFiles { engine: &self.engine, container: name }).has_shell().await? {
+            self.engine.create(name, running(process.without_shell?)).await?;
+        }
+        Ok(())
     }
 }
 
@@ -139,10 +178,27 @@ impl Runtime for Containers {
         self.engine.untag(tag).await
     }
 
-    async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()> {
-        let body = self.body(launch, &[("role", "migrate")]).await?;
-        task::launch(&self.engine, &migration_name(run), body, script.text(), || async { Ok(()) })
-            .await
+    async fn prepare_volumes(
+        &self,
+        app: &App,
+        release: &Release,
+        live: Option<&Service>,
+        out: &dyn Output,
+    ) -> Result<()> {
+        self.make_volumes(app, release, live, out).await
+    }
+
+    async fn prepare_migration(
+        &self,
+        launch: &Launch,
+        run: Id<Run>,
+        command: &Command,
+    ) -> Result<()> {
+        let image = ImageSettings::read(&self.engine, &launch.release.artifact.tag).await?;
+        let mut body = self.body(launch, &image, &[("role", "migrate")]).await?;
+        body.healthcheck = no_health_check();
+        let process = Process::of_task(&launch.release.service, &image, command);
+        self.create(&migration_name(run), body, process).await
     }
 
     async fn join_migration(&self, run: Id<Run>, out: &dyn Output) -> Result<Option<i64>> {
@@ -167,7 +223,9 @@ impl Runtime for Containers {
         let Launch { instance, release, .. } = launch;
         let labels =
             [("owner", &*owner(instance.app, &self.server)), ("seat", &instance.seat.to_string())];
-        let mut body = self.body(launch, &labels).await?;
+        let image = ImageSettings::read(&self.engine, &release.artifact.tag).await?;
+        let process = Process::of_instance(launch, &image)?;
+        let mut body = self.body(launch, &image, &labels).await?;
         let host = body.host_config.get_or_insert_default();
         host.restart_policy = docker::always_on();
         host.init = Some(release.service.init);
@@ -181,9 +239,18 @@ impl Runtime for Containers {
             host.port_bindings = Some([(inner.clone(), Some(vec![outer]))].into());
             body.exposed_ports = Some(vec![inner]);
         }
-        body.entrypoint = release.service.command_of(instance.seat).map(task::process_command);
-        let name = self.name(*instance);
-        self.engine.create(&name, body).await?;
+        if !instance.seat.is_web() {
+            body.healthcheck = no_health_check();
+        }
+        let (service, name) = (&release.service, self.name(*instance));
+        body.stop_signal = service.stop_signal_of(instance.seat).map(|signal| signal.to_string());
+        // This is for a stop that is not Cutover's, as when the machine shuts down.
+        body.stop_timeout = Some(whole_seconds(service.drain.0).into());
+        if self.engine.container(&name).await?.is_some() {
+            self.stop(*instance, service.drain.0).await?;
+            self.remove(*instance).await?;
+        }
+        self.create(&name, body, process).await?;
         self.engine.start(&name).await
     }
 
@@ -201,9 +268,10 @@ impl Runtime for Containers {
         Ok(match docker::exit_code(&container) {
             Some(_) if out_of_memory => Condition::Down("ran out of memory".into()),
             Some(code) => Condition::Down(format!("exited with code {code}")),
-            None => {
-                Condition::Running { restarts: container.restart_count.unwrap_or(0).unsigned_abs() }
-            }
+            None => Condition::Running {
+                restarts: container.restart_count.unwrap_or(0).unsigned_abs(),
+                version: label(&container, "cutover.release").and_then(|text| text.parse().ok()),
+            },
         })
     }
 
@@ -255,20 +323,27 @@ impl Runtime for Containers {
     }
 
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
-        let seconds = grace.as_millis().div_ceil(1000).try_into().unwrap_or(i32::MAX);
         let api = self.engine.api.clone().with_timeout(grace + self.engine.api.timeout());
-        let options = StopContainerOptions { t: Some(seconds), signal: None };
+        let options = StopContainerOptions { t: Some(whole_seconds(grace)), signal: None };
         found(api.stop_container(&self.name(instance), Some(options)).await).map(drop)
     }
 
     async fn remove(&self, instance: Instance<'_>) -> Result<()> {
-        self.engine.remove(&self.name(instance)).await
+        let name = self.name(instance);
+        let Some(container) = self.engine.container(&name).await? else { return Ok(()) };
+        if label(&container, NAMED_LABEL).is_some() {
+            return self.engine.remove(&name).await;
+        }
+        let _lock = self.volumes_lock.lock().await;
+        Volumes { engine: &self.engine, app: instance.app }.alias_unnamed(&ProcessLog).await?;
+        let keep_volumes = RemoveContainerOptions { force: true, v: false, link: false };
+        found(self.engine.api.remove_container(&name, Some(keep_volumes)).await).map(drop)
     }
 
     async fn erase(&self, app: &App, purge: bool) -> Result<()> {
         if !purge {
             return Ok(());
         }
-        self.engine.remove_volumes("label", format!("cutover.data={}", data_owner(app))).await
+        Volumes { engine: &self.engine, app }.purge().await
     }
 }

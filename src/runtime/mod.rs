@@ -2,22 +2,28 @@
 
 pub mod builder;
 mod container;
+mod container_files;
+mod image;
 pub mod job;
+pub mod process;
 pub mod swarm;
 mod systemd;
 mod task;
 mod usage;
+pub mod volumes;
 
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 pub use container::Containers;
+pub use image::ImageSettings;
+use process::shell_command;
 pub use systemd::Systemd;
 pub use usage::Usage;
 
 use crate::host::{Address, Output, Sink};
-use crate::model::{App, Artifact, Id, Release, Run, Script, Seat, Service, Variables};
+use crate::model::{App, Artifact, Command, Id, Release, Run, Seat, Service, Variables};
 
 /// One copy of an app's process on a server.
 #[derive(Clone, Copy)]
@@ -41,9 +47,21 @@ pub enum Condition {
     Running {
         /// How often it has exited and been started again.
         restarts: u64,
+        /// The number of the release that it runs, where that is known.
+        version: Option<u32>,
     },
     /// With how it ended, as in "exited with code 3".
     Down(String),
+}
+
+impl Condition {
+    /// The number of the release that the instance runs, if that is not `release`.
+    pub fn other_version(&self, release: &Release) -> Option<u32> {
+        match self {
+            Self::Running { version, .. } => version.filter(|version| *version != release.version),
+            Self::Down(_) => None,
+        }
+    }
 }
 
 /// How releases run on one server. Every operation can be repeated.
@@ -68,16 +86,33 @@ pub trait Runtime: Send + Sync {
 
     async fn discard(&self, app: &App, tag: &str) -> Result<()>;
 
-    /// Begins the run's migration.
-    async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()>;
+    /// Makes the release's volumes, with the data that the `live` release has in the same folders.
+    async fn prepare_volumes(
+        &self,
+        _: &App,
+        _: &Release,
+        _live: Option<&Service>,
+        _: &dyn Output,
+    ) -> Result<()> {
+        Ok(())
+    }
 
-    /// Follows the run's migration to its exit code. `None` if there is no trace of one.
+    /// Makes the run's migration ready to start, and does not start it.
+    async fn prepare_migration(
+        &self,
+        launch: &Launch,
+        run: Id<Run>,
+        command: &Command,
+    ) -> Result<()>;
+
+    /// Starts the run's migration unless that has been done, and follows it to its exit code.
+    /// `None` if there is no trace of one.
     async fn join_migration(&self, run: Id<Run>, out: &dyn Output) -> Result<Option<i64>>;
 
     /// Ends the run's migration if it is still going, and removes what is left of it.
     async fn forget_migration(&self, run: Id<Run>) -> Result<()>;
 
-    /// Starts the instance, in place of whatever is in its seat. It is restarted if it exits.
+    /// Starts the instance, after stopping whatever is in its seat. It is restarted if it exits.
     async fn start(&self, launch: &Launch) -> Result<()>;
 
     /// Sets whether the instances come back after a reboot.
@@ -122,7 +157,7 @@ pub trait Runtime: Send + Sync {
         sink: &Sink,
     ) -> Result<i64>;
 
-    /// Sends SIGTERM, and kills the instance if it is still there after `grace`.
+    /// Sends the stop signal, and kills the instance if it is still there after `grace`.
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()>;
 
     /// Empties the seat at once.
@@ -130,10 +165,6 @@ pub trait Runtime: Send + Sync {
 
     /// Removes what an app with no instances has left on the server: with `purge`, its stored data too.
     async fn erase(&self, app: &App, purge: bool) -> Result<()>;
-}
-
-pub fn shell_command(text: String) -> Vec<String> {
-    vec![task::SHELL.into(), "-ec".into(), text]
 }
 
 fn assignments(variables: &Variables) -> Vec<String> {

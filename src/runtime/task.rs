@@ -1,20 +1,18 @@
 //! Scripts in containers: in place of the image's own command, or beside it.
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use bollard::container::LogOutput;
 use bollard::errors::Error;
 use bollard::exec::{CreateExecOptions, StartExecResults};
-use bollard::models::{ContainerCreateBody, HealthConfig};
+use bollard::models::ContainerCreateBody;
 use bollard::query_parameters::LogsOptions;
 use futures_util::{Stream, StreamExt};
 use tokio::io::AsyncWriteExt;
 
-use super::shell_command;
+use super::image::no_health_check;
+use super::process::{SHELL, shell_command, words};
 use crate::host::docker::{Engine, plain};
 use crate::host::{Output, Piece, Sink};
-use crate::model::Script;
-
-pub const SHELL: &str = "/bin/sh";
 
 /// Creates and starts a container that runs `script` in place of the image's entrypoint, and
 /// calls `prepare` in between. In an image with no shell, a plain command is run by itself.
@@ -28,7 +26,7 @@ pub async fn launch<T, F>(
 where
     F: Future<Output = Result<T>>,
 {
-    body.healthcheck = Some(HealthConfig { test: Some(vec!["NONE".into()]), ..Default::default() });
+    body.healthcheck = no_health_check();
     let attempt = |command| {
         let (body, prepared) =
             (ContainerCreateBody { entrypoint: Some(command), ..body.clone() }, prepare());
@@ -42,19 +40,6 @@ where
         Err(error) if error.to_string().contains(SHELL) => attempt(words(&script)?).await,
         launched => launched,
     }
-}
-
-/// For a process that stays. Docker's init starts whether or not there is a shell for it to run,
-/// so a command that needs none is given none.
-pub fn process_command(script: &Script) -> Vec<String> {
-    let plain = words(&script.text()).ok().filter(|_| script.is_one_command());
-    plain.unwrap_or_else(|| shell_command(script.as_process()))
-}
-
-fn words(script: &str) -> Result<Vec<String>> {
-    let words =
-        shlex::split(script).filter(|_| !script.trim().contains(|c| "|&;<>()$`*?~\n".contains(c)));
-    words.with_context(|| format!("the image has no {SHELL}, so it can run only one plain command"))
 }
 
 /// Passes the container's output on, and returns its exit code.

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Context, Fault, Outcome, Stage};
+use super::{Context, Fault, Outcome, Stage, build_args};
 use crate::model::{Artifact, Period, Timestamp, text};
 use crate::runtime::builder::{self, BuildFailed, Trace};
 use crate::source::inside;
@@ -38,7 +38,7 @@ impl Stage for Build {
                     .map_err(|mistake| Fault(format!("{}: {mistake}", dockerfile.display())))?
             }
         };
-        let builder_image = spec.image.clone().map(|image| ("BUILDER_IMAGE".into(), image));
+        let args = build_args::resolve(context, &recipe).await?;
         let build = builder::Build {
             tag: Artifact::tag_for(&context.app, &context.run),
             context: find(&folder)?
@@ -47,7 +47,7 @@ impl Stage for Build {
             dockerfile: recipe,
             ignore_file: ignore_file.or(find(&folder.join(".dockerignore"))?),
             target: spec.target.clone(),
-            args: builder_image.into_iter().chain(spec.args.clone()).collect(),
+            args: args.values,
             secrets: context.stage_secrets().await?,
             cache_scope: context.cache_scope(),
         };
@@ -63,7 +63,7 @@ impl Stage for Build {
         let artifact = built.map_err(|error| {
             if error.is::<BuildFailed>() { Fault(error.to_string()).into() } else { error }
         })?;
-        context.remember(&artifact).await?;
+        context.remember(&Artifact { build_variables: args.from_variables, ..artifact }).await?;
         Ok(Outcome::Done)
     }
 

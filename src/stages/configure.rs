@@ -5,11 +5,12 @@
 use anyhow::{Context as _, Result, bail, ensure};
 use async_trait::async_trait;
 
-use super::facts::Rollout;
+use super::facts::{Automatic, Rollout};
 use super::target::{Target, each};
-use super::{ARRANGING, Context, Fault, Outcome, Stage, freshness, platform, upload};
-use crate::model::{App, Artifact, Entity, Live, Release, RunKind, RuntimeKind, Slot, Timestamp};
-use crate::pipeline::Pipeline;
+use super::visit::LiveAnswers;
+use super::{ARRANGING, Context, Fault, Outcome, Stage, freshness, platform, release};
+use crate::model::{App, Ending, Live, Release, RunKind, Slot, Timestamp};
+use crate::pipeline::{Pipeline, Scope};
 use crate::router::{Caddy, Switching};
 use crate::strategy;
 
@@ -24,8 +25,14 @@ impl Stage for Configure {
         }
         // From here on the idle slot is this run's, and no watch or standby has a claim on it.
         let _held = adapters.store.hold(run.app_id).await?;
-        let app = context.store().read().get(run.app_id).await?;
-        let mut rollout = plan(context, &app).await?;
+        let app: App = context.store().read().get(run.app_id).await?;
+        let automatic = context.recall::<Automatic>().await?;
+        let since = app.live.map(|live| live.since);
+        if automatic.as_ref().is_some_and(|automatic| Some(automatic.replaces) != since) {
+            return Ok(Outcome::End(Ending::skipped("another run has replaced what was live")));
+        }
+        let mut rollout = plan(context, &app, automatic).await?;
+        copy_secrets(context, &app, &rollout).await?;
         make_room(context, &app, &rollout).await?;
         let targets = adapters.targets(&app).await?;
         let switchings = each(&targets, |target| prepare(context, target, &rollout)).await?;
@@ -39,12 +46,12 @@ impl Stage for Configure {
                 "a canary or a watch needs a Caddy that reads route files: 2.8 or later".into()
             ));
         }
-        platform::provide_secrets(context.store(), &app, &rollout.release).await?;
+        remember_live_answers(context, &targets, &rollout).await?;
         context.remember(&rollout).await?;
 
         let mut pipeline = context.need::<Pipeline>().await?.in_waves(rollout.waves.len());
-        for step in pipeline.steps.iter_mut().filter(|step| step.added) {
-            if step.wave.is_some_and(|place| rollout.started_web(place.index).is_none()) {
+        for step in pipeline.steps.iter_mut().filter(|step| step.scope != Scope::Server) {
+            if step.added && step.wave.is_some_and(|place| !rollout.has_started(place.index)) {
                 step.skip = Some("no new instance runs in this wave".into());
             }
         }
@@ -52,29 +59,22 @@ impl Stage for Configure {
     }
 }
 
-async fn plan(context: &Context, app: &App) -> Result<Rollout> {
+async fn plan(context: &Context, app: &App, automatic: Option<Automatic>) -> Result<Rollout> {
     let run = &context.run;
     let old = context.store().read().live_release(app).await?;
-    let release = match run.kind {
-        RunKind::Deploy => draft_release(context, app, old.as_ref()).await?,
-        _ => upload::existing_release(context).await?,
+    let release = release::for_run(context, app, old.as_ref()).await?;
+    platform::provide_secrets(context.store(), app, &release).await?;
+    let is_warm = release::is_warm(context, app).await?;
+    let since = match app.live.and_then(|live| live.standby) {
+        Some(standby) if is_warm => standby.since,
+        _ => automatic.and_then(|automatic| automatic.secrets_of).unwrap_or(Timestamp::now()),
     };
-    if release.service.runtime != RuntimeKind::Systemd {
-        release.port().map_err(Fault)?;
+    let strategy = if is_warm {
+        strategy::BLUE_GREEN
+    } else {
+        strategy_for(context, app, &release, old.as_ref())
     }
-    if release.env.contains_key("PORT") {
-        context.say("warning: the variable PORT is ignored, as Cutover sets it");
-    }
-    let is_warm = run.kind == RunKind::Rollback && app.has_warm(release.version);
-    let chosen = run
-        .request
-        .strategy
-        .as_ref()
-        .or(app.strategy.as_ref())
-        .unwrap_or(&release.service.strategy);
-    // A release that has been live needs no trial.
-    let is_plain = is_warm || (chosen == strategy::CANARY && run.reuses_release());
-    let strategy = if is_plain { strategy::BLUE_GREEN.into() } else { chosen.clone() };
+    .to_owned();
     let planner = context.adapters.parts.strategy(&strategy).map_err(Fault)?;
     let slot = app.live_slot().map_or(Slot::Blue, Slot::other);
     let mut rollout = Rollout {
@@ -83,11 +83,7 @@ async fn plan(context: &Context, app: &App) -> Result<Rollout> {
         before: app.live.map(|live| Live { standby: None, watch: None, ..live }),
         slot,
         waves: Vec::new(),
-        since: app
-            .live
-            .and_then(|live| live.standby)
-            .filter(|_| is_warm)
-            .map_or(Timestamp::now(), |standby| standby.since),
+        since,
         is_warm,
         kind: run.kind,
         reloading: Vec::new(),
@@ -109,28 +105,58 @@ async fn plan(context: &Context, app: &App) -> Result<Rollout> {
     Ok(rollout)
 }
 
-async fn draft_release(context: &Context, app: &App, live: Option<&Release>) -> Result<Release> {
-    let (run, artifact) = (&context.run, context.need::<Artifact>().await?);
-    Ok(Release {
-        entity: Entity::new(),
-        tenant_id: app.tenant_id,
-        app_id: app.entity.id,
-        run_id: run.entity.id,
-        // No other run can take the number: an app has one deployment at a time.
-        version: context.store().read().next_version(app.entity.id).await?,
-        previous_version: live.map(|live| live.version),
-        commit_sha: run.commit_sha.clone(),
-        image: run.request.image.as_ref().unwrap_or(&artifact.tag).clone(),
-        artifact,
-        env: app.env.clone().into_iter().chain(run.request.env.clone()).collect(),
-        service: upload::service(context).await?,
-        notes: run.request.notes.clone(),
-    })
+fn strategy_for<'a>(
+    context: &'a Context,
+    app: &'a App,
+    release: &'a Release,
+    old: Option<&Release>,
+) -> &'a str {
+    let asked = context.run.request.strategy.as_ref().or(app.strategy.as_ref());
+    let chosen = asked.unwrap_or(&release.service.strategy).as_str();
+    let shares_traffic = release.service.web && old.is_none_or(|old| old.service.web);
+    match chosen {
+        // An artifact that has been live needs no trial.
+        strategy::CANARY if context.run.reuses_release() => strategy::BLUE_GREEN,
+        strategy::CANARY | "rolling" if !shares_traffic => {
+            context.say(format!("warning: {chosen} needs a web process in both releases"));
+            strategy::BLUE_GREEN
+        }
+        _ => chosen,
+    }
+}
+
+/// From here on the rollout's instances get these secrets, however often they are started.
+async fn copy_secrets(context: &Context, app: &App, rollout: &Rollout) -> Result<()> {
+    if rollout.kind == RunKind::Stop {
+        return Ok(());
+    }
+    let mut tx = context.store().begin().await?;
+    tx.copy_secrets(app, rollout.since).await?;
+    let secrets = tx.deployed_secrets(app.entity.id, rollout.since).await?;
+    tx.commit().await?;
+    release::check(context, app, &rollout.release, &secrets)
+}
+
+/// Where the strategy stops the old instances first, they cannot be compared with the new ones later.
+async fn remember_live_answers(
+    context: &Context,
+    targets: &[Target<'_>],
+    rollout: &Rollout,
+) -> Result<()> {
+    let stops_first = rollout.waves.len() > 1 && rollout.started_web(0).is_none();
+    if let Some((target, old)) = targets.first().zip(rollout.old.as_ref())
+        && stops_first
+    {
+        let (crew, health) = (target.crew(old).await?, &rollout.release.service.health);
+        context.remember(&LiveAnswers::ask(&crew, &rollout.old_seats(), health).await).await?;
+    }
+    Ok(())
 }
 
 /// Gives the app a pair of ports for each replica, and has its requests recorded if they must be.
 async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()> {
-    let (adapters, replicas) = (&context.adapters, usize::from(rollout.release.service.replicas));
+    let (adapters, replicas) =
+        (&context.adapters, usize::from(rollout.release.service.web_replicas()));
     for (server, placement) in adapters.servers_of(app.entity.id).await? {
         let pairs = if server.swarm.is_some() { 1 } else { replicas };
         let missing = pairs.saturating_sub(placement.blue_ports.len());
@@ -148,6 +174,7 @@ async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()
 }
 
 /// Makes sure that the router is there, that only the live slot has traffic, and that the idle one is free.
+/// It also makes the volumes.
 async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> Result<Switching> {
     let (app, out) = (target.app, &*context.out);
     // A warm release had traffic a moment ago, so the router knows its ports. If it has lost them, the switch sees that.
@@ -164,7 +191,7 @@ async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> R
     if route.observed || route.ports().any(|port| idle_ports.contains(&port)) {
         if let Some(old) = &rollout.old {
             let (crew, seats) = (target.crew(old).await?, rollout.old_seats());
-            crew.revive(&seats).await?;
+            crew.revive(&seats, rollout.old_since()).await?;
             if !route.observed && crew.await_healthy(&seats, out).await.is_err() {
                 context.say(format!(
                     "warning: v{}, which should be live, is not healthy",
@@ -180,17 +207,21 @@ async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> R
             target.dismiss(standby.version, rollout.slot).await?;
         }
     }
-    let crew = target.crew(&rollout.release).await?;
+    let (crew, grace) = (target.crew(&rollout.release).await?, rollout.release.service.drain.0);
+    if rollout.kind != RunKind::Stop && !rollout.is_warm {
+        let live = rollout.old.as_ref().map(|old| &old.service);
+        crew.runtime.prepare_volumes(app, &rollout.release, live, out).await?;
+    }
     if target.server.swarm.is_some() {
         let mut left = crew.runtime.seats(app).await?;
         left.retain(|seat| seat.slot == rollout.slot && !rollout.is_warm);
-        crew.remove(&left).await?;
+        crew.stop(&left, grace).await?;
         return crew.announce_port(rollout.slot).await.map(|()| switching);
     }
     for seat in rollout.new_seats().iter().filter(|seat| seat.is_web() && !rollout.is_warm) {
         let port = target.placement.port(seat).context("the app has too few ports")?;
         if target.host.is_listening(port).await {
-            crew.remove(std::slice::from_ref(seat)).await?;
+            crew.stop(std::slice::from_ref(seat), grace).await?;
             let name = &target.server.name;
             ensure!(
                 !target.host.is_listening(port).await,

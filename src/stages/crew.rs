@@ -6,16 +6,12 @@ use anyhow::Result;
 use futures_util::future::try_join_all;
 
 use super::target::{Target, each};
-use super::{Fault, platform, probe};
-use crate::host::{self, Door, Output};
-use crate::model::{Release, Seat, SecretKind, Slot};
+use super::{Fault, platform, readiness};
+use crate::host::{Door, Output};
+use crate::model::{Release, Seat, Slot, Timestamp};
 use crate::router;
 use crate::runtime::{Condition, Launch, Runtime};
 
-const EXIT_POLL: Duration = Duration::from_millis(100);
-/// A worker has no port to ask, so it is healthy once it has stayed up this long.
-const WORKER_PROBATION: Duration = Duration::from_secs(2);
-const LAST_LINES: u32 = 40;
 const DRAIN_POLL: Duration = Duration::from_millis(25);
 /// Caddy counts a request a moment after it has read the route file for it, so one zero proves nothing.
 const QUIET: Duration = Duration::from_millis(150);
@@ -27,12 +23,12 @@ pub struct Crew<'a> {
 }
 
 impl Crew<'_> {
-    /// The release's own variables, and the app's secrets as they are now.
-    pub async fn launch<'s>(&'s self, seat: &'s Seat) -> Result<Launch<'s>> {
+    /// The release's own variables, and the secrets of the rollout that began at `since`.
+    pub async fn launch<'s>(&'s self, seat: &'s Seat, since: Timestamp) -> Result<Launch<'s>> {
         let (Target { adapters, app, .. }, release) = (self.target, self.release);
         let mut env = platform::defaults(app, &release.service);
         env.extend(release.env.clone());
-        env.extend(adapters.store.read().secrets(app.entity.id, SecretKind::Production).await?);
+        env.extend(adapters.store.read().deployed_secrets(app.entity.id, since).await?);
         env.extend(platform::identity(app, release, seat));
         Ok(Launch { instance: self.target.instance(seat), release, env })
     }
@@ -49,15 +45,15 @@ impl Crew<'_> {
 
     /// Where the router reaches instances on their own port, tells it that of the release in `slot`.
     pub async fn announce_port(&self, slot: Slot) -> Result<()> {
-        if self.target.server.swarm.is_none() {
+        if self.target.server.swarm.is_none() || !self.release.service.web {
             return Ok(());
         }
         let port = self.release.port().map_err(Fault)?;
         self.target.router.aim(&self.target.app.name, slot, port).await
     }
 
-    pub async fn start(&self, seats: &[Seat]) -> Result<()> {
-        each(seats, |seat| async { self.runtime.start(&self.launch(seat).await?).await })
+    pub async fn start(&self, seats: &[Seat], since: Timestamp) -> Result<()> {
+        each(seats, |seat| async { self.runtime.start(&self.launch(seat, since).await?).await })
             .await
             .map(drop)
     }
@@ -71,24 +67,29 @@ impl Crew<'_> {
         Ok(seats.iter().zip(conditions).filter_map(fallen).collect())
     }
 
+    /// Those of `seats` that run another release, each with that release's number.
+    pub async fn mismatched(&self, seats: &[Seat]) -> Result<Vec<(Seat, u32)>> {
+        let conditions = each(seats, |seat| self.condition(seat)).await?;
+        let other = |(seat, condition): (&Seat, Condition)| {
+            Some((seat.clone(), condition.other_version(self.release)?))
+        };
+        Ok(seats.iter().zip(conditions).filter_map(other).collect())
+    }
+
     /// Starts those of `seats` that are not running.
-    pub async fn revive(&self, seats: &[Seat]) -> Result<()> {
-        self.start(&self.fallen(seats).await?.into_iter().map(|(seat, _)| seat).collect::<Vec<_>>())
-            .await
+    pub async fn revive(&self, seats: &[Seat], since: Timestamp) -> Result<()> {
+        let fallen: Vec<_> = self.fallen(seats).await?.into_iter().map(|(seat, _)| seat).collect();
+        self.start(&fallen, since).await
     }
 
     pub async fn enable(&self, seats: &[Seat], at_boot: bool) -> Result<()> {
         self.runtime.enable(self.target.app, seats, at_boot).await
     }
 
-    pub async fn remove(&self, seats: &[Seat]) -> Result<()> {
-        each(seats, |seat| self.runtime.remove(self.target.instance(seat))).await.map(drop)
-    }
-
-    /// Sends SIGTERM, kills what is left after the release's time to drain, and empties the seats.
+    /// Sends the stop signal, kills what is left after `grace`, and empties the seats.
     pub async fn stop(&self, seats: &[Seat], grace: Duration) -> Result<()> {
         each(seats, |seat| self.runtime.stop(self.target.instance(seat), grace)).await?;
-        self.remove(seats).await
+        each(seats, |seat| self.runtime.remove(self.target.instance(seat))).await.map(drop)
     }
 
     /// Waits until the instances have no requests. If the router cannot say, it waits the whole time.
@@ -122,46 +123,8 @@ impl Crew<'_> {
 
     /// Fails with a [`Fault`] as soon as one instance has exited, or has not passed its check in time.
     pub async fn await_healthy(&self, seats: &[Seat], out: &dyn Output) -> Result<()> {
-        try_join_all(seats.iter().map(|seat| self.await_one(seat, out))).await.map(drop)
-    }
-
-    async fn await_one(&self, seat: &Seat, out: &dyn Output) -> Result<()> {
-        let timeout = self.release.service.health.timeout;
-        let passed = async {
-            if seat.is_web() {
-                return probe::until_passed(self, seat, timeout.0).await;
-            }
-            tokio::time::sleep(WORKER_PROBATION).await;
-            Ok("it stays up".into())
-        };
-        let place = format!("{seat} on {}", self.target.server.name);
-        let problem = tokio::select! {
-            how = self.exit(seat, EXIT_POLL) => format!("the new instance {}", how?),
-            answer = passed => match answer {
-                Ok(answer) => {
-                    out.say(&format!("{place}: {answer}"));
-                    return Ok(());
-                }
-                Err(None) => {
-                    let port = self.release.port().ok().filter(|_| self.release.service.artifact.is_none());
-                    let port = port.map_or("the port in PORT".into(), |port| format!("0.0.0.0, port {port}"));
-                    format!("no answer within {timeout}: the app must listen on {port}")
-                }
-                Err(Some(answer)) => format!("not healthy within {timeout}: {answer}"),
-            },
-        };
-        let instance = self.target.instance(seat);
-        let (_, printed, errors) = host::collect(|sink| async move {
-            self.runtime.logs(instance, LAST_LINES, false, &sink).await
-        })
-        .await;
-        if !printed.is_empty() || !errors.is_empty() {
-            out.say(&format!(
-                "the last output of {place}:\n{}",
-                String::from_utf8_lossy(&[printed, errors].concat())
-            ));
-        }
-        Err(Fault(problem).into())
+        let watch = |seat| readiness::watch(self, seat, out, readiness::check(self, seat));
+        try_join_all(seats.iter().map(watch)).await.map(drop)
     }
 
     /// Waits until the instance exits, and says how it did.
@@ -171,7 +134,9 @@ impl Crew<'_> {
             tokio::time::sleep(poll).await;
             match self.condition(seat).await? {
                 Condition::Down(how) => return Ok(how),
-                Condition::Running { restarts } if *first.get_or_insert(restarts) != restarts => {
+                Condition::Running { restarts, .. }
+                    if *first.get_or_insert(restarts) != restarts =>
+                {
                     return Ok("exited and was restarted".into());
                 }
                 Condition::Running { .. } => {}

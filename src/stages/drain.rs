@@ -1,4 +1,4 @@
-//! `drain`: lets the retiring instances' requests end, sends them SIGTERM, and kills those that stay.
+//! `drain`: lets the retiring instances' requests end, sends them their stop signal, and kills those that stay.
 //!
 //! A repeat finds less to do. Undoing starts them again, except after the last wave: from its
 //! drain on, the new release stays live.
@@ -7,8 +7,8 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::target::{Target, each};
-use super::{Context, Nature, Outcome, Stage};
-use crate::model::Seat;
+use super::{Context, Nature, Outcome, Stage, visit};
+use crate::model::{RunKind, Seat};
 use crate::pipeline::Step;
 
 pub struct Drain;
@@ -27,7 +27,7 @@ impl Stage for Drain {
         if stays_warm {
             context.say(format!("v{} stays warm, with no traffic", old.version));
         }
-        let grace = rollout.release.service.drain.0;
+        let grace = rollout.release.service.drain.max(old.service.drain).0;
         let retire = async |target: &Target<'_>| {
             let crew = target.crew(old).await?;
             crew.await_quiet(&seats, grace, &*context.out).await;
@@ -42,7 +42,7 @@ impl Stage for Drain {
         };
         match each(&targets, retire).await {
             // Visitors have the new release, whatever becomes of the old one.
-            Err(error) if context.is_last_wave() && !wave.split.is_empty() => {
+            Err(error) if context.is_last_wave() && rollout.kind != RunKind::Stop => {
                 context.say(format!(
                     "warning: cannot stop the old instances, which are cleared later: {error:#}"
                 ));
@@ -60,8 +60,17 @@ impl Stage for Drain {
         context.say(format!("bringing v{} back", old.version));
         each(&targets, |target| async {
             let crew = target.crew(old).await?;
-            crew.revive(&wave.retire).await?;
-            crew.await_healthy(&wave.retire, &*context.out).await
+            crew.revive(&wave.retire, rollout.old_since()).await?;
+            let Err(error) = crew.await_healthy(&wave.retire, &*context.out).await else {
+                return Ok(());
+            };
+            // An error ends the undo, which leaves visitors where they are. That is right only
+            // if they are being served there, and the old instances would not answer them.
+            if !wave.split.is_empty() && !visit::all_answer(&crew, &wave.retire).await {
+                return Err(error);
+            }
+            context.say(format!("warning: v{} is back, but not healthy: {error:#}", old.version));
+            Ok(())
         })
         .await
         .map(drop)

@@ -60,6 +60,19 @@ impl Fact for Promoted {
     const NAME: &'static str = "promoted";
 }
 
+/// Cutover has queued the run by itself: a watch's rollback, or a repair.
+#[derive(Serialize, Deserialize)]
+pub struct Automatic {
+    /// The `since` of what was live then. Once something else is, the run is not wanted.
+    pub replaces: Timestamp,
+    /// The rollout whose secrets its instances get. `None` for the secrets as they are now.
+    pub secrets_of: Option<Timestamp>,
+}
+
+impl Fact for Automatic {
+    const NAME: &'static str = "automatic";
+}
+
 /// What is to go live, and how.
 #[derive(Serialize, Deserialize)]
 pub struct Rollout {
@@ -71,7 +84,7 @@ pub struct Rollout {
     pub waves: Vec<Wave>,
     /// Its web instances are running already.
     pub is_warm: bool,
-    /// No later than its instances are given their secrets.
+    /// Names the copy of the secrets that its instances get, and is no later than that was made.
     pub since: Timestamp,
     /// What is live until then.
     pub before: Option<Live>,
@@ -105,11 +118,23 @@ impl Rollout {
         self.waves.iter().take(wave + 1).flat_map(|wave| &wave.start).rfind(|seat| seat.is_web())
     }
 
+    /// Whether a stage of the user's has a new instance to look at in this wave.
+    pub fn has_started(&self, wave: usize) -> bool {
+        let mut started = self.waves.iter().take(wave + 1).flat_map(|wave| &wave.start);
+        started.any(|seat| seat.is_web() || !self.release.service.web)
+    }
+
+    /// Names the copy of the secrets that the old release's instances have.
+    pub fn old_since(&self) -> Timestamp {
+        self.before.map_or(self.since, |before| before.since)
+    }
+
     /// Only a new release is watched: going back from a rollback would be going round in circles.
     fn watch(&self) -> Option<Period> {
-        self.release.service.watch.filter(|period| {
-            self.kind == RunKind::Deploy && !period.0.is_zero() && !self.old_seats().is_empty()
-        })
+        let is_new = self.kind != RunKind::Rollback
+            && self.before.is_some_and(|before| before.version != self.release.version);
+        let period = self.release.service.watch?;
+        (is_new && !period.0.is_zero() && !self.old_seats().is_empty()).then_some(period)
     }
 
     /// Whether Caddy must record requests for it.
@@ -121,10 +146,11 @@ impl Rollout {
     pub fn outcome(&self, run: Id<Run>) -> Live {
         let (now, version) = (Timestamp::now(), self.release.version);
         let displaced = self.before.filter(|before| before.version != version);
-        let watch = self
-            .watch()
-            .zip(displaced)
-            .map(|(period, old)| Watch { back_to: old.version, until: now + period.0 });
+        let watch = self.watch().zip(displaced).map(|(period, old)| Watch {
+            back_to: old.version,
+            back_since: Some(old.since),
+            until: now + period.0,
+        });
         let warm_until = match self.release.service.keep_warm {
             Some(KeepWarm::UntilNextDeploy) => Some(None),
             Some(KeepWarm::For(period)) if !period.0.is_zero() => {
@@ -134,8 +160,8 @@ impl Rollout {
         };
         // Rolling and recreate have stopped some of the old instances by now.
         let old_seats = self.old_seats();
-        let is_whole =
-            !old_seats.is_empty() && self.waves.last().is_some_and(|last| last.retire == old_seats);
+        let is_whole = old_seats.iter().any(Seat::is_web)
+            && self.waves.last().is_some_and(|last| last.retire == old_seats);
         let standby = displaced.zip(warm_until).filter(|_| is_whole).map(|(old, until)| Standby {
             version: old.version,
             since: old.since,

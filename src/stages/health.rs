@@ -1,6 +1,5 @@
-//! `health`: waits until the wave's new instances pass their check, on every server.
-//!
-//! It only looks, except that after a failure it restarts a live instance that is itself unwell.
+//! `health`: waits until the wave's new instances pass their check and can serve a visitor, on
+//! every server. It only looks.
 
 use std::time::Duration;
 
@@ -8,12 +7,14 @@ use anyhow::Result;
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
 
+use super::crew::Crew;
 use super::facts::Rollout;
-use super::target::{Target, each};
-use super::{Context, Fault, Outcome, Stage, probe};
+use super::probe::{Answer, Probe};
+use super::visit::{self, LiveAnswers};
+use super::{Context, Outcome, Stage, Target, readiness};
+use crate::model::Seat;
 
-/// How long a live instance gets to show that it is well.
-const LIVE_PATIENCE: Duration = Duration::from_secs(5);
+const IMAGE_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Health;
 
@@ -24,37 +25,61 @@ impl Stage for Health {
         if wave.start.is_empty() {
             return Ok(Outcome::Skipped("nothing starts in this wave".into()));
         }
-        let check = async |target: &Target<'_>| {
-            target.crew(&rollout.release).await?.await_healthy(&wave.start, &*context.out).await
+        let on_server = async |target: &Target<'_>| {
+            let crew = &target.crew(&rollout.release).await?;
+            let watch = |seat| {
+                readiness::watch(crew, seat, &*context.out, check(context, &rollout, crew, seat))
+            };
+            try_join_all(wave.start.iter().map(watch)).await
         };
-        let checked = try_join_all(targets.iter().map(check)).await;
-        if checked.as_ref().is_err_and(|error| error.is::<Fault>())
-            && let Err(error) = each(&targets, |target| check_live(context, target, &rollout)).await
-        {
-            context.say(format!("warning: cannot restart the live instance: {error:#}"));
-        }
-        checked.map(|_| Outcome::Done)
+        try_join_all(targets.iter().map(on_server)).await.map(|_| Outcome::Done)
     }
 }
 
-async fn check_live(context: &Context, target: &Target<'_>, rollout: &Rollout) -> Result<()> {
-    // Swarm restarts a service's tasks only all together.
-    let Some(old) = rollout.old.as_ref().filter(|_| target.server.swarm.is_none()) else {
-        return Ok(());
-    };
-    let crew = target.crew(old).await?;
-    for (seat, _) in rollout
-        .split_before(context.wave_index())
-        .into_iter()
-        .filter(|(seat, _)| seat.slot != rollout.slot)
-    {
-        if probe::until_passed(&crew, &seat, LIVE_PATIENCE).await.is_err() {
-            context.say(format!(
-                "{seat} of v{}, which is live, is not healthy either: restarting it",
-                old.version
-            ));
-            crew.start(&[seat]).await?;
+async fn check(
+    context: &Context,
+    rollout: &Rollout,
+    crew: &Crew<'_>,
+    seat: &Seat,
+) -> Result<String> {
+    let answer = readiness::check(crew, seat).await?;
+    // A warm release had visitors a moment ago.
+    if seat.is_web() && !rollout.is_warm {
+        let live = live_answers(context, rollout, crew.target);
+        visit::judge(crew, seat, rollout, live, &*context.out).await?;
+        if seat.replica == 0 {
+            try_image_check(context, crew, seat).await;
         }
     }
-    Ok(())
+    Ok(answer)
+}
+
+async fn live_answers(
+    context: &Context,
+    rollout: &Rollout,
+    target: &Target<'_>,
+) -> Result<LiveAnswers> {
+    if let Some(earlier) = context.recall().await? {
+        return Ok(earlier);
+    }
+    let Some(old) = &rollout.old else { return Ok(LiveAnswers::default()) };
+    let crew = target.crew(old).await?;
+    Ok(LiveAnswers::ask(&crew, &rollout.old_seats(), &rollout.release.service.health).await)
+}
+
+/// Warns if the image has a `HEALTHCHECK` that is not waited for, and that would not pass.
+async fn try_image_check(context: &Context, crew: &Crew<'_>, seat: &Seat) {
+    let release = crew.release;
+    let is_unused = release.service.health.kind() != "image" && release.service.artifact.is_none();
+    if release.artifact.health_check.is_none() || !is_unused {
+        return;
+    }
+    let probe = Probe::new(crew, seat);
+    let problem = match tokio::time::timeout(IMAGE_CHECK_TIMEOUT, probe.image_check()).await {
+        Ok(Ok(Answer::Passed(_))) => return,
+        Ok(Ok(Answer::Failed(answer))) => answer,
+        Ok(Err(error)) => format!("the image's HEALTHCHECK cannot be run: {error:#}"),
+        Err(_) => "the image's HEALTHCHECK is slow to end".into(),
+    };
+    context.say(format!("warning: {problem}. To wait for it, set `health: {{kind: image}}`"));
 }

@@ -1,6 +1,7 @@
 //! `migrate`: runs `service.migrate` in the new artifact, on one server, while the old one serves.
 //!
-//! It is never undone, and never begun twice: a repeat rejoins the one that was begun.
+//! It is never undone, and never begun twice: a repeat rejoins the one that was begun. It is made
+//! ready before it is journalled, so after a crash the server can tell whether it has started.
 
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
@@ -25,17 +26,17 @@ impl Fact for Begun {
 impl Stage for Migrate {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         let rollout: Rollout = context.need().await?;
-        let Some(script) = &rollout.release.service.migrate else {
+        let Some(command) = &rollout.release.service.migrate else {
             return Ok(Outcome::Skipped("`service.migrate` is not set".into()));
         };
         let (targets, run) = (context.adapters.targets(&context.app).await?, context.run.entity.id);
         let crew = targets.first().context("the app has no server")?.crew(&rollout.release).await?;
         if context.recall::<Begun>().await?.is_none() {
             let seat = Seat { slot: rollout.slot, worker: None, replica: 0 };
-            let launch = crew.launch(&seat).await?;
+            let launch = crew.launch(&seat, rollout.since).await?;
+            crew.runtime.prepare_migration(&launch, run, command).await?;
             context.remember(&Begun).await?;
-            context.say(format!("$ {}", text::headline(&script.text())));
-            crew.runtime.begin_migration(&launch, run, script).await?;
+            context.say(format!("$ {}", text::headline(&command.text())));
         }
         let unknown = "the migration was cut off, and its result is unknown: check the database, then deploy again";
         match crew.runtime.join_migration(run, &*context.out).await?.context(unknown)? {
@@ -49,8 +50,8 @@ impl Stage for Migrate {
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
-        if context.recall::<Begun>().await?.is_some() {
-            let (rollout, _, targets) = context.wave().await?;
+        let (rollout, _, targets) = context.wave().await?;
+        if rollout.release.service.migrate.is_some() {
             for target in targets.iter().take(1) {
                 target
                     .crew(&rollout.release)

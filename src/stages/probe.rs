@@ -6,17 +6,21 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use async_trait::async_trait;
 use bytes::Bytes;
+use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Empty, Full, Limited};
+use hyper::body::Incoming;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use super::crew::Crew;
+use super::visit;
 use crate::host::{self, Connection};
 use crate::model::{Seat, text};
-use crate::runtime::{Instance, shell_command};
+use crate::runtime::{Instance, process};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 const PROBE_TIME: Duration = Duration::from_secs(10);
+pub const TIMED_OUT: &str = "it timed out";
 
 /// A way to tell whether an instance is well. An error counts as no answer.
 #[async_trait]
@@ -43,10 +47,19 @@ pub struct Probe<'a> {
     instance: Instance<'a>,
 }
 
+impl<'a> Probe<'a> {
+    pub(super) fn new(crew: &'a Crew<'a>, seat: &'a Seat) -> Self {
+        Self { crew, instance: crew.target.instance(seat) }
+    }
+}
+
 impl Probe<'_> {
     /// Runs shell commands inside the instance, and returns their exit code and output.
     pub async fn exec(&self, commands: &str) -> Result<(i64, String)> {
-        let command = &shell_command(commands.into());
+        self.run(&process::shell_command(commands.into())).await
+    }
+
+    pub(super) async fn run(&self, command: &[String]) -> Result<(i64, String)> {
         let (code, out, errors) = host::collect(|sink| async move {
             self.crew.runtime.exec(self.instance, command, &[], &sink).await
         })
@@ -54,16 +67,63 @@ impl Probe<'_> {
         Ok((code?, String::from_utf8_lossy(&[out, errors].concat()).into()))
     }
 
+    /// Passes if the command exits with 0. `name` is what the log calls it.
+    async fn check_command(&self, name: &str, command: &[String]) -> Result<Answer> {
+        let (code, said) = self.run(command).await?;
+        let words = format!("{name} exited with code {code} {}", text::shorten(said.trim(), 200));
+        Ok(Answer::of(code == 0, words.trim_end().into()))
+    }
+
+    /// Runs the image's `HEALTHCHECK` now. Docker would wait for its interval first.
+    pub(super) async fn image_check(&self) -> Result<Answer> {
+        let check = self.crew.release.artifact.health_check.as_ref();
+        let command = &check.context("the image has no HEALTHCHECK")?.command;
+        let text = process::shell_text(command).map_or(command.join(" "), String::from);
+        let name = format!("the image's HEALTHCHECK ({})", text::shorten(&text, 100));
+        self.check_command(&name, command).await
+    }
+
     async fn open(&self) -> Result<Box<dyn Connection>> {
         Ok(self.crew.door(self.instance.seat).await?.open().await?)
     }
 
     fn domain(&self) -> String {
-        self.instance
-            .app
-            .domains
-            .first()
-            .map_or("localhost".into(), |domain| domain.replace('*', "health"))
+        visit::domains(self.instance.app).swap_remove(0)
+    }
+
+    /// As a visitor's request would look: apps refuse unknown hosts, and redirect plain HTTP.
+    pub(super) async fn get(&self, domain: &str, path: &str) -> Result<Response<Incoming>> {
+        let request = Request::get(path)
+            .header("host", domain)
+            .header("x-forwarded-host", domain)
+            .header("x-forwarded-proto", "https")
+            .header("accept", "*/*")
+            .header("user-agent", "cutover-health")
+            .body(Empty::<Bytes>::new())?;
+        Ok(host::http::send_on(self.open().await?, request).await?)
+    }
+
+    async fn http(&self) -> Result<Answer> {
+        let set_path = self.crew.release.service.health.path.as_deref();
+        let (path, domain) = (set_path.unwrap_or("/"), self.domain());
+        let answer = self.get(&domain, path).await?;
+        let status = answer.status();
+        let passes = if set_path.is_some() { status.is_success() } else { status.as_u16() < 500 };
+        let mut words = format!("GET {path} answered {status}");
+        if let Some(Ok(location)) = answer.headers().get("location").map(|value| value.to_str()) {
+            words += &format!(", Location: {location}");
+        }
+        match visit::host_advice(status.as_u16(), &domain) {
+            _ if passes => {}
+            Some(advice) => words += &format!(": {advice}"),
+            None if status == StatusCode::NOT_FOUND => words += ": see that `health.path` is right",
+            None => {}
+        }
+        Ok(Answer::of(passes, words))
+    }
+
+    pub(super) async fn grpc(&self) -> Result<Answer> {
+        grpc(self.crew, self.open().await?, &self.domain()).await
     }
 }
 
@@ -72,14 +132,16 @@ enum BuiltIn {
     Tcp,
     Grpc,
     Command,
+    Image,
 }
 
-pub fn built_in() -> [(&'static str, Arc<dyn HealthCheck>); 4] {
+pub fn built_in() -> [(&'static str, Arc<dyn HealthCheck>); 5] {
     let checks = [
         ("http", BuiltIn::Http),
         ("tcp", BuiltIn::Tcp),
         ("grpc", BuiltIn::Grpc),
         ("command", BuiltIn::Command),
+        ("image", BuiltIn::Image),
     ];
     checks.map(|(name, check)| (name, Arc::new(check) as _))
 }
@@ -89,26 +151,17 @@ impl HealthCheck for BuiltIn {
     async fn check(&self, probe: &Probe<'_>) -> Result<Answer> {
         let crew = probe.crew;
         match self {
-            Self::Http => http(crew, probe.open().await?, &probe.domain()).await,
-            Self::Grpc => grpc(crew, probe.open().await?, &probe.domain()).await,
+            Self::Http => probe.http().await,
+            Self::Grpc => probe.grpc().await,
+            Self::Image => probe.image_check().await,
             Self::Command => {
-                let script = crew
-                    .release
-                    .service
-                    .health
-                    .command
-                    .as_ref()
-                    .context("`health.command` is not set")?;
-                let (code, said) = probe.exec(&script.text()).await?;
-                let words = format!(
-                    "the health command exited with code {code} {}",
-                    text::shorten(said.trim(), 200)
-                );
-                Ok(Answer::of(code == 0, words.trim_end().into()))
+                let command = crew.release.service.health.command.as_ref();
+                let line = process::command_line(command.context("`health.command` is not set")?);
+                probe.check_command("the health command", &line).await
             }
             // The relay answers with something once it has connected.
             Self::Tcp if crew.target.server.swarm.is_some() => {
-                http(crew, probe.open().await?, &probe.domain()).await?;
+                probe.http().await?;
                 Ok(Answer::Passed("it accepts connections".into()))
             }
             // Docker's port proxy accepts connections whether or not anything listens behind it.
@@ -120,46 +173,40 @@ impl HealthCheck for BuiltIn {
     }
 }
 
-/// Probes until an answer passes. If none does, the error is the last answer, if there was any.
+/// Why an instance has not passed its check.
+pub enum Unhealthy {
+    /// Its last answer.
+    Answered(String),
+    /// It gave none, and this is how the last try failed.
+    Silent(String),
+}
+
+/// Probes until an answer passes, and returns that answer.
 pub async fn until_passed(
     crew: &Crew<'_>,
     seat: &Seat,
     patience: Duration,
-) -> Result<String, Option<String>> {
+) -> Result<String, Unhealthy> {
     let kind = crew.release.service.health.kind();
     let check = crew.target.adapters.parts.health_checks.get(kind);
-    let check = check.ok_or_else(|| format!("this program has no health check `{kind}`"))?;
-    let (probe, began) = (Probe { crew, instance: crew.target.instance(seat) }, Instant::now());
-    let mut last = None;
+    let unknown = || Unhealthy::Answered(format!("this program has no health check `{kind}`"));
+    let check = check.ok_or_else(unknown)?;
+    let (probe, began) = (Probe::new(crew, seat), Instant::now());
+    let (mut last_answer, mut last_error) = (None, None);
     while let Some(left) = patience.checked_sub(began.elapsed()) {
         match tokio::time::timeout(left.min(PROBE_TIME), check.check(&probe)).await {
             Ok(Ok(Answer::Passed(answer))) => return Ok(answer),
-            Ok(Ok(Answer::Failed(answer))) => last = Some(answer),
-            _ => {}
+            Ok(Ok(Answer::Failed(answer))) => last_answer = Some(answer),
+            Ok(Err(error)) => last_error = Some(format!("{error:#}")),
+            // The last try may have had only a moment, and says less than the one before it.
+            Err(_) if left > LONGEST_PAUSE => last_error = None,
+            Err(_) => {}
         }
         // A tenth of the time so far: a quick app is seen at once, and a slow one is not pestered.
         tokio::time::sleep((began.elapsed() / 10).clamp(FIRST_PAUSE, LONGEST_PAUSE)).await;
     }
-    Err(last)
-}
-
-async fn http(crew: &Crew<'_>, connection: Box<dyn Connection>, domain: &str) -> Result<Answer> {
-    let set_path = crew.release.service.health.path.as_deref();
-    let path = set_path.unwrap_or("/");
-    // As a visitor's request would look: apps refuse unknown hosts, and redirect plain HTTP.
-    let request = ::http::Request::get(path)
-        .header("host", domain)
-        .header("x-forwarded-host", domain)
-        .header("x-forwarded-proto", "https")
-        .header("accept", "*/*")
-        .header("user-agent", "cutover-health")
-        .body(Empty::<Bytes>::new())?;
-    let answer = host::http::send_on(connection, request).await?;
-    let status = answer.status();
-    let passes = if set_path.is_some() { status.is_success() } else { status.as_u16() < 500 };
-    let location = answer.headers().get("location").and_then(|location| location.to_str().ok());
-    let location = location.map(|location| format!(", Location: {location}")).unwrap_or_default();
-    Ok(Answer::of(passes, format!("GET {path} answered {status}{location}")))
+    let silent = Unhealthy::Silent(last_error.unwrap_or(TIMED_OUT.into()));
+    Err(last_answer.map_or(silent, Unhealthy::Answered))
 }
 
 /// `grpc.health.v1.Health/Check`, over HTTP/2 with no TLS.
@@ -172,7 +219,7 @@ async fn grpc(crew: &Crew<'_>, connection: Box<dyn Connection>, domain: &str) ->
     }
     .encode_to_vec();
     let frame = [&[0][..], &u32::try_from(question.len())?.to_be_bytes(), &question].concat();
-    let request = ::http::Request::post(format!("http://{domain}/grpc.health.v1.Health/Check"))
+    let request = Request::post(format!("http://{domain}/grpc.health.v1.Health/Check"))
         .header("content-type", "application/grpc")
         .header("te", "trailers")
         .body(Full::<Bytes>::from(frame))?;

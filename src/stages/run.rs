@@ -84,7 +84,7 @@ async fn new_instance(context: &Context) -> Result<Option<Door>> {
     Ok(target.crew(&rollout.release).await?.door(seat).await.ok())
 }
 
-fn about_the_run(Context { app, run, .. }: &Context) -> Variables {
+pub fn about_the_run(Context { app, run, .. }: &Context) -> Variables {
     let known = [
         ("CI", Some("true".into())),
         ("CUTOVER_APP", Some(app.name.clone())),

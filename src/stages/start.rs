@@ -1,6 +1,7 @@
 //! `start`: starts the wave's new instances on each server.
 //!
 //! They have no traffic yet, so a repeat replaces what is in their seats, and undoing empties those.
+//! Either way an instance gets its time to drain, as a worker may have taken a job already.
 
 use anyhow::Result;
 use async_trait::async_trait;
@@ -21,9 +22,13 @@ impl Stage for Start {
         each(&targets, |target| async {
             let crew = target.crew(&rollout.release).await?;
             if rollout.is_warm {
-                crew.revive(&wave.start).await
+                // After a restore, the slot can hold another release than the database says.
+                let (wrong, _): (Vec<_>, Vec<_>) =
+                    crew.mismatched(&wave.start).await?.into_iter().unzip();
+                crew.start(&wrong, rollout.since).await?;
+                crew.revive(&wave.start, rollout.since).await
             } else {
-                crew.start(&wave.start).await
+                crew.start(&wave.start, rollout.since).await
             }
         })
         .await?;
@@ -40,7 +45,8 @@ impl Stage for Start {
         let (rollout, wave, targets) = context.wave().await?;
         if !wave.start.is_empty() {
             each(&targets, |target| async {
-                target.crew(&rollout.release).await?.remove(&wave.start).await
+                let crew = target.crew(&rollout.release).await?;
+                crew.stop(&wave.start, rollout.release.service.drain.0).await
             })
             .await?;
             context.say("removed what it started");

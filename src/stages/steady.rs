@@ -33,22 +33,31 @@ impl Steady {
         self.app.live_slot().map(|slot| self.release.service.seats(slot)).unwrap_or_default()
     }
 
-    /// Replicas that are `down` or fail their check get no traffic, unless all do: then an answer is still better than none.
+    /// Whether the router sends the app's visitors to ports that are not the live instances'. That
+    /// is so after a restore, or after a rollout that could not be undone.
+    pub async fn is_routed_elsewhere(&self, target: &Target<'_>) -> Result<bool> {
+        let own = target.route(&evenly(&self.seats()));
+        let route = target.router.route(&self.app.name).await?;
+        Ok(route.ports().any(|port| own.ports().all(|own| own != port)))
+    }
+
+    /// Replicas that are `down` get no traffic. Nor do those that fail their check, unless all
+    /// that are up do: then an answer is still better than none.
     pub fn route(&self, target: &Target, down: &[Seat]) -> Route {
         let is_failing = |seat: &Seat| {
             self.app.health().is_some_and(|health| {
                 health.failing.contains(&(target.server.entity.id, seat.clone()))
             })
         };
-        let well: Vec<_> = self
-            .seats()
-            .into_iter()
-            .filter(|seat| seat.is_web() && !is_failing(seat) && !down.contains(seat))
-            .collect();
-        let observed = self.app.live.is_some_and(|live| live.watch.is_some());
-        Route {
-            observed,
-            ..target.route(&evenly(&if well.is_empty() { self.seats() } else { well }))
+        let mut serving = self.seats();
+        serving.retain(Seat::is_web);
+        let is_down = |seat: &Seat| down.contains(seat);
+        for is_left_out in [&is_down as &dyn Fn(&Seat) -> bool, &is_failing] {
+            if !serving.iter().all(is_left_out) {
+                serving.retain(|seat| !is_left_out(seat));
+            }
         }
+        let observed = self.app.live.is_some_and(|live| live.watch.is_some());
+        Route { observed, ..target.route(&evenly(&serving)) }
     }
 }

@@ -62,6 +62,9 @@ impl Stage for Switch {
             .and_then(|target| context.app.url(&target.server))
             .map(|url| format!(" at {url}"));
         context.say(match live {
+            Some(live) if live.slot.is_some() && !rollout.release.service.web => {
+                format!("v{} is live, with no web process", live.version)
+            }
             _ if wave.split.is_empty() => "visitors get a 503".into(),
             Some(live) => format!("v{} is live{}", live.version, place.unwrap_or_default()),
             None => format!(

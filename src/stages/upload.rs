@@ -7,10 +7,10 @@ use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
 
+use super::release::{self, service};
 use super::target::each;
-use super::{Context, Outcome, Stage, build};
-use crate::model::{Artifact, Period, Release, RunKind, Server, Service};
-use crate::pipeline::Pipeline;
+use super::{Context, Outcome, Stage, build, image_notes};
+use crate::model::{Artifact, Period, RunKind, Server};
 use crate::runtime::builder;
 
 pub struct Upload;
@@ -21,9 +21,7 @@ impl Stage for Upload {
         let Context { adapters, app, run, out, .. } = context;
         let (artifact, service) = match (run.kind, &run.request.image) {
             (RunKind::Stop, _) => return Ok(Outcome::Skipped("nothing is to start".into())),
-            (RunKind::Rollback, _)
-                if run.release_version.is_some_and(|version| app.has_warm(version)) =>
-            {
+            (RunKind::Rollback, _) if release::is_warm(context, app).await? => {
                 return Ok(Outcome::Skipped("the release is still running".into()));
             }
             (RunKind::Deploy, None) => (context.need().await?, service(context).await?),
@@ -38,10 +36,13 @@ impl Stage for Upload {
                 context.remember(&artifact).await?;
                 (artifact, service(context).await?)
             }
-            _ => existing_release(context)
+            _ => release::existing(context)
                 .await
                 .map(|release| (release.artifact, release.service))?,
         };
+        if run.kind == RunKind::Deploy {
+            image_notes::review(context, &artifact, &service).await?;
+        }
         let send = async |(server, _): &(Server, _)| {
             adapters.fleet.retry_logins(server.entity.id);
             let sent = async {
@@ -80,24 +81,4 @@ impl Stage for Upload {
     fn timeout(&self) -> Option<Period> {
         Some(Period::seconds(3600))
     }
-}
-
-/// The settings of a deploy. An image comes with no pipeline file, so it runs as the live release does.
-pub async fn service(context: &Context) -> Result<Service> {
-    let live = context.store().read().live_release(&context.app).await?;
-    match live.filter(|_| context.run.request.image.is_some()) {
-        Some(live) => Ok(live.service),
-        None => Ok(context.need::<Pipeline>().await?.service),
-    }
-}
-
-/// The release that a rollback names, or else the one that is live when the run's turn has come.
-pub async fn existing_release(context: &Context) -> Result<Release> {
-    let version = context
-        .run
-        .release_version
-        .or(context.app.live_version())
-        .context("the app has no release")?;
-    let release = context.store().read().release(context.app.entity.id, version).await?;
-    release.with_context(|| format!("v{version} is no longer kept"))
 }

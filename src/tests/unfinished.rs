@@ -90,7 +90,7 @@ async fn rebuild_servers(adapters: &Adapters, fake: &Fake) {
         }
     }
     let migrating = run_of(store, "cancelled").await;
-    fake.world.lock().unwrap().migrations.insert(migrating.entity.id);
+    fake.world.lock().unwrap().migrations.insert(migrating.entity.id, true);
 
     let canary = run_of(store, "canary").await;
     let rollout: Rollout = fact(store, &canary).await;
@@ -98,7 +98,7 @@ async fn rebuild_servers(adapters: &Adapters, fake: &Fake) {
     let target = &adapters.targets(&shop).await.unwrap()[0];
     let old = rollout.old.as_ref().unwrap();
     for (release, seats) in [(old, rollout.old_seats()), (&rollout.release, rollout.new_seats())] {
-        target.crew(release).await.unwrap().start(&seats).await.unwrap();
+        target.crew(release).await.unwrap().start(&seats, rollout.since).await.unwrap();
     }
     target.point(&target.route(&rollout.waves[0].split)).await.unwrap();
 }

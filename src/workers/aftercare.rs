@@ -10,6 +10,7 @@ use crate::engine::intake;
 use crate::host::ProcessLog;
 use crate::model::{App, Id, Live, Release, RunState, Slot, Timestamp, Watch};
 use crate::runtime::Condition;
+use crate::stages::facts::Automatic;
 use crate::stages::{Adapters, Observer, Target, each};
 use crate::strategy::evenly;
 use crate::strategy::verdict::{Verdict, judge};
@@ -104,7 +105,7 @@ async fn find_fault(
         for crew in &crews {
             for seat in &seats {
                 match crew.condition(seat).await? {
-                    Condition::Running { restarts: 0 } => {}
+                    Condition::Running { restarts: 0, .. } => {}
                     Condition::Running { .. } => {
                         return Ok(Some(format!("died: {seat} exited and was restarted")));
                     }
@@ -133,11 +134,14 @@ async fn go_back(adapters: &Adapters, watched: &App, watch: Watch, why: String) 
                 .context("the release to go back to is gone")?;
             let mut run = intake::rollback(&mut tx, &app, &release).await?;
             run.request.notes = Some(format!("the watch went back, as {why}"));
-            if app.has_warm(release.version) {
+            if live.standby.is_some_and(|standby| standby.version == release.version) {
                 intake::rush(&mut tx, &app, &mut run).await?
             } else {
                 intake::queue(&mut tx, &app, &run).await?
             }
+            // A changed secret may be what is wrong, so the release gets those that it had.
+            let automatic = Automatic { replaces: live.since, secrets_of: watch.back_since };
+            tx.put_fact(&run, &automatic).await?;
             tx.update(live.run_id, |displaced| displaced.reason = run.request.notes.clone())
                 .await?;
             app.live = Some(Live { watch: None, ..live });

@@ -132,6 +132,12 @@ async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<(
             dropped.push(release.artifact.tag.clone());
         }
     }
+    // Releases that differ only in their variables share an artifact.
+    dropped.retain(|tag| !kept.contains(tag));
+    if !unfinished.iter().any(Run::is_deployment) {
+        let in_use = app.live.map(|live| live.secret_copies()).unwrap_or_default();
+        tx.forget_secret_copies(app.entity.id, &in_use).await?;
+    }
     if tends {
         trim_history(&mut tx, &app, keep, is_deploying).await?;
     }

@@ -11,7 +11,8 @@ use crate::host::ProcessLog;
 use crate::model::{App, AppHealth, Entity, Happening, HealthResult, HealthState, Release, Seat};
 use crate::runtime::Condition;
 use crate::stages::mask::Mask;
-use crate::stages::{Adapters, Target, each, probe};
+use crate::stages::probe::{self, Unhealthy};
+use crate::stages::{Adapters, Crew, Target, each, visit};
 
 /// One slow or failed answer is not yet an unhealthy instance.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -33,16 +34,38 @@ impl Worker for HealthRunner {
     }
 }
 
-/// What the instance answered: `Ok` if that passes.
-async fn check(target: &Target<'_>, release: &Release, seat: &Seat) -> Result<String, String> {
-    let unreachable = |error: anyhow::Error| format!("{error:#}");
+/// Why an instance is not healthy.
+struct Failure {
+    reason: String,
+    is_down: bool,
+}
+
+impl Failure {
+    fn of_check(reason: String) -> Self {
+        Self { reason, is_down: false }
+    }
+}
+
+/// What the instance answered, if that passes.
+async fn check(target: &Target<'_>, release: &Release, seat: &Seat) -> Result<String, Failure> {
+    let unreachable = |error: anyhow::Error| Failure::of_check(format!("{error:#}"));
     let crew = target.crew(release).await.map_err(unreachable)?;
-    match crew.condition(seat).await.map_err(unreachable)? {
-        Condition::Down(how) => Err(format!("it {how}")),
+    let condition = crew.condition(seat).await.map_err(unreachable)?;
+    if let Some(other) = condition.other_version(release) {
+        return Err(Failure::of_check(format!("it runs v{other}, and not v{}", release.version)));
+    }
+    match condition {
+        Condition::Down(how) => Err(Failure { reason: format!("it {how}"), is_down: true }),
         Condition::Running { .. } if !seat.is_web() => Ok("it is running".into()),
-        Condition::Running { .. } => probe::until_passed(&crew, seat, PATIENCE)
-            .await
-            .map_err(|last| last.unwrap_or("no answer".into())),
+        Condition::Running { .. } => check_web(&crew, seat).await.map_err(Failure::of_check),
+    }
+}
+
+async fn check_web(crew: &Crew<'_>, seat: &Seat) -> Result<String, String> {
+    match probe::until_passed(crew, seat, PATIENCE).await {
+        Ok(answer) => visit::complaint(crew, seat, PATIENCE).await.map_or(Ok(answer), Err),
+        Err(Unhealthy::Answered(answer)) => Err(answer),
+        Err(Unhealthy::Silent(error)) => Err(format!("no answer: {error}")),
     }
 }
 
@@ -70,11 +93,15 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
 
     let mask = Mask::of_app(&adapters.store, app.entity.id).await?;
     let (mut failing, mut complaints, mut serves) = (Vec::new(), Vec::new(), false);
+    let mut down = Vec::new();
     let mut tx = adapters.store.begin().await?;
     for ((target, seat), answer) in instances.into_iter().zip(answers) {
         let (instance, ok) = (format!("{}/{seat}", target.server.name), answer.is_ok());
-        let detail = mask.apply(answer.unwrap_or_else(|complaint| complaint).as_bytes());
-        serves |= ok && seat.is_web();
+        if answer.as_ref().is_err_and(|failure| failure.is_down) {
+            down.push((target.server.entity.id, seat));
+        }
+        let detail = mask.apply(answer.unwrap_or_else(|failure| failure.reason).as_bytes());
+        serves |= ok && (seat.is_web() || !release.service.web);
         if !ok {
             failing.push((target.server.entity.id, seat.clone()));
             complaints.push(format!("{instance}: {detail}"));
@@ -114,7 +141,13 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
     tx.commit().await?;
     if reroute {
         each(&targets, |target| async {
-            target.steer(&steady.route(target, &[]), &ProcessLog).await
+            // Whether visitors can leave other instances for these is for the reconciler to find out.
+            if steady.is_routed_elsewhere(target).await? {
+                return Ok(());
+            }
+            let here = down.iter().filter(|(server, _)| *server == target.server.entity.id);
+            let down: Vec<Seat> = here.map(|(_, seat)| Seat::clone(seat)).collect();
+            target.steer(&steady.route(target, &down), &ProcessLog).await
         })
         .await?;
     }

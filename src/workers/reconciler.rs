@@ -3,12 +3,14 @@
 use std::sync::Mutex;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use async_trait::async_trait;
 
 use super::{Worker, WorkerContext};
+use crate::engine::intake;
 use crate::host::{Output, ProcessLog};
-use crate::model::{App, Happening, Seat, Server};
+use crate::model::{App, Happening, Live, Run, RunKind, RunState, Seat, Server};
+use crate::stages::facts::Automatic;
 use crate::stages::mask::Mask;
 use crate::stages::{ARRANGING, Adapters, Steady, Target, each};
 
@@ -96,6 +98,11 @@ async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
 /// too, and then stop what is left over.
 async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<String>) -> Result<()> {
     let (crew, seats, app) = (target.crew(&steady.release).await?, steady.seats(), &steady.app);
+    let live = app.live.context("nothing is live")?;
+    if let Some((seat, other)) = crew.mismatched(&seats).await?.first() {
+        drift.push(format!("{seat} ran v{other}, and not v{}", live.version));
+        return queue_restart(target.adapters, app, live).await;
+    }
     if let Some(slot) = app.live_slot() {
         crew.announce_port(slot).await?;
         if let Err(error) = crew.runtime.resupply(app, &steady.release, &Repairs::default()).await {
@@ -116,23 +123,53 @@ async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<Strin
         }
         anyhow::Ok(is_off)
     };
+    let is_warm = |seat: &Seat| seat.is_web() && Some(seat.slot) != app.live_slot();
+    let mut strays = crew.runtime.seats(app).await?;
+    strays.retain(|seat| !(seats.contains(seat) || (live.standby.is_some() && is_warm(seat))));
+    // Visitors who are being served by leftovers stay there until the live instances are healthy.
+    let strays_serve =
+        strays.iter().any(Seat::is_web) && steady.is_routed_elsewhere(target).await?;
     let has_web = seats.iter().any(|seat| seat.is_web() && !fallen.contains(seat));
-    if (has_web || fallen.is_empty()) && steer(&fallen).await? && fallen.is_empty() {
+    let steers_now = !strays_serve && (has_web || fallen.is_empty());
+    let was_off = steers_now && steer(&fallen).await?;
+    if (strays_serve || was_off) && fallen.is_empty() {
         drift.push("the route led elsewhere".into());
     }
-    crew.start(&fallen).await?;
+    crew.start(&fallen, live.since).await?;
     crew.enable(&seats, true).await?;
-    if !fallen.is_empty() {
+    let unproven = if strays_serve { &seats } else { &fallen };
+    if strays_serve || !fallen.is_empty() {
         // An instance's last words can hold secrets, and stay out of Cutover's own log.
-        crew.await_healthy(&fallen, &Repairs::default()).await?;
+        crew.await_healthy(unproven, &Repairs::default()).await?;
         steer(&[]).await?;
     }
 
-    let is_warm = |seat: &Seat| seat.is_web() && Some(seat.slot) != app.live_slot();
-    let has_standby = app.live.is_some_and(|live| live.standby.is_some());
-    let mut strays = crew.runtime.seats(app).await?;
-    strays.retain(|seat| !(seats.contains(seat) || (has_standby && is_warm(seat))));
     drift.extend(strays.iter().map(|seat| format!("{seat} should not have been there")));
     crew.await_quiet(&strays, steady.release.service.drain.0, &ProcessLog).await;
     crew.stop(&strays, steady.release.service.drain.0).await
+}
+
+/// Replaces instances of another release as a deploy would, so that no request is lost.
+async fn queue_restart(adapters: &Adapters, app: &App, live: Live) -> Result<()> {
+    let mut tx = adapters.store.begin().await?;
+    let app = tx.lock(app.entity.id).await?;
+    let waiting = tx.deployments_in(app.entity.id, RunState::Pending).await?;
+    if waiting.iter().any(|run| !run.awaiting_approval) {
+        return Ok(());
+    }
+    if let Some(last) = tx.last_deployment(app.entity.id).await?
+        && last.state == RunState::Failed
+        && tx.fact::<Automatic>(last.entity.id).await?.is_some()
+    {
+        bail!(
+            "v{} could not be started (see {}), so deploy the app again",
+            live.version,
+            last.entity.id
+        );
+    }
+    let mut run = Run::new(&app, RunKind::Restart);
+    run.request.notes = Some(format!("the server ran another release than v{}", live.version));
+    intake::queue(&mut tx, &app, &run).await?;
+    tx.put_fact(&run, &Automatic { replaces: live.since, secrets_of: Some(live.since) }).await?;
+    tx.commit().await
 }

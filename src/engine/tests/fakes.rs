@@ -32,6 +32,12 @@ pub enum Trouble {
 pub struct World {
     /// Each with its port and version.
     pub instances: HashMap<(String, Seat), (u16, u32)>,
+    /// The value of `SECRET` that each instance was started with.
+    pub secrets: HashMap<(String, Seat), Option<String>>,
+    /// The versions that were running when something else was started in their seat.
+    pub replaced: Vec<u32>,
+    /// The version whose instances answer 500.
+    pub sick: Option<u32>,
     pub enabled: HashSet<(String, Seat)>,
     /// Each with the latest fence that it was written with.
     pub routes: HashMap<String, (Route, Option<u64>)>,
@@ -39,7 +45,8 @@ pub struct World {
     /// The app and the run, at each start and end of a stage.
     pub visits: Vec<(String, Id<Run>)>,
     pub artifacts: HashSet<String>,
-    pub migrations: HashSet<Id<Run>>,
+    /// Each with whether it has started.
+    pub migrations: HashMap<Id<Run>, bool>,
     pub migrations_begun: usize,
     /// The points at which the route led to a port that nothing was on.
     pub losses: Vec<String>,
@@ -155,10 +162,7 @@ impl Stage for Fake {
         }
         let tag = Artifact::tag_for(&context.app, &context.run);
         self.built.lock().unwrap().insert(tag.clone());
-        context
-            .remember(&Artifact { tag, exposed_ports: vec![80], architecture: String::new() })
-            .await
-            .map(|()| Outcome::Done)
+        context.remember(&Artifact { tag, ..Artifact::default() }).await.map(|()| Outcome::Done)
     }
 
     async fn is_lost(&self, context: &Context) -> Result<bool> {
@@ -237,13 +241,16 @@ fn no<T>() -> Result<T> {
 #[async_trait]
 impl Host for Fake {
     async fn connect(&self, address: &Address) -> io::Result<Box<dyn Connection>> {
-        if self.world().instances.values().all(|(port, _)| *address != Address::loopback(*port)) {
-            return Err(io::ErrorKind::ConnectionRefused.into());
-        }
+        let world = self.world();
+        let listener =
+            world.instances.values().find(|(port, _)| *address == Address::loopback(*port));
+        let (_, version) = listener.ok_or(io::ErrorKind::ConnectionRefused)?;
+        let status = if world.sick == Some(*version) { "500 Sick" } else { "200 OK" };
         let (near, mut far) = tokio::io::duplex(4096);
         tokio::spawn(async move {
             far.read_u8().await?;
-            far.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await?;
+            far.write_all(format!("HTTP/1.1 {status}\r\ncontent-length: 0\r\n\r\n").as_bytes())
+                .await?;
             far.read_to_end(&mut Vec::new()).await
         });
         Ok(Box::new(near))
@@ -319,13 +326,18 @@ impl Runtime for Fake {
         Ok(())
     }
 
-    async fn begin_migration(&self, _: &Launch, run: Id<Run>, _: &Script) -> Result<()> {
-        self.world().migrations_begun += 1;
-        self.change("migration", |world| world.migrations.extend([run])).await
+    async fn prepare_migration(&self, _: &Launch, run: Id<Run>, _: &Command) -> Result<()> {
+        self.change("prepare", |world| world.migrations.extend([(run, false)])).await
     }
 
     async fn join_migration(&self, run: Id<Run>, _: &dyn Output) -> Result<Option<i64>> {
-        Ok(self.world().migrations.contains(&run).then_some(0))
+        self.pass("journalled").await?;
+        let has_started = self.world().migrations.get(&run).copied();
+        if has_started == Some(false) {
+            self.world().migrations_begun += 1;
+            self.change("migration", |world| world.migrations.extend([(run, true)])).await?;
+        }
+        Ok(has_started.map(|_| 0))
     }
 
     async fn forget_migration(&self, run: Id<Run>) -> Result<()> {
@@ -333,12 +345,16 @@ impl Runtime for Fake {
         Ok(())
     }
 
-    async fn start(&self, Launch { instance, release, .. }: &Launch) -> Result<()> {
+    async fn start(&self, Launch { instance, release, env }: &Launch) -> Result<()> {
         assert!(self.world().artifacts.contains(&release.artifact.tag));
         // Replacing an instance leaves its port empty for a moment.
-        self.change("empty", |world| world.instances.retain(|held, _| *held != key(instance)))
-            .await?;
+        self.change("empty", |world| {
+            let running = world.instances.remove(&key(instance));
+            world.replaced.extend(running.map(|(_, version)| version));
+        })
+        .await?;
         self.change("start", |world| {
+            world.secrets.insert(key(instance), env.get("SECRET").cloned());
             world.instances.extend([(key(instance), (instance.port.unwrap(), release.version))])
         })
         .await
@@ -354,16 +370,16 @@ impl Runtime for Fake {
     }
 
     async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
-        let is_up = self.world().instances.contains_key(&key(&instance));
-        Ok(if is_up {
-            Condition::Running { restarts: 0 }
-        } else {
-            Condition::Down("is not there".into())
+        Ok(match self.world().instances.get(&key(&instance)) {
+            Some((_, version)) => Condition::Running { restarts: 0, version: Some(*version) },
+            None => Condition::Down("is not there".into()),
         })
     }
 
-    async fn seats(&self, _: &App) -> Result<Vec<Seat>> {
-        no()
+    async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
+        let world = self.world();
+        let own = world.instances.keys().filter(|(name, _)| *name == app.name);
+        Ok(own.map(|(_, seat)| seat.clone()).collect())
     }
 
     async fn own_address(&self, _: Instance<'_>) -> Result<Address> {

@@ -1,4 +1,5 @@
 //! Recovery, shown by exhaustion: each stage of each strategy is failed, cancelled and crashed in.
+//! A secret has changed since the live release was deployed, and the health and reconciler workers run.
 //!
 //! A life of Cutover is one Tokio runtime over an SQLite file, and a crash is the end of that runtime.
 
@@ -8,6 +9,7 @@ mod faults;
 use std::collections::HashSet;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use fakes::{Fake, Trouble, World};
 use tokio::sync::mpsc;
@@ -15,6 +17,7 @@ use tokio::sync::mpsc;
 use super::*;
 use crate::model::*;
 use crate::store::Store;
+use crate::workers::{self, WorkerContext};
 
 type Traps = Vec<(String, Trouble)>;
 
@@ -26,6 +29,17 @@ struct Scene {
 
 async fn open(dir: &Path) -> Store {
     Store::for_tests(&format!("sqlite:{}/db", dir.display())).await
+}
+
+/// One pass of the worker of this name.
+async fn run_worker(name: &str, adapters: &Arc<Adapters>) {
+    let context = WorkerContext {
+        adapters: adapters.clone(),
+        retention: Default::default(),
+        stop: CancellationToken::new(),
+    };
+    let worker = workers::built_in().into_iter().find(|worker| worker.name() == name).unwrap();
+    worker.run(&context).await.unwrap();
 }
 
 fn in_a_life<T>(work: impl Future<Output = T>) -> T {
@@ -49,10 +63,30 @@ impl Scene {
             tx.insert(&server).await.unwrap();
             tx.insert(&app).await.unwrap();
             tx.insert(&Placement::new(&app, &server, vec![4000])).await.unwrap();
+            tx.put_secret(&app, SecretKind::Production, "SECRET", "for v1").await.unwrap();
             tx.commit().await.unwrap();
         });
         assert_eq!(scene.deploy(Vec::new()).state, RunState::Succeeded);
+        in_a_life(async {
+            let store = open(scene.dir.path()).await;
+            let mut tx = store.begin().await.unwrap();
+            let app = tx.all::<App>().await.unwrap().remove(0);
+            tx.put_secret(&app, SecretKind::Production, "SECRET", "for v2").await.unwrap();
+            tx.commit().await.unwrap();
+        });
         scene
+    }
+
+    /// From now on v1 fails its check, however often it is started.
+    fn sicken(&self) {
+        self.world.lock().unwrap().sick = Some(1);
+        in_a_life(async {
+            let store = open(self.dir.path()).await;
+            let live = store.read().all::<Release>().await.unwrap().remove(0);
+            let timeout = Period(Duration::from_millis(20));
+            let shorten = |release: &mut Release| release.service.health.timeout = timeout;
+            store.update(live.entity.id, shorten).await.unwrap();
+        });
     }
 
     fn copy(&self) -> Self {
@@ -94,6 +128,7 @@ impl Scene {
             "",
             "",
         );
+        let leader = adapters.under(&store, true);
         if known.is_none() {
             let mut tx = store.begin().await.unwrap();
             let app = tx.all::<App>().await.unwrap().remove(0);
@@ -105,6 +140,15 @@ impl Scene {
         let (id, engine, mut progress) =
             (known.unwrap(), Engine::new(Arc::new(adapters)), store.watch(Topic::Progress));
         tokio::spawn(engine.clone().work(CancellationToken::new()));
+        let background = ["reconciler", "health"].map(|name| {
+            let leader = leader.clone();
+            tokio::spawn(async move {
+                loop {
+                    run_worker(name, &leader).await;
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                }
+            })
+        });
         loop {
             tokio::select! {
                 Some((trouble, done)) = requested.recv() => {
@@ -118,6 +162,8 @@ impl Scene {
                 _ = progress.changed() => {
                     let run = store.read().get(id).await.unwrap();
                     if run.is_finished() {
+                        run_worker("reconciler", &leader).await;
+                        assert!(!background.iter().any(|worker| worker.is_finished()));
                         self.check(&store, &run).await;
                         return Some(run);
                     }
@@ -143,6 +189,8 @@ impl Scene {
             .collect();
         let stages: Vec<StageRecord> = db.owned(run.entity.id).await.unwrap();
         let events = db.events_after(app.tenant_id, 0).await.unwrap();
+        // The run itself has left nothing for the reconciler to repair.
+        assert_eq!(events.iter().find(|event| event.kind.starts_with("drift")), None);
         let told: Vec<_> = events
             .into_iter()
             .filter(|event| event.run_id == Some(run.entity.id))
@@ -157,6 +205,11 @@ impl Scene {
             ((app.name.clone(), seat.clone()), (placement.port(seat).unwrap(), release.version))
         });
         assert_eq!(world.instances, expected.collect());
+        for seat in &seats {
+            let secret = &world.secrets[&(app.name.clone(), seat.clone())];
+            assert_eq!(*secret, Some(format!("for v{}", release.version)));
+        }
+        assert!(!world.replaced.contains(&1), "a live instance was restarted");
         let shares = seats.iter().map(|seat| (placement.port(seat).unwrap(), 128)).collect();
         assert_eq!(
             world.routes[&app.name].0,
@@ -209,7 +262,16 @@ fn sweep(strategy: &'static str, stages: usize) {
         scene.points(vec![late.clone()]).into_iter().filter(|point| point.starts_with("undo"));
     cases.extend(undoing.map(|point| vec![late.clone(), (point, Trouble::Crash)]));
 
-    let cases = Mutex::new(cases);
+    try_each(&scene, cases);
+
+    // With a sick live version, each stage fails once.
+    scene.sicken();
+    let ends = points.iter().filter(|point| point.ends_with("/after"));
+    try_each(&scene, ends.map(|point| vec![(point.clone(), Trouble::Fail)]).collect());
+}
+
+fn try_each(scene: &Scene, cases: Vec<Traps>) {
+    let (strategy, cases) = (scene.strategy, Mutex::new(cases));
     let work = || {
         while let Some(traps) = { cases.lock().unwrap().pop() } {
             let (copy, name) = (scene.copy(), format!("{strategy} {traps:?}"));

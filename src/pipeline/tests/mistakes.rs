@@ -126,3 +126,35 @@ fn files_past_a_limit_are_refused() {
         assert!(mistakes(&source).to_string().contains(expected), "{expected}");
     }
 }
+
+#[test]
+fn settings_that_cannot_be_honoured_are_refused() {
+    let jobs = "workers: {jobs: {command: x}}";
+    for (source, message) in [
+        ("service: {web: false}".into(), "needs a worker"),
+        (format!("service: {{web: false, port: 80, {jobs}}}"), "has no `port`"),
+        ("service: {command: {exec: []}}".into(), "`exec` is empty"),
+        ("service: {command: {exec: [a], shell: b}}".into(), "unknown key `shell`"),
+        ("service: {workers: {a: {command: x, stop_signal: SIGTREM}}}".into(), "SIGTERM, SIGINT"),
+        ("extends: systemd\nservice: {command: x, health: {kind: image}}".into(), "HEALTHCHECK"),
+    ] {
+        let text = mistakes(&source).text;
+        assert!(text.contains(message), "{source}: {text}");
+    }
+    compiled(&format!("extends: systemd\nservice: {{web: false, {jobs}}}"));
+}
+
+#[test]
+fn a_list_that_looks_like_arguments_is_warned_of() {
+    for (command, is_warned) in [
+        ("[node, server.js]", true),
+        ("[bin/rails, server, -b, 0.0.0.0]", true),
+        ("[bin/setup, bin/server]", false),
+        ("[cd app, make run]", false),
+        ("{exec: [node, server.js]}", false),
+    ] {
+        let source = format!("service: {{command: {command}}}");
+        let warnings = compile(".cutover.yml", source.as_bytes()).ok().unwrap().warnings;
+        assert_eq!(warnings.contains("{exec: [node, server.js]}"), is_warned, "{command}");
+    }
+}

@@ -1,6 +1,7 @@
 //! Images: building one with BuildKit, or adopting one that was built elsewhere.
 
 mod adopt;
+mod arguments;
 mod cache;
 mod commands;
 pub(super) mod context;
@@ -14,7 +15,8 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 
 pub use adopt::adopt;
-use anyhow::{Context, Result};
+use anyhow::Result;
+pub use arguments::declared_arguments;
 use bollard::models::BuildInfoAux;
 use bollard::query_parameters::{BuildImageOptions, BuilderVersion};
 pub use cache::{Trace, prune_cache};
@@ -22,6 +24,7 @@ use futures_util::StreamExt;
 use progress::Progress;
 use session::Session;
 
+use super::ImageSettings;
 use crate::host::Output;
 use crate::host::docker::{Engine, Reported};
 use crate::model::{Artifact, Variables};
@@ -108,11 +111,13 @@ fn scope_secrets(dockerfile: &str, scope: &str) -> Result<String> {
 }
 
 async fn describe(engine: &Engine, tag: String) -> Result<Artifact> {
-    let image = engine.image(&tag).await?.context("the build ended without an image")?;
-    let architecture = image.architecture.unwrap_or_default();
-    let exposed = image.config.and_then(|config| config.exposed_ports).unwrap_or_default();
-    let mut exposed_ports: Vec<_> =
-        exposed.iter().filter_map(|port| port.trim_end_matches("/tcp").parse().ok()).collect();
-    exposed_ports.sort_unstable();
-    Ok(Artifact { tag, exposed_ports, architecture })
+    let image = ImageSettings::read(engine, &tag).await?;
+    Ok(Artifact {
+        tag,
+        stop_signal: image.stop_signal(),
+        exposed_ports: image.ports,
+        architecture: image.architecture,
+        health_check: image.health_check,
+        build_variables: Vec::new(),
+    })
 }

@@ -7,6 +7,7 @@ mod images;
 pub mod members;
 mod service;
 mod tasks;
+mod volumes;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,8 +20,8 @@ use tokio::sync::Mutex;
 
 use super::{Condition, Containers, Instance, Launch, Runtime, Usage, task};
 use crate::host::docker::{Builder, Engine, Registries};
-use crate::host::{Address, Output, Sink};
-use crate::model::{self, App, Artifact, Id, Release, Run, Script, Seat, Server, Service};
+use crate::host::{Address, Output, ProcessLog, Sink};
+use crate::model::{self, App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
 
 const POLL: Duration = Duration::from_millis(100);
 /// How long a task may find no node, and how long one that has a node may take to pull and start.
@@ -155,8 +156,25 @@ impl Runtime for Swarm {
         Ok(())
     }
 
-    async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()> {
-        self.on(&self.manager).begin_migration(launch, run, script).await
+    async fn prepare_volumes(
+        &self,
+        app: &App,
+        release: &Release,
+        live: Option<&Service>,
+        out: &dyn Output,
+    ) -> Result<()> {
+        self.copy_unnamed_volumes(app, out).await?;
+        self.make_volumes(app, release, live, out).await
+    }
+
+    async fn prepare_migration(
+        &self,
+        launch: &Launch,
+        run: Id<Run>,
+        command: &Command,
+    ) -> Result<()> {
+        self.copy_unnamed_volumes(launch.instance.app, &ProcessLog).await?;
+        self.on(&self.manager).prepare_migration(launch, run, command).await
     }
 
     async fn join_migration(&self, run: Id<Run>, out: &dyn Output) -> Result<Option<i64>> {
@@ -168,7 +186,11 @@ impl Runtime for Swarm {
     }
 
     async fn start(&self, launch: &Launch) -> Result<()> {
-        let earlier = tasks::of(&self.manager, &self.name(launch.instance)).await?;
+        let name = self.name(launch.instance);
+        if self.empty_if_outdated(&name, launch.release).await? {
+            self.remove_if_empty(&name).await?;
+        }
+        let earlier = tasks::of(&self.manager, &name).await?;
         self.add_seat(launch).await?;
         self.await_task(launch.instance, &earlier).await
     }
@@ -182,7 +204,8 @@ impl Runtime for Swarm {
         let (all, own) = self.find(instance).await?.unwrap_or_default();
         let troubled = tasks::troubled(&all);
         Ok(match (own, troubled) {
-            (Some(_), _) => Condition::Running {
+            (Some(own), _) => Condition::Running {
+                version: own.version(),
                 restarts: all.iter().filter(|task| task.has_exited()).count() as u64,
             },
             (None, Some(task)) => Condition::Down(task.plight()),
@@ -265,13 +288,13 @@ impl Runtime for Swarm {
 
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
         let (name, deadline) = (self.name(instance), Instant::now() + grace + STOPPING_TIME);
+        {
+            let _alone = self.changing.lock().await;
+            self.copy_unnamed_volumes(instance.app, &ProcessLog).await?;
+        }
         self.drop_seat(&name, instance.seat).await?;
-        // A task on a node that is down is never seen to end.
         let ready = members::list(&self.manager).await?;
-        let lingers = |task: &Task| {
-            task.is_leaving()
-                && ready.iter().any(|member| member.is_ready && member.id == task.node)
-        };
+        let lingers = |task: &Task| task.is_leaving() && !task.is_stranded(&ready);
         loop {
             let (seats, all) =
                 (self.seats_of(&name).await?, tasks::of(&self.manager, &name).await?);

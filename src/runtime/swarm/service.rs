@@ -1,20 +1,26 @@
 //! Making a service, and changing how many replicas it has.
 
+use std::time::{Duration, Instant};
+
 use anyhow::{Context, Result, anyhow};
 use bollard::models::{
-    EndpointSpec, EndpointSpecModeEnum, Limit, Mount, MountType, MountVolumeOptions,
-    NetworkAttachmentConfig, Service, ServiceSpec, ServiceSpecMode, ServiceSpecModeReplicated,
-    TaskSpec, TaskSpecContainerSpec, TaskSpecLogDriver, TaskSpecPlacement, TaskSpecResources,
-    TaskSpecRestartPolicy,
+    EndpointSpec, EndpointSpecModeEnum, Limit, NetworkAttachmentConfig, Service, ServiceSpec,
+    ServiceSpecMode, ServiceSpecModeReplicated, TaskSpec, TaskSpecContainerSpec, TaskSpecLogDriver,
+    TaskSpecPlacement, TaskSpecResources, TaskSpecRestartPolicy,
 };
 use bollard::query_parameters::{ListServicesOptions, UpdateServiceOptions};
 
-use super::Swarm;
-use super::tasks::PORT_LABEL;
+use super::tasks::{self, PORT_LABEL};
+use super::{POLL, STOPPING_TIME, Swarm, members};
+use crate::host::ProcessLog;
 use crate::host::docker::{found, plain};
-use crate::model::{App, Seat};
-use crate::runtime::container::{data_owner, owner, volume_name};
-use crate::runtime::{Instance, Launch, assignments, task};
+use crate::model::{App, Release, Seat};
+use crate::runtime::container::owner;
+use crate::runtime::container_files::with_container;
+use crate::runtime::image::{ImageSettings, no_health_check};
+use crate::runtime::process::Process;
+use crate::runtime::volumes::{NAMED_LABEL, Volumes};
+use crate::runtime::{Instance, Launch, Runtime, assignments};
 
 const SEATS_LABEL: &str = "cutover.seats";
 const RELEASE_LABEL: &str = "cutover.release-id";
@@ -32,6 +38,16 @@ fn seats_in(service: &Service) -> Vec<Seat> {
         .split(' ')
         .filter_map(|seat| seat.parse().ok())
         .collect()
+}
+
+fn first_seat(seat: &Seat) -> String {
+    Seat { replica: 0, ..seat.clone() }.to_string()
+}
+
+fn grace_period(service: &Service) -> Duration {
+    let task = service.spec.as_ref().and_then(|spec| spec.task_template.as_ref());
+    let nanos = task.and_then(|task| task.container_spec.as_ref()?.stop_grace_period);
+    Duration::from_nanos(nanos.unwrap_or(0).unsigned_abs())
 }
 
 fn with_seats(mut spec: ServiceSpec, seats: &[Seat]) -> ServiceSpec {
@@ -55,19 +71,21 @@ impl Swarm {
         Ok(self.service(name).await?.as_ref().map(seats_in).unwrap_or_default())
     }
 
+    async fn services_of(&self, app: &App) -> Result<Vec<Service>> {
+        let label = format!("cutover.owner={}", owner(app, &self.server.name));
+        let filters = Some([("label".to_owned(), vec![label])].into());
+        let options = ListServicesOptions { filters, ..Default::default() };
+        self.manager.api.list_services(Some(options)).await.map_err(plain)
+    }
+
+    /// Whether any task of the app may have data in an unnamed volume.
+    pub(super) async fn has_unnamed_volumes(&self, app: &App) -> Result<bool> {
+        let services = self.services_of(app).await?;
+        Ok(services.iter().any(|service| label(service, NAMED_LABEL).is_none()))
+    }
+
     /// A service that was emptied and not yet removed counts as its first seat, so that it is cleared too.
     pub(super) async fn all_seats(&self, app: &App) -> Result<Vec<Seat>> {
-        let filters = Some(
-            [(
-                "label".to_owned(),
-                vec![format!("cutover.owner={}", owner(app, &self.server.name))],
-            )]
-            .into(),
-        );
-        let services = self
-            .manager
-            .api
-            .list_services(Some(ListServicesOptions { filters, ..Default::default() }));
         let seats = |service: &Service| match seats_in(service) {
             none if none.is_empty() => label(service, "cutover.seat")
                 .and_then(|seat| seat.parse().ok())
@@ -75,28 +93,39 @@ impl Swarm {
                 .collect(),
             seats => seats,
         };
-        Ok(services.await.map_err(plain)?.iter().flat_map(seats).collect())
+        Ok(self.services_of(app).await?.iter().flat_map(seats).collect())
     }
 
-    /// A service of another release is replaced. One of the same only grows, so its tasks go on.
+    /// Takes all seats from the service if it is of another release. Returns whether it is.
+    pub(super) async fn empty_if_outdated(&self, name: &str, release: &Release) -> Result<bool> {
+        let _alone = self.changing.lock().await;
+        let id = release.entity.id.to_string();
+        let service = self.service(name).await?;
+        let is_outdated =
+            service.is_some_and(|service| label(&service, RELEASE_LABEL) != Some(&id));
+        if is_outdated {
+            self.change(name, Vec::clear).await?;
+        }
+        Ok(is_outdated)
+    }
+
+    /// A service that is there only grows, so its tasks go on.
     pub(super) async fn add_seat(&self, launch: &Launch<'_>) -> Result<()> {
-        let (_alone, name, seat) =
-            (self.changing.lock().await, self.name(launch.instance), launch.instance.seat);
-        if let Some(service) = self.service(&name).await? {
-            if label(&service, RELEASE_LABEL) == Some(&launch.release.entity.id.to_string()) {
-                return self
-                    .change(&name, |seats| {
-                        seats.extend((!seats.contains(seat)).then(|| seat.clone()))
-                    })
-                    .await;
-            }
-            found(self.manager.api.delete_service(&name).await)?;
+        let _alone = self.changing.lock().await;
+        let (name, seat) = (self.name(launch.instance), launch.instance.seat);
+        if self.service(&name).await?.is_some() {
+            let add = |seats: &mut Vec<Seat>| {
+                if !seats.contains(seat) {
+                    seats.push(seat.clone());
+                }
+            };
+            return self.change(&name, add).await;
         }
         let image = self.image_name(&launch.release.artifact.tag).await?;
         self.manager.read_defaults().await?;
         let logins = self.surroundings.logins(launch.instance.app).await?;
         let login = logins.for_image(&image).filter(|_| self.settings.registry.is_some());
-        let spec = with_seats(self.spec(launch, image)?, std::slice::from_ref(seat));
+        let spec = with_seats(self.spec(launch, image).await?, std::slice::from_ref(seat));
         self.manager.api.create_service(spec, login).await.map(drop).map_err(plain)
     }
 
@@ -105,7 +134,22 @@ impl Swarm {
         self.change(name, |seats| seats.retain(|kept| kept != seat)).await
     }
 
+    /// Docker 20.10 crashes if it deletes a task's record while it is removing the task's service.
+    /// So this first waits until Swarm is done with the tasks.
     pub(super) async fn remove_if_empty(&self, name: &str) -> Result<()> {
+        let began = Instant::now();
+        while let Some(service) = self.service(name).await? {
+            if !seats_in(&service).is_empty() {
+                return Ok(());
+            }
+            let members = members::list(&self.manager).await?;
+            let all = tasks::of(&self.manager, name).await?;
+            let is_settled = !all.iter().any(|task| task.awaits_deletion(&members));
+            if is_settled || began.elapsed() > grace_period(&service) + STOPPING_TIME {
+                break;
+            }
+            tokio::time::sleep(POLL).await;
+        }
         let _alone = self.changing.lock().await;
         if self.service(name).await?.is_some_and(|service| seats_in(&service).is_empty()) {
             found(self.manager.api.delete_service(name).await)?;
@@ -140,42 +184,61 @@ impl Swarm {
         Ok(())
     }
 
-    fn spec(&self, launch: &Launch, image: String) -> Result<ServiceSpec> {
+    async fn container_spec(&self, launch: &Launch<'_>) -> Result<TaskSpecContainerSpec> {
         let Launch { instance: Instance { app, seat, .. }, release, env } = launch;
-        let (service, first) =
-            (&release.service, Seat { replica: 0, ..(*seat).clone() }.to_string());
+        let (service, tag) = (&release.service, &release.artifact.tag);
         let mut labels =
             self.manager.labels(&[("app", &app.name), ("release", &release.version.to_string())]);
+        labels.insert(NAMED_LABEL.into(), "true".into());
         let mut env = env.clone();
         env.values_mut().for_each(|value| *value = literal(value));
-        env.insert("CUTOVER_INSTANCE".into(), format!("{first}.{{{{.Task.Slot}}}}"));
+        env.insert("CUTOVER_INSTANCE".into(), format!("{}.{{{{.Task.Slot}}}}", first_seat(seat)));
         if seat.is_web() {
             let port = release.port().map_err(|mistake| anyhow!(mistake))?.to_string();
             env.insert("PORT".into(), port.clone());
             labels.insert(PORT_LABEL.into(), port);
         }
-        let volume_labels = Some(self.manager.labels(&[("data", &data_owner(app))]));
-        let mount = |(name, path): (&String, &String)| Mount {
-            typ: Some(MountType::VOLUME),
-            source: Some(volume_name(app, name)),
-            target: Some(literal(path)),
-            volume_options: Some(MountVolumeOptions {
-                labels: volume_labels.clone(),
-                ..Default::default()
+
+        let image = ImageSettings::read(&self.manager, tag).await?;
+        let volumes = Volumes { engine: &self.manager, app };
+        let wanted = volumes.wanted(service, &image);
+        if !volumes.all_exist(&wanted).await? {
+            self.prepare_volumes(app, release, None, &ProcessLog).await?;
+        }
+        let mut mounts = volumes.mounts(&wanted, false).await?;
+        for mount in &mut mounts {
+            mount.target = mount.target.as_deref().map(literal);
+        }
+
+        let process = Process::of_instance(launch, &image)?;
+        let helper = format!("cutover-files-{}", self.name(launch.instance));
+        let has_shell = with_container(&self.manager, &helper, tag, Vec::new(), async |files| {
+            files.has_shell().await
+        });
+        Ok(TaskSpecContainerSpec {
+            labels: Some(labels),
+            command: Some(if has_shell.await? {
+                process.with_shell
+            } else {
+                process.without_shell?
             }),
-            ..Default::default()
-        };
-        let container = TaskSpecContainerSpec {
-            image: Some(image),
-            labels: Some(labels.clone()),
-            command: service.command_of(seat).map(task::process_command),
             env: Some(assignments(&env)),
-            mounts: Some(service.volumes.iter().map(mount).collect()),
+            mounts: Some(mounts),
+            health_check: if seat.is_web() { None } else { no_health_check() },
+            stop_signal: service.stop_signal_of(seat).map(|signal| signal.to_string()),
             stop_grace_period: Some(service.drain.0.as_nanos().try_into()?),
             init: Some(service.init),
             ulimits: self.manager.ulimits(),
             ..Default::default()
-        };
+        })
+    }
+
+    async fn spec(&self, launch: &Launch<'_>, image: String) -> Result<ServiceSpec> {
+        let Launch { instance: Instance { app, seat, .. }, release, .. } = launch;
+        let (service, first) = (&release.service, first_seat(seat));
+        let container =
+            TaskSpecContainerSpec { image: Some(image), ..self.container_spec(launch).await? };
+        let mut labels = container.labels.clone().unwrap_or_default();
         let limits = Limit {
             nano_cpus: service.cpus.map(|cores| (cores * 1e9) as i64),
             memory_bytes: service.memory.map(|size| size.bytes()),

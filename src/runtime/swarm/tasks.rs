@@ -6,6 +6,7 @@ use anyhow::Result;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::members::Member;
 use crate::host::Address;
 use crate::host::docker::Engine;
 
@@ -57,6 +58,25 @@ impl Task {
         !self.has_ended() && matches!(self.desired_state.as_str(), "shutdown" | "remove")
     }
 
+    /// A task on a machine that is down is never seen to end.
+    pub fn is_stranded(&self, members: &[Member]) -> bool {
+        !members.iter().any(|member| member.is_ready && member.id == self.node)
+    }
+
+    /// Whether Swarm is about to delete the task's record, or will be once the task has ended.
+    pub fn awaits_deletion(&self, members: &[Member]) -> bool {
+        if self.has_ended() || self.node.is_empty() {
+            self.desired_state == "remove"
+        } else {
+            !self.is_stranded(members)
+        }
+    }
+
+    /// The number of the release that it runs.
+    pub fn version(&self) -> Option<u32> {
+        self.spec["ContainerSpec"]["Labels"]["cutover.release"].as_str()?.parse().ok()
+    }
+
     pub fn is_unplaced(&self) -> bool {
         !self.is_leaving()
             && (self.status.state == "new"
@@ -80,6 +100,9 @@ impl Task {
     /// Why it is not running, as in "exited with code 3".
     pub fn plight(&self) -> String {
         match self.status.container_status.get("ExitCode").and_then(Value::as_i64) {
+            _ if self.status.err.contains("unhealthy container") => {
+                "was stopped by Swarm, as the image's HEALTHCHECK fails".into()
+            }
             Some(code) if self.has_exited() && (code != 0 || self.status.err.is_empty()) => {
                 format!("exited with code {code}")
             }

@@ -3,10 +3,11 @@
 //! Nothing from a repository goes into a unit, where `%` and `$` have meanings: its commands are
 //! in script files, and its variables in an environment file.
 
+use anyhow::Result;
 use sha2::{Digest, Sha256};
 
-use crate::model::{App, Script, Seat};
-use crate::runtime::Launch;
+use crate::model::{App, Command, Seat, StopSignal};
+use crate::runtime::{Launch, process};
 
 const ROOT: &str = "/opt/cutover";
 pub const EPMD: &str = "/opt/cutover/.bin/epmd";
@@ -89,14 +90,12 @@ impl Layout {
         format!("[Service]\n{}", lines.join("\n"))
     }
 
-    pub fn unit(&self, launch: &Launch, command: &Script) -> String {
-        let seat = launch.instance.seat;
-        // Where a shell stays in front of the app, SIGTERM must go past it.
-        let kill_mode =
-            if command.as_process().starts_with("exec ") { "mixed" } else { "control-group" };
+    /// The stop signal goes only to the script in `ExecStart`, which passes it on.
+    pub fn unit(&self, launch: &Launch) -> String {
+        let (seat, signal) = (launch.instance.seat, stop_signal(launch));
         format!(
             "{HEADER}\n[Unit]\nDescription={} ({seat})\nAfter=network.target cutover-epmd.service\nStartLimitIntervalSec=0\n\n\
-             {}\nType=exec\nRestart=always\nRestartSec=1\nKillMode={kill_mode}\nLimitNOFILE=65536\n\n\
+             {}\nType=exec\nRestart=always\nRestartSec=1\nKillMode=mixed\nKillSignal={signal}\nLimitNOFILE=65536\n\n\
              [Install]\nWantedBy=multi-user.target\n",
             self.app,
             self.service_section(launch, &seat.to_string()),
@@ -126,6 +125,32 @@ impl Layout {
             .chain(through_shell.map(|word| word.replace('$', "$$")))
             .collect()
     }
+}
+
+fn stop_signal(Launch { instance, release, .. }: &Launch) -> StopSignal {
+    let set = release.service.stop_signal_of(instance.seat);
+    set.or(release.artifact.stop_signal).unwrap_or(StopSignal::Term)
+}
+
+fn quoted(line: &[String]) -> Result<String> {
+    Ok(shlex::try_join(line.iter().map(String::as_str))?)
+}
+
+/// The script that a web instance's or a worker's unit runs.
+pub fn instance_script(launch: &Launch, command: &Command) -> Result<String> {
+    let line = match command {
+        Command::Shell(script) => process::shell_command(script.as_process()),
+        Command::Program { exec } => exec.clone(),
+    };
+    Ok(format!("set -- {}\n{}", quoted(&line)?, process::supervisor(stop_signal(launch))))
+}
+
+/// The script that a migration's unit runs.
+pub fn task_script(command: &Command) -> Result<String> {
+    Ok(match command {
+        Command::Shell(script) => script.text(),
+        Command::Program { exec } => format!("exec {}", quoted(exec)?),
+    })
 }
 
 pub fn epmd_unit() -> String {

@@ -18,7 +18,7 @@ use super::{Condition, Instance, Launch, Runtime, Usage};
 use crate::host::docker::Builder;
 use crate::host::survey::{self, Survey};
 use crate::host::{Address, Host, Output, Sink, script};
-use crate::model::{App, Artifact, Id, Platform, Run, Script, Seat, Server, Service};
+use crate::model::{App, Artifact, Command, Id, Platform, Run, Seat, Server, Service};
 
 const MIGRATION_POLL: Duration = Duration::from_millis(200);
 const EPMD_PORT: u16 = 4369;
@@ -38,7 +38,9 @@ fn condition_in(state: &HashMap<String, String>) -> Condition {
     let field = |key: &str| state.get(key).map_or("", String::as_str);
     let restarts = field("NRestarts").parse().unwrap_or(0);
     Condition::Down(match (field("ActiveState"), field("Result"), field("ExecMainCode")) {
-        ("active", ..) => return Condition::Running { restarts },
+        ("active", ..) => {
+            return Condition::Running { restarts, version: field("Version").parse().ok() };
+        }
         (_, "oom-kill", _) => "ran out of memory".into(),
         // As it starts the next process, systemd forgets how the last one ended.
         (_, _, "0") if restarts > 0 => "exited and is being restarted".into(),
@@ -58,7 +60,14 @@ impl Systemd {
     }
 
     async fn show(&self, unit: &str) -> Result<HashMap<String, String>> {
-        let shown = self.sh(r#"systemctl show -p LoadState,ActiveState,NRestarts,ExecMainStatus,ExecMainCode,Result,CPUUsageNSec,MemoryCurrent "$1""#, &[unit]).await?;
+        self.show_with_version(unit, "/dev/null").await
+    }
+
+    /// The unit's properties, and as `Version` the release that its environment file names.
+    async fn show_with_version(&self, unit: &str, file: &str) -> Result<HashMap<String, String>> {
+        let steps = r#"systemctl show -p LoadState,ActiveState,NRestarts,ExecMainStatus,ExecMainCode,Result,CPUUsageNSec,MemoryCurrent "$1"
+            sed -n 's/^CUTOVER_RELEASE="v\([0-9]*\)"$/Version=\1/p' "$2" 2>/dev/null || :"#;
+        let shown = self.sh(steps, &[unit, file]).await?;
         Ok(shown
             .lines()
             .filter_map(|line| line.split_once('='))
@@ -66,7 +75,8 @@ impl Systemd {
             .collect())
     }
 
-    /// Points the slot at the release, writes the files of the process `name`, and starts its unit.
+    /// Points the slot at the release, writes the files of the process `name`, and with `how`
+    /// tells systemctl what to do with its unit.
     /// The variables go by standard input, as arguments can be seen by every user.
     async fn install(
         &self,
@@ -74,7 +84,7 @@ impl Systemd {
         name: &str,
         command: &str,
         (unit_path, unit): (&str, &str),
-        how: &str,
+        how: Option<&str>,
     ) -> Result<()> {
         let steps = r#"cd "$1"
             [ ! -e "$6" ] || grep -q '^# Written by Cutover' "$6" || { echo "$6 is not Cutover's" >&2; exit 1; }
@@ -85,12 +95,20 @@ impl Systemd {
             printf '%s\n' "$5" >".start.$4"
             [ "$(cat "$6" 2>/dev/null)" = "$7" ] || { printf '%s\n' "$7" >"$6"; systemctl daemon-reload; }
             sync ".env.$4" ".start.$4" "$6" .
-            systemctl $8 "${6##*/}""#;
+            [ -z "$8" ] || systemctl "$8" "${6##*/}""#;
         let layout = Layout::of(launch.instance.app);
         let (slot, release) =
             (launch.instance.seat.slot.to_string(), Layout::release(&launch.release.artifact.tag));
-        let arguments =
-            [&*layout.dir, &slot, &release, name, command, unit_path, unit.trim_end(), how];
+        let arguments = [
+            &*layout.dir,
+            &slot,
+            &release,
+            name,
+            command,
+            unit_path,
+            unit.trim_end(),
+            how.unwrap_or(""),
+        ];
         script(&*self.host, steps, &arguments, layout.environment(launch).as_bytes())
             .await
             .map(drop)
@@ -187,7 +205,12 @@ impl Runtime for Systemd {
         self.sh(r#"rm -rf "$1" "$1".draft*"#, &[&release]).await.map(drop)
     }
 
-    async fn begin_migration(&self, launch: &Launch, run: Id<Run>, script: &Script) -> Result<()> {
+    async fn prepare_migration(
+        &self,
+        launch: &Launch,
+        run: Id<Run>,
+        command: &Command,
+    ) -> Result<()> {
         let name = migration_unit(run);
         let unit =
             Layout::of(launch.instance.app).migration_unit(launch, &format!("/run/{name}.log"));
@@ -196,9 +219,9 @@ impl Runtime for Systemd {
         self.install(
             launch,
             "migrate",
-            &script.text(),
+            &layout::task_script(command)?,
             (&format!("/run/systemd/system/{name}"), &unit),
-            "start --no-block",
+            None,
         )
         .await
     }
@@ -247,9 +270,9 @@ impl Runtime for Systemd {
         self.install(
             launch,
             &name,
-            &command.as_process(),
-            (&path, &layout.unit(launch, command)),
-            "restart",
+            &layout::instance_script(launch, command)?,
+            (&path, &layout.unit(launch)),
+            Some("restart"),
         )
         .await
     }
@@ -270,7 +293,9 @@ impl Runtime for Systemd {
     }
 
     async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
-        Ok(condition_in(&self.show(&Layout::of(instance.app).unit_name(instance.seat)).await?))
+        let layout = Layout::of(instance.app);
+        let file = format!("{}/.env.{}", layout.dir, instance.seat);
+        Ok(condition_in(&self.show_with_version(&layout.unit_name(instance.seat), &file).await?))
     }
 
     async fn seats(&self, app: &App) -> Result<Vec<Seat>> {

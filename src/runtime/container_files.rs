@@ -1,0 +1,121 @@
+//! Reads and writes a container's files through Docker, so that its image needs no tools.
+
+use std::io::{self, Read};
+use std::time::Duration;
+
+use anyhow::Result;
+use bollard::errors::Error;
+use bollard::models::{ContainerCreateBody, HostConfig, Mount};
+use bollard::query_parameters::{
+    ContainerArchiveInfoOptions, DownloadFromContainerOptions, UploadToContainerOptions,
+};
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+
+use super::process::SHELL;
+use crate::host::docker::{Engine, found, plain};
+
+/// Enough for a password file, or for the first entries of a folder.
+const MAX_READ: usize = 256 << 10;
+const COPY_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// The container need not be running.
+pub struct ContainerFiles<'a> {
+    pub engine: &'a Engine,
+    pub container: &'a str,
+}
+
+/// Does `work` on a container of `image` that is never started, and then removes the container.
+pub async fn with_container<T>(
+    engine: &Engine,
+    name: &str,
+    image: &str,
+    mounts: Vec<Mount>,
+    work: impl AsyncFnOnce(ContainerFiles<'_>) -> Result<T>,
+) -> Result<T> {
+    let body = ContainerCreateBody {
+        image: Some(image.into()),
+        entrypoint: Some(vec!["never-started".into()]),
+        labels: Some(engine.labels(&[("role", "files")])),
+        host_config: Some(HostConfig { mounts: Some(mounts), ..Default::default() }),
+        ..Default::default()
+    };
+    engine.create(name, body).await?;
+    let result = work(ContainerFiles { engine, container: name }).await;
+    engine.remove(name).await.and(result)
+}
+
+impl ContainerFiles<'_> {
+    pub async fn has_shell(&self) -> Result<bool> {
+        let options = ContainerArchiveInfoOptions { path: SHELL.into() };
+        let info = self.engine.api.get_container_archive_info(self.container, Some(options));
+        Ok(found(info.await)?.is_some())
+    }
+
+    fn archive(&self, path: &str) -> impl Stream<Item = Result<Bytes, Error>> + use<> {
+        let options = DownloadFromContainerOptions { path: path.into() };
+        self.engine.api.download_from_container(self.container, Some(options))
+    }
+
+    /// The first entries of the archive of `path`, its own first. None if it is not there.
+    pub async fn first_entries(&self, path: &str) -> Result<Vec<(tar::Header, Vec<u8>)>> {
+        let mut chunks = std::pin::pin!(self.archive(path));
+        let mut start = Vec::new();
+        while start.len() < MAX_READ
+            && let Some(chunk) = chunks.next().await
+        {
+            start.extend(found(chunk)?.unwrap_or_default());
+        }
+        let mut archive = tar::Archive::new(start.as_slice());
+        let read = |mut entry: tar::Entry<&[u8]>| {
+            let mut content = Vec::new();
+            // The last entry may be cut off.
+            entry.read_to_end(&mut content).ok();
+            (entry.header().clone(), content)
+        };
+        Ok(archive.entries()?.map_while(io::Result::ok).map(read).collect())
+    }
+
+    /// Empty if there is no such file.
+    pub async fn read_text(&self, path: &str) -> Result<String> {
+        let content = self.first_entries(path).await?.into_iter().next().map(|(_, bytes)| bytes);
+        Ok(String::from_utf8_lossy(&content.unwrap_or_default()).into())
+    }
+
+    /// Gives the folder at `path` the owner and mode in `header`.
+    pub async fn set_owner(&self, path: &str, mut header: tar::Header) -> Result<()> {
+        let (parent, name) = split(path);
+        let mut archive = tar::Builder::new(Vec::new());
+        archive.append_data(&mut header, name, io::empty())?;
+        let bytes = Bytes::from(archive.into_inner()?);
+        self.extract(parent, futures_util::stream::iter([Ok(bytes)])).await
+    }
+
+    /// Copies the folder at `path` from another container, with its files' owners.
+    pub async fn copy_from(&self, container: &str, path: &str) -> Result<()> {
+        // On one SSH connection, a download that waits for the upload would hold the upload up.
+        let engine = &self.engine.apart()?;
+        let archive = ContainerFiles { engine, container }.archive(path);
+        self.extract(split(path).0, archive.map_err(io::Error::other)).await
+    }
+
+    async fn extract(
+        &self,
+        folder: &str,
+        archive: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
+    ) -> Result<()> {
+        let options = UploadToContainerOptions { path: folder.into(), ..Default::default() };
+        let api = self.engine.api.clone().with_timeout(COPY_TIMEOUT);
+        let body = bollard::body_try_stream(archive);
+        api.upload_to_container(self.container, Some(options), body).await.map_err(plain)
+    }
+}
+
+/// An absolute path's folder and last name.
+fn split(path: &str) -> (&str, &str) {
+    match path.rsplit_once('/') {
+        Some(("", name)) => ("/", name),
+        Some(parts) => parts,
+        None => ("/", path),
+    }
+}

@@ -1,0 +1,88 @@
+//! What an image declares about how it is run.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bollard::models::HealthConfig;
+
+use super::process::SHELL;
+use crate::host::docker::Engine;
+use crate::model::{ImageHealthCheck, Period, StopSignal};
+
+#[derive(Default)]
+pub struct ImageSettings {
+    pub architecture: String,
+    /// `None` for root.
+    pub user: Option<String>,
+    pub entrypoint: Vec<String>,
+    pub command: Vec<String>,
+    pub variable_names: Vec<String>,
+    /// Absolute, with no slash at the end.
+    pub volumes: Vec<String>,
+    /// TCP only, in rising order.
+    pub ports: Vec<u16>,
+    /// As it was written.
+    pub declared_signal: Option<String>,
+    pub health_check: Option<ImageHealthCheck>,
+}
+
+impl ImageSettings {
+    pub async fn read(engine: &Engine, tag: &str) -> Result<Self> {
+        let image = engine.image(tag).await?.with_context(|| format!("there is no image {tag}"))?;
+        let config = image.config.unwrap_or_default();
+        let exposed = config.exposed_ports.unwrap_or_default();
+        let mut ports: Vec<_> =
+            exposed.iter().filter_map(|port| port.trim_end_matches("/tcp").parse().ok()).collect();
+        ports.sort_unstable();
+        let mut volumes: Vec<_> =
+            config.volumes.iter().flatten().map(|path| normal_path(path)).collect();
+        volumes.sort();
+        volumes.dedup();
+        let is_root = |user: &str| matches!(user.split(':').next(), Some("" | "root" | "0"));
+        let name_in = |entry: &String| entry.split('=').next().unwrap_or_default().to_owned();
+        // `ENTRYPOINT [""]` is how a Dockerfile clears an inherited one.
+        let mut entrypoint = config.entrypoint.unwrap_or_default();
+        if entrypoint == [""] {
+            entrypoint.clear();
+        }
+        Ok(Self {
+            architecture: image.architecture.unwrap_or_default(),
+            user: config.user.filter(|user| !is_root(user)),
+            entrypoint,
+            command: config.cmd.unwrap_or_default(),
+            variable_names: config.env.iter().flatten().map(name_in).collect(),
+            volumes,
+            ports,
+            declared_signal: config.stop_signal.filter(|signal| !signal.is_empty()),
+            health_check: config.healthcheck.and_then(|check| health_check(check, config.shell)),
+        })
+    }
+
+    /// `None` for a signal that only Docker itself knows how to send.
+    pub fn stop_signal(&self) -> Option<StopSignal> {
+        self.declared_signal.as_deref().map_or(Some(StopSignal::Term), StopSignal::of_image)
+    }
+}
+
+/// One spelling for `/data`, `/data/`, `/./data` and `data`.
+pub fn normal_path(path: &str) -> String {
+    let parts: Vec<_> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+    format!("/{}", parts.join("/"))
+}
+
+fn health_check(check: HealthConfig, shell: Option<Vec<String>>) -> Option<ImageHealthCheck> {
+    let test = check.test?;
+    let (form, words) = test.split_first()?;
+    let command = match form.as_str() {
+        "CMD" => words.to_vec(),
+        "CMD-SHELL" => [shell.unwrap_or(vec![SHELL.into(), "-c".into()]), words.to_vec()].concat(),
+        _ => return None,
+    };
+    let nanos = check.start_period.unwrap_or(0).unsigned_abs();
+    Some(ImageHealthCheck { command, start_period: Period(Duration::from_nanos(nanos)) })
+}
+
+/// Turns an image's `HEALTHCHECK` off, for a process that it was not written for.
+pub fn no_health_check() -> Option<HealthConfig> {
+    Some(HealthConfig { test: Some(vec!["NONE".into()]), ..Default::default() })
+}

@@ -1,0 +1,60 @@
+//! An app's volumes on a Swarm, where each machine has its own.
+
+use anyhow::Result;
+
+use super::Swarm;
+use crate::host::Output;
+use crate::model::{App, Release, Service};
+use crate::runtime::image::ImageSettings;
+use crate::runtime::volumes::Volumes;
+
+impl Swarm {
+    pub(super) async fn copy_unnamed_volumes(&self, app: &App, out: &dyn Output) -> Result<()> {
+        if !self.has_unnamed_volumes(app).await? {
+            return Ok(());
+        }
+        for engine in &self.engines().await? {
+            Volumes { engine, app }.copy_unnamed(out).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes the release's volumes on every machine that Cutover has a login to.
+    pub(super) async fn make_volumes(
+        &self,
+        app: &App,
+        release: &Release,
+        live: Option<&Service>,
+        out: &dyn Output,
+    ) -> Result<()> {
+        let tag = &release.artifact.tag;
+        let image = ImageSettings::read(&self.manager, tag).await?;
+        let wanted = Volumes { engine: &self.manager, app }.wanted(&release.service, &image);
+        if wanted.is_empty() {
+            return Ok(());
+        }
+        let engines = self.engines().await?;
+        if release.service.constraints.is_empty()
+            && super::members::list(&self.manager).await?.len() > 1
+        {
+            out.say(
+                "warning: each machine of a Swarm has its own volumes, so a task that moves finds \
+                 other data: keep the app on one machine with `service.constraints`",
+            );
+        }
+        for mut engine in engines {
+            Volumes { engine: &engine, app }.create_missing(&wanted, live, out).await?;
+            let Some(user) = &image.user else { continue };
+            let name = self.image_name(tag).await?;
+            if self.settings.registry.is_some() {
+                engine.registries = self.surroundings.logins(app).await?;
+                engine.obtain(&name, out).await?;
+            }
+            // A machine that takes no tasks is not sent the image.
+            if engine.image(&name).await?.is_some() {
+                Volumes { engine: &engine, app }.give_to(user, &name, &wanted, out).await?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,176 @@
+//! An app's Docker volumes: those in `service.volumes`, and those that its image declares.
+//!
+//! Docker cannot rename a volume, and a copy would miss what the live release writes meanwhile.
+//! So where data is already in a volume of another name, the new name is an *alias*: an empty
+//! volume whose label `cutover.source` names the one to mount.
+
+mod owner;
+mod unnamed;
+
+use anyhow::Result;
+use bollard::models::{Mount, MountType, MountVolumeOptions, Volume, VolumeCreateRequest};
+use bollard::query_parameters::{ListVolumesOptions, RemoveVolumeOptions};
+use sha2::{Digest, Sha256};
+pub use unnamed::NAMED_LABEL;
+
+use super::image::{ImageSettings, normal_path};
+use crate::host::Output;
+use crate::host::docker::{Engine, found, plain};
+use crate::model::{App, Service};
+
+const SOURCE_LABEL: &str = "cutover.source";
+
+/// A volume's name, and where a release has it.
+pub struct Wanted {
+    name: String,
+    path: String,
+}
+
+/// One app's volumes on one machine.
+pub struct Volumes<'a> {
+    pub engine: &'a Engine,
+    pub app: &'a App,
+}
+
+impl Volumes<'_> {
+    /// By name and not by id, so that an app that is added again finds its data.
+    fn data_owner(&self) -> String {
+        format!("{}-{}", self.app.name, self.app.tenant_id.short())
+    }
+
+    fn name(&self, name: &str) -> String {
+        format!("cutover-{}-{name}", self.data_owner())
+    }
+
+    /// For a `VOLUME`. It has dots, which no name in `service.volumes` has.
+    pub fn name_for_path(&self, path: &str) -> String {
+        let words: Vec<_> = path.split(|c: char| !c.is_ascii_alphanumeric()).skip(1).collect();
+        let hash = hex::encode(&Sha256::digest(path)[..3]);
+        self.name(&format!("image.{:.40}.{hash}", words.join("-")))
+    }
+
+    /// The name of the container through which the volumes' files are reached.
+    fn helper_name(&self) -> String {
+        format!("cutover-files-{}", self.app.unique_name())
+    }
+
+    pub fn wanted(&self, service: &Service, image: &ImageSettings) -> Vec<Wanted> {
+        let named = service
+            .volumes
+            .iter()
+            .map(|(name, path)| Wanted { name: self.name(name), path: normal_path(path) });
+        let declared = kept_paths(service, image)
+            .into_iter()
+            .map(|path| Wanted { name: self.name_for_path(&path), path });
+        named.chain(declared).collect()
+    }
+
+    async fn find(&self, name: &str) -> Result<Option<Volume>> {
+        found(self.engine.api.inspect_volume(name).await)
+    }
+
+    /// The volume that holds the data of `name`, if there is a volume of that name.
+    async fn source_of(&self, name: &str) -> Result<Option<String>> {
+        let volume = self.find(name).await?;
+        Ok(volume.map(|mut volume| volume.labels.remove(SOURCE_LABEL).unwrap_or(volume.name)))
+    }
+
+    async fn create(&self, name: &str, source: Option<&str>) -> Result<()> {
+        let mut labels = self.engine.labels(&[("data", &self.data_owner())]);
+        labels.extend(source.map(|source| (SOURCE_LABEL.into(), source.into())));
+        let volume = VolumeCreateRequest {
+            name: Some(name.into()),
+            labels: Some(labels),
+            ..Default::default()
+        };
+        self.engine.api.create_volume(volume).await.map(drop).map_err(plain)
+    }
+
+    pub async fn all_exist(&self, wanted: &[Wanted]) -> Result<bool> {
+        for volume in wanted {
+            if self.find(&volume.name).await?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Makes the volumes that are missing. A folder keeps its data when `service.volumes` begins or
+    /// ceases to name what the image declares. `live` is the settings of the release that is live.
+    pub async fn create_missing(
+        &self,
+        wanted: &[Wanted],
+        live: Option<&Service>,
+        out: &dyn Output,
+    ) -> Result<()> {
+        for Wanted { name, path } in wanted {
+            if self.find(name).await?.is_some() {
+                continue;
+            }
+            let mut earlier = self.name_for_path(path);
+            if earlier == *name {
+                let mut named = live.into_iter().flat_map(|live| &live.volumes);
+                let at_path = named.find(|(_, earlier)| normal_path(earlier) == *path);
+                earlier = at_path.map_or(earlier, |(name, _)| self.name(name));
+            }
+            let has_moved = earlier != *name && wanted.iter().any(|other| other.name == earlier);
+            let source = if has_moved { None } else { self.source_of(&earlier).await? };
+            if let Some(source) = &source {
+                out.say(&format!("{path} keeps its data, which is in the volume {source}"));
+            }
+            self.create(name, source.as_deref()).await?;
+        }
+        Ok(())
+    }
+
+    /// Docker fills an empty volume from the image, and gives it the owner that the folder has
+    /// there, unless `no_copy` is set.
+    pub async fn mounts(&self, wanted: &[Wanted], no_copy: bool) -> Result<Vec<Mount>> {
+        let mut mounts = Vec::new();
+        for Wanted { name, path } in wanted {
+            let source = self.source_of(name).await?.unwrap_or(name.clone());
+            mounts.push(self.mount(source, path, no_copy));
+        }
+        Ok(mounts)
+    }
+
+    fn mount(&self, volume: String, path: &str, no_copy: bool) -> Mount {
+        // The labels are for a Swarm's machine that does not have the volume yet.
+        let options = MountVolumeOptions {
+            labels: Some(self.engine.labels(&[("data", &self.data_owner())])),
+            no_copy: no_copy.then_some(true),
+            ..Default::default()
+        };
+        Mount {
+            typ: Some(MountType::VOLUME),
+            source: Some(volume),
+            target: Some(path.into()),
+            volume_options: Some(options),
+            ..Default::default()
+        }
+    }
+
+    async fn list(&self) -> Result<Vec<Volume>> {
+        let label = format!("cutover.data={}", self.data_owner());
+        let options = ListVolumesOptions { filters: Some([("label".into(), vec![label])].into()) };
+        let listed = self.engine.api.list_volumes(Some(options)).await.map_err(plain)?;
+        Ok(listed.volumes.unwrap_or_default())
+    }
+
+    /// Deletes all of the app's data.
+    pub async fn purge(&self) -> Result<()> {
+        for volume in self.list().await? {
+            for name in volume.labels.get(SOURCE_LABEL).into_iter().chain([&volume.name]) {
+                found(self.engine.api.remove_volume(name, None::<RemoveVolumeOptions>).await)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The image's `VOLUME`s that get a named volume because `service` says nothing of them.
+pub fn kept_paths(service: &Service, image: &ImageSettings) -> Vec<String> {
+    let mentioned: Vec<_> =
+        service.volumes.values().chain(&service.ephemeral).map(|path| normal_path(path)).collect();
+    image.volumes.iter().filter(|path| !mentioned.contains(path)).cloned().collect()
+}
