@@ -188,3 +188,23 @@ need_test_images() {
   need_debian_image cutover-test/host "$server"
   need_trixie_image cutover-test/host-13 "$server,docker-cli,fish,tcsh"
 }
+
+# Debian with Redis, and the Python packages of tests/apps/django.
+need_django_image() {
+  local requirements=$ROOT/tests/apps/django/requirements.txt version context
+  version=$(sha256sum "$requirements" | cut -c1-12)
+  if ! has_image "cutover-test/django:$version"; then
+    need_debian_image cutover-test/python python3,redis-server
+    python3 -m pip --version >/dev/null 2>&1 || need_packages python3-pip
+    context=$(mktemp -d)
+    python3 -m pip install -q --disable-pip-version-check --no-warn-conflicts --only-binary :all: --target "$context/packages" -r "$requirements"
+    # pip names this machine's Python in the scripts that it writes.
+    sed -i '1s|.*|#!/usr/bin/python3|' "$context"/packages/bin/*
+    chmod -R a+rX "$context"
+    printf '%s\n' 'FROM cutover-test/python' 'COPY packages /opt/packages' \
+      'ENV PYTHONPATH=/opt/packages PATH=/opt/packages/bin:/usr/sbin:/usr/bin:/sbin:/bin' >"$context/Dockerfile"
+    docker build -q -t "cutover-test/django:$version" "$context" >/dev/null
+    rm -rf "$context"
+  fi
+  docker tag "cutover-test/django:$version" cutover-test/django
+}

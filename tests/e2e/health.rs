@@ -30,22 +30,59 @@ fn an_instance_that_exits_fails_at_once_with_its_last_output() {
     assert_eq!((shop.visit("/").status, shop.containers().len()), (503, 0));
     assert_eq!(cutover.listed("images", cutover.label()).len(), 0);
 
-    shop.dockerfile(r#"CMD ["sleep", "1000"]"#).pipeline("service: {health: {timeout: 1s}}");
-    assert_has(shop.ship("v2").ends("failed"), "must listen on 0.0.0.0, port 8000");
+    shop.pipeline("service: {command: no-such-program}");
+    assert_has(shop.ship("v2").ends("failed"), "the new instance exited");
 }
 
 #[test]
-fn after_a_failure_the_live_instance_is_restarted_only_if_it_is_unwell() {
+fn an_instance_that_never_answers_shows_its_output_as_it_comes_and_the_cause() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
-    shop.ship("v1").succeeds();
-    let started = || docker(&["inspect", "-f", "{{.State.StartedAt}}", &shop.containers()[0]]);
-    let first_start = started();
-    shop.write("mode", "crash");
-    shop.ship("v2").ends("failed");
-    assert_eq!(started(), first_start);
+    let talk = "echo first >&2; until [ -e /open ]; do sleep 0.1; done; echo second; sleep 1000";
+    shop.pipeline(&format!("service: {{command: '{talk}', health: {{timeout: 1h}}}}"));
+    let run = shop.ship("talks");
+    wait_until("its error output", || run.log().contains("| first"));
+    cutover.open_gate("cutover.app=shop");
+    wait_until("its standard output", || run.log().contains("| second"));
+    cutover.ok(&format!("cancel {}", run.id));
 
-    shop.get("/sicken");
-    shop.ship("v3").ends("failed");
-    wait_until("v1 to be well again", || shop.visit("/").body == "v1");
+    for (command, cause) in [
+        ("sleep 1000", "the app has not begun to listen on any port"),
+        ("httpd -f -p 127.0.0.1:8000", "listens on 127.0.0.1:8000, which only its own container"),
+        ("httpd -f -p 3000", "set `service.port: 3000`"),
+    ] {
+        shop.pipeline(&format!("service: {{command: '{command}', health: {{timeout: 2s}}}}"));
+        assert_has(shop.ship("silent").ends("failed"), cause);
+    }
+}
+
+#[test]
+fn a_release_that_serves_visitors_worse_than_the_live_one_does_not_replace_it() {
+    let cutover = Cutover::bare(&["--interval", "health=1s"]);
+    cutover.add_server("local", cutover.http_port);
+    let store = cutover.app("store", "");
+    let advice = "see that store.localhost is among the app's allowed hosts";
+    store.write("mode", "picky");
+    assert_has(
+        store.ship("first").succeeds().log(),
+        &format!("warning: a visitor's GET / on store.localhost is answered with 400: {advice}"),
+    );
+    cutover.event("health.unhealthy", advice);
+
+    store.write("mode", "");
+    store.ship("good").succeeds();
+    store.write("mode", "picky");
+    for service in ["", "health: {kind: tcp}", "strategy: recreate"] {
+        store.pipeline(&format!("service: {{{service}}}"));
+        assert_has(store.ship("refuses").ends("failed"), advice);
+        assert_eq!(store.get("/"), "good");
+    }
+
+    store.write("mode", "deaf").pipeline("service: {health: {command: 'true', timeout: 5s}}");
+    assert_has(
+        store.ship("deaf").ends("failed"),
+        "the health check passes, but a visitor gets no answer",
+    );
+    store.write("mode", "errors").pipeline("service: {health: {kind: tcp, visit: /up}}");
+    store.ship("elsewhere").succeeds();
 }

@@ -56,8 +56,8 @@ fn tcp_grpc_and_command_checks_pass_only_when_the_app_is_well() {
         ("kind: tcp", "sick", "deaf", 2, "no answer within"),
         ("kind: grpc, service: shop", "grpc", "grpc-unwell", 6, "answered NOT_SERVING"),
         (
-            "command: 'grep deaf /app/mode || { echo not yet; exit 4; }'",
-            "deaf",
+            "command: 'grep fine /app/mode || { echo not yet; exit 4; }'",
+            "fine",
             "sick",
             10,
             "exited with code 4 not yet",

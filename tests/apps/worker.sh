@@ -1,0 +1,14 @@
+#!/bin/sh
+# A worker that is always in a job, and needs a second more after its stop signal.
+# It writes what happens to it to a file that is named by its first argument.
+log=${CUTOVER_STORAGE:-/data}/$1
+stopping=
+trap 'echo "$CUTOVER_RELEASE signalled" >>"$log"; stopping=1' "${2:-TERM}"
+echo "$CUTOVER_RELEASE started" >>"$log"
+until [ "$stopping" ]; do
+  # Other signals than SIGTERM go to a shell's commands too.
+  sleep 0.3 || [ "$2" ] || echo "$CUTOVER_RELEASE lost its job" >>"$log"
+done
+sleep 1
+# This fails if whatever reads its output has been stopped first.
+echo finishing && echo "$CUTOVER_RELEASE finished" >>"$log"
