@@ -78,7 +78,7 @@ impl Reader {
             return self.pass(runtime, instance, self.backlog.unwrap_or(WINDOW), false).await;
         }
         let condition = runtime.condition(instance).await?;
-        if let Condition::Running { restarts } = condition {
+        if let Condition::Running { restarts, .. } = condition {
             let has_restarted =
                 self.restarts.replace(restarts).is_some_and(|seen| seen != restarts);
             // A Swarm's next task has a log of its own, though it may say the same.
