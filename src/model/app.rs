@@ -100,6 +100,27 @@ impl App {
         self.live?.slot
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.live.is_some_and(|live| live.slot.is_none())
+    }
+
+    /// The command that gives the live artifact the variables and secrets as they are now.
+    pub fn apply_command(&self) -> String {
+        let action = if self.is_stopped() { "start" } else { "restart" };
+        format!("cutover app {action} {} --apply", self.name)
+    }
+
+    /// What users are told when the app's branch is gone. `default` is the repository's default branch.
+    pub fn missing_branch_message(&self, default: Option<&str>) -> String {
+        format!(
+            "the repository has no branch {}, so no push is deployed. If it was renamed: cutover app set {} --branch {}",
+            self.branch,
+            self.name,
+            // A branch's name can hold what a shell would run.
+            default.and_then(|name| shlex::try_quote(name).ok()).unwrap_or("NAME".into())
+        )
+    }
+
     /// How the instances that are live now are doing, if they have been checked.
     pub fn health(&self) -> Option<&AppHealth> {
         let live = self.live.filter(|live| live.slot.is_some())?;

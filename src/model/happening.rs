@@ -31,7 +31,8 @@ impl Happening {
             ["started", "succeeded", "failed", "cancelled"].map(|what| format!("{run}.{what}"))
         });
         let others = "deploy.rolled_back health.healthy health.degraded health.unhealthy drift.repaired drift.unrepaired \
-                      certificate.obtained certificate.renewed certificate.failed";
+                      certificate.obtained certificate.renewed certificate.failed \
+                      branch.missing branch.unreachable branch.found status.refused";
         of_runs.chain(others.split(' ').map(String::from)).collect()
     }
 
@@ -46,6 +47,21 @@ impl Happening {
             message,
         }
     }
+}
+
+words! {
+    /// Trouble that an app's status shows until it is over. It begins with an event of this kind.
+    Alert {
+        BranchMissing = "branch.missing",
+        BranchUnreachable = "branch.unreachable",
+        StatusRefused = "status.refused",
+    }
+}
+
+impl Alert {
+    /// Those that keep pushes from being deployed.
+    pub const OF_BRANCH: [Self; 2] = [Self::BranchMissing, Self::BranchUnreachable];
+    pub const ALL: [Self; 3] = [Self::BranchMissing, Self::BranchUnreachable, Self::StatusRefused];
 }
 
 /// An outbound webhook. It is sent its tenant's events in order.

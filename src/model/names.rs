@@ -20,7 +20,12 @@ fn is_word(text: &str, longest: usize, inner: &str) -> bool {
 /// An app's or a server's name.
 pub fn name(text: &str) -> Result<(), String> {
     let holds = is_word(text, 40, "-") && !text.contains(char::is_uppercase);
-    require(holds, text, "a name", "use up to 40 lower-case letters, digits and inner hyphens")
+    let mut rule = String::from("use up to 40 lower-case letters, digits and inner hyphens");
+    let nearest = text.to_lowercase().replace(['_', '.', ' '], "-");
+    if is_word(nearest.trim_matches('-'), 40, "-") {
+        rule += &format!(", as in `{}`", nearest.trim_matches('-'));
+    }
+    require(holds, text, "a name", &rule)
 }
 
 /// A worker's or a volume's name.
@@ -50,13 +55,47 @@ pub fn network(text: &str) -> Result<(), String> {
 
 pub fn domain(text: &str) -> Result<(), String> {
     let labels = text.strip_prefix("*.").unwrap_or(text);
-    let holds = text.len() <= 253 && labels.split('.').all(|label| is_word(label, 63, "-"));
+    let is_label = |label: &str| is_word(&label.replace('_', "x"), 63, "-");
+    let holds = text.len() <= 253 && labels.split('.').all(is_label);
     require(
         holds,
         text,
         "a domain",
         "give a host name such as shop.example.com, with no scheme or port",
     )
+}
+
+/// A domain as browsers send it, from how people write it: in any case, with a dot at the end, in
+/// international letters, or as a URL with no more than a host.
+pub fn canonical_domain(text: &str) -> Result<String, String> {
+    if text.contains('@') {
+        // The text is not repeated, as it may hold a login.
+        return Err("a domain has no `@`: give a host name such as shop.example.com".into());
+    }
+    let refuse = |rule: &str| format!("`{}` cannot be a domain: {rule}", shorten(text, 80));
+    let lower = text.trim().to_lowercase();
+    let address =
+        lower.strip_prefix("https://").or(lower.strip_prefix("http://")).unwrap_or(&lower);
+    let (host, more) =
+        address.split_at(address.find([':', '/', '?', '#']).unwrap_or(address.len()));
+    if host.contains([',', ' ']) {
+        return Err(refuse("give one host name at a time, such as shop.example.com"));
+    }
+    if host.starts_with('.') {
+        return Err(refuse("for every name under a domain, write it as *.example.com"));
+    }
+    let ascii = match url::Host::parse(host) {
+        Ok(url::Host::Domain(punycode)) if !host.is_ascii() => punycode,
+        _ => host.into(),
+    };
+    let ascii = ascii.trim_end_matches('.');
+    if domain(ascii).is_err() || more.starts_with("://") {
+        return Err(refuse("give a host name such as shop.example.com"));
+    }
+    if !matches!(more, "" | "/") {
+        return Err(refuse(&format!("write it as {ascii}, with no port or path")));
+    }
+    Ok(ascii.into())
 }
 
 /// Whether some host name is matched by both domains. A `*` stands for one label.
@@ -68,20 +107,31 @@ pub fn overlap(one: &str, other: &str) -> bool {
     one == other || covers(one, other) || covers(other, one)
 }
 
+pub const VARIABLE_RULE: &str =
+    "use letters, digits and `_`, and after the first also `.`, `-`, `:`, `[` or `]`";
+
 pub fn variable(text: &str) -> Result<(), String> {
-    let holds = (1..=255).contains(&text.len())
-        && text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
-    require(holds, text, "a variable's name", "use letters, digits and `_`, with no digit first")
+    let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_';
+    let holds = text.len() <= 255
+        && text.starts_with(is_plain)
+        && text.chars().all(|c| is_plain(c) || ".-:[]".contains(c));
+    require(holds, text, "a variable's name", VARIABLE_RULE)
+}
+
+/// Whether shells and systemd can pass on a variable of this name. Docker can pass any.
+pub fn is_shell_variable(text: &str) -> bool {
+    text.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+        && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
 }
 
 /// Linux refuses to start a program with one environment entry past 128 KiB.
+pub const LONGEST_VALUE: usize = 120 * 1024;
+
 pub fn value(name: &str, value: &str) -> Result<(), String> {
-    const LONGEST: usize = 120 * 1024;
     if value.contains('\0') {
         Err(format!("the value of {name} holds a NUL byte, which no variable can: encode it first"))
-    } else if value.len() > LONGEST {
-        Err(format!("the value of {name} is longer than {} KiB", LONGEST / 1024))
+    } else if value.len() > LONGEST_VALUE {
+        Err(format!("the value of {name} is longer than {} KiB", LONGEST_VALUE / 1024))
     } else {
         Ok(())
     }
@@ -172,6 +222,49 @@ mod tests {
         }
         assert!(network("host").is_err() && network("container:db").is_err());
         assert!(inner_path("a/../../b").is_err() && inner_path("/etc").is_err());
+    }
+
+    #[test]
+    fn a_domain_is_taken_as_people_write_it_or_the_message_says_how() {
+        for (text, expected) in [
+            (" Shop.Example.COM. ", "shop.example.com"),
+            ("https://shop.example.com/", "shop.example.com"),
+            ("my_shop.example.com", "my_shop.example.com"),
+            ("BÜCHER.example", "xn--bcher-kva.example"),
+            ("*.bücher.example。", "*.xn--bcher-kva.example"),
+            ("203.0.113.5", "203.0.113.5"),
+        ] {
+            assert_eq!(canonical_domain(text).as_deref(), Ok(expected));
+        }
+        for (text, expected) in [
+            ("http://shop.example.com:8080", "write it as shop.example.com,"),
+            ("shop.example.com/store", "write it as shop.example.com,"),
+            ("a.com,b.com", "one host name at a time"),
+            (".example.com", "*.example.com"),
+            ("https://me:hunter2@example.com", "has no `@`"),
+            ("ftp://example.com", "give a host name"),
+            ("{env.HOME}é", "give a host name"),
+            ("", "give a host name"),
+        ] {
+            let mistake = canonical_domain(text).unwrap_err();
+            assert!(mistake.contains(expected) && !mistake.contains("hunter2"), "{mistake}");
+        }
+    }
+
+    #[test]
+    fn a_refused_name_comes_with_the_nearest_that_works() {
+        assert!(name("My_Shop.v2").unwrap_err().ends_with("as in `my-shop-v2`"));
+        assert!(name("a/b").unwrap_err().ends_with("inner hyphens"));
+    }
+
+    #[test]
+    fn variables_can_have_the_names_that_docker_passes_on() {
+        for text in ["spring.profiles.active", "my-var", "Logging:Level", "hosts[0]", "2FA_KEY"] {
+            assert!(variable(text).is_ok() && !is_shell_variable(text), "{text}");
+        }
+        for text in ["", "-e", "..", "a b", "a=b", "a\nb", "{name}", "a/b", "$a"] {
+            assert!(variable(text).is_err(), "{text}");
+        }
     }
 
     #[test]

@@ -2,19 +2,25 @@
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+use super::terminal;
+
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end a `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    Ok(decode_exactly(bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// As [`decode`], with the line ends left as they are.
+pub fn decode_exactly(bytes: &[u8]) -> Result<String, String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=127, ..] => (UTF_16BE, 0),
         [1..=127, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     match text.find(|c| c == '\0' || (damaged && c == char::REPLACEMENT_CHARACTER)) {
-        None => Ok(text),
+        None => Ok(text.into()),
         Some(at) => {
-            let line = text[..at].matches('\n').count() + 1;
+            let line = text[..at].replace("\r\n", "\n").matches(['\n', '\r']).count() + 1;
             Err(format!("line {line} is not {} text: save the file as UTF-8", encoding.name()))
         }
     }
@@ -30,7 +36,7 @@ pub fn shorten(text: &str, limit: usize) -> String {
 
 /// The first line, with nothing in it that a terminal would obey.
 pub fn headline(text: &str) -> String {
-    text.lines().next().unwrap_or_default().replace(char::is_control, " ").trim().into()
+    terminal::plain(text.lines().next().unwrap_or_default()).trim().into()
 }
 
 #[cfg(test)]

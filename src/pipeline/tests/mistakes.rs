@@ -71,7 +71,7 @@ fn each_kind_of_mistake_is_named() {
         ("stages: {a: {run: x, before: upload, when: {status: failure}}}", "runs only on failure"),
         ("stages: {a: {run: x, services: {db: {}}}}", "`db` needs a valid `image`"),
         ("stages: {a: {run: x, cache: [../up]}}", "no `..`"),
-        ("stages: {a: {run: x, env: {1A: b}}}", "cannot be a variable's name"),
+        ("stages: {a: {run: x, env: {A/B: b}}}", "cannot be a variable's name"),
         ("stages: {'a b': {run: x}}", "cannot be a name"),
         ("stages: [a]", "expected keys and values for stages"),
         ("when:\n  paths:\n    - !docs/**\n", "put the whole value in quotes"),
