@@ -6,6 +6,7 @@ use http::{HeaderMap, Method, StatusCode};
 use serde_json::Value;
 use url::Url;
 
+use super::reason;
 use crate::host::reach::Reach;
 use crate::model::{ForgeKind, ForgeLink, Timestamp, text};
 
@@ -151,8 +152,9 @@ pub(super) fn refusal(
     headers: &HeaderMap,
     answer: &Value,
 ) -> Refusal {
-    let said = answer["message"].as_str().map_or_else(|| answer.to_string(), String::from);
-    let message = format!("{request} answered {status}: {}", text::shorten(&said, 200));
+    let said = text::shorten(&reason::of(answer).replace(char::is_control, " "), 400);
+    let separator = if said.is_empty() { "" } else { ": " };
+    let message = format!("{request} answered {status}{separator}{said}");
     let number = |name: &str| headers.get(name)?.to_str().ok()?.trim().parse::<u32>().ok();
     let until_reset = |prefix: &str| {
         let reset = number(&format!("{prefix}-reset"))

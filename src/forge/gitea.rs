@@ -41,6 +41,10 @@ impl Forge for Gitea {
         ("authorization", format!("token {token}"))
     }
 
+    fn private_webhook_advice(&self) -> Option<&'static str> {
+        Some("add its host to ALLOWED_HOST_LIST, under [webhook] in Gitea's or Forgejo's app.ini")
+    }
+
     async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
         GitHub.post_status(api, message).await
     }

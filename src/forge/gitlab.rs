@@ -57,6 +57,10 @@ impl Forge for GitLab {
         ("private-token", token.into())
     }
 
+    fn private_webhook_advice(&self) -> Option<&'static str> {
+        Some("allow its host in GitLab's Admin area, under Settings > Network > Outbound requests")
+    }
+
     async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
         let Message { report, run_url, .. } = message;
         let state = match report.state {
@@ -78,6 +82,12 @@ impl Forge for GitLab {
         match api.post(&format!("{}/statuses/{}", project(api), report.commit_sha), &body).await {
             // The status is already there, or further on.
             Err(Refusal::Final(said)) if said.contains("Cannot transition status") => Ok(()),
+            // GitLab gives no reason. Where the token lacks a scope, it says more than this.
+            Err(Refusal::Denied(said)) if said.ends_with("403 Forbidden") => {
+                Err(Refusal::Denied(format!(
+                    "{said}. The token needs the role Developer, and on a protected branch one that may push to it, such as Maintainer"
+                )))
+            }
             sent => sent.map(drop),
         }
     }

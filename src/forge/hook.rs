@@ -24,6 +24,12 @@ pub enum Notice {
     Nothing(String),
 }
 
+impl Notice {
+    pub fn deletion(git_ref: &str) -> Self {
+        Self::Nothing(format!("{git_ref} was deleted"))
+    }
+}
+
 impl Hook {
     pub(super) fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name)?.to_str().ok().filter(|value| !value.is_empty())

@@ -7,6 +7,7 @@ mod github_app;
 mod gitlab;
 mod hook;
 mod payload;
+mod reason;
 #[cfg(test)]
 mod tests;
 
@@ -16,10 +17,11 @@ pub use api::Refusal;
 use api::{Api, Login};
 use async_trait::async_trait;
 pub use github::push_request;
+use github_app::Permission;
 pub use hook::{Hook, Notice, signature};
 
 use crate::host::reach::Reach;
-use crate::model::{App, ForgeKind, ForgeLink, Report, Variables, credential};
+use crate::model::{App, ForgeKind, ForgeLink, Report, Variables, credential, names};
 
 #[async_trait]
 pub trait Forge: Send + Sync {
@@ -43,6 +45,11 @@ pub trait Forge: Send + Sync {
     /// The pause that the forge asks for between writes.
     fn pace(&self) -> Duration {
         Duration::ZERO
+    }
+
+    /// How to let the forge send webhooks to a private address, where a setting can.
+    fn private_webhook_advice(&self) -> Option<&'static str> {
+        None
     }
 
     async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal>;
@@ -110,34 +117,59 @@ impl Account {
         forge(self.link.kind)
     }
 
-    pub async fn token(&self) -> Result<String, Refusal> {
+    /// A GitHub App's token has only `permission`, and only on the app's repository.
+    async fn token(&self, permission: Permission) -> Result<String, Refusal> {
         match &self.login {
             Login::Token(token) => Ok(token.clone()),
             Login::GitHubApp { id, key } => {
-                github_app::installation_token(&self.link, self.reach, *id, key).await
+                let repo = self.link.repo.as_deref().unwrap_or_default();
+                let app = github_app::App { link: &self.link, reach: self.reach, id: *id, key };
+                app.token(repo, permission).await
             }
         }
     }
 
-    async fn api(&self) -> Result<Api, Refusal> {
-        Api::new(&self.link, self.reach, self.forge().authorization(&self.token().await?))
+    /// For reading the app's repository.
+    pub async fn git_token(&self) -> Result<String, Refusal> {
+        self.token(Permission::Contents).await
+    }
+
+    /// For reading the repository `slug`, where that takes a token of its own and one is to be had.
+    pub async fn submodule_token(&self, slug: &str) -> Result<Option<String>, Refusal> {
+        let Login::GitHubApp { id, key } = &self.login else { return Ok(None) };
+        let owner = |repo: &str| repo.split('/').next().map(str::to_lowercase);
+        if names::forge_repo(slug).is_err()
+            || owner(slug) != self.link.repo.as_deref().and_then(owner)
+        {
+            return Ok(None);
+        }
+        let app = github_app::App { link: &self.link, reach: self.reach, id: *id, key };
+        match app.token(slug, Permission::Contents).await {
+            // The App is not installed there. The repository may still be public.
+            Err(Refusal::Denied(_)) => Ok(None),
+            token => token.map(Some),
+        }
+    }
+
+    async fn api(&self, permission: Permission) -> Result<Api, Refusal> {
+        Api::new(&self.link, self.reach, self.forge().authorization(&self.token(permission).await?))
     }
 
     pub async fn post_status(&self, message: &Message) -> Result<(), Refusal> {
-        self.forge().post_status(&self.api().await?, message).await
+        self.forge().post_status(&self.api(Permission::Statuses).await?, message).await
     }
 
     /// Returns GitHub's id for the new deployment.
     pub async fn create_deployment(&self, message: &Message) -> Result<u64, Refusal> {
-        github::create_deployment(&self.api().await?, message).await
+        github::create_deployment(&self.api(Permission::Deployments).await?, message).await
     }
 
     pub async fn post_deployment_status(&self, id: u64, message: &Message) -> Result<(), Refusal> {
-        github::post_deployment_status(&self.api().await?, id, message).await
+        github::post_deployment_status(&self.api(Permission::Deployments).await?, id, message).await
     }
 
     pub async fn register_webhook(&self, url: &str, secret: &str) -> Result<(), Refusal> {
-        self.forge().register_webhook(&self.api().await?, url, secret).await
+        self.forge().register_webhook(&self.api(Permission::Webhooks).await?, url, secret).await
     }
 }
 

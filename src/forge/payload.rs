@@ -57,7 +57,7 @@ pub fn push(json: &[u8]) -> Result<Notice, String> {
     let push: Push = parse(json)?;
     names::git_ref(&push.git_ref)?;
     if push.deleted == Some(true) || CommitSha::is_null(&push.after) {
-        return Ok(Notice::Nothing(format!("{} was deleted", push.git_ref)));
+        return Ok(Notice::deletion(&push.git_ref));
     }
     // For an annotated tag, `after` is the tag object and not its commit.
     let head = push.head_commit.as_ref().map(|head| &head.id);

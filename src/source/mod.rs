@@ -7,6 +7,7 @@ pub mod local;
 mod location;
 mod mirror;
 mod remote;
+mod submodule;
 mod tree;
 
 use std::collections::HashMap;
@@ -20,6 +21,7 @@ use mirror::Mirror;
 pub use mirror::{Fetched, Wanted};
 pub use remote::{Heads, Remote, UnknownHostKey};
 use sha2::{Digest, Sha256};
+pub use submodule::Tokens;
 use tokio_util::sync::CancellationToken;
 pub use tree::inside;
 
@@ -39,6 +41,7 @@ pub struct Repository<'a> {
     mirrors: &'a Mirrors,
     tenant: Id<Tenant>,
     remote: Remote,
+    submodules: submodule::SubmoduleAccess,
 }
 
 impl Mirrors {
@@ -47,7 +50,7 @@ impl Mirrors {
     }
 
     pub fn repository(&self, tenant: Id<Tenant>, remote: Remote) -> Repository<'_> {
-        Repository { mirrors: self, tenant, remote }
+        Repository { mirrors: self, tenant, remote, submodules: Default::default() }
     }
 }
 
@@ -142,7 +145,8 @@ impl Repository<'_> {
             }
             out.say(&format!("submodule {} at {}", path.display(), commit.short()));
             let nested = async {
-                let repository = Self { remote: self.remote.for_submodule(&url)?, ..self.clone() };
+                let repository =
+                    Self { remote: self.submodule_remote(&url).await?, ..self.clone() };
                 let wanted = Wanted { git_ref: None, commit: Some(commit) };
                 Box::pin(repository.check_out_nested(wanted, &into.join(&path), out, depth + 1))
                     .await

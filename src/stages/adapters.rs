@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use async_trait::async_trait;
 
 use super::{Fleet, Parts};
 use crate::forge::Account;
@@ -16,7 +17,7 @@ use crate::model::{
     credential,
 };
 use crate::router::{Route, Router, Site, Switching};
-use crate::source::{Mirrors, Remote, Repository};
+use crate::source::{Mirrors, Remote, Repository, Tokens};
 use crate::store::Store;
 use crate::strategy::BUCKETS;
 
@@ -216,7 +217,7 @@ impl Adapters {
         if let Some(account) =
             Account::of(app, credentials, reach).filter(|_| !app.repo.starts_with('/'))
         {
-            match account.token().await {
+            match account.git_token().await {
                 Ok(token) => login = Some((account.forge().git_user().into(), token)),
                 Err(error) if app.repo.starts_with("http") => {
                     return Err(error).context("cannot sign in to the forge");
@@ -230,9 +231,20 @@ impl Adapters {
     }
 
     pub async fn repository(&self, app: &App) -> Result<Repository<'_>> {
-        let remote =
-            Self::remote(app, &self.credentials(app).await?, self.reach(app.tenant_id).await?)
-                .await?;
-        Ok(self.mirrors.repository(app.tenant_id, remote))
+        let credentials = self.credentials(app).await?;
+        let reach = self.reach(app.tenant_id).await?;
+        let remote = Self::remote(app, &credentials, reach).await?;
+        let repository = self.mirrors.repository(app.tenant_id, remote);
+        Ok(match Account::of(app, &credentials, reach) {
+            Some(account) => repository.with_tokens(Arc::new(account)),
+            None => repository,
+        })
+    }
+}
+
+#[async_trait]
+impl Tokens for Account {
+    async fn for_repository(&self, slug: &str) -> Result<Option<String>> {
+        self.submodule_token(slug).await.context("cannot sign in to the forge")
     }
 }

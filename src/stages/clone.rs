@@ -19,7 +19,7 @@ pub struct Clone;
 impl Stage for Clone {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         let Context { app, run, .. } = context;
-        let repository = context.adapters.repository(app).await?;
+        let repository = context.adapters.repository(app).await?.for_fork(run.request.fork);
         let wanted = Wanted { git_ref: run.git_ref.clone(), commit: run.commit_sha.clone() };
         let Fetched { commit, tip } =
             repository.check_out(wanted, &draft(context), &*context.out).await?;
