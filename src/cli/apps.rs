@@ -35,7 +35,7 @@ pub enum Command {
     /// Change some of an app's settings. An empty value takes an optional one away
     Set {
         name: String,
-        /// Another repository. The forge is derived again
+        /// Another repository. On another host, the forge is derived again and the logins are removed
         #[arg(long, value_name = "URL_OR_PATH")]
         repo: Option<String>,
         #[command(flatten)]
@@ -49,11 +49,11 @@ pub enum Command {
     /// Run a command with a live instance's files and variables
     Exec(instances::ExecOptions),
     /// Replace the live instances with new ones of the same release, with no request lost
-    Restart(runs::Following),
+    Restart(runs::RestartOptions),
     /// Stop the app, so that visitors get a 503
     Stop(runs::Following),
     /// Start an app that was stopped
-    Start(runs::Following),
+    Start(runs::RestartOptions),
     /// Stop the app and forget it, with its releases, runs and secrets
     #[command(visible_alias = "rm")]
     Remove(RemoveOptions),
@@ -192,9 +192,9 @@ pub async fn run(client: &Client, command: Command) -> Result<ExitCode> {
         Command::List(page) => page.show(client, &["apps"], lists::app_table).await?,
         Command::Logs(options) => instances::logs(client, options).await?,
         Command::Exec(options) => return instances::exec(client, options).await,
-        Command::Restart(app) => return app.start(client, "restart", &json!({})).await,
+        Command::Restart(options) => return runs::restart(client, "restart", options).await,
         Command::Stop(app) => return app.start(client, "stop", &json!({})).await,
-        Command::Start(app) => return app.start(client, "start", &json!({})).await,
+        Command::Start(options) => return runs::restart(client, "start", options).await,
         Command::Remove(options) => {
             options.confirm("app", "its volumes and storage folder")?;
             let AppView { app, .. } = client.get(&["apps", &options.name]).read().await?;

@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 
-use super::{access, apps, domains, events, lists, notify, pipeline, runs, servers, variables};
+use super::{
+    access, apps, domains, events, lists, notify, pipeline, runs, secrets, servers, variables,
+};
 use crate::control::Installation;
 use crate::host::{Host, Local};
 
@@ -65,10 +67,10 @@ pub enum Command {
     Domain(domains::Command),
     /// Set an app's variables
     #[command(subcommand)]
-    Env(variables::EnvCommand),
+    Env(variables::Command),
     /// Set an app's secrets
     #[command(subcommand)]
-    Secret(variables::SecretCommand),
+    Secret(secrets::Command),
     /// Deploy a commit or an image, and follow the run
     Deploy(runs::DeployOptions),
     /// Put an earlier release live again, with no build

@@ -13,9 +13,10 @@ use tokio_util::io::StreamReader;
 use url::Url;
 
 use super::args::Global;
-use super::output::print;
+use super::output::{print, print_json};
 use crate::control::Installation;
 use crate::control::views::Frame;
+use crate::model::text;
 
 pub struct Client {
     http: reqwest::Client,
@@ -84,14 +85,17 @@ pub async fn exchange(url: &str, request: reqwest::RequestBuilder) -> Result<Val
 impl Client {
     pub fn new(global: &Global) -> Result<Self> {
         let file = global.data_dir().join(Installation::TOKEN_FILE);
-        let token = global.token.clone().map_or_else(|| std::fs::read_to_string(&file), Ok).map_err(|error| {
+        let read = || text::decode(&std::fs::read(&file)?).map_err(std::io::Error::other);
+        let token = global.token.clone().map_or_else(read, Ok).map_err(|error| {
             anyhow!("cannot read {} ({error}): start `cutover serve` first, or set CUTOVER_DATA or CUTOVER_TOKEN", file.display())
         })?;
         Self::at(&global.url(), &token, global.json)
     }
 
     pub fn at(url: &str, token: &str, json: bool) -> Result<Self> {
-        Ok(Self { http: http_client(url)?, url: url.into(), token: token.trim().into(), json })
+        // `$(cat FILE)` keeps the file's byte-order mark.
+        let token = token.trim_start_matches('\u{feff}').trim().into();
+        Ok(Self { http: http_client(url)?, url: url.into(), token, json })
     }
 
     pub fn call(&self, method: Method, path: &[&str]) -> Call<'_> {
@@ -157,7 +161,11 @@ impl Call<'_> {
         let json = self.client.json;
         let raw: Value = self.read().await?;
         let answer = parse(raw.clone())?;
-        print(&if json { format!("{raw:#}") } else { present(&answer) });
+        if json {
+            print_json(&format!("{raw:#}"));
+        } else {
+            print(&present(&answer));
+        }
         Ok(answer)
     }
 }

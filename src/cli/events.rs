@@ -10,7 +10,7 @@ use http::Method;
 use super::client::{Client, Refusal};
 use super::input;
 use super::lists::PageOptions;
-use super::output::{print, table};
+use super::output::{print, print_json, table};
 use crate::control::requests::NewWebhook;
 use crate::control::views::SavedWebhook;
 use crate::model::{AuditEntry, Happening, Page, Webhook, WebhookFormat, text};
@@ -81,7 +81,11 @@ pub async fn events(client: &Client, options: EventOptions) -> Result<()> {
                     String::from(entity.created_at),
                     text::headline(&message)
                 );
-                print(if client.json { data } else { &plain });
+                if client.json {
+                    print_json(data)
+                } else {
+                    print(&plain)
+                }
                 after = sequence;
             }
             Ok(())

@@ -9,7 +9,7 @@ use anyhow::Result;
 use console::style;
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use super::output::{self, complain, print, took};
+use super::output::{self, complain, print, print_json, took};
 use crate::control::views::{LogView, RunView};
 use crate::model::{LogLine, RunKind, RunState, StageRecord, StageState, text};
 
@@ -37,7 +37,7 @@ pub async fn to_the_end(
     board.into_iter().for_each(|board| board.finish(&view.stages));
     let succeeded = matches!(view.run.state, RunState::Succeeded | RunState::RolledBack);
     if json {
-        print(&serde_json::to_string_pretty(&view)?);
+        print_json(&serde_json::to_string_pretty(&view)?);
     }
     match succeeded {
         true if json => {}
@@ -100,9 +100,7 @@ impl Board {
             };
             // Once a stage has succeeded, its last line says only that, and the one before says more.
             let latest = tail.iter().rev().nth(usize::from(stage.state == StageState::Succeeded));
-            let said = console::strip_ansi_codes(
-                stage.reason.as_ref().or(latest).map_or("", String::as_str),
-            );
+            let said = stage.reason.as_ref().or(latest).map_or("", String::as_str);
             let time = stage
                 .finished_at
                 .and(stage.started_at)
@@ -113,7 +111,7 @@ impl Board {
                 bar.set_style(look);
             }
             bar.set_prefix(format!("{:width$} {:>6}", stage.name, time.unwrap_or_default()));
-            bar.set_message(text::headline(&said));
+            bar.set_message(text::headline(said));
             match stage.state {
                 StageState::Running => bar.enable_steady_tick(Duration::from_millis(100)),
                 _ => bar.disable_steady_tick(),

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::client::Client;
 use super::input;
-use super::output::print;
+use super::output::{print, print_json};
 use crate::control::requests::Exec;
 use crate::control::views::Frame;
 
@@ -44,7 +44,7 @@ pub struct ExecOptions {
 pub async fn logs(client: &Client, options: LogsOptions) -> Result<()> {
     let show = |frame| {
         match frame {
-            Frame::Line { .. } if client.json => print(&serde_json::to_string(&frame)?),
+            Frame::Line { .. } if client.json => print_json(&serde_json::to_string(&frame)?),
             Frame::Line { instance, text } => print(&format!("{instance} | {text}")),
             _ => {}
         }

@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use super::client::{Call, Client};
 use super::output::{commit, or_dash, state, table, took, version};
 use crate::control::views::{AppView, NodeView, ServerView, Status};
-use crate::model::{Delivery, Page, Release, Run, Timestamp, WorkerStatus};
+use crate::model::{Delivery, Page, Release, Run, Timestamp, WorkerStatus, text};
 
 #[derive(Args, Serialize)]
 pub struct PageOptions {
@@ -186,11 +186,7 @@ pub fn app_table(apps: &[AppView]) -> String {
         [
             view.app.name.clone(),
             version(view.app.live_version())
-                + if view.app.live.is_some_and(|live| live.slot.is_none()) {
-                    " (stopped)"
-                } else {
-                    ""
-                },
+                + if view.app.is_stopped() { " (stopped)" } else { "" },
             commit(view.live_release.as_ref().and_then(|release| release.commit_sha.as_ref())),
             or_dash(view.app.health().map(|health| health.state)),
             or_dash(view.last_run.as_ref().map(|run| format!("{} {}", run.kind, state(run)))),
@@ -207,7 +203,14 @@ pub async fn status(client: &Client, app: Option<&str>) -> Result<()> {
             "{}\n\nNo apps yet. Next: cutover app add NAME --repo URL",
             server_table(servers)
         ),
-        (servers, apps) => format!("{}\n\n{}", app_table(apps), server_table(servers)),
+        (servers, apps) => {
+            let named = |view: &AppView| {
+                let notes = notes(view).into_iter();
+                notes.map(|note| format!("{}: {note}\n", view.app.name)).collect::<String>()
+            };
+            let notes: String = apps.iter().map(named).collect();
+            format!("{}\n\n{}\n\n{notes}", app_table(apps), server_table(servers))
+        }
     };
     match app {
         Some(app) => client.get(&["apps", app]).show(app_details).await.map(drop),
@@ -268,8 +271,17 @@ fn app_details(view: &AppView) -> String {
         ));
         rows.extend(run.reason.clone().map(|reason| ("", reason)));
     }
-    rows.extend(
-        view.forge_error.clone().map(|error| ("statuses", format!("not getting through: {error}"))),
-    );
-    table(["app", &view.app.name], rows.into_iter().map(|(label, value)| [label.into(), value]))
+    let rows = rows.into_iter().map(|(label, value)| [label.into(), value]);
+    format!("{}\n\n{}", table(["app", &view.app.name], rows), notes(view).join("\n"))
+}
+
+/// What the app needs someone to do. A table would cut these short.
+fn notes(view: &AppView) -> Vec<String> {
+    let apply = view.app.apply_command();
+    let notes = [
+        view.unapplied.listed().map(|names| format!("not applied yet: {names}. To apply: {apply}")),
+        view.branch_error.clone(),
+        view.forge_error.as_ref().map(|error| format!("statuses are not getting through: {error}")),
+    ];
+    notes.iter().flatten().map(|note| text::headline(note)).collect()
 }

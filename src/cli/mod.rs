@@ -14,6 +14,7 @@ mod notify;
 pub mod output;
 mod pipeline;
 pub mod runs;
+mod secrets;
 mod servers;
 mod variables;
 
@@ -33,8 +34,8 @@ pub async fn dispatch(global: &Global, command: Command, parts: Parts) -> Result
         Command::Server(command) => return servers::run(&client()?, command).await,
         Command::App(command) => return apps::run(&client()?, command).await,
         Command::Domain(command) => domains::run(&client()?, command).await?,
-        Command::Env(command) => variables::env(&client()?, command).await?,
-        Command::Secret(command) => variables::secret(&client()?, command).await?,
+        Command::Env(command) => variables::run(&client()?, command).await?,
+        Command::Secret(command) => secrets::run(&client()?, command).await?,
         Command::Deploy(options) => return runs::deploy(&client()?, options).await,
         Command::Rollback(options) => return runs::roll_back(&client()?, options).await,
         Command::Approve { run } => runs::steer(&client()?, &run, "approve").await?,

@@ -5,17 +5,32 @@ use std::io::Write;
 use comfy_table::{Table, presets};
 use console::style;
 
-use crate::model::{CommitSha, Run, RunState, Timestamp, text};
+use crate::model::{CommitSha, Run, RunState, Timestamp, terminal, text};
 
-/// Prints `text`, if there is any, as whole lines. A reader that has gone away ends the command.
+/// Prints `text`, if there is any, as whole lines. It may be anyone's, so of all that a terminal
+/// obeys only colours are kept. A reader that has gone away ends the command.
 pub fn print(text: &str) {
+    let text = terminal::with_colours(text);
     if !text.is_empty() && writeln!(std::io::stdout(), "{}", text.trim_end_matches('\n')).is_err() {
         const KILLED_BY_SIGPIPE: i32 = 141;
         std::process::exit(KILLED_BY_SIGPIPE);
     }
 }
 
+/// Prints JSON with its data whole: the control characters that JSON may leave bare are escaped.
+pub fn print_json(json: &str) {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        match c {
+            '\x7f'..='\u{9f}' => escaped += &format!("\\u{:04x}", u32::from(c)),
+            _ => escaped.push(c),
+        }
+    }
+    print(&escaped);
+}
+
 pub fn complain(level: &str, text: &str) {
+    let text = terminal::with_colours(text);
     let label = style(format!("{level}:")).for_stderr().bold();
     eprintln!("{} {text}", if level == "error" { label.red() } else { label.yellow() });
 }

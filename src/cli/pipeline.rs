@@ -6,9 +6,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, Subcommand};
 
-use super::output::print;
+use super::output::{print, print_json};
 use super::{follow, input};
 use crate::control::trial::Trial;
+use crate::model::terminal;
 use crate::pipeline::{self, Mistakes, Pipeline, draw};
 use crate::stages::{Parts, read_pipeline};
 
@@ -55,7 +56,7 @@ impl File {
         };
         let compiled = compiled?;
         if !compiled.warnings.is_empty() {
-            eprintln!("{}\n", compiled.warnings);
+            eprintln!("{}\n", terminal::with_colours(&compiled.warnings));
         }
         Ok(compiled.pipeline)
     }
@@ -64,7 +65,7 @@ impl File {
 pub async fn run(command: Command, json: bool, parts: Parts) -> Result<ExitCode> {
     match carry_out(command, json, parts).await.map_err(anyhow::Error::downcast::<Mistakes>) {
         Err(Ok(mistakes)) => {
-            eprintln!("{}", mistakes.text);
+            eprintln!("{}", terminal::with_colours(&mistakes.text));
             Ok(ExitCode::FAILURE)
         }
         Err(Err(other)) => Err(other),
@@ -75,7 +76,8 @@ pub async fn run(command: Command, json: bool, parts: Parts) -> Result<ExitCode>
 async fn carry_out(command: Command, json: bool, parts: Parts) -> Result<ExitCode> {
     print(&match command {
         Command::Check(file) | Command::Graph { file, .. } if json => {
-            serde_json::to_string_pretty(&file.compile(&parts)?)?
+            print_json(&serde_json::to_string_pretty(&file.compile(&parts)?)?);
+            return Ok(ExitCode::SUCCESS);
         }
         Command::Check(file) => {
             format!("The pipeline is fine: {} stages.", file.compile(&parts)?.steps.len())

@@ -8,8 +8,8 @@ use clap::Args;
 use serde::Serialize;
 use serde_json::json;
 
-use super::client::{Client, Unreachable};
-use super::output::print;
+use super::client::{Call, Client, Unreachable};
+use super::output::{print, print_json, warn_of};
 use super::{follow, input};
 use crate::control::requests::{Deploy, Rollback};
 use crate::control::views::{LogView, RunView};
@@ -23,6 +23,15 @@ pub struct Following {
     /// Print the run's id, and do not wait for it
     #[arg(long)]
     detach: bool,
+}
+
+#[derive(Args)]
+pub struct RestartOptions {
+    #[command(flatten)]
+    app: Following,
+    /// Make a new release of the live artifact, with the variables and secrets as they are now
+    #[arg(long)]
+    apply: bool,
 }
 
 #[derive(Args)]
@@ -69,6 +78,15 @@ pub async fn roll_back(client: &Client, options: RollbackOptions) -> Result<Exit
     options.app.start(client, "rollback", &Rollback { to: options.to }).await
 }
 
+/// `action` is `restart` or `start`.
+pub async fn restart(client: &Client, action: &str, options: RestartOptions) -> Result<ExitCode> {
+    let mut call = client.post(&["apps", &options.app.app, action], &json!({}));
+    if options.apply {
+        call = call.query(&[("apply", true)]);
+    }
+    options.app.follow(client, call).await
+}
+
 impl Following {
     pub async fn start(
         &self,
@@ -76,14 +94,17 @@ impl Following {
         action: &str,
         request: &impl Serialize,
     ) -> Result<ExitCode> {
-        let call = client.post(&["apps", &self.app, action], request);
+        self.follow(client, client.post(&["apps", &self.app, action], request)).await
+    }
+
+    /// Makes a call that queues a run.
+    async fn follow(&self, client: &Client, call: Call<'_>) -> Result<ExitCode> {
         if self.detach {
-            return call
-                .show(|view: &RunView| view.run.entity.id.to_string())
-                .await
-                .map(|_| ExitCode::SUCCESS);
+            warn_of(&call.show(|view: &RunView| view.run.entity.id.to_string()).await?.warnings);
+            return Ok(ExitCode::SUCCESS);
         }
-        let run = call.read::<RunView>().await?.run;
+        let RunView { run, warnings, .. } = call.read().await?;
+        warn_of(&warnings);
         let (id, why) = (run.entity.id.to_string(), run.reason.map(|reason| format!(", {reason}")));
         if !client.json {
             print(&format!("{id} is queued{}", why.unwrap_or_default()));
@@ -136,7 +157,12 @@ pub async fn logs(client: &Client, run: &str, follow: bool) -> Result<()> {
         let each = lines
             .iter()
             .map(|line| if client.json { json!(line).to_string() } else { line.to_string() });
-        print(&each.collect::<Vec<_>>().join("\n"));
+        let text = each.collect::<Vec<_>>().join("\n");
+        if client.json {
+            print_json(&text)
+        } else {
+            print(&text)
+        }
         match lines.last() {
             Some(last) => after = last.number,
             None if complete || !follow => {

@@ -1,131 +1,129 @@
-//! `cutover env` and `cutover secret`.
+//! `cutover env`, and what `cutover secret` shares with it.
 
-use std::io::IsTerminal;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use clap::{Args, Subcommand};
 use http::Method;
 
 use super::client::Client;
 use super::input;
-use super::lists::History;
-use super::output::table;
-use crate::control::requests::{SecretValue, VariableChanges};
-use crate::model::{Secret, Variables};
-use crate::pipeline::dotenv;
+use super::output::complain;
+use crate::control::requests::VariableChanges;
+use crate::control::views::AppView;
+use crate::model::{Variables, names};
+use crate::pipeline::dotenv::{self, Format};
 
 #[derive(Subcommand)]
-pub enum EnvCommand {
-    /// Set variables, from the next deploy on
+pub enum Command {
+    /// Set variables, from the next deploy or `app restart --apply` on
     Set {
         app: String,
         #[arg(required = true, value_name = "NAME=VALUE", value_parser = input::assignment)]
         variables: Vec<(String, String)>,
     },
-    /// Remove variables, from the next deploy on
+    /// Remove variables, from the next deploy or `app restart --apply` on
     Unset {
         app: String,
         #[arg(required = true)]
         names: Vec<String>,
     },
-    /// Set every variable in a .env file; - is standard input
-    Import { app: String, file: PathBuf },
+    /// Set every variable in a .env or JSON file; - is standard input
+    Import(ImportOptions),
     /// Print the variables, as a .env file
     #[command(visible_alias = "ls")]
     List { app: String },
 }
 
-#[derive(Subcommand)]
-pub enum SecretCommand {
-    /// Set a secret to what is on standard input, less one line end
-    Set(SecretName),
-    /// Remove a secret
-    Unset(SecretName),
-    /// List the secrets' names. Their values cannot be read back
-    #[command(visible_alias = "ls")]
-    List(History),
-}
-
 #[derive(Args)]
-pub struct SecretName {
-    app: String,
-    key: String,
-    /// Taken only to be refused without being repeated.
-    #[arg(hide = true)]
-    value: Vec<String>,
-    /// The secret is for checks, which get none of the others
+pub struct ImportOptions {
+    pub app: String,
+    file: PathBuf,
+    /// Fill in each ${NAME}, from the lines above it or else from the environment
     #[arg(long)]
-    checks: bool,
+    expand: bool,
+    /// dotenv, compose, docker, heroku, shell or systemd [default: as the file looks]
+    #[arg(long)]
+    format: Option<Format>,
 }
 
-pub async fn env(client: &Client, command: EnvCommand) -> Result<()> {
-    let to_set = |(name, value)| (name, Some(value));
-    let (app, changes): (_, VariableChanges) = match command {
-        EnvCommand::Set { app, variables } => (app, variables.into_iter().map(to_set).collect()),
-        EnvCommand::Unset { app, names } => {
-            (app, names.into_iter().map(|name| (name, None)).collect())
-        }
-        EnvCommand::Import { app, file } => {
-            let variables = dotenv::parse(&input::bytes(&file)?)
-                .map_err(|mistake| anyhow!("{}: {mistake}", file.display()))?;
-            (app, variables.into_iter().map(to_set).collect())
-        }
-        EnvCommand::List { app } => {
-            return client.get(&["apps", &app, "env"]).show(dotenv::write).await.map(drop);
-        }
-    };
-    let changed = |_: &Variables| {
-        format!("Changed {} variable(s). To apply: cutover deploy {app}", changes.len())
-    };
-    client.call(Method::PATCH, &["apps", &app, "env"]).body(&changes).show(changed).await.map(drop)
+#[derive(PartialEq)]
+pub enum Kind {
+    Variable,
+    Secret,
 }
 
-pub async fn secret(client: &Client, command: SecretCommand) -> Result<()> {
-    let call = |method, SecretName { app, key, checks, .. }: &SecretName| {
-        client.call(method, &["apps", app, "secrets", key]).query(&[("checks", checks)])
-    };
-    match command {
-        SecretCommand::Set(name) => {
-            let how = format!("cutover secret set {} NAME <file", name.app);
-            ensure!(
-                name.value.is_empty() && !name.key.contains('='),
-                "the value goes on standard input, where others cannot see it: {how}"
-            );
-            let set = |secret: &Secret| format!("Set {}. The next run gets it.", secret.name);
-            call(Method::PUT, &name)
-                .body(&SecretValue { value: read_secret(&name.key)? })
-                .show(set)
-                .await
-                .map(drop)
+impl ImportOptions {
+    /// Prints the file's warnings as it goes.
+    pub fn read(&self, kind: Kind) -> Result<Variables> {
+        let environment = std::env::vars_os().filter_map(|(name, value)| {
+            Some((name.into_string().ok()?, value.into_string().ok()?))
+        });
+        let options = dotenv::Options {
+            format: self.format,
+            expand: self.expand,
+            secret: kind == Kind::Secret,
+            environment: environment.collect(),
+        };
+        let file = self.file.display();
+        let import = dotenv::parse(&input::bytes(&self.file)?, &options)
+            .map_err(|mistake| anyhow!("{file}: {mistake}. Nothing was imported"))?;
+        for warning in &import.warnings {
+            complain("warning", &format!("{file}: {warning}"));
         }
-        SecretCommand::Unset(name) => call(Method::DELETE, &name)
-            .show(|secret: &Secret| format!("Removed {}.", secret.name))
-            .await
-            .map(drop),
-        SecretCommand::List(list) => {
-            let row = |secret: &Secret| {
-                [secret.name.clone(), secret.kind.to_string(), secret.entity.updated_at.ago()]
-            };
-            list.show(client, "secrets", |secrets| {
-                table(["NAME", "FOR", "SET"], secrets.iter().map(row))
-            })
-            .await
+        if import.variables.is_empty() {
+            complain("warning", &format!("{file} has no variables"));
         }
+        Ok(import.variables)
     }
 }
 
-fn read_secret(name: &str) -> Result<String> {
-    let value = if std::io::stdin().is_terminal() {
-        let terminal = console::Term::stderr();
-        terminal.write_str(&format!("Value of {name} (not shown): "))?;
-        terminal.read_secure_line()?
-    } else {
-        let text = String::from_utf8(input::bytes(Path::new("-"))?)
-            .ok()
-            .context("the value is not UTF-8: encode it first")?;
-        text.strip_suffix("\r\n").or(text.strip_suffix('\n')).unwrap_or(&text).into()
+pub async fn run(client: &Client, command: Command) -> Result<()> {
+    let to_set = |(name, value)| (name, Some(value));
+    let (app, changes): (_, VariableChanges) = match command {
+        Command::Set { app, variables } => (app, variables.into_iter().map(to_set).collect()),
+        Command::Unset { app, names } => {
+            (app, names.into_iter().map(|name| (name, None)).collect())
+        }
+        Command::Import(options) => {
+            let variables = options.read(Kind::Variable)?;
+            (options.app, variables.into_iter().map(to_set).collect())
+        }
+        Command::List { app } => {
+            return client.get(&["apps", &app, "env"]).show(dotenv::write).await.map(drop);
+        }
     };
-    ensure!(!value.is_empty(), "no value came on standard input");
-    Ok(value)
+    let advice = advice(client, &app).await?;
+    let changed = |_: &Variables| format!("Changed {} variable(s). {advice}", changes.len());
+    client.call(Method::PATCH, &["apps", &app, "env"]).body(&changes).show(changed).await?;
+    warn_of_odd_names(changes.iter().filter(|(_, value)| value.is_some()).map(|(name, _)| name));
+    Ok(())
+}
+
+/// How a change of the app's variables or secrets reaches its instances.
+pub async fn advice(client: &Client, app: &str) -> Result<String> {
+    let AppView { app, .. } = client.get(&["apps", app]).read().await?;
+    Ok(match app.live {
+        Some(_) => format!("To apply: {}", app.apply_command()),
+        None => format!("To apply: cutover deploy {}", app.name),
+    })
+}
+
+/// Says which of the names may not reach the app.
+pub fn warn_of_odd_names<'a>(given: impl IntoIterator<Item = &'a String>) {
+    let given: Vec<_> = given.into_iter().collect();
+    if given.iter().any(|name| *name == "PORT") {
+        complain(
+            "warning",
+            "a web instance gets Cutover's own PORT: choose it with `service.port`",
+        );
+    }
+    let odd = given.into_iter().filter(|name| !names::is_shell_variable(name));
+    let odd = odd.map(String::as_str).collect::<Vec<_>>().join(", ");
+    if !odd.is_empty() {
+        let note = format!(
+            "{odd}: systemd cannot pass on such a name, and Debian's sh drops it. In a container, start the app with no shell, as CMD [\"…\"] does"
+        );
+        complain("note", &note);
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::logins::{self, DEPLOY_KEY, FORGE_TOKEN, GITHUB_APP_KEY};
 use super::requests::AppSettings;
 use crate::forge;
 use crate::host::docker::Registries;
@@ -22,18 +23,23 @@ pub fn set(
     Ok(())
 }
 
-/// Changes `app` and its `credentials` as `settings` say.
+/// Changes `app` and its `credentials` as `settings` say. Returns warnings.
 pub fn apply(
     settings: &AppSettings,
     app: &mut App,
     credentials: &mut Variables,
-) -> Result<(), String> {
-    if let Some(repo) = settings.repo.as_ref().filter(|repo| **repo != app.repo) {
-        let (from, to) = (app.repo.parse::<Location>().ok(), repo.trim().parse::<Location>()?);
-        // The forge's settings hold for any repository on its host.
-        app.forge.take_if(|_| {
-            to.host().is_none() || from.as_ref().and_then(Location::host) != to.host()
-        });
+) -> Result<Vec<String>, String> {
+    let before = app.clone();
+    let mut removed = Vec::new();
+    if let Some(repo) = settings.repo.as_ref().filter(|repo| repo.trim() != app.repo) {
+        let to = repo.trim().parse::<Location>()?;
+        // The forge's settings and the logins hold for any repository on its host.
+        if !logins::hold_for_repository(app, &to) {
+            removed = logins::remove(credentials, &[FORGE_TOKEN, GITHUB_APP_KEY, DEPLOY_KEY]);
+            app.repo_host_key = None;
+            app.forge = None;
+        }
+        app.forge.take_if(|_| to.host().is_none());
         app.forge.iter_mut().for_each(|link| link.repo = forge_repo(&to));
         app.repo = repo.trim().into();
     }
@@ -61,7 +67,13 @@ pub fn apply(
     apply_domains(settings, app)?;
     apply_credentials(settings, credentials)?;
     app.forge = forge_link(settings, app.forge.take(), &location, credentials)?;
-    Ok(())
+    if !logins::hold_for_api(&before, app) {
+        removed.extend(logins::remove(credentials, &[FORGE_TOKEN, GITHUB_APP_KEY]));
+        apply_credentials(settings, credentials)?;
+        app.forge = forge_link(settings, app.forge.take(), &location, credentials)?;
+    }
+    removed.retain(|(name, ..)| !credentials.contains_key(*name));
+    Ok(removed.into_iter().map(logins::removal_warning).collect())
 }
 
 fn apply_domains(settings: &AppSettings, app: &mut App) -> Result<(), String> {
@@ -71,8 +83,8 @@ fn apply_domains(settings: &AppSettings, app: &mut App) -> Result<(), String> {
     let was_local = is_local(app);
     if let Some(domains) = &settings.domains {
         app.domains.clear();
-        for domain in domains.iter().map(|domain| domain.trim_end_matches('.').to_lowercase()) {
-            names::domain(&domain)?;
+        for domain in domains {
+            let domain = names::canonical_domain(domain)?;
             if !app.domains.contains(&domain) {
                 app.domains.push(domain);
             }
@@ -88,14 +100,14 @@ fn apply_domains(settings: &AppSettings, app: &mut App) -> Result<(), String> {
         (.., tls) => tls,
     };
     app.tls = settings.tls.unwrap_or(derived);
-    // Caddy would also stop serving the certificates of all the domains that fall under it.
+    // For a wildcard, Caddy would also stop serving the certificates of all the domains under it.
     match app
         .domains
         .iter()
-        .find(|domain| domain.starts_with('*') && !domain.ends_with(".localhost"))
+        .find(|domain| domain.contains(['*', '_']) && !domain.ends_with(".localhost"))
     {
-        Some(wildcard) if app.tls == Tls::Auto => Err(format!(
-            "no public authority gives Caddy a certificate for {wildcard}: set the domains with --domain, and --tls internal or off"
+        Some(domain) if app.tls == Tls::Auto => Err(format!(
+            "no public authority gives Caddy a certificate for {domain}, as it has a `*` or a `_`: set the domains with --domain, and --tls internal or off"
         )),
         _ => Ok(()),
     }
@@ -210,7 +222,7 @@ mod tests {
     fn app_with(settings: serde_json::Value) -> Result<App, String> {
         let mut app = App::new(Id::generate(), "shop", "/repo", "main");
         apply(&serde_json::from_value(settings).unwrap(), &mut app, &mut Variables::new())
-            .map(|()| app)
+            .map(|_| app)
     }
 
     #[test]
@@ -242,6 +254,60 @@ mod tests {
             app.forge.map(|link| (link.kind, link.repo)),
             Some((ForgeKind::GitLab, Some("acme/store".into())))
         );
+    }
+
+    /// The logins that are left, and the warnings, after an app with all of them is changed.
+    fn logins_after(first: serde_json::Value, then: serde_json::Value) -> (String, Vec<String>) {
+        let mut app = App::new(Id::generate(), "shop", "/repo", "main");
+        let mut credentials = Variables::new();
+        let mut first: AppSettings = serde_json::from_value(first).unwrap();
+        first.forge_token = Some("old".into());
+        first.deploy_key = Some("PRIVATE KEY-----".into());
+        apply(&first, &mut app, &mut credentials).unwrap();
+        let warnings = apply(&serde_json::from_value(then).unwrap(), &mut app, &mut credentials);
+        let has_token = credentials.contains_key(credential::FORGE_TOKEN);
+        assert!(app.forge.is_none_or(|link| link.has_login == has_token));
+        (credentials.into_values().collect(), warnings.unwrap())
+    }
+
+    #[test]
+    fn logins_stay_with_the_host_that_they_were_given_for() {
+        use serde_json::json;
+        const BOTH: &str = "PRIVATE KEY-----\nold";
+        let hosted = json!({"repo": "https://git.example.com/acme/shop", "forge": "gitea"});
+        for (then, left, warnings) in [
+            (json!({"repo": "https://git.example.com/acme/store"}), BOTH, 0),
+            (json!({"repo": "git@git.example.com:acme/shop"}), BOTH, 0),
+            (json!({"forge": "gitlab"}), BOTH, 0),
+            (json!({"repo": "https://github.com/acme/shop"}), "", 2),
+            (json!({"repo": "git@example.com:acme/shop"}), "", 2),
+            (json!({"repo": "https://git.example.com:8443/acme/shop"}), "", 2),
+            (json!({"repo": "http://git.example.com/acme/shop"}), "", 2),
+            (json!({"repo": "/srv/shop.git"}), "", 2),
+            (json!({"repo": "https://github.com/acme/shop", "forge_token": "new"}), "new", 1),
+            (json!({"forge_api": "https://example.org/api/v1"}), "PRIVATE KEY-----\n", 1),
+        ] {
+            let (kept, said) = logins_after(hosted.clone(), then.clone());
+            assert_eq!((kept.as_str(), said.len()), (left, warnings), "{then}");
+        }
+        let mirror = json!({"forge": "github", "forge_repo": "acme/shop"});
+        assert_eq!(
+            logins_after(mirror.clone(), json!({"repo": "https://github.com/acme/shop"})).0,
+            BOTH
+        );
+        assert_eq!(logins_after(mirror, json!({"forge": "gitlab"})).0, "PRIVATE KEY-----\n");
+        let unnamed = json!({"repo": "git@git.example.com:acme/shop"});
+        let named = json!({"forge": "gitea", "forge_api": "http://git.example.com:3000/api/v1"});
+        assert_eq!(logins_after(unnamed, named).0, BOTH);
+    }
+
+    #[test]
+    fn a_domain_with_an_underscore_cannot_have_a_public_certificate() {
+        let with = |tls: &str| {
+            app_with(serde_json::json!({"domains": ["my_shop.example.com"], "tls": tls}))
+        };
+        assert!(with("auto").unwrap_err().contains("--tls internal or off"));
+        assert_eq!(with("off").unwrap().domains, ["my_shop.example.com"]);
     }
 
     #[test]

@@ -6,12 +6,12 @@ use anyhow::anyhow;
 
 use super::requests::AppSettings;
 use super::views::{AppView, PlacementView, SavedApp};
-use super::{Caller, Control, Problem, Result, app_settings};
-use crate::forge::Account;
+use super::{Caller, Control, Problem, Result, app_settings, variables};
+use crate::forge::{self, Account};
 use crate::host::ProcessLog;
 use crate::host::reach::{OutOfReach, Reach};
 use crate::model::{
-    App, Page, Paging, Placement, SecretKind, Server, Slot, Variables, credential, names,
+    Alert, App, Page, Paging, Placement, SecretKind, Server, Slot, Variables, credential, names,
 };
 use crate::router::Route;
 use crate::source::{Heads, UnknownHostKey};
@@ -90,14 +90,14 @@ impl Control {
         let before = self.own_app(caller, name).await?;
         let old_credentials = self.adapters.credentials(&before).await?;
         let (mut app, mut credentials) = (before.clone(), old_credentials.clone());
-        app_settings::apply(&settings, &mut app, &mut credentials)?;
+        let mut warnings = app_settings::apply(&settings, &mut app, &mut credentials)?;
         self.permit(caller, &settings, &app).await?;
         let moved = app.repo != before.repo || app.branch != before.branch;
         app.repo_host_key.take_if(|_| settings.accept_host_key);
-        let warnings = match moved || settings.accept_host_key {
-            true => survey(&mut app, &credentials, caller.reach, settings.accept_host_key).await?,
-            false => Vec::new(),
-        };
+        if moved || settings.accept_host_key {
+            let accept = settings.accept_host_key;
+            warnings.extend(survey(&mut app, &credentials, caller.reach, accept).await?);
+        }
         let app = self.store_settings(&app, &credentials).await?;
         if (&app.domains, app.tls) != (&before.domains, before.tls) {
             let servers: Vec<_> = self
@@ -144,8 +144,13 @@ impl Control {
     /// Stores the settings of `app`, and keeps what runs and other requests have written meanwhile.
     async fn store_settings(&self, app: &App, credentials: &Variables) -> Result<App> {
         let mut tx = self.store.begin().await?;
-        let App { env, triggers, live, secrets_changed_at, last_health, certificates, .. } =
-            tx.lock(app.entity.id).await?;
+        let stored = tx.lock(app.entity.id).await?;
+        // The new settings may have mended these. If not, the next try raises them again.
+        tx.clear_alerts(app.entity.id, &[Alert::BranchUnreachable, Alert::StatusRefused]).await?;
+        if stored.repo != app.repo || stored.branch != app.branch {
+            tx.clear_alerts(app.entity.id, &[Alert::BranchMissing]).await?;
+        }
+        let App { env, triggers, live, secrets_changed_at, last_health, certificates, .. } = stored;
         let mut app = App {
             env,
             triggers,
@@ -246,6 +251,9 @@ impl Control {
                 registered.err().map(|why| format!("the webhook is not registered: {why}")),
             );
         }
+        if settings.name.is_some() || settings.forge.is_some() || settings.register_webhook {
+            warnings.extend(private_webhook_warning(&view).await);
+        }
         Ok(SavedApp { view, webhook_secret: None, webhook_registered, warnings })
     }
 
@@ -257,13 +265,20 @@ impl Control {
             PlacementView { name: server.name.clone(), blue_ports, green_ports }
         };
         let mut db = self.store.read();
+        let live_release = db.live_release(&app).await?;
+        let forge_error = match db.report_trouble(app.entity.id).await? {
+            None if app.forge.is_some() => db.alert(app.entity.id, Alert::StatusRefused).await?,
+            trouble => trouble,
+        };
         Ok(AppView {
             url: servers.first().and_then(|(server, _)| app.url(server)),
             webhook_url: format!("{}/hooks/{}", self.adapters.public_url().await?, app.name),
             servers: servers.iter().map(placed).collect(),
-            live_release: db.live_release(&app).await?,
+            unapplied: variables::unapplied(&mut db, &app, live_release.as_ref()).await?,
+            live_release,
             last_run: db.last_run(app.entity.id).await?,
-            forge_error: db.report_trouble(app.entity.id).await?,
+            forge_error,
+            branch_error: db.any_alert(app.entity.id, &Alert::OF_BRANCH).await?,
             app,
         })
     }
@@ -284,6 +299,19 @@ impl Control {
         let page = self.store.read().page(caller.tenant, &paging).await?;
         Ok(page.with_items(self.app_views(page.items.clone()).await?))
     }
+}
+
+/// Gitea takes a webhook to a private address, and then sends nothing to it.
+async fn private_webhook_warning(AppView { app, webhook_url, .. }: &AppView) -> Option<String> {
+    let link = app.forge.as_ref().filter(|_| app.poll.is_none())?;
+    let advice = forge::forge(link.kind).private_webhook_advice()?;
+    let url = webhook_url.parse().ok()?;
+    let checked = tokio::time::timeout(GLANCE, Reach::PublicOnly.check(&url)).await.ok()?;
+    checked.is_err_and(|error| error.is::<OutOfReach>()).then(|| {
+        format!(
+            "{webhook_url} is a private address, to which the forge sends no webhook by default: {advice}, or use --poll 1m"
+        )
+    })
 }
 
 /// Stores the app's domains and credentials, and commits.

@@ -16,8 +16,8 @@ impl Control {
         domain: &str,
         wanted: bool,
     ) -> Result<AppView> {
-        let (own, domain) =
-            (self.own_app(caller, app).await?, domain.trim_end_matches('.').to_lowercase());
+        let own = self.own_app(caller, app).await?;
+        let domain = names::canonical_domain(domain)?;
         self.require_reach(app, &own.node).await?;
         // Two edits at once would each drop the other's domain.
         let _alone = self.store.hold(own.tenant_id).await?;
@@ -63,12 +63,18 @@ impl Control {
         set(&mut https.acme_directory, &given.acme_directory, names::web_url)?;
         set(&mut https.acme_email, &given.acme_email, email)?;
         set(&mut https.acme_root, &given.acme_root, root)?;
-        set(
-            &mut https.cutover_domain,
-            &given.cutover_domain.as_deref().map(str::to_lowercase),
-            names::domain,
-        )?;
+        match given.cutover_domain.as_deref() {
+            None => {}
+            Some("") => https.cutover_domain = None,
+            Some(domain) => https.cutover_domain = Some(names::canonical_domain(domain)?),
+        }
         let Some(domain) = &https.cutover_domain else { return Ok(()) };
+        if domain.contains('_') && !domain.ends_with(".localhost") {
+            return Err(format!(
+                "no public authority gives a certificate for {domain}, as it has a `_`"
+            )
+            .into());
+        }
         let on_loopback = self
             .adapters
             .own_address

@@ -9,8 +9,8 @@ use tokio::sync::watch;
 
 use super::inbox::{Arrival, patiently};
 use super::{Control, Problem, Result};
-use crate::forge::{self, Hook};
-use crate::model::{App, Delivery, DeliveryOutcome, Timestamp, credential, text};
+use crate::forge::{self, Hook, Notice};
+use crate::model::{Alert, App, Delivery, DeliveryOutcome, Timestamp, credential, text};
 use crate::store::{Store, Topic};
 
 /// How often a bad signature is recorded, so that unsigned traffic cannot keep the disk busy.
@@ -22,6 +22,7 @@ const FRESH_FOR: Duration = Duration::from_secs(1);
 pub struct Recipient {
     app: App,
     secret: Option<String>,
+    is_branch_missing: bool,
     read_at: Instant,
     has_rejected: AtomicBool,
 }
@@ -58,7 +59,15 @@ impl Control {
         let app = app.ok_or(Problem::NotFound("no app has this webhook".into()))?;
         let secret =
             patiently(|| self.adapters.credentials(&app)).await?.remove(credential::WEBHOOK_SECRET);
-        let recipient = Arc::new(Recipient { app, secret, read_at, has_rejected: false.into() });
+        let alert = || async { self.store.read().alert(app.entity.id, Alert::BranchMissing).await };
+        let is_branch_missing = patiently(alert).await?.is_some();
+        let recipient = Arc::new(Recipient {
+            app,
+            secret,
+            is_branch_missing,
+            read_at,
+            has_rejected: false.into(),
+        });
         self.recipients.with(|known| known.insert(name.into(), recipient.clone()));
         Ok(recipient)
     }
@@ -82,6 +91,10 @@ impl Control {
             .ok_or("the header that names the event is missing".into())
             .and_then(|event| sender.read(event, &hook.json()));
         let mistake = notice.as_ref().err().cloned();
+        let branch = to.app.branch_ref();
+        let is_deletion = notice == Ok(Notice::deletion(&branch));
+        let is_return = to.is_branch_missing
+            && matches!(&notice, Ok(Notice::Change(change)) if change.git_ref == branch);
         let arrival = Arrival {
             event: event.unwrap_or("none").into(),
             guid: guid.map(|guid| text::shorten(guid, 200)),
@@ -89,6 +102,17 @@ impl Control {
         };
         drop(hook);
         let delivery = self.inbox.store(to.app.entity.id, arrival).await?;
+        if is_deletion || is_return {
+            let mut tx = self.store.begin().await?;
+            let app = tx.lock(to.app.entity.id).await?;
+            if is_return {
+                tx.note_branch_found(&app).await?;
+            } else if app.branch == to.app.branch {
+                tx.raise_alert(&app, Alert::BranchMissing, &app.missing_branch_message(None))
+                    .await?;
+            }
+            tx.commit().await?;
+        }
         mistake.map_or(Ok(delivery), |mistake| Err(mistake.into()))
     }
 

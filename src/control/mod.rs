@@ -14,6 +14,7 @@ mod installation;
 mod instance_log;
 mod instances;
 mod log_overlap;
+mod logins;
 mod nodes;
 mod operations;
 mod problem;

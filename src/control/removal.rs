@@ -48,6 +48,7 @@ impl Control {
         }
         let releases: Vec<Release> = tx.owned(app.entity.id).await?;
         let runs: Vec<crate::model::Run> = tx.owned(app.entity.id).await?;
+        tx.clear_alerts(app.entity.id, &crate::model::Alert::ALL).await?;
         tx.delete(app.entity.id).await?;
         tx.announce(Topic::Apps);
         tx.announce(Topic::Queue);

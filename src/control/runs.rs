@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::requests::{Deploy, Rollback};
 use super::views::{LogView, RunView};
-use super::{Caller, Control, Problem, Result};
+use super::{Caller, Control, Problem, Result, variables};
 use crate::engine::{self, intake};
 use crate::model::{
     App, Id, Node, Page, Paging, Release, Run, RunKind, RunRequest, RunState, StageRecord, names,
@@ -78,13 +78,57 @@ impl Control {
         Ok(view(&self.store, run).await?)
     }
 
-    /// Queues a run that restarts or stops the live release.
-    pub async fn cycle(&self, caller: Caller, app: &str, kind: RunKind) -> Result<RunView> {
-        let app = self.own_app(caller, app).await?;
-        if app.live.is_none() {
-            return Err(Problem::Conflict(format!("{} has not been deployed yet", app.name)));
+    /// As [`Self::start`], but a change of variables is no reason to start an app that was stopped.
+    pub async fn restart(&self, caller: Caller, name: &str, apply: bool) -> Result<RunView> {
+        let app = self.deployed_app(caller, name).await?;
+        if apply && self.will_be_stopped(&app).await? {
+            return Err(Problem::Conflict(format!(
+                "{name} is stopped: to start it with the changes, run `cutover app start {name} --apply`"
+            )));
         }
-        self.queue(&app, Run::new(&app, kind)).await
+        self.start(caller, name, apply).await
+    }
+
+    /// Queues a run that gives the live release new instances. With `apply` it makes a new release
+    /// of the live artifact, with the app's variables as they are now.
+    pub async fn start(&self, caller: Caller, name: &str, apply: bool) -> Result<RunView> {
+        let app = self.deployed_app(caller, name).await?;
+        let mut db = self.store.read();
+        let live = db.live_release(&app).await?;
+        let left_out = variables::unapplied(&mut db, &app, live.as_ref()).await?.variables;
+        let request = RunRequest { apply, ..RunRequest::default() };
+        let mut view =
+            self.queue(&app, Run { request, ..Run::new(&app, RunKind::Restart) }).await?;
+        if !apply && !left_out.is_empty() {
+            view.warnings.push(format!(
+                "this keeps the release's variables, and leaves out the changes to {}. To apply them: cutover app restart {name} --apply",
+                left_out.join(", ")
+            ));
+        }
+        Ok(view)
+    }
+
+    pub async fn stop(&self, caller: Caller, name: &str) -> Result<RunView> {
+        let app = self.deployed_app(caller, name).await?;
+        self.queue(&app, Run::new(&app, RunKind::Stop)).await
+    }
+
+    async fn deployed_app(&self, caller: Caller, name: &str) -> Result<App> {
+        let app = self.own_app(caller, name).await?;
+        if app.live.is_none() {
+            return Err(Problem::Conflict(format!("{name} has not been deployed yet")));
+        }
+        Ok(app)
+    }
+
+    /// Whether the app is stopped once the runs that it has now are over.
+    async fn will_be_stopped(&self, app: &App) -> Result<bool> {
+        let mut db = self.store.read();
+        let mut runs = db.deployments_in(app.entity.id, RunState::Running).await?;
+        runs.extend(db.deployments_in(app.entity.id, RunState::Pending).await?);
+        runs.retain(|run| !run.awaiting_approval);
+        let last = runs.iter().max_by_key(|run| run.entity.id);
+        Ok(last.map_or(app.is_stopped(), |run| run.kind == RunKind::Stop))
     }
 
     /// Queues a new run that does what one that has ended did.
@@ -101,9 +145,8 @@ impl Control {
                     .roll_back(caller, &app.name, Rollback { to: old.release_version })
                     .await;
             }
-            RunKind::Restart | RunKind::Stop => {
-                return self.cycle(caller, &app.name, old.kind).await;
-            }
+            RunKind::Restart => return self.start(caller, &app.name, old.request.apply).await,
+            RunKind::Stop => return self.stop(caller, &app.name).await,
             // By its commit, so that the new run does not say that the branch is there again.
             RunKind::Deploy => {
                 run.request.repeated_ref = old.request.repeated_ref.or(old.git_ref.clone());
@@ -133,6 +176,7 @@ impl Control {
 
     async fn queue(&self, app: &App, run: Run) -> Result<RunView> {
         let mut tx = self.store.begin().await?;
+        variables::require_no_secrets(&mut tx, app, &run.request.env).await?;
         intake::queue(&mut tx, app, &run).await?;
         tx.commit().await?;
         Ok(view(&self.store, run).await?)
@@ -192,7 +236,13 @@ async fn view(store: &Store, mut run: Run) -> anyhow::Result<RunView> {
     {
         run.reason = Some(format!("waiting for the node {node}, which is not running"));
     }
-    Ok(RunView { app: app.name, stages, canary: db.fact(run.entity.id).await?, run })
+    Ok(RunView {
+        app: app.name,
+        stages,
+        canary: db.fact(run.entity.id).await?,
+        run,
+        warnings: Vec::new(),
+    })
 }
 
 /// The next lines after line `after`. With `wait`, it waits a while for some if there are none.

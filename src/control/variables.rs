@@ -1,8 +1,14 @@
-//! An app's variables and secrets. Both take effect with the next deploy.
+//! An app's variables and secrets. Both take effect with the next deploy, or a restart that applies them.
+
+use std::collections::BTreeSet;
+
+use anyhow::Context;
 
 use super::requests::VariableChanges;
+use super::views::Unapplied;
 use super::{Caller, Control, Problem, Result};
-use crate::model::{App, Page, Paging, Secret, SecretKind, Timestamp, Variables, names};
+use crate::model::{App, Page, Paging, Release, Secret, SecretKind, Timestamp, Variables, names};
+use crate::store::Db;
 
 impl Control {
     pub async fn variables(&self, caller: Caller, app: &str) -> Result<Variables> {
@@ -61,16 +67,37 @@ impl Control {
         for_checks: bool,
         value: &str,
     ) -> Result<Secret> {
-        names::variable(name)?;
-        names::value(name, value)?;
+        let values = Variables::from([(name.into(), value.into())]);
+        let secret = self.set_secrets(caller, app, for_checks, values).await?.items.pop();
+        Ok(secret.context("the secret was not stored")?)
+    }
+
+    /// Sets all of them, or none.
+    pub async fn set_secrets(
+        &self,
+        caller: Caller,
+        app: &str,
+        for_checks: bool,
+        values: Variables,
+    ) -> Result<Page<Secret>> {
+        for (name, value) in &values {
+            names::variable(name)?;
+            names::value(name, value)?;
+        }
         let id = self.own_app(caller, app).await?.entity.id;
         let mut tx = self.store.begin().await?;
-        let app = tx.update(id, |app| note_change(app, name, for_checks)).await?;
-        if !for_checks {
-            tx.retire_secret(&app, name).await?;
+        let mut app = tx.lock(id).await?;
+        let mut items = Vec::new();
+        for (name, value) in &values {
+            note_change(&mut app, name, for_checks);
+            if !for_checks {
+                tx.retire_secret(&app, name).await?;
+            }
+            items.push(tx.put_secret(&app, kind(for_checks), name, value).await?);
         }
-        let secret = tx.put_secret(&app, kind(for_checks), name, value).await?;
-        Ok(tx.commit().await.map(|()| secret)?)
+        tx.save(&mut app).await?;
+        tx.commit().await?;
+        Ok(Page { total: items.len() as u64, items, next_cursor: None })
     }
 
     pub async fn remove_secret(
@@ -86,13 +113,47 @@ impl Control {
         let secret = secret.ok_or_else(|| {
             Problem::NotFound(format!("{} has no {} secret {name}", app.name, kind(for_checks)))
         })?;
-        tx.update(app.entity.id, |app| note_change(app, name, for_checks)).await?;
+        let app = tx.update(app.entity.id, |app| note_change(app, name, for_checks)).await?;
         if !for_checks {
             tx.retire_secret(&app, name).await?;
         }
         tx.delete(secret.entity.id).await?;
         Ok(tx.commit().await.map(|()| secret)?)
     }
+}
+
+/// What differs between the app's variables and secrets and those of its live `release`.
+pub(super) async fn unapplied(
+    db: &mut Db,
+    app: &App,
+    release: Option<&Release>,
+) -> Result<Unapplied> {
+    let Some((live, release)) = app.live.zip(release) else { return Ok(Unapplied::default()) };
+    let mut secrets = Vec::new();
+    // Status is polled, so nothing is decrypted unless a secret has been touched.
+    if app.secrets_changed_at >= Some(live.since) {
+        let deployed = db.deployed_secrets(app.entity.id, live.since).await?;
+        secrets = differing(&deployed, &db.secrets(app.entity.id, SecretKind::Production).await?);
+    }
+    Ok(Unapplied { variables: differing(&release.env, &app.env), secrets })
+}
+
+fn differing(one: &Variables, other: &Variables) -> Vec<String> {
+    let names: BTreeSet<_> = one.keys().chain(other.keys()).collect();
+    names.into_iter().filter(|name| one.get(*name) != other.get(*name)).cloned().collect()
+}
+
+/// Refuses a release's own variable where the secret of that name would be used in its place.
+pub(super) async fn require_no_secrets(db: &mut Db, app: &App, env: &Variables) -> Result<()> {
+    for name in env.keys() {
+        if db.secret_row(app.entity.id, SecretKind::Production, name).await?.is_some() {
+            return Err(Problem::Conflict(format!(
+                "{name} is a secret, which --env cannot replace: use `cutover secret set {} {name}`",
+                app.name
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn note_change(app: &mut App, secret: &str, for_checks: bool) {

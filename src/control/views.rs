@@ -38,6 +38,27 @@ pub struct AppView {
     pub last_run: Option<Run>,
     /// Why the forge is not taking commit statuses, while it is not.
     pub forge_error: Option<String>,
+    /// Why pushes to its branch are not being deployed, while they are not.
+    pub branch_error: Option<String>,
+    #[serde(default)]
+    pub unapplied: Unapplied,
+}
+
+/// The names of what has been set, changed or removed, and is not so in the live instances.
+#[derive(Default, Serialize, Deserialize, JsonSchema)]
+pub struct Unapplied {
+    pub variables: Vec<String>,
+    pub secrets: Vec<String>,
+}
+
+impl Unapplied {
+    /// As in `THEME, API_KEY (secret)`. `None` if all is applied.
+    pub fn listed(&self) -> Option<String> {
+        let variables = self.variables.iter().filter(|name| !self.secrets.contains(name)).cloned();
+        let secrets = self.secrets.iter().map(|name| format!("{name} (secret)"));
+        let names: Vec<_> = variables.chain(secrets).collect();
+        (!names.is_empty()).then(|| names.join(", "))
+    }
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -66,6 +87,9 @@ pub struct RunView {
     pub app: String,
     pub stages: Vec<StageRecord>,
     pub canary: Option<CanaryReport>,
+    /// From the request that queued it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

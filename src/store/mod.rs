@@ -1,6 +1,7 @@
 //! The database. All SQL lives here, and the same SQL runs on SQLite and PostgreSQL.
 
 mod access;
+mod alerts;
 mod apps;
 mod columns;
 mod database;

@@ -123,8 +123,8 @@ impl Db {
         for since in app.live.iter().flat_map(Live::secret_copies) {
             self.copy_secrets(app, since).await?;
         }
-        if let Some(value) = self.secrets(app.entity.id, SecretKind::Production).await?.remove(name)
-        {
+        if let Some(row) = self.secret_row(app.entity.id, SecretKind::Production, name).await? {
+            let value = self.store.vault.open(&place(row.app_id, row.kind, name), &row.sealed)?;
             self.put_secret(
                 app,
                 SecretKind::Retired,

@@ -11,7 +11,7 @@ pub struct Vault(XChaCha20Poly1305);
 
 impl Vault {
     pub fn new(key_in_hex: &str) -> Result<Self> {
-        let key = hex::decode(key_in_hex.trim()).ok();
+        let key = hex::decode(key_in_hex.trim_start_matches('\u{feff}').trim()).ok();
         let cipher = key.and_then(|key| XChaCha20Poly1305::new_from_slice(&key).ok());
         cipher
             .map(Self)

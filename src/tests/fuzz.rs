@@ -92,11 +92,25 @@ fn a_pipeline_file_is_a_plan_that_can_be_stored_or_has_its_mistakes_named() {
 
 #[test]
 fn an_env_file_reads_back_as_it_is_written() {
-    fuzz(&["# note\nexport A=1 # one\nB='two\nlines'\nC=\"x\\n\\\"$y\"\nD=\n"], |input| {
-        let Ok(variables) = dotenv::parse(input) else { return false };
-        assert_eq!(dotenv::parse(dotenv::write(&variables).as_bytes()), Ok(variables));
-        true
-    });
+    fuzz(
+        &[
+            "# note\nexport A=1 # one\nB='two\nlines'\nC=\"x\\n\\\"$y\"\nD=\nE=${A:-é}\nF=$'\\x41'\n",
+        ],
+        |input| {
+            let read = |input: &[u8], format, expand| {
+                let options = dotenv::Options { format, expand, ..dotenv::Options::default() };
+                dotenv::parse(input, &options).map(|import| import.variables)
+            };
+            for format in ["compose", "docker", "shell", "systemd"] {
+                if let Err(mistake) = read(input, format.parse().ok(), true) {
+                    assert!(mistake.starts_with("line "));
+                }
+            }
+            let Ok(variables) = read(input, None, false) else { return false };
+            assert_eq!(read(dotenv::write(&variables).as_bytes(), None, false), Ok(variables));
+            true
+        },
+    );
 }
 
 #[test]

@@ -9,8 +9,8 @@ use tokio::sync::Semaphore;
 
 use super::per_app::supervise;
 use crate::engine::intake::{self, Verdict};
-use crate::model::{App, Change, Commit, CommitSha, Id, Node, Period, Timestamp};
-use crate::source::{Repository, Wanted};
+use crate::model::{Alert, App, Change, Commit, CommitSha, Id, Node, Period, Timestamp};
+use crate::source::{Heads, Repository, Wanted};
 use crate::stages::Adapters;
 use crate::store::Store;
 
@@ -75,6 +75,11 @@ async fn keep_up(
             }
             (Err(error), _) => {
                 tracing::warn!(%app, "cannot look for missed pushes: {error:#}");
+                // One failure may pass, and an app that does not poll has its webhook.
+                if poll.is_some() && retry > FIRST_RETRY {
+                    let message = format!("polling fails, so no push is deployed: {error:#}");
+                    alert_unreachable(&adapters.store, app, &message).await.ok();
+                }
                 let doubled = (retry * 2).min(LONGEST_RETRY);
                 std::mem::replace(&mut retry, doubled)
             }
@@ -87,7 +92,9 @@ async fn keep_up(
 async fn look(adapters: &Adapters, app: Id<App>, seen: &mut Option<CommitSha>) -> Result<()> {
     let app = adapters.store.read().get(app).await?;
     let repository = adapters.repository(&app).await?;
-    let Some(tip) = repository.heads().await?.branches.remove(&app.branch) else { return Ok(()) };
+    let mut heads = repository.heads().await?;
+    note_branch(&adapters.store, &app, &heads).await?;
+    let Some(tip) = heads.branches.remove(&app.branch) else { return Ok(()) };
     if seen.as_ref() != Some(&tip)
         && let Some(commit) = missed_commit(adapters, &app, &repository, &tip).await?
     {
@@ -104,6 +111,36 @@ async fn look(adapters: &Adapters, app: Id<App>, seen: &mut Option<CommitSha>) -
     }
     *seen = Some(tip);
     Ok(())
+}
+
+async fn alert_unreachable(store: &Store, app: Id<App>, message: &str) -> Result<()> {
+    let mut tx = store.begin().await?;
+    let app = tx.lock(app).await?;
+    tx.clear_alerts(app.entity.id, &[Alert::BranchMissing]).await?;
+    tx.raise_alert(&app, Alert::BranchUnreachable, message).await?;
+    tx.commit().await
+}
+
+/// Raises an alert if the app's branch is gone, and clears it when the branch is back.
+async fn note_branch(store: &Store, app: &App, heads: &Heads) -> Result<()> {
+    let awaits_first_push = heads.branches.is_empty() && app.live.is_none();
+    let is_missing = !heads.branches.contains_key(&app.branch) && !awaits_first_push;
+    let message = is_missing.then(|| app.missing_branch_message(heads.default_branch.as_deref()));
+    if store.read().any_alert(app.entity.id, &Alert::OF_BRANCH).await? == message {
+        return Ok(());
+    }
+    let mut tx = store.begin().await?;
+    let stored = tx.lock(app.entity.id).await?;
+    if stored.repo != app.repo || stored.branch != app.branch {
+        return Ok(());
+    }
+    if let Some(message) = message {
+        tx.clear_alerts(app.entity.id, &[Alert::BranchUnreachable]).await?;
+        tx.raise_alert(app, Alert::BranchMissing, &message).await?;
+    } else {
+        tx.note_branch_found(app).await?;
+    }
+    tx.commit().await
 }
 
 /// The tip, if it is news. One that asks to be skipped may hide a push that did not, unless a

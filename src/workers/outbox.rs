@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::forge::{Account, Message, Refusal};
-use crate::model::{Report, ReportTarget, Run, Timestamp};
+use crate::model::{Alert, Report, ReportTarget, Run, Timestamp};
 use crate::stages::Adapters;
-use crate::store::{Fact, Topic};
+use crate::store::{Db, Fact, Topic};
 
 const POLL: Duration = Duration::from_secs(30);
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
@@ -90,6 +90,9 @@ impl Lane {
                 }
                 _ => tx.settle(&report).await?,
             }
+            if report.target == ReportTarget::Status {
+                alert_if_dropped(&mut tx, &report, &sent).await?;
+            }
             tx.commit().await?;
             if let Err(refusal) = sent {
                 tracing::warn!(run = %report.run_id, "the forge did not take a {} report: {refusal}", report.target);
@@ -152,5 +155,19 @@ impl Lane {
             },
         };
         Ok(account.post_deployment_status(id, message).await)
+    }
+}
+
+/// A status that is refused for good leaves the outbox, so an alert says why until one is taken.
+async fn alert_if_dropped(tx: &mut Db, report: &Report, sent: &Result<(), Refusal>) -> Result<()> {
+    match sent {
+        Ok(()) => tx.clear_alerts(report.app_id, &[Alert::StatusRefused]).await.map(drop),
+        Err(Refusal::Final(reason)) => match tx.find(report.app_id).await? {
+            Some(app) if app.forge.as_ref().is_some_and(|link| link.has_login) => {
+                tx.raise_alert(&app, Alert::StatusRefused, reason).await
+            }
+            _ => Ok(()),
+        },
+        Err(_) => Ok(()),
     }
 }

@@ -92,7 +92,7 @@ fn app_add_prints_what_to_paste_and_refuses_what_cannot_work() {
     assert_lacks(cutover.json("status shop").to_string(), secret);
 
     for (options, expected) in [
-        ("Blog --repo acme/shop.git", "lower-case letters"),
+        ("My_Blog --repo acme/shop.git", "inner hyphens, as in `my-blog`"),
         ("shop --repo acme/shop.git", "already an app `shop`"),
         ("blog --repo github.com/acme/blog", "must be an https:// or ssh:// URL"),
         ("blog --repo /no/such/repo", "no git repository can be opened there"),
@@ -163,4 +163,29 @@ fn deploy_shows_each_stage_in_a_terminal_and_exits_with_the_result() {
         assert_has(&screen, expected);
     }
     assert_eq!(code, Some(1));
+}
+
+#[test]
+fn of_all_that_a_terminal_obeys_only_colours_reach_it() {
+    const NOISE: &str = "\x1b]0;title\x07\x1b[2J\u{9b}H\x1b[31mred\x1b[0m";
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline("stages: {test: {run: 'cat /app/noise', before: upload}}").write("noise", NOISE);
+    shop.push(&format!("{NOISE} is the version too"));
+    cutover.ok(&format!("env set shop 'NOISE={NOISE}'"));
+    let deployed = cutover.ok(&format!("deploy shop --notes '{NOISE}'"));
+    let logs = [deployed, cutover.ok("logs shop"), cutover.ok("app logs shop")];
+    logs.iter().for_each(|log| assert_has(log, "\x1b[31mred\x1b[0m"));
+    let lists = ["runs shop", "releases shop", "events", "env list shop", "logs shop --json"];
+    let refusal = cutover.fails(&format!("status '{NOISE}'"));
+    let download = cutover.request("GET /runs/shop/log.txt", "").body;
+    for shown in
+        logs.into_iter().chain(lists.map(|list| cutover.ok(list))).chain([refusal, download])
+    {
+        assert_has(&shown, "red");
+        let plain = shown.replace("\x1b[31m", "").replace("\x1b[0m", "").replace(['\n', '\t'], "");
+        assert!(!plain.contains(char::is_control), "{plain:?}");
+    }
+    assert_eq!(cutover.json("env list shop")["NOISE"], NOISE);
+    assert_eq!(cutover.ok("app exec shop cat /app/noise"), NOISE);
 }

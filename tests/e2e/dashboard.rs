@@ -204,3 +204,26 @@ fn a_cookie_alone_changes_nothing_and_a_badge_is_private_until_it_is_not() {
     cutover.fails("deploy shop");
     assert_has(send("GET /apps/shop/badge.svg", &[], "").body, "deploy: failed");
 }
+
+#[test]
+fn changes_that_are_not_applied_are_shown_and_a_button_applies_them() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("v1").succeeds();
+    let browser = logged_in(&cutover, &cutover.token(), "/");
+    cutover.ok("env set shop THEME=dark");
+    cutover.set_secret("shop PASSWORD", "hunter22");
+    browser.sees(".tile", "Not applied yet: THEME, PASSWORD (secret)");
+    browser.open("/apps/shop");
+    browser.sees("#variables", "not applied");
+    for (width, scheme) in [(375, "dark"), (1280, "light")] {
+        browser.device(width, scheme);
+        browser.look(&format!("unapplied-{scheme}"));
+    }
+    browser.press("Apply and restart");
+    browser.press("Confirm");
+    browser.sees("#heading", "succeeded");
+    assert_eq!([shop.get("/env/THEME"), shop.get("/env/PASSWORD")], ["dark", "hunter22"]);
+    browser.open("/apps/shop");
+    assert_lacks(browser.eval("document.body.innerText").to_string().to_lowercase(), "not applied");
+}

@@ -82,3 +82,18 @@ fn a_rate_limit_is_waited_out_and_a_rename_is_followed() {
     let state = forge.state();
     assert_eq!((state.impatient, state.limits.len()), (0, 0));
 }
+
+#[test]
+fn a_status_that_is_refused_for_good_shows_its_reason_until_one_is_taken() {
+    let cutover = Cutover::start();
+    let forge = Forge::start(&cutover);
+    let shop = forge.app(&cutover, "shop", "--forge github");
+    forge.state().is_full = true;
+    shop.pipeline("no pipeline");
+    shop.ship("v1");
+    cutover.event("status.refused", "maximum number of statuses");
+    assert_has(cutover.ok("status shop"), "maximum number of statuses");
+    forge.state().is_full = false;
+    shop.ship("v2");
+    wait_until("a status to be taken", || shop.view()["forge_error"].is_null());
+}

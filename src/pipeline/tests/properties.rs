@@ -160,7 +160,7 @@ proptest! {
         if let Err(mistakes) = compile("f", format!("stages:\n  {text}").as_bytes()) {
             prop_assert!(mistakes.text.starts_with("error"));
         }
-        if let Err(mistake) = dotenv::parse(text.as_bytes()) {
+        if let Err(mistake) = dotenv::parse(text.as_bytes(), &dotenv::Options::default()) {
             prop_assert!(mistake.starts_with("line "));
         }
     }

@@ -5,7 +5,7 @@ use crate::control::Access;
 use crate::control::requests::SecretValue;
 use crate::control::views::Frame;
 use crate::model::{
-    AuditEntry, Delivery, Happening, HealthResult, Reading, Release, Role, Run, RunKind, Webhook,
+    AuditEntry, Delivery, Happening, HealthResult, Reading, Release, Role, Run, Webhook,
 };
 use crate::web::reply;
 
@@ -58,6 +58,8 @@ pub fn endpoints() -> Vec<Endpoint> {
         route!("GET apps/{app}/env", VIEWER, "Its variables", |c| c.control.variables(c.caller, c.name())),
         route!("PATCH apps/{app}/env", ADMIN, "Set variables; null removes one", |c, body| c.control.change_variables(c.caller, c.name(), body)),
         route!("GET apps/{app}/secrets?cursor&limit", VIEWER, "Its secrets' names", |c| c.control.secrets(c.caller, c.name(), c.paging()?)),
+        route!("PATCH apps/{app}/secrets?checks", ADMIN, "Set several secrets, or none of them",
+            |c, body| c.control.set_secrets(c.caller, c.name(), c.flag("checks")?, body)),
         route!("PUT apps/{app}/secrets/{key}?checks", ADMIN, "Set a secret",
             |c, SecretValue { value }| c.control.set_secret(c.caller, c.name(), c.last_name(), c.flag("checks")?, &value)),
         route!("DELETE apps/{app}/secrets/{key}?checks", ADMIN, "Remove a secret",
@@ -65,9 +67,9 @@ pub fn endpoints() -> Vec<Endpoint> {
 
         route!("POST apps/{app}/deploy", DEPLOYER, "Queue a deploy", |c, body| c.control.deploy(c.caller, c.name(), body)).accepted(),
         route!("POST apps/{app}/rollback", DEPLOYER, "Queue a rollback", |c, body| c.control.roll_back(c.caller, c.name(), body)).accepted(),
-        route!("POST apps/{app}/restart", DEPLOYER, "Queue a restart", |c| c.control.cycle(c.caller, c.name(), RunKind::Restart)).accepted(),
-        route!("POST apps/{app}/start", DEPLOYER, "Start a stopped app", |c| c.control.cycle(c.caller, c.name(), RunKind::Restart)).accepted(),
-        route!("POST apps/{app}/stop", DEPLOYER, "Stop the app", |c| c.control.cycle(c.caller, c.name(), RunKind::Stop)).accepted(),
+        route!("POST apps/{app}/restart?apply", DEPLOYER, "Queue a restart", |c| c.control.restart(c.caller, c.name(), c.flag("apply")?)).accepted(),
+        route!("POST apps/{app}/start?apply", DEPLOYER, "Start a stopped app", |c| c.control.start(c.caller, c.name(), c.flag("apply")?)).accepted(),
+        route!("POST apps/{app}/stop", DEPLOYER, "Stop the app", |c| c.control.stop(c.caller, c.name())).accepted(),
         route!("GET apps/{app}/runs?cursor&limit", VIEWER, "Its runs", |c| c.control.history::<Run>(c.caller, c.name(), c.paging()?)),
         route!("GET apps/{app}/releases?cursor&limit", VIEWER, "Its releases", |c| c.control.history::<Release>(c.caller, c.name(), c.paging()?)),
         route!("GET apps/{app}/releases/{version}", VIEWER, "A release", |c| c.control.release(c.caller, c.name(), c.last_name())),

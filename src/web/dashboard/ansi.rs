@@ -2,6 +2,8 @@
 
 use maud::{Markup, html};
 
+use crate::model::terminal;
+
 #[derive(Default)]
 struct Style {
     bold: bool,
@@ -31,7 +33,8 @@ impl Style {
 
 pub fn coloured(text: &str) -> Markup {
     let (mut style, mut parts) = (Style::default(), Vec::new());
-    for (part, is_escape) in console::AnsiCodeIterator::new(text) {
+    let text = terminal::with_colours(text);
+    for (part, is_escape) in console::AnsiCodeIterator::new(&text) {
         if !is_escape {
             let classes = [
                 style.bold.then(|| "bold".into()),
@@ -51,7 +54,10 @@ pub fn coloured(text: &str) -> Markup {
 mod tests {
     #[test]
     fn colours_become_classes_and_text_stays_text() {
-        let shown = super::coloured("\x1b[1;31m<b>\x1b[0m & \x1b[2K\x1b[38;5;31mplain\x1b[92m!").0;
+        let shown = super::coloured(
+            "\x1b[1;31m<b>\x1b[0m & \x1b]0;title\x07\x1b[2K\x1b[38;5;31mplain\x1b[92m!",
+        )
+        .0;
         assert_eq!(
             shown,
             r#"<span class="bold c1">&lt;b&gt;</span> &amp; plain<span class="c2">!</span>"#

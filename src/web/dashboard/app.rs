@@ -28,7 +28,7 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
     let readings: Page<Reading> = control.history(caller, name, newest(READINGS)).await?;
     let recent: Page<Run> = control.history(caller, name, newest(50)).await?;
     let traffic = control.traffic(caller, name).await?;
-    let AppView { app, url, forge_error, .. } = &view;
+    let AppView { app, url, forge_error, branch_error, .. } = &view;
 
     let content = html! {
         (crumbs(name))
@@ -36,6 +36,7 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
             div {
                 div.row.start { h1 { (name) } (app_state(app)) }
                 p.dim { @if let Some(url) = url { a href=(url) { (url) } " · " } (app.repo) " · " code { (app.branch) } }
+                @if let Some(error) = branch_error { p.bad { "✗ " (error) } }
                 @if let Some(error) = forge_error { p.bad { "✗ Commit statuses are not getting through: " (error) } }
             }
             div.actions {
@@ -43,11 +44,12 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
                 @if visit.may(Role::Deployer) { (action("Deploy", "primary", format!("POST apps/{name}/deploy"), json!({}), None)) }
             }
         }
+        div #unapplied data-live { (settings::unapplied(visit, &view)) }
         (card("Traffic", html! {}, html! { div.slots { @for (slot, percent) in traffic { (slot_view(app, slot, percent)) } } }))
         (card("Telemetry", html! { span.dim { "A dashed line is the start of a deploy" } }, charts::all(&readings.items, &recent.items)))
         (card("Runs", html! {}, run_table(&runs)))
         (card("Releases", html! {}, release_table(visit, app, &releases)))
-        (settings::cards(visit, app).await?)
+        (settings::cards(visit, &view).await?)
     };
     Ok((name.into(), content))
 }

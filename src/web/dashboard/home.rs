@@ -29,7 +29,9 @@ pub async fn page(visit: &Visit<'_>) -> Result<(String, Markup)> {
     Ok(("Overview".into(), content))
 }
 
-fn tile(AppView { app, url, live_release, last_run, .. }: &AppView) -> Markup {
+fn tile(
+    AppView { app, url, live_release, last_run, branch_error, unapplied, .. }: &AppView,
+) -> Markup {
     html! {
         article.card.tile {
             div.row { h2 { a href={ "/apps/" (app.name) } { (app.name) } } (app_state(app)) }
@@ -37,6 +39,8 @@ fn tile(AppView { app, url, live_release, last_run, .. }: &AppView) -> Markup {
             @if let Some(release) = live_release {
                 p { strong { "v" (release.version) } " " (commit(release.commit_sha.as_ref())) " " (ago(release.entity.created_at)) }
             }
+            @if let Some(error) = branch_error { p.bad.cut title=(error) { "✗ " (error) } }
+            @if let Some(names) = unapplied.listed() { p.warn.cut { "Not applied yet: " (names) } }
             @if let Some(run) = last_run {
                 a.row.last href={ "/runs/" (run.entity.id) } { span.cut { (subject(run)) } (run_state(run)) }
             }

@@ -11,7 +11,7 @@ use super::widgets::{pill, took};
 use super::{Visit, ansi};
 use crate::control::views::RunView;
 use crate::control::{Caller, Control, Problem, Result};
-use crate::model::{LogLine, StageState};
+use crate::model::{LogLine, StageState, terminal};
 
 /// How many lines are shown at a stage's end, and on each side of a line that is linked to.
 const SHOWN: u64 = 300;
@@ -84,7 +84,9 @@ pub async fn download(control: Arc<Control>, caller: Caller, id: &str) -> Result
             let lines = control.log(caller, &id, known, false).await.map(|log| log.lines);
             after = lines.as_ref().ok().and_then(|lines| Some(lines.last()?.number));
             let sent = parts
-                .send(lines.map(|lines| lines.iter().map(|line| format!("{line}\n")).collect()))
+                .send(lines.map(|lines| {
+                    lines.iter().map(|line| terminal::with_colours(&format!("{line}\n"))).collect()
+                }))
                 .await;
             after = after.filter(|_| sent.is_ok());
         }

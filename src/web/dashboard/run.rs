@@ -14,7 +14,7 @@ use crate::strategy::verdict::Figures;
 pub async fn page(visit: &Visit<'_>, id: &str) -> Result<(String, Markup)> {
     // The run is read first: once it has ended, all of its lines are there.
     let view = visit.control.run(visit.caller, id).await?;
-    let RunView { run, app, stages, canary } = &view;
+    let RunView { run, app, stages, canary, .. } = &view;
     let body =
         run.commit_message.as_deref().and_then(|message| Some(message.split_once('\n')?.1.trim()));
     let content = html! {
@@ -44,7 +44,7 @@ pub async fn page(visit: &Visit<'_>, id: &str) -> Result<(String, Markup)> {
     Ok((format!("{} {app}: {}", run.kind, run.state), content))
 }
 
-fn actions(RunView { run, app, stages, canary }: &RunView) -> Markup {
+fn actions(RunView { run, app, stages, canary, .. }: &RunView) -> Markup {
     let steer = |label, class, verb: &str, question: Option<String>| {
         action(label, class, format!("POST runs/{}/{verb}", run.entity.id), json!({}), question)
     };

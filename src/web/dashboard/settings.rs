@@ -6,9 +6,11 @@ use serde_json::json;
 use super::Visit;
 use super::widgets::{action, ago, card, commit, newest, pill, table};
 use crate::control::Result;
+use crate::control::views::AppView;
 use crate::model::{App, Delivery, Role, Secret, SecretKind, Tls, text};
 
-pub async fn cards(visit: &Visit<'_>, app: &App) -> Result<Markup> {
+pub async fn cards(visit: &Visit<'_>, view: &AppView) -> Result<Markup> {
+    let app = &view.app;
     let (name, is_admin) = (&app.name, visit.may(Role::Admin));
     let secrets = visit.control.secrets(visit.caller, name, newest(1000)).await?.items;
     let received = visit.control.history::<Delivery>(visit.caller, name, newest(10)).await?.items;
@@ -25,13 +27,14 @@ pub async fn cards(visit: &Visit<'_>, app: &App) -> Result<Markup> {
             }
         } }
     };
+    let mark = |is_unapplied: bool| html! { @if is_unapplied { " " (pill("not applied")) } };
     let variable = |(key, value): &(&String, &String)| {
-        html! { td { code { (key) } } td.wide { (text::shorten(value, 200)) } (remove(key, format!("PATCH apps/{name}/env"), json!({*key: null}))) }
+        html! { td { code { (key) } (mark(view.unapplied.variables.contains(key))) } td.wide { (text::shorten(value, 200)) } (remove(key, format!("PATCH apps/{name}/env"), json!({*key: null}))) }
     };
     let secret = |Secret { name: key, kind, entity, .. }: &Secret| {
         let call =
             format!("DELETE apps/{name}/secrets/{key}?checks={}", *kind == SecretKind::Check);
-        html! { td { code { (key) } } td.wide.dim { (kind) } td { (ago(entity.updated_at)) } (remove(key, call, json!({}))) }
+        html! { td { code { (key) } (mark(*kind == SecretKind::Production && view.unapplied.secrets.contains(key))) } td.wide.dim { (kind) } td { (ago(entity.updated_at)) } (remove(key, call, json!({}))) }
     };
     let domain = |domain: &String| {
         html! { td { (domain) } td.wide { (certificate(app, domain)) } (remove(domain, format!("DELETE apps/{name}/domains/{domain}"), json!({}))) }
@@ -39,12 +42,30 @@ pub async fn cards(visit: &Visit<'_>, app: &App) -> Result<Markup> {
     let variables: Vec<_> = app.env.iter().collect();
     Ok(html! {
         (card("Variables", add(format!("PATCH apps/{name}/env"), json!({"{name}": "{value}"}), "Variable", Some("text")),
-            table(&["Name", "Value", ""], &variables, "No variables. They take effect with the next deploy.", variable)))
+            table(&["Name", "Value", ""], &variables, "No variables.", variable)))
         (card("Secrets", add(format!("PUT apps/{name}/secrets/{{name}}"), json!({"value": "{value}"}), "Secret", Some("password")),
             table(&["Name", "For", "Set", ""], &secrets, "No secrets. A secret's value is never shown again.", secret)))
         (card("Domains", add(format!("PUT apps/{name}/domains/{{name}}"), json!({}), "Domain", None), table(&["Domain", "Certificate", ""], &app.domains, "", domain)))
         (card("Webhook deliveries", html! {}, deliveries(&received, "No webhook has arrived yet.")))
     })
+}
+
+/// The changes that the live instances lack, and the button that applies them.
+pub fn unapplied(visit: &Visit<'_>, AppView { app, unapplied, .. }: &AppView) -> Markup {
+    let Some(names) = unapplied.listed() else { return html! {} };
+    let (label, verb) = if app.is_stopped() {
+        ("Apply and start", "start")
+    } else {
+        ("Apply and restart", "restart")
+    };
+    let call = format!("POST apps/{}/{verb}?apply=true", app.name);
+    let question = format!("Apply the changes and {verb} {}? Its code stays as it is.", app.name);
+    html! {
+        div.reason.heading.warn {
+            span { strong { "Not applied yet: " } (names) }
+            @if visit.may(Role::Deployer) { (action(label, "", call, json!({}), Some(question))) }
+        }
+    }
 }
 
 fn certificate(app: &App, domain: &str) -> Markup {

@@ -12,12 +12,12 @@ pub fn newest<T>(limit: u32) -> Paging<T> {
 /// A state's class, and the sign that tells it without colour.
 pub fn tone(state: &str) -> (&'static str, &'static str) {
     match state {
-        "succeeded" | "healthy" | "live" | "valid" | "repaired" | "obtained" | "renewed" | "ok" => {
-            ("good", "✓")
-        }
-        "failed" | "unhealthy" | "unrepaired" | "rejected" | "invalid" => ("bad", "✗"),
+        "succeeded" | "healthy" | "live" | "valid" | "repaired" | "obtained" | "renewed"
+        | "found" | "ok" => ("good", "✓"),
+        "failed" | "unhealthy" | "unrepaired" | "rejected" | "invalid" | "missing"
+        | "unreachable" | "refused" => ("bad", "✗"),
         "running" | "started" => ("busy", "▸"),
-        "waiting" | "degraded" => ("warn", "!"),
+        "waiting" | "degraded" | "not applied" => ("warn", "!"),
         "rolled back" | "rolled_back" => ("warn", "↩"),
         "queued" | "pending" => ("idle", "○"),
         _ => ("idle", "–"),
@@ -69,6 +69,10 @@ pub fn subject(run: &Run) -> String {
         .or(run.request.image.as_ref())
         .map(|about| text::shorten(&text::headline(about), 120));
     match (run.reuses_release(), run.release_version, about) {
+        (_, version, _) if run.request.apply => {
+            let version = version.map(|version| format!(" · v{version}")).unwrap_or_default();
+            format!("apply variables{version}")
+        }
         (true, Some(version), _) => format!("{} · v{version}", run.kind),
         (false, _, Some(about)) => about,
         _ => run.kind.to_string(),

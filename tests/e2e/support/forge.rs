@@ -48,6 +48,20 @@ pub struct State {
     pub impatient: usize,
     limited_until: Option<Instant>,
     pub app_key: Option<PKey<Private>>,
+    /// What each installation token was asked for with. Its index is the end of the token.
+    pub grants: Vec<Value>,
+    /// The permissions that the GitHub App lacks.
+    pub withheld: Vec<&'static str>,
+    /// The repositories that anyone can clone.
+    pub public: Vec<&'static str>,
+    /// The `Authorization` of each git request that had one.
+    pub git_logins: Vec<String>,
+    /// By default GitHub and GitLab take no webhook to loopback. Gitea does, and never calls it.
+    pub allows_local_hooks: bool,
+    /// The branches that the token may not push to. GitLab takes no status for them.
+    pub protected: Vec<&'static str>,
+    /// While set, a commit has all the statuses that GitHub allows.
+    pub is_full: bool,
 }
 
 pub struct Forge {
@@ -68,6 +82,12 @@ fn refuse(status: u16, message: &str) -> Response<Vec<u8>> {
     reply(status, json!({"message": message}))
 }
 
+/// GitHub's 422, whose reason is only in `errors`.
+fn invalid(resource: &str, field: &str, message: &str) -> Response<Vec<u8>> {
+    let error = json!({"resource": resource, "code": "custom", "field": field, "message": message});
+    reply(422, json!({"message": "Validation Failed", "errors": [error]}))
+}
+
 impl Forge {
     pub fn start(cutover: &Cutover) -> Self {
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -86,11 +106,12 @@ impl Forge {
             .and(warp::header::headers_cloned())
             .and(warp::body::bytes());
         let routes = parts.map(move |method, path: warp::path::FullPath, query, headers, body| {
-            let request = Request { method, path: path.as_str().into(), query, headers, body };
-            match request.path.starts_with("/api/") {
-                true => shared.lock().unwrap().answer(&request),
-                false => git_server::answer(&root, &request),
+            let mut request = Request { method, path: path.as_str().into(), query, headers, body };
+            if request.path.starts_with("/api/") {
+                return shared.lock().unwrap().answer(&request);
             }
+            shared.lock().unwrap().admit_to_git(&mut request);
+            git_server::answer(&root, &request)
         });
         runtime.spawn(warp::serve(routes).incoming(listener).run());
         Self { url, state, _runtime: runtime }
@@ -125,6 +146,48 @@ impl Forge {
 }
 
 impl State {
+    /// Whether `token` is an installation's, and may do this in `repo`. A repository's id is its name.
+    fn permits(&self, token: &str, repo: &str, permission: &str) -> bool {
+        let index = token.strip_prefix(INSTALLATION_TOKEN).and_then(|index| index.parse().ok());
+        index.and_then(|index: usize| self.grants.get(index)).is_some_and(|grant| {
+            let repos = grant["repositories"].as_array().or(grant["repository_ids"].as_array());
+            let permissions = &grant["permissions"];
+            repos.is_none_or(|repos| repos.contains(&repo.replace("old-name", "new-name").into()))
+                && (permissions.is_null() || permissions[permission].is_string())
+        })
+    }
+
+    fn grant(&mut self, asked: Value) -> Response<Vec<u8>> {
+        if self.withheld.iter().any(|permission| asked["permissions"][permission].is_string()) {
+            return refuse(422, "The permissions requested are not granted to this installation.");
+        } else if asked["repositories"][0] == "old-name" {
+            return refuse(
+                422,
+                "There is at least one repository that does not exist or is not accessible to the parent installation.",
+            );
+        }
+        let token = format!("{INSTALLATION_TOKEN}{}", self.grants.len());
+        self.grants.push(asked);
+        let expiry =
+            humantime::format_rfc3339_seconds(SystemTime::now() + Duration::from_secs(3600));
+        reply(201, json!({"token": token, "expires_at": expiry.to_string()}))
+    }
+
+    /// Gives a request that may read its repository the login that the git server knows.
+    fn admit_to_git(&mut self, request: &mut Request) {
+        let authorization = request.header("authorization").to_owned();
+        let login = text(
+            &BASE64_STANDARD.decode(authorization.trim_start_matches("Basic ")).unwrap_or_default(),
+        );
+        let repo = request.path.split('/').nth(2).unwrap_or_default().trim_end_matches(".git");
+        let token = login.strip_prefix("x-access-token:").unwrap_or_default();
+        if self.public.contains(&repo) || self.permits(token, repo, "contents") {
+            let known = BASE64_STANDARD.encode(format!("x-access-token:{INSTALLATION_TOKEN}"));
+            request.headers.insert("authorization", format!("Basic {known}").parse().unwrap());
+        }
+        self.git_logins.extend(Some(authorization).filter(|sent| !sent.is_empty()));
+    }
+
     fn answer(&mut self, request: &Request) -> Response<Vec<u8>> {
         self.impatient +=
             usize::from(self.limited_until.is_some_and(|until| Instant::now() < until));
@@ -140,10 +203,17 @@ impl State {
         let body: Value = serde_json::from_slice(&request.body).unwrap_or_default();
         let path: Vec<_> = request.path.split('/').skip(2).collect();
         let authorization = request.header("authorization");
-        let signed_in = match path[0] {
-            "v3" => [TOKEN, INSTALLATION_TOKEN]
+        let bearer = authorization.strip_prefix("Bearer ").unwrap_or_default();
+        let permission = match path.get(4) {
+            Some(&"hooks") => "repository_hooks",
+            other => other.unwrap_or(&"metadata"),
+        };
+        let is_local_hook = !self.allows_local_hooks
+            && [&body["url"], &body["config"]["url"]]
                 .iter()
-                .any(|token| authorization == format!("Bearer {token}")),
+                .any(|url| url.to_string().contains("//127."));
+        let signed_in = match path[0] {
+            "v3" => bearer == TOKEN || bearer.starts_with(INSTALLATION_TOKEN),
             "v4" => request.header("private-token") == TOKEN,
             _ => authorization == format!("token {TOKEN}"),
         };
@@ -157,12 +227,14 @@ impl State {
             ("POST", ["v3", "app", "installations", "7", "access_tokens"])
                 if self.is_app(authorization) =>
             {
-                let expiry = humantime::format_rfc3339_seconds(
-                    SystemTime::now() + Duration::from_secs(3600),
-                );
-                reply(201, json!({"token": INSTALLATION_TOKEN, "expires_at": expiry.to_string()}))
+                self.grant(body)
             }
             _ if !signed_in => refuse(401, "Bad credentials"),
+            (_, ["v3", "repos", "acme", repo, ..])
+                if bearer != TOKEN && !self.permits(bearer, repo, permission) =>
+            {
+                refuse(403, "Resource not accessible by integration")
+            }
             (_, ["v3", "repos", "acme", "old-name", ..]) => {
                 let location = request.path.replace("old-name", "new-name");
                 Response::builder()
@@ -185,6 +257,13 @@ impl State {
                 statuses.as_array_mut().unwrap().push(body);
                 reply(201, json!({}))
             }
+            ("GET", ["v3", "repos", "acme", repo]) => reply(200, json!({"id": repo})),
+            (_, ["v3", ..]) if is_local_hook => invalid(
+                "Hook",
+                "url",
+                "url is not supported because it isn't reachable over the public Internet (127.0.0.1)",
+            ),
+            (_, ["v4", ..]) if is_local_hook => reply(422, json!({"error": "Invalid url given"})),
             ("GET", [.., "hooks"]) => reply(200, json!(self.hooks)),
             ("POST", ["v1", .., "hooks"]) if body["type"].is_null() => {
                 refuse(422, "[Type]: Required")
@@ -213,7 +292,10 @@ impl State {
                 .iter()
                 .any(|state| status["state"] == *state)
         {
-            return refuse(422, "Validation Failed");
+            return invalid("Status", "description", "description or state is not valid");
+        } else if self.is_full {
+            let errors = "Validation failed: This SHA and context has reached the maximum number of statuses.";
+            return reply(422, json!({"message": "Validation Failed", "errors": errors}));
         }
         status["sha"] = sha.into();
         self.statuses.push(status);
@@ -221,6 +303,9 @@ impl State {
     }
 
     fn gitlab_status(&mut self, sha: &str, mut status: Value) -> Response<Vec<u8>> {
+        if self.protected.iter().any(|branch| status["ref"] == *branch) {
+            return refuse(403, "403 Forbidden");
+        }
         (status["sha"], status["context"]) = (sha.into(), status["name"].clone());
         let last = self
             .statuses

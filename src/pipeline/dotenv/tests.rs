@@ -1,0 +1,237 @@
+use std::process::Command;
+
+use super::*;
+
+fn variables(pairs: &[(&str, &str)]) -> Variables {
+    pairs.iter().map(|&(name, value)| (name.into(), value.into())).collect()
+}
+
+fn read(file: &str) -> Result<Import, String> {
+    parse(file.as_bytes(), &Options::default())
+}
+
+fn read_as(format: Format, file: &str) -> Import {
+    let environment = variables(&[("OUTER", "outside")]);
+    parse(file.as_bytes(), &Options { format: Some(format), environment, ..Options::default() })
+        .unwrap()
+}
+
+fn expanded(file: &str) -> Result<Import, String> {
+    let environment = variables(&[("OUTER", "outside"), ("PW", "not this")]);
+    parse(file.as_bytes(), &Options { expand: true, environment, ..Options::default() })
+}
+
+fn without_warnings(pairs: &[(&str, &str)]) -> Import {
+    Import { variables: variables(pairs), warnings: Vec::new() }
+}
+
+const AWKWARD: [(&str, &str); 4] =
+    [("A", "it's $5 & `more`!"), ("B", "one\ntwo"), ("C", "a \"b\" #c \\d"), ("D", "")];
+
+#[test]
+fn values_arrive_as_they_were_meant() {
+    let file = "\u{feff}# note\r\nexport A=1.10\r\n\r\n B = two words # why\r\nC=a#b\r\n\
+                D=\"x\\n\\\"y\\\" # kept\" # dropped\r\nE='$HOME\\n'\r\nF=\"one\r\ntwo\"\r\nG=\r\n\
+                H=a=b\r\nI= # nothing\r\n\u{feff}spring.profiles.active=C:\\dir\r\nexport=no";
+    let expected = without_warnings(&[
+        ("A", "1.10"),
+        ("B", "two words"),
+        ("C", "a#b"),
+        ("D", "x\n\"y\" # kept"),
+        ("E", "$HOME\\n"),
+        ("F", "one\ntwo"),
+        ("G", ""),
+        ("H", "a=b"),
+        ("I", ""),
+        ("spring.profiles.active", "C:\\dir"),
+        ("export", "no"),
+    ]);
+    assert_eq!(read(&write(&expected.variables)).as_ref(), Ok(&expected));
+    assert_eq!(read(file), Ok(expected));
+}
+
+#[test]
+fn a_control_character_is_written_as_an_escape() {
+    let expected = without_warnings(&[("A", "\x1b[2J it's\n\u{9b}\\")]);
+    let written = write(&expected.variables);
+    assert!(!written.trim_end().contains(char::is_control), "{written}");
+    assert_eq!(read(&written), Ok(expected));
+}
+
+#[test]
+fn dokkus_exports_are_read_in_each_of_their_formats() {
+    let quoted = ["A='it'\\''s $5 & `more`!'", "B='one\ntwo'", "C='a \"b\" #c \\d'", "D=''"];
+    let joined =
+        |prefix: &str, between: &str| quoted.map(|one| format!("{prefix}{one}")).join(between);
+    let envfile = r#"A="it's \$5 & \`more\`\!"
+B="one\ntwo"
+C="a \"b\" #c \\d"
+D="""#;
+    let list = AWKWARD.map(|(name, value)| serde_json::json!({"name": name, "value": value}));
+    for file in [
+        joined("export ", "\n"),
+        joined("", " "),
+        joined("--env=", " "),
+        envfile.into(),
+        serde_json::to_string_pretty(&variables(&AWKWARD)).unwrap(),
+        serde_json::json!(list).to_string(),
+        serde_json::json!(AWKWARD.map(|(name, value)| format!("{name}={value}"))).to_string(),
+    ] {
+        assert_eq!(read(&file), Ok(without_warnings(&AWKWARD)), "{file}");
+    }
+}
+
+#[test]
+fn herokus_doubled_backslashes_are_read_as_one_and_no_other_files_are() {
+    let file = "A=\"it's \\$5 & \\`more\\`\\!\"\nB=\"one\\ntwo\"\nC='a \"b\" #c \\\\d'\nD=\n";
+    let import = read(file).unwrap();
+    assert_eq!(import.variables, variables(&AWKWARD));
+    assert!(import.warnings[0].contains("one backslash in C. To keep both, add --format dotenv"));
+    assert_eq!(read_as(Format::Heroku, file), without_warnings(&AWKWARD));
+    assert_eq!(read_as(Format::Dotenv, "C='\\\\d'").variables["C"], "\\\\d");
+    for by_hand in ["C='\\\\d'\nE=\"plain\"", "export C='\\\\d'", "C='\\\\d'\nE='\\d'"] {
+        assert_eq!(read(by_hand).unwrap().variables["C"], "\\\\d", "{by_hand}");
+    }
+}
+
+#[test]
+fn what_real_shells_export_reads_back() {
+    let mut values = variables(&AWKWARD);
+    values.extend(variables(&[("E", "''é\t\x1b\\n'"), ("F", "${A} $(id) \\")]));
+    for shell in ["bash", "dash"] {
+        let mut command = Command::new(format!("/bin/{shell}"));
+        let file = command.args(["-c", "export -p"]).env_clear().envs(&values).output().unwrap();
+        for format in [None, Some(Format::Shell)] {
+            let mut import =
+                parse(&file.stdout, &Options { format, ..Options::default() }).unwrap();
+            import.variables.retain(|name, _| name.len() == 1 && name != "_");
+            assert_eq!(import.variables, values, "{shell}");
+        }
+    }
+}
+
+#[test]
+fn vercel_escapes_only_line_ends() {
+    let file = "# Created by Vercel CLI\nA=\"say \"hi\" to $USER\\\\\"\nB=\"one\\ntwo\"\n\
+                C=\"{\"key\":\"a\\nb\"}\"\nADDED=later\n";
+    let expected = [
+        ("A", "say \"hi\" to $USER\\\\"),
+        ("B", "one\ntwo"),
+        ("C", "{\"key\":\"a\\nb\"}"),
+        ("ADDED", "later"),
+    ];
+    assert_eq!(read(file), Ok(without_warnings(&expected)));
+}
+
+#[test]
+fn what_only_one_tool_writes_needs_no_format() {
+    let file = "set -a\n; systemd's comment\nA=-Xmx1g \\\n  -Da=b\nB='Let\\'s go'\n\
+                C=\"\"\"one\n\"two\" 3\"\"\"\nexport D=$'a\\tb';export E='e';\nexport E\n";
+    let expected = [
+        ("A", "-Xmx1g   -Da=b"),
+        ("B", "Let's go"),
+        ("C", "one\n\"two\" 3"),
+        ("D", "a\tb"),
+        ("E", "e"),
+    ];
+    assert_eq!(read(file), Ok(without_warnings(&expected)));
+}
+
+#[test]
+fn a_format_settles_what_the_file_cannot_show() {
+    assert_eq!(
+        read_as(Format::Docker, "A=\"x\" # y \nB=it's $A\nOUTER\n"),
+        without_warnings(&[("A", "\"x\" # y "), ("B", "it's $A"), ("OUTER", "outside")])
+    );
+    assert_eq!(
+        read_as(Format::Compose, "A=pa$$word # why\nB: two\nOUTER\n"),
+        without_warnings(&[("A", "pa$word"), ("B", "two"), ("OUTER", "outside")])
+    );
+    assert_eq!(
+        read_as(Format::Systemd, "A=one\\\ntwo #3 $B \nB=\"a\\nb\" 'c'\nC=a\\\\b\n"),
+        without_warnings(&[("A", "onetwo #3 $B"), ("B", "a\\nbc"), ("C", "a\\b")])
+    );
+    assert_eq!(
+        read_as(Format::Shell, "export A=a\\ b B=x\"y\\n\"'z'\n"),
+        without_warnings(&[("A", "a b"), ("B", "xy\\nz")])
+    );
+}
+
+#[test]
+fn what_is_kept_as_written_is_warned_of() {
+    for (file, value, warning) in [
+        ("A=postgres://u:${PW}@db", "postgres://u:${PW}@db", "line 1: A has ${PW}, which is kept"),
+        ("\nA=\"${PW:-hunter2}\"", "${PW:-hunter2}", "line 2: A has ${PW}, which is kept"),
+        ("A=$HOME/bin", "$HOME/bin", "A has $HOME, which is kept"),
+        ("A=$(cat hunter2)", "$(cat hunter2)", "A has $(…), which is kept"),
+        ("A=`cat hunter2`", "cat hunter2", "nothing is run"),
+        ("A=pa$$hunter2", "pa$$hunter2", "--format compose"),
+        ("export A=a\\ b", "a\\ b", "--format shell"),
+        ("export A=1 B=2", "1 B=2", "--format shell"),
+        ("A=C:\\", "C:\\", "--format systemd"),
+        ("A=“x”", "“x”", "curly quotes"),
+        ("A=1\nA=2", "2", "line 2: A is set again"),
+        ("declare -x OLDPWD\nA=1", "1", "OLDPWD has no value"),
+        ("{\"A\": 1,\n\"B\": null}", "1", "line 2: B has no value"),
+    ] {
+        let import = read(file).unwrap();
+        assert_eq!(import.variables["A"], value);
+        let [said] = &import.warnings[..] else { panic!("{file}: {:?}", import.warnings) };
+        assert!(said.contains(warning) && !said.contains("hunter2"), "{said}");
+    }
+    assert_eq!(read("A=${B}:${C}").unwrap().warnings.len(), 2);
+    assert_eq!(read("A='${B}'\nB=\"\\${C}\"\nC=5$ or $5").unwrap().warnings, [""; 0]);
+    let secret = parse(b"A=pa$hunter2", &Options { secret: true, ..Options::default() }).unwrap();
+    assert!(secret.warnings[0].starts_with("line 1: A has $…, which"));
+}
+
+#[test]
+fn references_are_filled_from_the_file_and_then_the_environment() {
+    let file = "PW='p${X}'\nEMPTY=\nA=u:${PW}@${OUTER}\nB=\"${NONE:-${OUTER}} ${EMPTY-x}${EMPTY:-y}\"\n\
+                C=${PW:+set}${NONE+set}\nD=\"\\${PW}\"\n";
+    let expected = [
+        ("PW", "p${X}"),
+        ("EMPTY", ""),
+        ("A", "u:p${X}@outside"),
+        ("B", "outside y"),
+        ("C", "set"),
+        ("D", "${PW}"),
+    ];
+    assert_eq!(expanded(file), Ok(without_warnings(&expected)));
+    let doubling: String = (1..40).map(|n| format!("A{n}=${{A{0}}}${{A{0}}}\n", n - 1)).collect();
+    for (file, mistake) in [
+        ("A=${LATER}\nLATER=1", "line 1: A needs ${LATER}, which is set neither"),
+        ("A=${PW/a/b}", "cannot be filled in"),
+        ("A=${PW", "never closed"),
+        (&format!("A={}x{}", "${N:-".repeat(999), "}".repeat(999)), "cannot be filled in"),
+        (&format!("A0=x\n{doubling}"), "longer than 120 KiB"),
+    ] {
+        assert!(expanded(file).unwrap_err().contains(mistake), "{file}");
+    }
+}
+
+#[test]
+fn a_mistake_names_its_line_and_the_way_out_and_not_its_value() {
+    for (file, expected) in [
+        ("A=1\nhunter2\n", "line 2: expected NAME=value. For a name alone"),
+        ("A=1\n\nB=\"hunter2\n", "line 3: the value of B opens a \" that is never closed"),
+        ("A='hunter'2\n", "line 1: the value of A goes on after its closing '"),
+        ("A=\"{\"a\":\"hunter2\"}\"\n", "--format docker"),
+        ("A B=hunter2\n", "line 1: expected one name before the `=`"),
+        ("A=-----BEGIN\nhunter2+/x==\n", "line 2: that is no variable's name"),
+        ("=== shop Config Vars\nA: hunter2\n", "`heroku config --json`"),
+        ("A:   hunter2=\n", "this is YAML, or a table"),
+        ("services:\n  web:\n", "line 1: this is YAML"),
+        ("- A=hunter2\n", "this is YAML"),
+        ("```sh\nA=hunter2\n```", "a fence of Markdown"),
+        ("// note\n{}", "a comment starts with #"),
+        ("[Service]\n", "no sections"),
+        ("Environment=\"A=hunter2\"\n", "a systemd unit"),
+        ("{\"A\": \"hunter2\",\n}", "line 2: the JSON cannot be read"),
+        ("{\"A\": \"x\",\n\"B\": 1.10}", "line 2: the value of B is not text"),
+        ("[{\"A\": \"hunter2\"}]", "needs a \"name\" and a \"value\""),
+    ] {
+        let mistake = read(file).unwrap_err();
+        assert!(mistake.contains(expected) && !mistake.contains("hunter"), "{file}: {mistake}");
+    }
+}
