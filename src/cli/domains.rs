@@ -5,7 +5,7 @@ use clap::Subcommand;
 use http::Method;
 
 use super::client::Client;
-use super::output::table;
+use super::output::{complain, table};
 use crate::control::views::AppView;
 use crate::model::{Certificate, Tls};
 
@@ -47,5 +47,8 @@ pub async fn run(client: &Client, command: Command) -> Result<()> {
         };
         table(["DOMAIN", "TLS", "CERTIFICATE"], app.domains.iter().map(row))
     };
-    call.show(present).await.map(drop)
+    if !call.show(present).await?.has_web_process() {
+        complain("note", "the live release has no web process, so these domains are not served");
+    }
+    Ok(())
 }

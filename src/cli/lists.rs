@@ -224,7 +224,14 @@ fn app_details(view: &AppView) -> String {
         .as_ref()
         .map(|release| format!("v{} ({})", release.version, commit(release.commit_sha.as_ref())));
     let mut rows = vec![
-        ("url", or_dash(view.url.as_ref())),
+        (
+            "url",
+            if view.has_web_process() {
+                or_dash(view.url.as_ref())
+            } else {
+                "none: it has no web process".into()
+            },
+        ),
         ("repository", format!("{} ({})", view.app.repo, view.app.branch)),
         ("webhook", view.webhook_url.clone()),
         ("live", or_dash(live)),
@@ -250,13 +257,12 @@ fn app_details(view: &AppView) -> String {
         }));
     }
     for server in &view.servers {
-        rows.push((
-            "server",
-            format!(
-                "{}: blue is on {:?}, green on {:?}",
-                server.name, server.blue_ports, server.green_ports
-            ),
-        ));
+        let mut about = server.name.clone();
+        if view.has_web_process() {
+            about +=
+                &format!(": blue is on {:?}, green on {:?}", server.blue_ports, server.green_ports);
+        }
+        rows.push(("server", about));
     }
     if let Some(run) = &view.last_run {
         rows.push((

@@ -271,7 +271,9 @@ impl Control {
             trouble => trouble,
         };
         Ok(AppView {
-            url: servers.first().and_then(|(server, _)| app.url(server)),
+            url: servers
+                .first()
+                .and_then(|(server, _)| app.live_url(server, live_release.as_ref())),
             webhook_url: format!("{}/hooks/{}", self.adapters.public_url().await?, app.name),
             servers: servers.iter().map(placed).collect(),
             unapplied: variables::unapplied(&mut db, &app, live_release.as_ref()).await?,

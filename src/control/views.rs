@@ -61,6 +61,13 @@ impl Unapplied {
     }
 }
 
+impl AppView {
+    /// An app that has not been deployed yet is expected to have one.
+    pub fn has_web_process(&self) -> bool {
+        self.live_release.as_ref().is_none_or(|release| release.service.web)
+    }
+}
+
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct PlacementView {
     pub name: String,

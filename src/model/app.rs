@@ -6,8 +6,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AppHealth, Certificate, CommitSha, Entity, Id, Identified, Live, Period, Server, Slot, Tenant,
-    Timestamp, Triggers,
+    AppHealth, Certificate, CommitSha, Entity, Id, Identified, Live, Period, Release, Server, Slot,
+    Tenant, Timestamp, Triggers,
 };
 
 /// Environment variables, or secrets, by name.
@@ -145,6 +145,11 @@ impl App {
             (_, _, 443) => format!("https://{domain}"),
             (_, _, port) => format!("https://{domain}:{port}"),
         })
+    }
+
+    /// As [`Self::url`], unless the `live` release has no web process.
+    pub fn live_url(&self, server: &Server, live: Option<&Release>) -> Option<String> {
+        self.url(server).filter(|_| live.is_none_or(|release| release.service.web))
     }
 
     /// A name for things on a machine that other installations may share.

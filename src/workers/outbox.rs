@@ -116,16 +116,16 @@ impl Lane {
                 Duration::ZERO,
             ));
         };
+        let live = db.live_release(&app).await?;
         let message = Message {
             report: report.clone(),
             run_url: format!("{}/runs/{}", self.adapters.public_url().await?, report.run_id),
-
             app_url: self
                 .adapters
                 .servers_of(app.entity.id)
                 .await?
                 .first()
-                .and_then(|(server, _)| app.url(server)),
+                .and_then(|(server, _)| app.live_url(server, live.as_ref())),
         };
         let sent = match report.target {
             ReportTarget::Status => account.post_status(&message).await,

@@ -189,3 +189,20 @@ fn of_all_that_a_terminal_obeys_only_colours_reach_it() {
     assert_eq!(cutover.json("env list shop")["NOISE"], NOISE);
     assert_eq!(cutover.ok("app exec shop cat /app/noise"), NOISE);
 }
+
+#[test]
+fn an_app_with_no_web_process_is_shown_with_no_address() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline("service: {web: false, workers: {jobs: {command: sleep 600}}}");
+    shop.ship("v1").succeeds();
+    assert_eq!(shop.view()["url"], Value::Null);
+    let pages = ["/", "/apps/shop"].map(|path| cutover.request(&format!("GET {path}"), "").body);
+    let lists = ["status", "app list", "status shop"].map(|line| cutover.ok(line));
+    assert_has(&pages[1], "No web process");
+    assert_has(&lists[2], "no web process");
+    for shown in pages.iter().chain(&lists) {
+        assert_lacks(shown, "shop.localhost");
+        assert_lacks(shown, "blue is on");
+    }
+}

@@ -35,7 +35,7 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
         div.heading #heading data-live {
             div {
                 div.row.start { h1 { (name) } (app_state(app)) }
-                p.dim { @if let Some(url) = url { a href=(url) { (url) } " · " } (app.repo) " · " code { (app.branch) } }
+                p.dim { @if let Some(url) = url { a href=(url) { (url) } " · " } @else if !view.has_web_process() { "No web process · " } (app.repo) " · " code { (app.branch) } }
                 @if let Some(error) = branch_error { p.bad { "✗ " (error) } }
                 @if let Some(error) = forge_error { p.bad { "✗ Commit statuses are not getting through: " (error) } }
             }
@@ -45,7 +45,10 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
             }
         }
         div #unapplied data-live { (settings::unapplied(visit, &view)) }
-        (card("Traffic", html! {}, html! { div.slots { @for (slot, percent) in traffic { (slot_view(app, slot, percent)) } } }))
+        (card("Traffic", html! {}, html! {
+            @if view.has_web_process() { div.slots { @for (slot, percent) in traffic { (slot_view(app, slot, percent)) } } }
+            @else { p.empty { "This app has only workers, and takes no traffic." } }
+        }))
         (card("Telemetry", html! { span.dim { "A dashed line is the start of a deploy" } }, charts::all(&readings.items, &recent.items)))
         (card("Runs", html! {}, run_table(&runs)))
         (card("Releases", html! {}, release_table(visit, app, &releases)))

@@ -39,13 +39,14 @@ pub async fn cards(visit: &Visit<'_>, view: &AppView) -> Result<Markup> {
     let domain = |domain: &String| {
         html! { td { (domain) } td.wide { (certificate(app, domain)) } (remove(domain, format!("DELETE apps/{name}/domains/{domain}"), json!({}))) }
     };
+    let domains: &[String] = if view.has_web_process() { &app.domains } else { &[] };
     let variables: Vec<_> = app.env.iter().collect();
     Ok(html! {
         (card("Variables", add(format!("PATCH apps/{name}/env"), json!({"{name}": "{value}"}), "Variable", Some("text")),
             table(&["Name", "Value", ""], &variables, "No variables.", variable)))
         (card("Secrets", add(format!("PUT apps/{name}/secrets/{{name}}"), json!({"value": "{value}"}), "Secret", Some("password")),
             table(&["Name", "For", "Set", ""], &secrets, "No secrets. A secret's value is never shown again.", secret)))
-        (card("Domains", add(format!("PUT apps/{name}/domains/{{name}}"), json!({}), "Domain", None), table(&["Domain", "Certificate", ""], &app.domains, "", domain)))
+        (card("Domains", add(format!("PUT apps/{name}/domains/{{name}}"), json!({}), "Domain", None), table(&["Domain", "Certificate", ""], domains, "With no web process, no domain is served.", domain)))
         (card("Webhook deliveries", html! {}, deliveries(&received, "No webhook has arrived yet.")))
     })
 }
