@@ -46,9 +46,17 @@ fn for_container(
     }
     for path in volumes::kept_paths(service, image) {
         notes.push(format!(
-            "the image declares VOLUME {path}, so its data is kept in a named volume, which hides \
-             what later images have there. To start afresh each time, list it in `service.ephemeral`"
+            "the image declares VOLUME {path}, so its data is kept in a named volume. Old and new \
+             instances share it, and it hides what later images have there: `service.ephemeral` \
+             turns that off"
         ));
+    }
+    for path in image.volumes.iter().filter(|path| volumes::is_temporary(path)) {
+        if !service.volumes.values().chain(&service.ephemeral).any(|named| named == path) {
+            notes.push(format!(
+                "VOLUME {path} is temporary: to keep it, name it in `service.volumes`"
+            ));
+        }
     }
     let entrypoint = image.entrypoint.join(" ");
     if !image.entrypoint.is_empty() && service.commands().next().is_some() {

@@ -196,9 +196,8 @@ pub async fn judge(
                      An app that serves no visitors needs `service.web: false`",
                     readiness::why_silent(crew, seat, &error).await
                 );
-                let replaces_the_like =
-                    live.is_none() && rollout.old_seats().iter().any(Seat::is_web);
-                if !replaces_the_like && rollout.kind != RunKind::Rollback {
+                if rollout.kind != RunKind::Rollback && !(live.is_none() && may_be_silent(rollout))
+                {
                     bail!(Fault(problem));
                 }
                 out.say(&format!("warning: {problem}"));
@@ -206,6 +205,12 @@ pub async fn judge(
         }
     }
     Ok(())
+}
+
+/// Whether the live release, too, can have gone live without ever answering a visitor.
+fn may_be_silent(rollout: &Rollout) -> bool {
+    let old = rollout.old.as_ref().map(|old| &old.service);
+    old.is_some_and(|old| old.web && old.health.kind() != "http")
 }
 
 /// `statuses` are the new release's and the live one's.

@@ -100,7 +100,10 @@ async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<Strin
     let (crew, seats, app) = (target.crew(&steady.release).await?, steady.seats(), &steady.app);
     let live = app.live.context("nothing is live")?;
     if let Some((seat, other)) = crew.mismatched(&seats).await?.first() {
-        drift.push(format!("{seat} ran v{other}, and not v{}", live.version));
+        drift.push(format!(
+            "{seat} ran v{other}, and not v{}, so a run is to replace it",
+            live.version
+        ));
         return queue_restart(target.adapters, app, live).await;
     }
     if let Some(slot) = app.live_slot() {

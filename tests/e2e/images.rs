@@ -9,10 +9,10 @@ fn a_declared_volume_keeps_its_data_and_the_images_user_can_write_to_it() {
     // One folder is not in the image, one is root's, and one has files that each build replaces.
     shop.dockerfile(
         "RUN echo app:x:1000:1000::/: >/etc/passwd && mkdir /owned /built && cp /app/version /built\n\
-         USER app\nVOLUME /data/ /owned /built",
+         USER app\nVOLUME /data/ /owned /built /tmp",
     );
     let pipeline = |more: &str| {
-        let migrate = "echo $CUTOVER_RELEASE | tee -a /data/log /owned/log /named/log";
+        let migrate = "echo $CUTOVER_RELEASE | tee -a /data/log /owned/log /named/log /tmp/log";
         format!(
             "service: {{replicas: 2, ephemeral: [/built], migrate: {migrate}, volumes: {{named: /named, {more}}}}}"
         )
@@ -28,6 +28,7 @@ fn a_declared_volume_keeps_its_data_and_the_images_user_can_write_to_it() {
         assert_eq!(shop.get(&format!("/file/{folder}/log")), "v1\nv2\n", "{folder}");
     }
     assert_eq!(shop.get("/file/built/version"), "v2");
+    assert_eq!(shop.visit("/file/tmp/log").status, 404);
 
     shop.pipeline(&pipeline("uploads: /data"));
     assert_has(shop.ship("v3").succeeds().log(), "/data keeps its data");
@@ -143,4 +144,63 @@ fn an_app_with_no_web_process_runs_only_its_workers() {
     assert_eq!(jobs.view()["last_health"]["state"], "healthy");
     cutover.ok("rollback jobs");
     assert_eq!(cutover.ok("app exec jobs cat /app/version"), "v1");
+}
+
+#[test]
+fn an_upgrade_keeps_what_each_instance_has_in_an_unnamed_volume() {
+    let cutover = Cutover::released();
+    cutover.add_server("local", cutover.http_port);
+    let shop = cutover.app("shop", "");
+    shop.dockerfile("VOLUME /data");
+    shop.pipeline("service: {replicas: 3, strategy: recreate}");
+    shop.ship("v1").succeeds();
+    for seat in ["blue.2", "blue.3"] {
+        let container = cutover.listed("ps", &format!("cutover.seat={seat}")).remove(0);
+        docker(&["exec", &container, "sh", "-c", "echo -n $CUTOVER_INSTANCE >/data/file"]);
+    }
+    cutover.terminate();
+    cutover.upgrade();
+    cutover.resume();
+
+    let log = shop.ship_or_find("v2").succeeds().log();
+    assert_eq!(shop.get("/file/data/file"), "blue.2");
+    let others: Vec<_> =
+        log.lines().filter_map(|line| Some(line.split_once("is kept in the volume ")?.1)).collect();
+    let read = |volume: &&str| {
+        let mount = format!("{volume}:/data");
+        docker(&["run", "--rm", "-v", &mount, IMAGE, "sh", "-c", "cat /data/file 2>/dev/null || :"])
+    };
+    assert_eq!(others.iter().map(read).collect::<Vec<_>>(), ["blue.3", ""]);
+
+    cutover.ok("app remove shop --yes --purge");
+    assert_lacks(docker(&["volume", "ls", "-q"]), others[0]);
+}
+
+#[test]
+fn on_a_swarm_an_upgrade_keeps_a_volumes_data_and_the_images_user_can_write() {
+    let cutover = Cutover::released();
+    let host = Host::swarm_of_one(&cutover);
+    let shop = host.app(&cutover, "shop", "");
+    shop.dockerfile("VOLUME /var/data").pipeline("extends: swarm");
+    shop.ship("v1").succeeds();
+    cutover.ok("app exec shop -- sh -c 'echo kept >/var/data/file'");
+    cutover.terminate();
+    cutover.upgrade();
+    cutover.resume();
+
+    shop.dockerfile("VOLUME /var/data\nUSER 1000");
+    shop.pipeline(
+        "extends: swarm\nservice: {strategy: rolling, replicas: 2, volumes: {uploads: /uploads}, \
+         command: 'echo $CUTOVER_RELEASE >/uploads/file && server'}",
+    );
+    assert_has(
+        shop.ship_or_find("v2").succeeds().log(),
+        "warning: files in /var/data belong to user 0",
+    );
+    assert_eq!(
+        [shop.get("/file/var/data/file"), shop.get("/file/uploads/file")],
+        ["kept\n", "v2\n"]
+    );
+    cutover.ok("rollback shop");
+    assert_eq!([shop.get("/"), shop.get("/file/var/data/file")], ["v1", "kept\n"]);
 }

@@ -82,11 +82,9 @@ fn workers_in_units_finish_however_their_command_is_spelled() {
 #[test]
 fn a_swarms_workers_finish_keep_their_data_and_do_not_inherit_the_health_check() {
     let cutover = Cutover::bare(&[]);
-    let host = Host::with_docker(&cutover);
-    host.sh(&format!("docker swarm init --advertise-addr {}", host.address()));
-    cutover.ok(&format!("server add web --swarm {} --accept-host-key", host.options("root")));
+    let host = Host::swarm_of_one(&cutover);
     let shop = host.app(&cutover, "shop", "");
-    let declared = "USER 1000\nVOLUME /data\nHEALTHCHECK --interval=1s --timeout=1m CMD test $PORT";
+    let declared = "VOLUME /data\nHEALTHCHECK --interval=1s --timeout=1m CMD test $PORT";
     shop.write("Dockerfile", format!("{DEBIAN_SHELL}{declared}"));
     let workers = [WORKERS[0], WORKERS[2], WORKERS[3], WORKERS[7]];
     stops_every_worker(&shop, "extends: swarm\nservice: {replicas: 1", "/data", &workers);

@@ -7,6 +7,8 @@
 mod owner;
 mod unnamed;
 
+use std::path::Path;
+
 use anyhow::Result;
 use bollard::models::{Mount, MountType, MountVolumeOptions, Volume, VolumeCreateRequest};
 use bollard::query_parameters::{ListVolumesOptions, RemoveVolumeOptions};
@@ -172,5 +174,12 @@ impl Volumes<'_> {
 pub fn kept_paths(service: &Service, image: &ImageSettings) -> Vec<String> {
     let mentioned: Vec<_> =
         service.volumes.values().chain(&service.ephemeral).map(|path| normal_path(path)).collect();
-    image.volumes.iter().filter(|path| !mentioned.contains(path)).cloned().collect()
+    let is_kept = |path: &&String| !mentioned.contains(path) && !is_temporary(path);
+    image.volumes.iter().filter(is_kept).cloned().collect()
+}
+
+/// These hold sockets and PID files, which two instances must not share, and nothing that lasts.
+pub fn is_temporary(path: &str) -> bool {
+    let is_under = |folder: &str| Path::new(path).starts_with(folder);
+    path == "/tmp" || is_under("/run") || is_under("/var/run")
 }

@@ -30,6 +30,14 @@ impl Host {
         host
     }
 
+    /// A Swarm's only machine, added as the server `web`.
+    pub fn swarm_of_one(cutover: &Cutover) -> Self {
+        let host = Self::with_docker(cutover);
+        host.sh(&format!("docker swarm init --advertise-addr {}", host.address()));
+        cutover.ok(&format!("server add web --swarm {} --accept-host-key", host.options("root")));
+        host
+    }
+
     pub fn without_docker(cutover: &Cutover) -> Self {
         Self::boot(cutover, "cutover-test/host", DOCKER_UNITS, "")
     }
