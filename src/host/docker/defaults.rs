@@ -89,7 +89,15 @@ impl Engine {
     /// More open files than Docker 29's 1,024, as far as the daemon can give them, unless it has a
     /// default of its own. As of the last [`Self::read_defaults`].
     pub fn ulimits(&self) -> Option<Vec<ResourcesUlimits>> {
-        self.known().open_files.map(|limits| vec![nofile(limits)])
+        // No higher hard limit, as a service's tasks may run on a machine that was not asked.
+        self.known().open_files.map(|(soft, _)| vec![nofile((soft, soft))])
+    }
+
+    /// From now until its defaults are read anew, gives no more open files than `other` can.
+    pub fn lower_ulimits_to(&self, other: &Self) {
+        let Some(theirs) = other.known().open_files else { return };
+        let mut known = self.known();
+        known.open_files = known.open_files.map(|ours| ours.min(theirs));
     }
 
     /// Limits for a log that would otherwise fill the disk. As of the last [`Self::read_defaults`].

@@ -3,6 +3,7 @@
 //! Swarm places the tasks, restarts them and chooses which to stop. So a seat here is not one
 //! task, but one more replica: the service has as many as its label lists seats.
 
+mod defaults;
 mod images;
 pub mod members;
 mod service;

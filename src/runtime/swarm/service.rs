@@ -122,7 +122,7 @@ impl Swarm {
             return self.change(&name, add).await;
         }
         let image = self.image_name(&launch.release.artifact.tag).await?;
-        self.manager.read_defaults().await?;
+        self.read_defaults().await?;
         let logins = self.surroundings.logins(launch.instance.app).await?;
         let login = logins.for_image(&image).filter(|_| self.settings.registry.is_some());
         let spec = with_seats(self.spec(launch, image).await?, std::slice::from_ref(seat));
