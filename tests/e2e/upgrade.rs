@@ -27,6 +27,12 @@ fn the_new_program_takes_over_under_load_finishes_a_run_and_rolls_back() {
         assert_eq!(shop.containers().len(), 3);
     };
 
+    // The released program leaves an image's VOLUME to Docker, which gives it an anonymous one.
+    let notes = cutover.app("notes", "");
+    notes.dockerfile("VOLUME /data");
+    notes.ship("n1").succeeds();
+    cutover.ok("app exec notes -- sh -c 'echo n1 >/data/log'");
+
     let load = Load::on(&shop);
     shop.pipeline(&format!("{SHOP}{GATE_BEFORE_SWITCH}"));
     let run = shop.ship("v2");
@@ -54,6 +60,15 @@ fn the_new_program_takes_over_under_load_finishes_a_run_and_rolls_back() {
     cutover.ok("rollback shop --to 1");
     serves("v1", "v1 v2 v3 v1");
     assert_eq!(load.finish(), ["v1", "v2", "v3"]);
+
+    for (version, so_far) in [("n2", "n1\n"), ("n3", "n1\nn2\n")] {
+        notes.ship(version).succeeds();
+        assert_eq!([notes.get("/"), notes.get("/file/data/log")], [version, so_far]);
+        cutover.ok(&format!("app exec notes -- sh -c 'echo {version} >>/data/log'"));
+    }
+    cutover.ok("rollback notes --to 1");
+    assert_eq!([notes.get("/"), notes.get("/file/data/log")], ["n1", "n1\nn2\nn3\n"]);
+    cutover.ok("app remove notes --yes --purge");
 }
 
 /// Opens each gate of the run as it comes, until the run has ended.
