@@ -112,3 +112,22 @@ fn a_watch_goes_back_with_the_old_secrets_and_never_over_a_newer_release() {
     assert_has(rollback.ends("cancelled"), "another run has replaced what was live");
     assert_eq!(shop.get("/"), "fix");
 }
+
+#[test]
+fn releases_that_share_an_artifact_keep_it_when_the_older_ones_are_collected() {
+    let cutover = Cutover::bare(&["--keep-releases", "1", "--interval", "gc=1s"]);
+    cutover.add_server("local", cutover.http_port);
+    let shop = cutover.app("shop", "");
+    shop.dockerfile("ARG THEME");
+    shop.ship("v1").succeeds();
+    for theme in ["dark", "light"] {
+        cutover.ok(&format!("env set shop THEME={theme}"));
+        assert_has(cutover.ok("app restart shop --apply"), "THEME is also an ARG");
+    }
+    cutover.ok("app stop shop");
+    cutover.worker_runs_again("gc");
+    assert_eq!(cutover.api("apps/shop/releases")["items"].as_array().unwrap().len(), 2);
+    assert_eq!(cutover.sql("SELECT 1 FROM secrets WHERE kind = 'deployed'"), 0);
+    cutover.ok("rollback shop");
+    assert_eq!([shop.get("/"), shop.get("/env/THEME")], ["v1", "dark"]);
+}
