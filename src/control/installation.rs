@@ -90,7 +90,10 @@ impl Home {
         };
         let mut store = Store::open(&self.url()?, Vault::new(&key)?).await?;
         // A rotation may have been cut off between the database's commit and the file's rename.
-        if let (next, false) = read_or_generate(&self.next_key_file()).await? {
+        // An empty database takes any key, so the next one counts only where the present one fails.
+        if let (next, false) = read_or_generate(&self.next_key_file()).await?
+            && store.begin().await?.check_key().await.is_err()
+        {
             let rotated = store.with_vault(Vault::new(&next)?);
             if rotated.begin().await?.check_key().await.is_ok() {
                 tokio::fs::rename(self.next_key_file(), self.key_file()).await?;

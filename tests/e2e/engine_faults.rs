@@ -26,6 +26,9 @@ fn no_command_overwrites_the_key_of_a_live_data_folder() {
     assert!(!cutover.path("other.db").exists());
     cutover.ok(&format!("migrate up {elsewhere}"));
     assert_has(cutover.fails(&format!("key rotate {elsewhere}")), "has a database of its own");
+    // As a rotation leaves it that was cut off before it changed anything.
+    cutover.file("data/secret.key.next", "ab".repeat(32));
+    cutover.ok(&format!("migrate up {elsewhere}"));
     for file in ["data/secret.key", "data/cutover.db"] {
         assert_has(cutover.fails(&format!("backup {file}")), "is not a backup");
     }
