@@ -93,6 +93,9 @@ async fn clear(target: &Target<'_>, releases: &[Release], purge: bool) -> anyhow
             continue;
         };
         let crew = target.crew(latest).await?;
+        if !purge {
+            crew.runtime.prepare_volumes(app, latest, None, &ProcessLog).await?;
+        }
         crew.stop(&crew.runtime.seats(app).await?, latest.service.drain.0).await?;
         for release in own {
             crew.runtime.discard(app, &release.artifact.tag).await?;

@@ -120,7 +120,7 @@ impl Containers {
         out: &dyn Output,
     ) -> Result<()> {
         let tag = &release.artifact.tag;
-        let image = ImageSettings::read(&self.engine, tag).await?;
+        let Some(image) = ImageSettings::find(&self.engine, tag).await? else { return Ok(()) };
         let volumes = Volumes { engine: &self.engine, app };
         let wanted = volumes.wanted(&release.service, &image);
         if wanted.is_empty() {

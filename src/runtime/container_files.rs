@@ -1,6 +1,7 @@
 //! Reads and writes a container's files through Docker, so that its image needs no tools.
 
 use std::io::{self, Read};
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -76,10 +77,29 @@ impl ContainerFiles<'_> {
         Ok(archive.entries()?.map_while(io::Result::ok).map(read).collect())
     }
 
-    /// Empty if there is no such file.
+    /// Empty if there is no such file. It follows one symbolic link.
     pub async fn read_text(&self, path: &str) -> Result<String> {
-        let content = self.first_entries(path).await?.into_iter().next().map(|(_, bytes)| bytes);
-        Ok(String::from_utf8_lossy(&content.unwrap_or_default()).into())
+        let mut entries = self.first_entries(path).await?;
+        if let Some((header, _)) = entries.first()
+            && let Some(target) = header.link_name()?
+        {
+            let target = Path::new(split(path).0).join(target);
+            entries = self.first_entries(&target.to_string_lossy()).await?;
+        }
+        Ok(entries
+            .first()
+            .map(|(_, bytes)| String::from_utf8_lossy(bytes).into())
+            .unwrap_or_default())
+    }
+
+    /// Whether the folder at `path` has anything in it.
+    pub async fn has_files(&self, path: &str) -> Result<bool> {
+        Ok(self.first_entries(path).await?.len() > 1)
+    }
+
+    pub async fn belongs_to_root(&self, path: &str) -> Result<bool> {
+        let entries = self.first_entries(path).await?;
+        Ok(entries.first().is_some_and(|(header, _)| header.uid().is_ok_and(|user| user == 0)))
     }
 
     /// Gives the folder at `path` the owner and mode in `header`.

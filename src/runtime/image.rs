@@ -1,10 +1,12 @@
 //! What an image declares about how it is run.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use bollard::models::HealthConfig;
+use bollard::models::{HealthConfig, ImageInspect};
 
+use super::container_files::with_container;
 use super::process::SHELL;
 use crate::host::docker::Engine;
 use crate::model::{ImageHealthCheck, Period, StopSignal};
@@ -14,6 +16,7 @@ pub struct ImageSettings {
     pub architecture: String,
     /// `None` for root.
     pub user: Option<String>,
+    pub working_dir: String,
     pub entrypoint: Vec<String>,
     pub command: Vec<String>,
     pub variable_names: Vec<String>,
@@ -28,7 +31,14 @@ pub struct ImageSettings {
 
 impl ImageSettings {
     pub async fn read(engine: &Engine, tag: &str) -> Result<Self> {
-        let image = engine.image(tag).await?.with_context(|| format!("there is no image {tag}"))?;
+        Self::find(engine, tag).await?.with_context(|| format!("there is no image {tag}"))
+    }
+
+    pub async fn find(engine: &Engine, tag: &str) -> Result<Option<Self>> {
+        Ok(engine.image(tag).await?.map(Self::of))
+    }
+
+    fn of(image: ImageInspect) -> Self {
         let config = image.config.unwrap_or_default();
         let exposed = config.exposed_ports.unwrap_or_default();
         let mut ports: Vec<_> =
@@ -45,7 +55,8 @@ impl ImageSettings {
         if entrypoint == [""] {
             entrypoint.clear();
         }
-        Ok(Self {
+        Self {
+            working_dir: normal_path(&config.working_dir.unwrap_or_default()),
             architecture: image.architecture.unwrap_or_default(),
             user: config.user.filter(|user| !is_root(user)),
             entrypoint,
@@ -55,7 +66,26 @@ impl ImageSettings {
             ports,
             declared_signal: config.stop_signal.filter(|signal| !signal.is_empty()),
             health_check: config.healthcheck.and_then(|check| health_check(check, config.shell)),
-        })
+        }
+    }
+
+    /// The one of `volumes` that would hide the app's own files: it holds the working folder, and
+    /// the image has files there.
+    pub async fn volume_over_code(
+        &self,
+        engine: &Engine,
+        tag: &str,
+        volumes: Vec<String>,
+    ) -> Result<Option<String>> {
+        let working_dir = Path::new(&self.working_dir);
+        let Some(path) = volumes.into_iter().find(|path| working_dir.starts_with(path)) else {
+            return Ok(None);
+        };
+        let name = format!("cutover-files-{}", tag.rsplit(':').next().unwrap_or_default());
+        let has_files = with_container(engine, &name, tag, Vec::new(), async |files| {
+            files.has_files(&self.working_dir).await
+        });
+        Ok(has_files.await?.then_some(path))
     }
 
     /// `None` for a signal that only Docker itself knows how to send.

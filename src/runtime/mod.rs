@@ -87,6 +87,7 @@ pub trait Runtime: Send + Sync {
     async fn discard(&self, app: &App, tag: &str) -> Result<()>;
 
     /// Makes the release's volumes, with the data that the `live` release has in the same folders.
+    /// Call it too before the live instances are stopped for good.
     async fn prepare_volumes(
         &self,
         _: &App,

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Launch;
 use super::image::ImageSettings;
-use crate::model::{Command, Script, Service, StopSignal};
+use crate::model::{Command, Script, Service, StopSignal, names};
 
 pub const SHELL: &str = "/bin/sh";
 
@@ -35,12 +35,6 @@ fn script_line(script: &Script) -> Vec<String> {
     }
 }
 
-/// Whether a shell keeps a variable of this name. Debian's drops the others from the environment.
-pub fn is_shell_name(name: &str) -> bool {
-    !name.starts_with(|c: char| c.is_ascii_digit())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-}
-
 /// The text of `supervise.sh` for this signal. It runs its arguments.
 pub fn supervisor(signal: StopSignal) -> String {
     let name = signal.to_string().replace("SIG", "");
@@ -60,18 +54,27 @@ impl Process {
     pub fn of_instance(launch: &Launch, image: &ImageSettings) -> Result<Self> {
         let service = &launch.release.service;
         let command = service.command_of(launch.instance.seat);
-        let line = match command {
+        let mut line = match command {
             None => [image.entrypoint.as_slice(), &image.command].concat(),
             Some(Command::Shell(script)) => behind_entrypoint(service, image, script_line(script)),
             Some(Command::Program { exec }) => behind_entrypoint(service, image, exec.clone()),
         };
         ensure!(!line.is_empty(), "the image has no CMD: add one, or set `service.command`");
 
-        let has_only_shell_names =
-            launch.env.keys().chain(&image.variable_names).all(|name| is_shell_name(name));
-        let can_supervise = match shell_text(&line) {
+        let has_only_shell_names = launch
+            .env
+            .keys()
+            .chain(&image.variable_names)
+            .all(|name| names::is_shell_variable(name));
+        let script = shell_text(&line).map(|text| Script(vec![text.into()]));
+        let can_supervise = match script {
             // With no init, the user wants the app itself as PID 1, and `exec` makes it that.
-            Some(text) => service.init || !text.split_whitespace().any(|word| word == "exec"),
+            Some(script) if !service.init => {
+                line[2] = script.as_process();
+                !line[2].split_whitespace().any(|word| word == "exec")
+            }
+            // The supervisor's shell may drop the others, and bash would not have.
+            Some(_) => has_only_shell_names || !line[0].ends_with("bash"),
             None => service.init && has_only_shell_names,
         };
         let signal = service.stop_signal_of(launch.instance.seat).or(image.stop_signal());

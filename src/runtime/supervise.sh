@@ -3,8 +3,8 @@
 #
 # A shell or a launcher in front of the app dies of the signal without passing it on, and its
 # container or unit would end with it. So once the first process has ended, this signals each
-# process that was left without a parent, and waits for all of them. A process whose parent
-# lives, such as a job's own child, is left alone.
+# process that was left without a parent, and waits for all of them. It also helps out a shell
+# that lives on and cannot pass the signal on. A job's own child is left alone.
 set +e
 
 # A shell starts a background command with SIGINT and SIGQUIT ignored. Only GNU env undoes that.
@@ -54,35 +54,70 @@ is_shell() {
   [ "/proc/$1/exe" -ef /bin/sh ] || [ "/proc/$1/exe" -ef /bin/bash ]
 }
 
+# in_mask PID FIELD NUMBER: whether that signal is in a mask of the process, such as SigCgt.
+in_mask() {
+  while read -r field mask; do
+    [ "$field" != "$2:" ] || return $((!(0x${mask#????????} >> ($3 - 1) & 1)))
+  done <"/proc/$1/status"
+  return 1
+}
+
+is_signalled() {
+  case "$signalled " in *" $1 "*) ;; *) return 1 ;; esac
+}
+
 send_once() {
-  case "$signalled " in *" $1 "*) return ;; esac
-  reads_from_another "$1" && return
+  is_signalled "$1" || reads_from_another "$1" && return
   signalled="$signalled $1"
-  # A shell can survive other signals than SIGTERM, so those go to its commands too.
-  if [ "$cutover_signal" != TERM ] && is_shell "$1"; then
-    for child in $processes; do
-      [ "${child#*:}" != "$1" ] || send_once "${child%:*}"
-    done
-  fi
   kill -s "$cutover_signal" "$1"
 }
 
-for name in HUP INT QUIT TERM USR1 USR2 WINCH; do
+# A shell runs its trap only when its foreground command has ended, and ignores some signals.
+# Its command may be the app or a job, so it is signalled only if it has a handler.
+pass_on() {
+  if in_mask "$1" SigCgt "$number"; then
+    # In any other state its trap has run, and has passed the signal on if it was meant to.
+    read -r state <"/proc/$1/wchan"
+    [ "$state" = do_wait ] || return
+  fi
+  for child in $processes; do
+    [ "${child#*:}" = "$1" ] || continue
+    child=${child%:*}
+    # Bash is in that state for `wait` too. Its background commands ignore SIGQUIT.
+    [ "/proc/$1/exe" -ef /bin/bash ] && in_mask "$child" SigIgn 3 && continue
+    if in_mask "$child" SigCgt "$number"; then
+      send_once "$child"
+    elif is_shell "$child"; then
+      pass_on "$child"
+    fi
+  done
+}
+
+for entry in HUP:1 INT:2 QUIT:3 USR1:10 USR2:12 TERM:15 WINCH:28; do
   # shellcheck disable=SC2064
-  trap "kill -s $name $main" $name
+  trap "kill -s ${entry%:*} $main" "${entry%:*}"
+  [ "${entry%:*}" != "$cutover_signal" ] || number=${entry#*:}
 done
 trap 'trap "" $cutover_signal; list_processes; send_once $main' "$cutover_signal"
 
-while
+until [ -n "$signalled" ]; do
   wait $main
   code=$?
-  kill -0 $main
-do :; done
-
-while [ -n "$signalled" ] && list_processes && [ -n "$processes" ]; do
-  for process in $processes; do
-    [ "${process#*:}" != 1 ] || send_once "${process%:*}"
-  done
-  sleep 0.1 || sleep 1
+  [ -n "$signalled" ] || kill -0 $main || exit $code
 done
-exit "$code"
+
+# A quick end is seen quickly. From the tenth round on, a trap has had its time.
+round=0
+while list_processes && [ -n "$processes" ]; do
+  round=$((round + 1))
+  for process in $processes; do
+    case $processes in
+      *" $main:"*) ;;
+      *) [ "${process#*:}" != 1 ] || send_once "${process%:*}" ;;
+    esac
+    process=${process%:*}
+    [ $round -ge 10 ] && is_signalled "$process" && is_shell "$process" && pass_on "$process"
+  done
+  if [ $round -lt 10 ]; then sleep 0.02; else sleep 0.2 || sleep 1; fi
+done
+wait $main

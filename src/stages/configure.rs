@@ -208,7 +208,7 @@ async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> R
         }
     }
     let (crew, grace) = (target.crew(&rollout.release).await?, rollout.release.service.drain.0);
-    if rollout.kind != RunKind::Stop && !rollout.is_warm {
+    if !rollout.is_warm {
         let live = rollout.old.as_ref().map(|old| &old.service);
         crew.runtime.prepare_volumes(app, &rollout.release, live, out).await?;
     }

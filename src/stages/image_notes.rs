@@ -1,6 +1,6 @@
 //! Tells the run's log what Cutover does with each thing that an image declares.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use super::{Context, Fault};
 use crate::model::{Artifact, RuntimeKind, Service, StopSignal};
@@ -11,6 +11,16 @@ pub async fn review(context: &Context, artifact: &Artifact, service: &Service) -
     // A builder that does not answer is for the upload itself to report.
     let Ok(builder) = context.builder().await else { return Ok(()) };
     let image = ImageSettings::read(&builder, &artifact.tag).await?;
+    let kept = volumes::kept_paths(service, &image);
+    if service.runtime != RuntimeKind::Systemd
+        && let Some(path) = image.volume_over_code(&builder, &artifact.tag, kept).await?
+    {
+        bail!(Fault(format!(
+            "the image's VOLUME {path} holds its WORKDIR, so keeping it would keep the old code: \
+             list it in `service.ephemeral` to get each image's files, or name it in \
+             `service.volumes` to keep its data"
+        )));
+    }
     let notes = match service.runtime {
         RuntimeKind::Systemd => for_systemd(&image),
         _ => for_container(&image, artifact, service).map_err(Fault)?,

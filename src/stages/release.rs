@@ -4,9 +4,10 @@ use anyhow::{Context as _, Result, bail};
 
 use super::facts::Automatic;
 use super::{Context, Fault};
-use crate::model::{App, Artifact, Entity, Release, RunKind, RuntimeKind, Service, Variables};
+use crate::model::{
+    App, Artifact, Entity, Release, RunKind, RuntimeKind, Service, Variables, names,
+};
 use crate::pipeline::Pipeline;
-use crate::runtime::process;
 
 /// The settings of a deploy. An image comes with no pipeline file, so it runs as the live release does.
 pub async fn service(context: &Context) -> Result<Service> {
@@ -102,8 +103,8 @@ pub fn check(context: &Context, app: &App, release: &Release, secrets: &Variable
     {
         context.say(format!("warning: the app has no web process, so {domain} answers 503"));
     }
-    let names = release.env.keys().chain(secrets.keys());
-    for name in names.filter(|name| !process::is_shell_name(name)) {
+    let given = release.env.keys().chain(secrets.keys());
+    for name in given.filter(|name| !names::is_shell_variable(name)) {
         if is_systemd {
             bail!(Fault(format!(
                 "systemd cannot pass on the variable {name}: name it with letters, digits and `_`"

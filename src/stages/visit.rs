@@ -22,6 +22,7 @@ use crate::store::Fact;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAX_DOMAINS: usize = 10;
+const ANOTHER_PAGE: &str = "If that answer is meant, name another page in `health.visit`";
 
 /// The status that the live release gave on each domain, before a strategy stopped it.
 #[derive(Default, Serialize, Deserialize)]
@@ -122,7 +123,9 @@ pub async fn complaint(crew: &Crew<'_>, seat: &Seat, timeout: Duration) -> Optio
     }
     let domain = domains(crew.target.app).swap_remove(0);
     match request_until(crew, seat, &domain, timeout, |_| true).await {
-        Ok(status) if is_bad_host(status) => Some(describe(status, &domain, page(health))),
+        Ok(status) if is_bad_host(status) => {
+            Some(format!("{}. {ANOTHER_PAGE}", describe(status, &domain, page(health))))
+        }
         Ok(_) => None,
         Err(error) => Some(format!("a visitor gets no answer: {error}")),
     }
@@ -188,8 +191,18 @@ pub async fn judge(
         let live = live.get(domain).copied();
         match answer {
             Ok(status) => compare(crew, seat, rollout, domain, (status, live), out).await?,
-            Err(error) if has_answered => out
-                .say(&format!("warning: a visitor's GET {} gets no answer: {error}", page(health))),
+            Err(error) if has_answered => {
+                let problem = format!("a visitor's GET {} gets no answer: {error}", page(health));
+                if live.is_some() && is_decisive(rollout) {
+                    let again = request_until(crew, seat, domain, health.timeout.0, |_| true);
+                    let Ok(status) = again.await else {
+                        bail!(Fault(format!("{problem}, and the live release gives one")));
+                    };
+                    compare(crew, seat, rollout, domain, (status, live), out).await?;
+                } else {
+                    out.say(&format!("warning: {problem}"));
+                }
+            }
             Err(error) => {
                 let problem = format!(
                     "the health check passes, but a visitor gets no answer: {}. \
@@ -205,6 +218,13 @@ pub async fn judge(
         }
     }
     Ok(())
+}
+
+/// Whether a worse answer than the live release's fails the rollout. A health path says what the
+/// app is to be judged by instead, and a rollback names its release.
+fn is_decisive(rollout: &Rollout) -> bool {
+    let health = &rollout.release.service.health;
+    rollout.kind != RunKind::Rollback && (health.path.is_none() || health.visit.is_some())
 }
 
 /// Whether the live release, too, can have gone live without ever answering a visitor.
@@ -228,13 +248,15 @@ async fn compare(
     let Some(live) = better else {
         // Many an API has nothing at `/`.
         if Grade::of(status) == Grade::Broken || status == 403 {
-            out.say(&format!("warning: {}", describe(status, domain, page(health))));
+            out.say(&format!(
+                "warning: {}. {ANOTHER_PAGE}",
+                describe(status, domain, page(health))
+            ));
         }
         return Ok(());
     };
-    // A health path says what the app is to be judged by, and a rollback names its release.
-    let is_decisive = rollout.kind != RunKind::Rollback
-        && (health.path.is_none() || health.visit.is_some() || is_bad_host(status));
+    let is_decisive =
+        is_decisive(rollout) || (is_bad_host(status) && rollout.kind != RunKind::Rollback);
     if is_decisive && status >= 500 {
         // It may still be warming up.
         let again = request_until(crew, seat, domain, health.timeout.0, |status| status < 500);
@@ -246,7 +268,7 @@ async fn compare(
     let problem =
         format!("{}. The live release answers {live}", describe(status, domain, page(health)));
     if is_decisive {
-        bail!(Fault(format!("{problem}. If that is meant, name another page in `health.visit`")));
+        bail!(Fault(format!("{problem}. {ANOTHER_PAGE}")));
     }
     out.say(&format!("warning: {problem}"));
     Ok(())

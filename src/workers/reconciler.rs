@@ -130,8 +130,9 @@ async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<Strin
     let mut strays = crew.runtime.seats(app).await?;
     strays.retain(|seat| !(seats.contains(seat) || (live.standby.is_some() && is_warm(seat))));
     // Visitors who are being served by leftovers stay there until the live instances are healthy.
-    let strays_serve =
-        strays.iter().any(Seat::is_web) && steady.is_routed_elsewhere(target).await?;
+    let web_strays: Vec<_> = strays.iter().filter(|seat| seat.is_web()).cloned().collect();
+    let strays_serve = crew.fallen(&web_strays).await?.len() < web_strays.len()
+        && steady.is_routed_elsewhere(target).await?;
     let has_web = seats.iter().any(|seat| seat.is_web() && !fallen.contains(seat));
     let steers_now = !strays_serve && (has_web || fallen.is_empty());
     let was_off = steers_now && steer(&fallen).await?;

@@ -6,8 +6,7 @@ stopping=
 trap 'echo "$CUTOVER_RELEASE signalled" >>"$log"; stopping=1' "${2:-TERM}"
 echo "$CUTOVER_RELEASE started" >>"$log"
 until [ "$stopping" ]; do
-  # Other signals than SIGTERM go to a shell's commands too.
-  sleep 0.3 || [ "$2" ] || echo "$CUTOVER_RELEASE lost its job" >>"$log"
+  sleep 0.5 || echo "$CUTOVER_RELEASE lost its job" >>"$log"
 done
 sleep 1
 # This fails if whatever reads its output has been stopped first.

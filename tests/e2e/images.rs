@@ -8,7 +8,7 @@ fn a_declared_volume_keeps_its_data_and_the_images_user_can_write_to_it() {
     let shop = cutover.app("shop", "");
     // One folder is not in the image, one is root's, and one has files that each build replaces.
     shop.dockerfile(
-        "RUN echo app:x:1000:1000::/: >/etc/passwd && mkdir /owned /built && cp /app/version /built\n\
+        "RUN echo app:x:1000:1000::/: >/users && ln -s /users /etc/passwd && mkdir /owned /built && cp /app/version /built\n\
          USER app\nVOLUME /data/ /owned /built /tmp",
     );
     let pipeline = |more: &str| {
@@ -33,12 +33,27 @@ fn a_declared_volume_keeps_its_data_and_the_images_user_can_write_to_it() {
     shop.pipeline(&pipeline("uploads: /data"));
     assert_has(shop.ship("v3").succeeds().log(), "/data keeps its data");
     assert_eq!(shop.get("/file/data/log"), "v1\nv2\nv3\n");
+    // What `docker volume prune` would remove.
+    for alias in cutover.listed("volume ls", "cutover.source") {
+        docker(&["volume", "rm", &alias]);
+    }
+    shop.ship("pruned").succeeds();
+    assert_eq!(shop.get("/file/data/own"), "mine\n");
     shop.dockerfile("VOLUME /data /named").pipeline("");
     shop.ship("v4").succeeds();
     assert_eq!(
         [shop.get("/file/data/own"), shop.get("/file/named/log")],
-        ["mine\n", "v1\nv2\nv3\n"]
+        ["mine\n", "v1\nv2\nv3\nv4\n"]
     );
+
+    shop.pipeline("service: {volumes: {named: /data}}");
+    assert_has(shop.ship("moved").succeeds().log(), "warning: /data is now the volume");
+
+    shop.dockerfile("WORKDIR /app\nVOLUME /app");
+    assert_has(shop.ship("code").ends("failed"), "would keep the old code");
+    shop.pipeline("service: {ephemeral: /app}");
+    shop.ship("new").succeeds();
+    assert_eq!(shop.get("/"), "new");
 
     cutover.ok("app remove shop --yes --purge");
     assert_eq!(cutover.listed("volume ls", "cutover.data"), [""; 0]);
@@ -100,6 +115,10 @@ fn the_entrypoint_is_kept_on_request_and_a_command_can_do_without_a_shell() {
     );
     assert_has(shop.ship("v2").succeeds().log(), "| prepared=yes");
     assert_eq!([shop.get("/env/PREPARED"), shop.get("/env/TEXT")], ["yes", "$HOME; *"]);
+
+    shop.dockerfile("CMD server").pipeline("service: {init: false}");
+    shop.ship("first").succeeds();
+    assert_eq!(shop.get("/file/proc/1/comm"), "server\n");
 
     shop.dockerfile("RUN rm /bin/sh").pipeline("service: {migrate: echo no shell}");
     assert_has(shop.ship("v3").succeeds().log(), "| no shell");
@@ -183,12 +202,15 @@ fn on_a_swarm_an_upgrade_keeps_a_volumes_data_and_the_images_user_can_write() {
     let shop = host.app(&cutover, "shop", "");
     shop.dockerfile("VOLUME /var/data").pipeline("extends: swarm");
     shop.ship("v1").succeeds();
-    cutover.ok("app exec shop -- sh -c 'echo kept >/var/data/file'");
+    cutover.ok("app exec shop -- sh -c 'echo early >/var/data/gone'");
     cutover.terminate();
     cutover.upgrade();
     cutover.resume();
+    shop.write("mode", "crash");
+    shop.ship_or_find("crashes").ends("failed");
+    cutover.ok("app exec shop -- sh -c 'rm /var/data/gone; echo kept >/var/data/file'");
 
-    shop.dockerfile("VOLUME /var/data\nUSER 1000");
+    shop.write("mode", "").dockerfile("VOLUME /var/data\nRUN mkdir /uploads\nUSER 1000");
     shop.pipeline(
         "extends: swarm\nservice: {strategy: rolling, replicas: 2, volumes: {uploads: /uploads}, \
          command: 'echo $CUTOVER_RELEASE >/uploads/file && server'}",
@@ -201,6 +223,7 @@ fn on_a_swarm_an_upgrade_keeps_a_volumes_data_and_the_images_user_can_write() {
         [shop.get("/file/var/data/file"), shop.get("/file/uploads/file")],
         ["kept\n", "v2\n"]
     );
+    assert_eq!(shop.visit("/file/var/data/gone").status, 404);
     cutover.ok("rollback shop");
     assert_eq!([shop.get("/"), shop.get("/file/var/data/file")], ["v1", "kept\n"]);
 }

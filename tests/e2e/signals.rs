@@ -16,7 +16,7 @@ CMD [\"server\"]
 ";
 
 /// Each worker's name, and its settings.
-const WORKERS: [(&str, &str); 8] = [
+const WORKERS: [(&str, &str); 10] = [
     ("variable", "command: QUEUE=mail ./worker.sh variable"),
     ("chain", "command: cd . && ./worker.sh chain"),
     ("lines", "command: [echo one, ./worker.sh lines, echo never]"),
@@ -25,6 +25,8 @@ const WORKERS: [(&str, &str); 8] = [
     ("background", "command: ./worker.sh background & wait"),
     ("program", "command: {exec: [./worker.sh, program]}"),
     ("interrupt", "command: cd . && ./worker.sh interrupt INT, stop_signal: SIGINT"),
+    ("trap", "command: [trap true EXIT TERM, ./worker.sh trap, 'true']"),
+    ("forward", "command: \"trap 'kill $!; wait' TERM; ./worker.sh forward & wait\""),
 ];
 
 const STOPPED_WELL: [&str; 3] = ["v1 started", "v1 signalled", "v1 finished"];
@@ -64,7 +66,12 @@ fn workers_in_containers_finish_however_their_command_is_spelled() {
     debian.write("Dockerfile", DEBIAN_SHELL);
     stops_every_worker(&debian, pipeline, "/data", &WORKERS);
     busybox.dockerfile("WORKDIR /app");
-    stops_every_worker(&busybox, pipeline, "/data", &[WORKERS[3], WORKERS[4], WORKERS[7]]);
+    stops_every_worker(
+        &busybox,
+        pipeline,
+        "/data",
+        &[WORKERS[3], WORKERS[4], WORKERS[7], WORKERS[8], WORKERS[9]],
+    );
 }
 
 #[test]

@@ -19,6 +19,7 @@ use async_trait::async_trait;
 use tasks::Task;
 use tokio::sync::Mutex;
 
+use super::volumes::Copying;
 use super::{Condition, Containers, Instance, Launch, Runtime, Usage, task};
 use crate::host::docker::{Builder, Engine, Registries};
 use crate::host::{Address, Output, ProcessLog, Sink};
@@ -164,7 +165,7 @@ impl Runtime for Swarm {
         live: Option<&Service>,
         out: &dyn Output,
     ) -> Result<()> {
-        self.copy_unnamed_volumes(app, out).await?;
+        self.copy_unnamed_volumes(app, Copying::Anew, out).await?;
         self.make_volumes(app, release, live, out).await
     }
 
@@ -174,7 +175,7 @@ impl Runtime for Swarm {
         run: Id<Run>,
         command: &Command,
     ) -> Result<()> {
-        self.copy_unnamed_volumes(launch.instance.app, &ProcessLog).await?;
+        self.copy_unnamed_volumes(launch.instance.app, Copying::Once, &ProcessLog).await?;
         self.on(&self.manager).prepare_migration(launch, run, command).await
     }
 
@@ -291,7 +292,7 @@ impl Runtime for Swarm {
         let (name, deadline) = (self.name(instance), Instant::now() + grace + STOPPING_TIME);
         {
             let _alone = self.changing.lock().await;
-            self.copy_unnamed_volumes(instance.app, &ProcessLog).await?;
+            self.copy_unnamed_volumes(instance.app, Copying::Once, &ProcessLog).await?;
         }
         self.drop_seat(&name, instance.seat).await?;
         let ready = members::list(&self.manager).await?;

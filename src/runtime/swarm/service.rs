@@ -19,8 +19,8 @@ use crate::runtime::container::owner;
 use crate::runtime::container_files::with_container;
 use crate::runtime::image::{ImageSettings, no_health_check};
 use crate::runtime::process::Process;
-use crate::runtime::volumes::{NAMED_LABEL, Volumes};
-use crate::runtime::{Instance, Launch, Runtime, assignments};
+use crate::runtime::volumes::{Copying, NAMED_LABEL, Volumes};
+use crate::runtime::{Instance, Launch, assignments};
 
 const SEATS_LABEL: &str = "cutover.seats";
 const RELEASE_LABEL: &str = "cutover.release-id";
@@ -78,10 +78,17 @@ impl Swarm {
         self.manager.api.list_services(Some(options)).await.map_err(plain)
     }
 
-    /// Whether any task of the app may have data in an unnamed volume.
+    /// Whether the app's data may still be in its tasks' unnamed volumes.
     pub(super) async fn has_unnamed_volumes(&self, app: &App) -> Result<bool> {
-        let services = self.services_of(app).await?;
-        Ok(services.iter().any(|service| label(service, NAMED_LABEL).is_none()))
+        let is_live = |service: &Service| {
+            seats_in(service).iter().any(|seat| Some(seat.slot) == app.live_slot())
+        };
+        let (named, unnamed): (Vec<_>, Vec<_>) = self
+            .services_of(app)
+            .await?
+            .into_iter()
+            .partition(|service| label(service, NAMED_LABEL).is_some());
+        Ok(!unnamed.is_empty() && !named.iter().any(is_live))
     }
 
     /// A service that was emptied and not yet removed counts as its first seat, so that it is cleared too.
@@ -203,25 +210,28 @@ impl Swarm {
         let volumes = Volumes { engine: &self.manager, app };
         let wanted = volumes.wanted(service, &image);
         if !volumes.all_exist(&wanted).await? {
-            self.prepare_volumes(app, release, None, &ProcessLog).await?;
+            self.copy_unnamed_volumes(app, Copying::Once, &ProcessLog).await?;
+            self.make_volumes(app, release, None, &ProcessLog).await?;
         }
         let mut mounts = volumes.mounts(&wanted, false).await?;
-        for mount in &mut mounts {
-            mount.target = mount.target.as_deref().map(literal);
-        }
 
         let process = Process::of_instance(launch, &image)?;
         let helper = format!("cutover-files-{}", self.name(launch.instance));
         let has_shell = with_container(&self.manager, &helper, tag, Vec::new(), async |files| {
+            for mount in &mut mounts {
+                let path = mount.target.take().unwrap_or_default();
+                // At each start Docker gives an empty volume the owner that the folder has in the image.
+                if image.user.is_some() && files.belongs_to_root(&path).await? {
+                    mount.volume_options.get_or_insert_default().no_copy = Some(true);
+                }
+                mount.target = Some(literal(&path));
+            }
             files.has_shell().await
-        });
+        })
+        .await?;
         Ok(TaskSpecContainerSpec {
             labels: Some(labels),
-            command: Some(if has_shell.await? {
-                process.with_shell
-            } else {
-                process.without_shell?
-            }),
+            command: Some(if has_shell { process.with_shell } else { process.without_shell? }),
             env: Some(assignments(&env)),
             mounts: Some(mounts),
             health_check: if seat.is_web() { None } else { no_health_check() },

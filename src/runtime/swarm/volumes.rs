@@ -6,15 +6,20 @@ use super::Swarm;
 use crate::host::Output;
 use crate::model::{App, Release, Service};
 use crate::runtime::image::ImageSettings;
-use crate::runtime::volumes::Volumes;
+use crate::runtime::volumes::{Copying, Volumes};
 
 impl Swarm {
-    pub(super) async fn copy_unnamed_volumes(&self, app: &App, out: &dyn Output) -> Result<()> {
+    pub(super) async fn copy_unnamed_volumes(
+        &self,
+        app: &App,
+        copying: Copying,
+        out: &dyn Output,
+    ) -> Result<()> {
         if !self.has_unnamed_volumes(app).await? {
             return Ok(());
         }
         for engine in &self.engines().await? {
-            Volumes { engine, app }.copy_unnamed(out).await?;
+            Volumes { engine, app }.copy_unnamed(copying, out).await?;
         }
         Ok(())
     }
@@ -28,7 +33,7 @@ impl Swarm {
         out: &dyn Output,
     ) -> Result<()> {
         let tag = &release.artifact.tag;
-        let image = ImageSettings::read(&self.manager, tag).await?;
+        let Some(image) = ImageSettings::find(&self.manager, tag).await? else { return Ok(()) };
         let wanted = Volumes { engine: &self.manager, app }.wanted(&release.service, &image);
         if wanted.is_empty() {
             return Ok(());

@@ -7,17 +7,20 @@
 mod owner;
 mod unnamed;
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::Result;
-use bollard::models::{Mount, MountType, MountVolumeOptions, Volume, VolumeCreateRequest};
+use bollard::models::{
+    ContainerSummary, Mount, MountType, MountVolumeOptions, Volume, VolumeCreateRequest,
+};
 use bollard::query_parameters::{ListVolumesOptions, RemoveVolumeOptions};
 use sha2::{Digest, Sha256};
-pub use unnamed::NAMED_LABEL;
+pub use unnamed::{Copying, NAMED_LABEL};
 
 use super::image::{ImageSettings, normal_path};
 use crate::host::Output;
-use crate::host::docker::{Engine, found, plain};
+use crate::host::docker::{Engine, OWNER_LABEL, found, plain};
 use crate::model::{App, Service};
 
 const SOURCE_LABEL: &str = "cutover.source";
@@ -97,6 +100,29 @@ impl Volumes<'_> {
         Ok(true)
     }
 
+    /// The containers of the app's instances.
+    async fn instances(&self) -> Result<Vec<ContainerSummary>> {
+        let installation = self.engine.labels(&[]).remove(OWNER_LABEL);
+        let mut containers = self.engine.containers_with("app", &self.app.name).await?;
+        containers.retain(|container| {
+            label(container, OWNER_LABEL) == installation.as_ref()
+                && label(container, "cutover.role").is_none()
+        });
+        Ok(containers)
+    }
+
+    /// The volume that the live release's instances have at each path.
+    async fn in_use(&self) -> Result<HashMap<String, String>> {
+        let version = self.app.live_version().map(|version| version.to_string());
+        let is_live = |container: &ContainerSummary| {
+            label(container, "cutover.release") == version.as_ref()
+                && label(container, NAMED_LABEL).is_some()
+        };
+        let live = self.instances().await?.into_iter().filter(is_live);
+        let mounts = live.flat_map(|container| container.mounts.unwrap_or_default());
+        Ok(mounts.filter_map(|mount| mount.destination.zip(mount.name)).collect())
+    }
+
     /// Makes the volumes that are missing. A folder keeps its data when `service.volumes` begins or
     /// ceases to name what the image declares. `live` is the settings of the release that is live.
     pub async fn create_missing(
@@ -105,24 +131,51 @@ impl Volumes<'_> {
         live: Option<&Service>,
         out: &dyn Output,
     ) -> Result<()> {
-        for Wanted { name, path } in wanted {
-            if self.find(name).await?.is_some() {
-                continue;
+        let in_use = self.in_use().await?;
+        for volume in wanted {
+            let Wanted { name, path } = volume;
+            let mut source = self.source_of(name).await?;
+            if source.is_none() {
+                source = self.earlier_data(volume, wanted, live, in_use.get(path)).await?;
+                if let Some(source) = &source {
+                    out.say(&format!("{path} keeps its data, which is in the volume {source}"));
+                }
+                self.create(name, source.as_deref()).await?;
             }
-            let mut earlier = self.name_for_path(path);
-            if earlier == *name {
-                let mut named = live.into_iter().flat_map(|live| &live.volumes);
-                let at_path = named.find(|(_, earlier)| normal_path(earlier) == *path);
-                earlier = at_path.map_or(earlier, |(name, _)| self.name(name));
+            let source = source.as_ref().unwrap_or(name);
+            let was_ephemeral =
+                live.is_some_and(|live| live.ephemeral.iter().any(|own| normal_path(own) == *path));
+            if let Some(earlier) = in_use.get(path).filter(|earlier| *earlier != source)
+                && !was_ephemeral
+            {
+                out.say(&format!(
+                    "warning: {path} is now the volume {source}. What the live release has there \
+                     stays in the volume {earlier}"
+                ));
             }
-            let has_moved = earlier != *name && wanted.iter().any(|other| other.name == earlier);
-            let source = if has_moved { None } else { self.source_of(&earlier).await? };
-            if let Some(source) = &source {
-                out.say(&format!("{path} keeps its data, which is in the volume {source}"));
-            }
-            self.create(name, source.as_deref()).await?;
         }
         Ok(())
+    }
+
+    /// The volume that has the data for one that is missing. `in_use` is mounted at its path now.
+    async fn earlier_data(
+        &self,
+        Wanted { name, path }: &Wanted,
+        wanted: &[Wanted],
+        live: Option<&Service>,
+        in_use: Option<&String>,
+    ) -> Result<Option<String>> {
+        let declared = self.name_for_path(path);
+        let mut named = live.into_iter().flat_map(|live| &live.volumes);
+        let named = named.find(|(_, own)| normal_path(own) == *path).map(|(own, _)| self.name(own));
+        let is_renamed = *name != declared && named.as_ref().is_some_and(|named| named != name);
+        let earlier = named.unwrap_or(declared);
+        let has_moved = earlier != *name && wanted.iter().any(|other| other.name == earlier);
+        if is_renamed || has_moved {
+            return Ok(None);
+        }
+        // No container mounts an alias, so `docker volume prune` may have taken it.
+        Ok(self.source_of(&earlier).await?.or(in_use.cloned()))
     }
 
     /// Docker fills an empty volume from the image, and gives it the owner that the folder has
@@ -159,15 +212,23 @@ impl Volumes<'_> {
         Ok(listed.volumes.unwrap_or_default())
     }
 
+    async fn remove(&self, name: &str) -> Result<()> {
+        found(self.engine.api.remove_volume(name, None::<RemoveVolumeOptions>).await).map(drop)
+    }
+
     /// Deletes all of the app's data.
     pub async fn purge(&self) -> Result<()> {
         for volume in self.list().await? {
             for name in volume.labels.get(SOURCE_LABEL).into_iter().chain([&volume.name]) {
-                found(self.engine.api.remove_volume(name, None::<RemoveVolumeOptions>).await)?;
+                self.remove(name).await?;
             }
         }
         Ok(())
     }
+}
+
+fn label<'a>(container: &'a ContainerSummary, name: &str) -> Option<&'a String> {
+    container.labels.as_ref()?.get(name)
 }
 
 /// The image's `VOLUME`s that get a named volume because `service` says nothing of them.

@@ -1,6 +1,6 @@
 //! Lets an image's `USER` write to its volumes. Docker makes a new volume root's.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::{Volumes, Wanted};
 use crate::host::Output;
@@ -26,8 +26,13 @@ impl Volumes<'_> {
         with_container(self.engine, &self.helper_name(), image, mounts, async |files| {
             let passwd = files.read_text("/etc/passwd").await?;
             let groups = files.read_text("/etc/group").await?;
-            let ids = look_up(user, &passwd, &groups)
-                .with_context(|| format!("the image has no user {user}, which its USER names"))?;
+            let Some(ids) = look_up(user, &passwd, &groups) else {
+                out.say(&format!(
+                    "warning: the image's USER {user} is not in its /etc/passwd, so it may be \
+                     unable to write to the volumes: give USER as a number"
+                ));
+                return Ok(());
+            };
             for volume in wanted {
                 give_folder(&files, &volume.path, ids, out).await?;
             }

@@ -4,16 +4,22 @@
 use std::collections::HashSet;
 
 use anyhow::Result;
-use bollard::models::ContainerSummary;
 
-use super::{SOURCE_LABEL, Volumes};
+use super::{SOURCE_LABEL, Volumes, label};
 use crate::host::Output;
-use crate::host::docker::OWNER_LABEL;
 use crate::runtime::container_files::{ContainerFiles, with_container};
 use crate::runtime::image::normal_path;
 
 /// On every container and service whose lasting data is all in named volumes.
 pub const NAMED_LABEL: &str = "cutover.named-volumes";
+
+/// What to do where a copy has been made before.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Copying {
+    Once,
+    /// The copy was for a rollout that failed, and the live tasks have written more since.
+    Anew,
+}
 
 struct Unnamed {
     volume: String,
@@ -41,22 +47,14 @@ impl Volumes<'_> {
     /// The one whose data the app should go on with comes first: one that has files, of the live
     /// slot's first web instance.
     async fn unnamed(&self) -> Result<Vec<Unnamed>> {
-        let label = |container: &ContainerSummary, name: &str| {
-            container.labels.as_ref().and_then(|labels| labels.get(name)).cloned()
-        };
-        let installation = self.engine.labels(&[]).remove(OWNER_LABEL);
-        let mut containers = self.engine.containers_with("app", &self.app.name).await?;
-        containers.retain(|container| {
-            label(container, OWNER_LABEL) == installation
-                && label(container, NAMED_LABEL).is_none()
-                && label(container, "cutover.role").is_none()
-        });
+        let mut containers = self.instances().await?;
+        containers.retain(|container| label(container, NAMED_LABEL).is_none());
         let live = self.app.live_slot().map(|slot| slot.to_string()).unwrap_or_default();
         let mut ranked = Vec::new();
         for container in containers {
             // A Swarm's task has no seat, but its service's name ends with one.
             let service = label(&container, "com.docker.swarm.service.name");
-            let seat = label(&container, "cutover.seat").or(service).unwrap_or_default();
+            let seat = label(&container, "cutover.seat").or(service).cloned().unwrap_or_default();
             let has_ended = !container.status.as_deref().unwrap_or_default().starts_with("Up");
             let id = container.id.unwrap_or_default();
             for mount in container.mounts.into_iter().flatten() {
@@ -65,7 +63,7 @@ impl Volumes<'_> {
                     continue;
                 }
                 let files = ContainerFiles { engine: self.engine, container: &id };
-                let is_empty = files.first_entries(&path).await?.len() < 2;
+                let is_empty = !files.has_files(&path).await?;
                 let rank = (is_empty, !seat.contains(&live), has_ended, seat.len(), seat.clone());
                 let image = container.image_id.clone().unwrap_or_default();
                 let path = normal_path(&path);
@@ -101,13 +99,15 @@ impl Volumes<'_> {
 
     /// Copies each unnamed volume into a named one. This is for a Swarm, which deletes a task's
     /// unnamed volumes whatever Cutover does, and mounts one name on all of its machines.
-    pub async fn copy_unnamed(&self, out: &dyn Output) -> Result<()> {
+    pub async fn copy_unnamed(&self, copying: Copying, out: &dyn Output) -> Result<()> {
         let all = self.unnamed().await?;
         // An empty volume, made last, tells a finished copy from one that was cut off.
         let finished = self.name("image.copied");
-        if all.is_empty() || self.find(&finished).await?.is_some() {
+        let has_copy = self.find(&finished).await?.is_some();
+        if all.is_empty() || (has_copy && copying == Copying::Once) {
             return Ok(());
         }
+        self.remove(&finished).await?;
         let mut paths = HashSet::new();
         for unnamed in &all {
             let Unnamed { path, container, image, .. } = unnamed;
@@ -120,6 +120,9 @@ impl Volumes<'_> {
             } else {
                 name = unnamed.spare_name(&name);
                 unnamed.report_spare(&name, out);
+            }
+            if has_copy {
+                self.remove(&name).await?;
             }
             self.create(&name, None).await?;
             let mounts = vec![self.mount(name, path, true)];
