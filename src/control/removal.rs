@@ -96,7 +96,7 @@ async fn clear(target: &Target<'_>, releases: &[Release], purge: bool) -> anyhow
         if !purge {
             crew.runtime.prepare_volumes(app, latest, None, &ProcessLog).await?;
         }
-        crew.stop(&crew.runtime.seats(app).await?, latest.service.drain.0).await?;
+        crew.stop(&crew.runtime.seats(app).await?, latest.service.drain.0, &ProcessLog).await?;
         for release in own {
             crew.runtime.discard(app, &release.artifact.tag).await?;
         }

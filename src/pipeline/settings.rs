@@ -135,11 +135,25 @@ fn warn_of_argument_lists(service: &Service, root: &Node, found: &mut Vec<Diagno
         commands.push((vec!["service", "workers", name, "command"], Some(&worker.command)));
     }
     for (path, command) in commands {
-        if matches!(command, Some(Command::Shell(script)) if script.looks_like_arguments()) {
-            let warning =
-                Diagnostic::warning("each item of this list is a shell command of its own");
-            let help = "for one program and its arguments, write `{exec: [node, server.js]}`";
-            found.push(warning.at(root.locate(&path)).help(help));
-        }
+        let (message, help) = match command {
+            Some(Command::Shell(script)) if script.looks_like_arguments() => (
+                "each item of this list is a shell command of its own",
+                "for one program and its arguments, write `{exec: [node, server.js]}`",
+            ),
+            Some(Command::Program { exec })
+                if exec.first().is_some_and(|word| word.contains(' ')) =>
+            {
+                (
+                    "the first item of `exec` is the program's name alone",
+                    "give each argument as an item, as in `{exec: [node, server.js]}`",
+                )
+            }
+            Some(Command::Program { exec }) if exec.iter().any(|word| word.starts_with('$')) => (
+                "`exec` has no shell, so a variable such as $PORT is not filled in",
+                "write the command as text",
+            ),
+            _ => continue,
+        };
+        found.push(Diagnostic::warning(message).at(root.locate(&path)).help(help));
     }
 }

@@ -123,21 +123,20 @@ impl Containers {
         let Some(image) = ImageSettings::find(&self.engine, tag).await? else { return Ok(()) };
         let volumes = Volumes { engine: &self.engine, app };
         let wanted = volumes.wanted(&release.service, &image);
-        if wanted.is_empty() {
-            return Ok(());
-        }
         volumes.alias_unnamed(out).await?;
         volumes.create_missing(&wanted, live, out).await?;
         match &image.user {
-            Some(user) => volumes.give_to(user, tag, &wanted, out).await,
-            None => Ok(()),
+            Some(user) if !wanted.is_empty() => volumes.give_to(user, tag, &wanted, out).await,
+            _ => Ok(()),
         }
     }
 
     /// Only a container can show whether its image has a shell, so one with none is made twice.
     async fn create(&self, name: &str, body: ContainerCreateBody, process: Process) -> Result<()> {
         let running = |line| ContainerCreateBody { entrypoint: Some(line), ..body.clone() };
-        self.engine.create(name, running(process.with_shell)).await?;
+        let mut with_shell = running(process.with_shell);
+        with_shell.env.get_or_insert_default().extend(process.more_variables);
+        self.engine.create(name, with_shell).await?;
         if !(ContainerFiles { engine: &self.engine, container: name }).has_shell().await? {
             self.engine.create(name, running(process.without_shell?)).await?;
         }

@@ -9,7 +9,7 @@ use bollard::models::{HealthConfig, ImageInspect};
 use super::container_files::with_container;
 use super::process::SHELL;
 use crate::host::docker::Engine;
-use crate::model::{ImageHealthCheck, Period, StopSignal};
+use crate::model::{ImageHealthCheck, Period, StopSignal, Variables};
 
 #[derive(Default)]
 pub struct ImageSettings {
@@ -19,7 +19,7 @@ pub struct ImageSettings {
     pub working_dir: String,
     pub entrypoint: Vec<String>,
     pub command: Vec<String>,
-    pub variable_names: Vec<String>,
+    pub env: Variables,
     /// Absolute, with no slash at the end.
     pub volumes: Vec<String>,
     /// TCP only, in rising order.
@@ -49,7 +49,8 @@ impl ImageSettings {
         volumes.sort();
         volumes.dedup();
         let is_root = |user: &str| matches!(user.split(':').next(), Some("" | "root" | "0"));
-        let name_in = |entry: &String| entry.split('=').next().unwrap_or_default().to_owned();
+        let entries = config.env.iter().flatten().filter_map(|entry| entry.split_once('='));
+        let env = entries.map(|(name, value)| (name.into(), value.into())).collect();
         // `ENTRYPOINT [""]` is how a Dockerfile clears an inherited one.
         let mut entrypoint = config.entrypoint.unwrap_or_default();
         if entrypoint == [""] {
@@ -61,7 +62,7 @@ impl ImageSettings {
             user: config.user.filter(|user| !is_root(user)),
             entrypoint,
             command: config.cmd.unwrap_or_default(),
-            variable_names: config.env.iter().flatten().map(name_in).collect(),
+            env,
             volumes,
             ports,
             declared_signal: config.stop_signal.filter(|signal| !signal.is_empty()),

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Launch;
 use super::image::ImageSettings;
-use crate::model::{Command, Script, Service, StopSignal, names};
+use crate::model::{Command, Script, Service, StopSignal, Variables, names};
 
 pub const SHELL: &str = "/bin/sh";
 
@@ -47,6 +47,8 @@ pub fn supervisor(signal: StopSignal) -> String {
 pub struct Process {
     pub with_shell: Vec<String>,
     pub without_shell: Result<Vec<String>>,
+    /// As `NAME=value`. Only `with_shell` needs them.
+    pub more_variables: Vec<String>,
 }
 
 impl Process {
@@ -61,11 +63,6 @@ impl Process {
         };
         ensure!(!line.is_empty(), "the image has no CMD: add one, or set `service.command`");
 
-        let has_only_shell_names = launch
-            .env
-            .keys()
-            .chain(&image.variable_names)
-            .all(|name| names::is_shell_variable(name));
         let script = shell_text(&line).map(|text| Script(vec![text.into()]));
         let can_supervise = match script {
             // With no init, the user wants the app itself as PID 1, and `exec` makes it that.
@@ -73,23 +70,24 @@ impl Process {
                 line[2] = script.as_process();
                 !line[2].split_whitespace().any(|word| word == "exec")
             }
-            // The supervisor's shell may drop the others, and bash would not have.
-            Some(_) => has_only_shell_names || !line[0].ends_with("bash"),
-            None => service.init && has_only_shell_names,
+            _ => service.init,
         };
         let signal = service.stop_signal_of(launch.instance.seat).or(image.stop_signal());
-        let with_shell = match signal {
+        let (with_shell, more_variables) = match signal {
             Some(signal) if can_supervise => {
-                let script = [SHELL.into(), "-c".into(), supervisor(signal), "sh".into()];
-                [script.as_slice(), &line].concat()
+                let variables = image.env.clone().into_iter().chain(launch.env.clone()).collect();
+                let (restore, copies) = carry_past_shell(&variables);
+                let script =
+                    [SHELL.into(), "-c".into(), restore + &supervisor(signal), "sh".into()];
+                ([script.as_slice(), &line].concat(), copies)
             }
-            _ => line.clone(),
+            _ => (line.clone(), Vec::new()),
         };
         let without_shell = match command {
             Some(command) => plain_line(service, image, command),
             None => Ok(line),
         };
-        Ok(Self { with_shell, without_shell })
+        Ok(Self { with_shell, without_shell, more_variables })
     }
 
     /// A migration.
@@ -102,8 +100,25 @@ impl Process {
         Self {
             with_shell: behind_entrypoint(service, image, line),
             without_shell: plain_line(service, image, command),
+            more_variables: Vec::new(),
         }
     }
+}
+
+/// The supervisor's shell drops a variable with a name such as `log.level`. So each is also given
+/// under a plain name. Returns a line of script that puts them back, and those copies.
+fn carry_past_shell(variables: &Variables) -> (String, Vec<String>) {
+    let (mut unset, mut set, mut copies) = (String::new(), String::new(), Vec::new());
+    for (name, value) in variables.iter().filter(|(name, _)| !names::is_shell_variable(name)) {
+        let copy = format!("CUTOVER_COPY_{}", copies.len());
+        unset += &format!(" -u {copy}");
+        set += &format!(" \"${copy}\"");
+        copies.push(format!("{copy}={name}={value}"));
+    }
+    if copies.is_empty() {
+        return (String::new(), copies);
+    }
+    (format!("set -- env{unset} --{set} \"$@\"\n"), copies)
 }
 
 fn plain_line(service: &Service, image: &ImageSettings, command: &Command) -> Result<Vec<String>> {

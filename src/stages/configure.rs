@@ -133,8 +133,14 @@ async fn copy_secrets(context: &Context, app: &App, rollout: &Rollout) -> Result
     let mut tx = context.store().begin().await?;
     tx.copy_secrets(app, rollout.since).await?;
     let secrets = tx.deployed_secrets(app.entity.id, rollout.since).await?;
+    let before = tx.deployed_secrets(app.entity.id, rollout.old_since()).await?;
     tx.commit().await?;
-    release::check(context, app, &rollout.release, &secrets)
+    let removed = before.keys().filter(|name| !secrets.contains_key(*name));
+    for name in secrets.keys().filter(|name| secrets.get(*name) != before.get(*name)).chain(removed)
+    {
+        context.say(format!("the secret {name} differs from that of the live instances"));
+    }
+    release::check(context, app, rollout, &secrets)
 }
 
 /// Where the strategy stops the old instances first, they cannot be compared with the new ones later.
@@ -215,13 +221,13 @@ async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> R
     if target.server.swarm.is_some() {
         let mut left = crew.runtime.seats(app).await?;
         left.retain(|seat| seat.slot == rollout.slot && !rollout.is_warm);
-        crew.stop(&left, grace).await?;
+        crew.stop(&left, grace, out).await?;
         return crew.announce_port(rollout.slot).await.map(|()| switching);
     }
     for seat in rollout.new_seats().iter().filter(|seat| seat.is_web() && !rollout.is_warm) {
         let port = target.placement.port(seat).context("the app has too few ports")?;
         if target.host.is_listening(port).await {
-            crew.stop(std::slice::from_ref(seat), grace).await?;
+            crew.stop(std::slice::from_ref(seat), grace, out).await?;
             let name = &target.server.name;
             ensure!(
                 !target.host.is_listening(port).await,

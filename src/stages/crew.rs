@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use super::target::{Target, each};
 use super::{Fault, platform, readiness};
 use crate::host::{Door, Output};
-use crate::model::{Release, Seat, Slot, Timestamp};
+use crate::model::{Period, Release, RuntimeKind, Seat, Slot, Timestamp};
 use crate::router;
 use crate::runtime::{Condition, Launch, Runtime};
 
@@ -87,8 +87,23 @@ impl Crew<'_> {
     }
 
     /// Sends the stop signal, kills what is left after `grace`, and empties the seats.
-    pub async fn stop(&self, seats: &[Seat], grace: Duration) -> Result<()> {
-        each(seats, |seat| self.runtime.stop(self.target.instance(seat), grace)).await?;
+    pub async fn stop(&self, seats: &[Seat], grace: Duration, out: &dyn Output) -> Result<()> {
+        // A unit and a Swarm's task have their own release's time.
+        let is_container = self.release.service.runtime == RuntimeKind::Container;
+        let limit = if is_container { Period(grace) } else { self.release.service.drain };
+        let stop = async |seat: &Seat| {
+            let began = Instant::now();
+            self.runtime.stop(self.target.instance(seat), grace).await?;
+            if !limit.0.is_zero() && began.elapsed() >= limit.0 {
+                out.say(&format!(
+                    "warning: {seat} on {} had not ended {limit} after its stop signal, when it \
+                     is killed: raise `service.drain` if it needs longer",
+                    self.target.server.name
+                ));
+            }
+            Ok(())
+        };
+        each(seats, stop).await?;
         each(seats, |seat| self.runtime.remove(self.target.instance(seat))).await.map(drop)
     }
 

@@ -32,8 +32,8 @@ impl Stage for Drain {
             let crew = target.crew(old).await?;
             crew.await_quiet(&seats, grace, &*context.out).await;
             // Nothing undoes the last drain, so it gets a second try of its own.
-            if crew.stop(&seats, grace).await.is_err() {
-                crew.stop(&seats, grace).await?;
+            if crew.stop(&seats, grace, &*context.out).await.is_err() {
+                crew.stop(&seats, grace, &*context.out).await?;
             }
             seats
                 .iter()

@@ -74,7 +74,7 @@ fn for_container(
             None => notes.push(format!(
                 "warning: `command`, `migrate` and workers bypass the image's ENTRYPOINT \
                  ({entrypoint}): set `service.keep_entrypoint` to true to run them through it, \
-                 or to false"
+                 or to false to confirm this"
             )),
             Some(true)
                 if image.entrypoint.len() == 3

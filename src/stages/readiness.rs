@@ -150,8 +150,8 @@ fn explain(listeners: &[SocketAddr], port: u16, error: &str) -> String {
              `service.port: {0}`",
             other.port()
         ),
-        (None, None, None) => "the app has not begun to listen on any port: its output may say \
-                               why, and `health.timeout` gives it longer"
+        (None, None, None) => "the app has not begun to listen on any port: any output that \
+                               it had is above, and `health.timeout` gives it longer"
             .into(),
     }
 }

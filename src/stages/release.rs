@@ -2,10 +2,10 @@
 
 use anyhow::{Context as _, Result, bail};
 
-use super::facts::Automatic;
-use super::{Context, Fault};
+use super::facts::{Automatic, Rollout};
+use super::{Context, Fault, platform};
 use crate::model::{
-    App, Artifact, Entity, Release, RunKind, RuntimeKind, Service, Variables, names,
+    App, Artifact, Entity, Release, RunKind, RuntimeKind, Seat, Service, Variables, names,
 };
 use crate::pipeline::Pipeline;
 
@@ -89,19 +89,27 @@ fn report_changes(context: &Context, live: &Release, variables: &Variables) {
 }
 
 /// Refuses or warns of what the release's instances could not be given.
-pub fn check(context: &Context, app: &App, release: &Release, secrets: &Variables) -> Result<()> {
+pub fn check(context: &Context, app: &App, rollout: &Rollout, secrets: &Variables) -> Result<()> {
+    let release = &rollout.release;
     let service = &release.service;
     let is_systemd = service.runtime == RuntimeKind::Systemd;
     if service.web && !is_systemd {
         release.port().map_err(Fault)?;
     }
-    if service.web && (release.env.contains_key("PORT") || secrets.contains_key("PORT")) {
-        context.say("warning: the variable PORT is ignored, as Cutover sets it");
+    let had_web = rollout.old.as_ref().is_some_and(|old| old.service.web);
+    if !service.web && (had_web || app.domains.iter().any(|name| !name.ends_with(".localhost"))) {
+        let domains = app.domains.join(", ");
+        context.say(format!(
+            "warning: the app has no web process, so visitors to {domains} get a 503"
+        ));
     }
-    if let Some(domain) = app.domains.iter().find(|domain| !domain.ends_with(".localhost"))
-        && !service.web
+    let any_seat = Seat { slot: rollout.slot, worker: None, replica: 0 };
+    let mut own: Vec<_> = platform::identity(app, release, &any_seat).into_keys().collect();
+    own.extend(service.web.then(|| "PORT".into()));
+    for name in
+        own.iter().filter(|name| release.env.contains_key(*name) || secrets.contains_key(*name))
     {
-        context.say(format!("warning: the app has no web process, so {domain} answers 503"));
+        context.say(format!("warning: the variable {name} is ignored, as Cutover sets it"));
     }
     let given = release.env.keys().chain(secrets.keys());
     for name in given.filter(|name| !names::is_shell_variable(name)) {

@@ -46,7 +46,7 @@ impl Stage for Start {
         if !wave.start.is_empty() {
             each(&targets, |target| async {
                 let crew = target.crew(&rollout.release).await?;
-                crew.stop(&wave.start, rollout.release.service.drain.0).await
+                crew.stop(&wave.start, rollout.release.service.drain.0, &*context.out).await
             })
             .await?;
             context.say("removed what it started");

@@ -117,7 +117,7 @@ impl<'a> Target<'a> {
         let (crew, seats, grace) =
             (self.crew(&release).await?, release.service.seats(slot), release.service.drain.0);
         crew.await_quiet(&seats, grace, &ProcessLog).await;
-        crew.stop(&seats, grace).await
+        crew.stop(&seats, grace, &ProcessLog).await
     }
 
     /// Writes the app's route file, and asks nothing of the router.

@@ -150,7 +150,7 @@ async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<Strin
 
     drift.extend(strays.iter().map(|seat| format!("{seat} should not have been there")));
     crew.await_quiet(&strays, steady.release.service.drain.0, &ProcessLog).await;
-    crew.stop(&strays, steady.release.service.drain.0).await
+    crew.stop(&strays, steady.release.service.drain.0, &ProcessLog).await
 }
 
 /// Replaces instances of another release as a deploy would, so that no request is lost.

@@ -46,8 +46,10 @@ fn a_declared_volume_keeps_its_data_and_the_images_user_can_write_to_it() {
         ["mine\n", "v1\nv2\nv3\nv4\n"]
     );
 
-    shop.pipeline("service: {volumes: {named: /data}}");
-    assert_has(shop.ship("moved").succeeds().log(), "warning: /data is now the volume");
+    shop.pipeline("service: {volumes: {named: /data, inner: /named/inner}}");
+    let log = shop.ship("moved").succeeds().log();
+    assert_has(&log, "warning: /data no longer has the volume");
+    assert_has(&log, "warning: /named/inner is a new volume, which hides");
 
     shop.dockerfile("WORKDIR /app\nVOLUME /app");
     assert_has(shop.ship("code").ends("failed"), "would keep the old code");

@@ -63,8 +63,15 @@ fn workers_in_containers_finish_however_their_command_is_spelled() {
     let cutover = Cutover::start();
     let (debian, busybox) = (cutover.app("debian", ""), cutover.app("busybox", ""));
     let pipeline = "service: {volumes: {data: /data}";
-    debian.write("Dockerfile", DEBIAN_SHELL);
+    debian.write("Dockerfile", format!("{DEBIAN_SHELL}ENV from.image=kept"));
+    cutover.ok("env set debian 'log.level=a \"b\" $c'");
     stops_every_worker(&debian, pipeline, "/data", &WORKERS);
+    assert_eq!(
+        [debian.get("/env/log.level"), debian.get("/env/from.image")],
+        ["a \"b\" $c", "kept"]
+    );
+    assert_eq!(debian.visit("/env/CUTOVER_COPY_0").status, 404);
+    cutover.ok("env set busybox log.level=debug");
     busybox.dockerfile("WORKDIR /app");
     stops_every_worker(
         &busybox,
@@ -138,5 +145,17 @@ fn a_new_worker_finishes_its_job_when_its_deploy_is_undone() {
     assert_eq!(
         history(&shop, "/data", "jobs", "v2"),
         ["v2 started", "v2 signalled", "v2 finished"]
+    );
+}
+
+#[test]
+fn an_instance_that_outlasts_its_drain_time_is_warned_of() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.pipeline("service: {drain: 1s, workers: {deaf: {command: \"trap '' TERM; sleep 1000\"}}}");
+    shop.ship("v1").succeeds();
+    assert_has(
+        cutover.ok("app restart shop"),
+        "warning: blue.deaf on local had not ended 1s after its stop signal",
     );
 }

@@ -137,6 +137,14 @@ impl Reader<'_> {
 
     fn quoted<'t>(&mut self, name: &str, text: &'t str) -> Result<(Value, &'t str), String> {
         let (quote, inner) = text.split_at(1);
+        let is_drive_path = inner.starts_with(|c: char| c.is_ascii_alphabetic())
+            && inner[1..].starts_with(":\\")
+            && !inner[1..].starts_with(":\\\\");
+        if quote == "\"" && is_drive_path {
+            self.doubt(&format!(
+                "{name} looks like a Windows path, but in double quotes a backslash escapes: use single quotes"
+            ));
+        }
         let readings = match quote {
             "\"" => vec![quoting::triple(inner), quoting::double(inner)],
             "'" if self.format == Format::Heroku => vec![quoting::escaped(inner, "\\'")],
@@ -175,7 +183,11 @@ impl Reader<'_> {
         let comment = [" #", "\t#"].iter().filter_map(|mark| text.find(mark)).min();
         let text = text[..comment.unwrap_or(text.len())].trim();
         let is_for_shell = text.contains('\\') || text.ends_with(';') || next_word_assigns(text);
-        if text.ends_with('\\') {
+        if comment.is_some() && text.matches('"').count() % 2 == 1 {
+            self.doubt(&format!(
+                "{name} is cut off at a `#` inside its own quotes: put the whole value in single quotes"
+            ));
+        } else if text.ends_with('\\') {
             self.doubt(&format!(
                 "{name} ends in a backslash, which is kept. If it continues the line, add --format systemd"
             ));

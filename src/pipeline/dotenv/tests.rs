@@ -235,3 +235,12 @@ fn a_mistake_names_its_line_and_the_way_out_and_not_its_value() {
         assert!(mistake.contains(expected) && !mistake.contains("hunter"), "{file}: {mistake}");
     }
 }
+
+#[test]
+fn a_value_that_the_rules_would_damage_is_warned_of() {
+    for (file, warning) in [(r##"J={"a": "b #c"}"##, "cut off"), (r#"P="C:\new""#, "Windows path")]
+    {
+        assert!(read(file).unwrap().warnings[0].contains(warning), "{file}");
+    }
+    assert_eq!(read("A=b # c\nP='C:\\new'\nQ=\"C:\\\\new\"").unwrap().warnings, [""; 0]);
+}

@@ -152,9 +152,11 @@ fn a_list_that_looks_like_arguments_is_warned_of() {
         ("[bin/setup, bin/server]", false),
         ("[cd app, make run]", false),
         ("{exec: [node, server.js]}", false),
+        ("{exec: node server.js}", true),
+        ("{exec: [httpd, -p, $PORT]}", true),
     ] {
         let source = format!("service: {{command: {command}}}");
         let warnings = compile(".cutover.yml", source.as_bytes()).ok().unwrap().warnings;
-        assert_eq!(warnings.contains("{exec: [node, server.js]}"), is_warned, "{command}");
+        assert_eq!(warnings.contains("warning: "), is_warned, "{command}");
     }
 }

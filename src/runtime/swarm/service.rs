@@ -229,10 +229,12 @@ impl Swarm {
             files.has_shell().await
         })
         .await?;
+        let mut env = assignments(&env);
+        env.extend(process.more_variables.iter().map(|entry| literal(entry)));
         Ok(TaskSpecContainerSpec {
             labels: Some(labels),
             command: Some(if has_shell { process.with_shell } else { process.without_shell? }),
-            env: Some(assignments(&env)),
+            env: Some(env),
             mounts: Some(mounts),
             health_check: if seat.is_web() { None } else { no_health_check() },
             stop_signal: service.stop_signal_of(seat).map(|signal| signal.to_string()),

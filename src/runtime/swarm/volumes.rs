@@ -35,11 +35,13 @@ impl Swarm {
         let tag = &release.artifact.tag;
         let Some(image) = ImageSettings::find(&self.manager, tag).await? else { return Ok(()) };
         let wanted = Volumes { engine: &self.manager, app }.wanted(&release.service, &image);
-        if wanted.is_empty() {
+        // With a registry, an app that has no volumes needs no other machine than the manager.
+        if wanted.is_empty() && live.is_none_or(|live| live.volumes.is_empty()) {
             return Ok(());
         }
         let engines = self.engines().await?;
-        if release.service.constraints.is_empty()
+        if !wanted.is_empty()
+            && release.service.constraints.is_empty()
             && super::members::list(&self.manager).await?.len() > 1
         {
             out.say(
@@ -49,7 +51,7 @@ impl Swarm {
         }
         for mut engine in engines {
             Volumes { engine: &engine, app }.create_missing(&wanted, live, out).await?;
-            let Some(user) = &image.user else { continue };
+            let Some(user) = image.user.as_ref().filter(|_| !wanted.is_empty()) else { continue };
             let name = self.image_name(tag).await?;
             if self.settings.registry.is_some() {
                 engine.registries = self.surroundings.logins(app).await?;

@@ -131,28 +131,41 @@ impl Volumes<'_> {
         live: Option<&Service>,
         out: &dyn Output,
     ) -> Result<()> {
-        let in_use = self.in_use().await?;
+        let mut in_use = self.in_use().await?;
+        let was_ephemeral = |path: &String| {
+            live.is_some_and(|live| live.ephemeral.iter().any(|own| normal_path(own) == *path))
+        };
+        in_use.retain(|path, volume| {
+            volume.starts_with("cutover-") || !(was_ephemeral(path) || is_temporary(path))
+        });
+        let mut mounted = HashMap::new();
         for volume in wanted {
             let Wanted { name, path } = volume;
             let mut source = self.source_of(name).await?;
             if source.is_none() {
                 source = self.earlier_data(volume, wanted, live, in_use.get(path)).await?;
-                if let Some(source) = &source {
-                    out.say(&format!("{path} keeps its data, which is in the volume {source}"));
+                let around = in_use.iter().find(|(outer, _)| Path::new(path).starts_with(outer));
+                match (&source, around) {
+                    (Some(source), _) => {
+                        out.say(&format!("{path} keeps its data, which is in the volume {source}"))
+                    }
+                    (None, Some((outer, volume))) if outer != path => out.say(&format!(
+                        "warning: {path} is a new volume, which hides any files that the volume \
+                         {volume} has there"
+                    )),
+                    (None, _) => {}
                 }
                 self.create(name, source.as_deref()).await?;
             }
-            let source = source.as_ref().unwrap_or(name);
-            let was_ephemeral =
-                live.is_some_and(|live| live.ephemeral.iter().any(|own| normal_path(own) == *path));
-            if let Some(earlier) = in_use.get(path).filter(|earlier| *earlier != source)
-                && !was_ephemeral
-            {
-                out.say(&format!(
-                    "warning: {path} is now the volume {source}. What the live release has there \
-                     stays in the volume {earlier}"
-                ));
-            }
+            mounted.insert(path, source.unwrap_or(name.clone()));
+        }
+        for (path, volume) in
+            in_use.iter().filter(|(path, volume)| mounted.get(path) != Some(volume))
+        {
+            out.say(&format!(
+                "warning: {path} no longer has the volume {volume}, which keeps what the live \
+                 release has there"
+            ));
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ impl Volumes<'_> {
         out: &dyn Output,
     ) -> Result<()> {
         let mounts = self.mounts(wanted, false).await?;
-        with_container(self.engine, &self.helper_name(), image, mounts, async |files| {
+        with_container(self.engine, &self.helper_name(), image, mounts.clone(), async |files| {
             let passwd = files.read_text("/etc/passwd").await?;
             let groups = files.read_text("/etc/group").await?;
             let Some(ids) = look_up(user, &passwd, &groups) else {
@@ -33,8 +33,17 @@ impl Volumes<'_> {
                 ));
                 return Ok(());
             };
-            for volume in wanted {
-                give_folder(&files, &volume.path, ids, out).await?;
+            for (volume, mount) in wanted.iter().zip(&mounts) {
+                if let Some(owner) = give_folder(&files, &volume.path, ids).await? {
+                    let Ids { user, group } = ids;
+                    out.say(&format!(
+                        "warning: files in {} belong to user {owner}, and the image runs as user \
+                         {user}. If the app must change them, run this on the server: \
+                         chown -R {user}:{group} \"$(docker volume inspect -f '{{{{.Mountpoint}}}}' {})\"",
+                        volume.path,
+                        mount.source.as_deref().unwrap_or_default(),
+                    ));
+                }
             }
             Ok(())
         })
@@ -42,16 +51,12 @@ impl Volumes<'_> {
     }
 }
 
-async fn give_folder(
-    files: &ContainerFiles<'_>,
-    path: &str,
-    ids: Ids,
-    out: &dyn Output,
-) -> Result<()> {
+/// Returns the other user whose files are still in the folder, if there is one.
+async fn give_folder(files: &ContainerFiles<'_>, path: &str, ids: Ids) -> Result<Option<u64>> {
     let entries = files.first_entries(path).await?;
-    let Some(((folder, _), inside)) = entries.split_first() else { return Ok(()) };
+    let Some(((folder, _), inside)) = entries.split_first() else { return Ok(None) };
     if !folder.entry_type().is_dir() || can_write(folder, ids)? {
-        return Ok(());
+        return Ok(None);
     }
     let owner = folder.uid()?;
     if owner == 0 {
@@ -64,14 +69,7 @@ async fn give_folder(
         header.set_gid(ids.group);
         files.set_owner(path, header).await?;
     }
-    if owner != 0 || !inside.is_empty() {
-        out.say(&format!(
-            "warning: files in {path} belong to user {owner}, and the image runs as user {}: \
-             if the app must change them, run `chown -R` on the volume",
-            ids.user
-        ));
-    }
-    Ok(())
+    Ok((owner != 0 || !inside.is_empty()).then_some(owner))
 }
 
 fn can_write(folder: &tar::Header, ids: Ids) -> Result<bool> {

@@ -1,5 +1,5 @@
-//! Keeps the data of instances that version 0.1.0 started. Those have an unnamed volume for each
-//! `VOLUME` of their image, which Docker would delete with the container.
+//! Keeps the data of instances that Cutover's first release started. Those have an unnamed volume for
+//! each `VOLUME` of their image, which Docker would delete with the container.
 
 use std::collections::HashSet;
 
