@@ -26,7 +26,7 @@ fn slots_alternate_on_pairs_of_loopback_ports() {
         shop.ship("v3").ends("failed"),
         &format!("port {first} on local is in use by something else"),
     );
-    shop.dockerfile("EXPOSE 9000");
+    shop.write("Dockerfile", format!("FROM {IMAGE}\nEXPOSE 7000 7001\nCMD server"));
     assert_has(shop.ship("v4").ends("failed"), "choose one with `service.port`");
     assert_eq!(shop.get("/"), "v2");
 }

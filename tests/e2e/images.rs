@@ -139,8 +139,6 @@ fn the_port_is_chosen_where_the_image_exposes_none_or_several() {
         assert_has(shop.ship(port).succeeds().log(), said);
         assert_eq!(shop.get("/env/PORT"), port);
     }
-    shop.write("Dockerfile", image("EXPOSE 7000 7001"));
-    assert_has(shop.ship("neither").ends("failed"), "choose one with `service.port`");
 }
 
 #[test]

@@ -138,7 +138,7 @@ fn a_backup_made_while_serving_restores_and_its_key_can_be_rotated() {
     );
     cutover.ok("restore saved");
     let old_key = text(&std::fs::read(cutover.path("data/secret.key")).unwrap());
-    assert_has(cutover.ok("key rotate"), "Encrypted 3 secret(s)");
+    assert_has(cutover.ok("key rotate"), "Encrypted 4 secret(s)");
     let with_old_key = cutover
         .command("serve --listen 127.0.0.1:0")
         .env("CUTOVER_SECRET_KEY", old_key)

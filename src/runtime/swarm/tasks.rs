@@ -147,4 +147,22 @@ mod tests {
         assert_eq!(plight(&[failed(), stuck]), "cannot run: no suitable node");
         assert!(plight(&[new()]).starts_with("has no address"));
     }
+
+    #[test]
+    fn a_service_is_not_removed_while_a_tasks_record_is_about_to_be_deleted() {
+        let (name, address) = (String::new(), String::new());
+        let members = [Member { id: "up".into(), name, address, is_ready: true, is_active: true }];
+        for (node, desired, state, awaits) in [
+            ("up", "running", "running", true),
+            ("up", "remove", "running", true),
+            ("up", "remove", "shutdown", true),
+            ("", "remove", "pending", true),
+            ("up", "shutdown", "failed", false),
+            ("down", "remove", "running", false),
+        ] {
+            let task = json!({"NodeID": node, "DesiredState": desired, "Status": {"State": state}});
+            let task: Task = serde_json::from_value(task).unwrap();
+            assert_eq!(task.awaits_deletion(&members), awaits, "{node} {desired} {state}");
+        }
+    }
 }
