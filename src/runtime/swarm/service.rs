@@ -78,8 +78,9 @@ impl Swarm {
         self.manager.api.list_services(Some(options)).await.map_err(plain)
     }
 
-    /// Whether the app's data may still be in its tasks' unnamed volumes.
-    pub(super) async fn has_unnamed_volumes(&self, app: &App) -> Result<bool> {
+    /// How to copy the data in the unnamed volumes of the app's tasks, if that is where its data is.
+    /// An earlier copy is given up only while the live tasks are known not to be using it.
+    pub(super) async fn copying_for(&self, app: &App, wanted: Copying) -> Result<Option<Copying>> {
         let is_live = |service: &Service| {
             seats_in(service).iter().any(|seat| Some(seat.slot) == app.live_slot())
         };
@@ -88,7 +89,10 @@ impl Swarm {
             .await?
             .into_iter()
             .partition(|service| label(service, NAMED_LABEL).is_some());
-        Ok(!unnamed.is_empty() && !named.iter().any(is_live))
+        if unnamed.is_empty() || named.iter().any(is_live) {
+            return Ok(None);
+        }
+        Ok(Some(if unnamed.iter().any(is_live) { wanted } else { Copying::Once }))
     }
 
     /// A service that was emptied and not yet removed counts as its first seat, so that it is cleared too.

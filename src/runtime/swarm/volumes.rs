@@ -15,9 +15,7 @@ impl Swarm {
         copying: Copying,
         out: &dyn Output,
     ) -> Result<()> {
-        if !self.has_unnamed_volumes(app).await? {
-            return Ok(());
-        }
+        let Some(copying) = self.copying_for(app, copying).await? else { return Ok(()) };
         for engine in &self.engines().await? {
             Volumes { engine, app }.copy_unnamed(copying, out).await?;
         }
