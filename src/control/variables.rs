@@ -1,13 +1,13 @@
 //! An app's variables and secrets. Both take effect with the next deploy, or a restart that applies them.
 
-use std::collections::BTreeSet;
-
 use anyhow::Context;
 
 use super::requests::VariableChanges;
 use super::views::Unapplied;
 use super::{Caller, Control, Problem, Result};
-use crate::model::{App, Page, Paging, Release, Secret, SecretKind, Timestamp, Variables, names};
+use crate::model::{
+    App, Page, Paging, Release, Secret, SecretKind, Timestamp, Variables, differing_names, names,
+};
 use crate::store::Db;
 
 impl Control {
@@ -133,14 +133,10 @@ pub(super) async fn unapplied(
     // Status is polled, so nothing is decrypted unless a secret has been touched.
     if app.secrets_changed_at >= Some(live.since) {
         let deployed = db.deployed_secrets(app.entity.id, live.since).await?;
-        secrets = differing(&deployed, &db.secrets(app.entity.id, SecretKind::Production).await?);
+        secrets =
+            differing_names(&deployed, &db.secrets(app.entity.id, SecretKind::Production).await?);
     }
-    Ok(Unapplied { variables: differing(&release.env, &app.env), secrets })
-}
-
-fn differing(one: &Variables, other: &Variables) -> Vec<String> {
-    let names: BTreeSet<_> = one.keys().chain(other.keys()).collect();
-    names.into_iter().filter(|name| one.get(*name) != other.get(*name)).cloned().collect()
+    Ok(Unapplied { variables: differing_names(&release.env, &app.env), secrets })
 }
 
 /// Refuses a release's own variable where the secret of that name would be used in its place.

@@ -1,6 +1,6 @@
 //! An app: a repository and branch, and how it is served.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,12 @@ use super::{
 
 /// Environment variables, or secrets, by name.
 pub type Variables = BTreeMap<String, String>;
+
+/// The names that only one of the two has, or whose values differ, in order.
+pub fn differing_names(one: &Variables, other: &Variables) -> Vec<String> {
+    let names: BTreeSet<_> = one.keys().chain(other.keys()).collect();
+    names.into_iter().filter(|name| one.get(*name) != other.get(*name)).cloned().collect()
+}
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct App {

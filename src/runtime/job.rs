@@ -155,7 +155,7 @@ impl Job<'_> {
                     "cutover-cache-{scope}-{}",
                     hex::encode(&Sha256::digest(path.as_bytes())[..6])
                 );
-                engine.create_volume(&name, ("cache", scope)).await?;
+                engine.create_volume(&name, &[("cache", scope)]).await?;
                 source = Some(name);
             }
             mounts.push(Mount {

@@ -9,7 +9,7 @@ use super::facts::{Automatic, Rollout};
 use super::target::{Target, each};
 use super::visit::LiveAnswers;
 use super::{ARRANGING, Context, Fault, Outcome, Stage, freshness, platform, release};
-use crate::model::{App, Ending, Live, Release, RunKind, Slot, Timestamp};
+use crate::model::{App, Ending, Live, Release, RunKind, Slot, Timestamp, differing_names};
 use crate::pipeline::{Pipeline, Scope};
 use crate::router::{Caddy, Switching};
 use crate::strategy;
@@ -135,9 +135,7 @@ async fn copy_secrets(context: &Context, app: &App, rollout: &Rollout) -> Result
     let secrets = tx.deployed_secrets(app.entity.id, rollout.since).await?;
     let before = tx.deployed_secrets(app.entity.id, rollout.old_since()).await?;
     tx.commit().await?;
-    let removed = before.keys().filter(|name| !secrets.contains_key(*name));
-    for name in secrets.keys().filter(|name| secrets.get(*name) != before.get(*name)).chain(removed)
-    {
+    for name in differing_names(&before, &secrets) {
         context.say(format!("the secret {name} differs from that of the live instances"));
     }
     release::check(context, app, rollout, &secrets)

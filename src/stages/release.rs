@@ -5,7 +5,8 @@ use anyhow::{Context as _, Result, bail};
 use super::facts::{Automatic, Rollout};
 use super::{Context, Fault, platform};
 use crate::model::{
-    App, Artifact, Entity, Release, RunKind, RuntimeKind, Seat, Service, Variables, names,
+    App, Artifact, Entity, Release, RunKind, RuntimeKind, Seat, Service, Variables,
+    differing_names, names,
 };
 use crate::pipeline::Pipeline;
 
@@ -74,9 +75,7 @@ pub async fn for_run(context: &Context, app: &App, live: Option<&Release>) -> Re
 }
 
 fn report_changes(context: &Context, live: &Release, variables: &Variables) {
-    let removed = live.env.keys().filter(|name| !variables.contains_key(*name));
-    let set = variables.keys().filter(|name| live.env.get(*name) != variables.get(*name));
-    for name in set.chain(removed) {
+    for name in &differing_names(&live.env, variables) {
         let change = if variables.contains_key(name) { "set" } else { "removed" };
         context.say(format!("{name} is {change}"));
         if live.artifact.build_variables.contains(name) {

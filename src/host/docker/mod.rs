@@ -192,10 +192,10 @@ impl Engine {
         Ok(())
     }
 
-    pub async fn create_volume(&self, name: &str, label: (&str, &str)) -> Result<()> {
+    pub async fn create_volume(&self, name: &str, labels: &[(&str, &str)]) -> Result<()> {
         let volume = VolumeCreateRequest {
             name: Some(name.into()),
-            labels: Some(self.labels(&[label])),
+            labels: Some(self.labels(labels)),
             ..Default::default()
         };
         self.api.create_volume(volume).await.map(drop).map_err(plain)

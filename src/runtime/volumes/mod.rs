@@ -11,9 +11,7 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::Result;
-use bollard::models::{
-    ContainerSummary, Mount, MountType, MountVolumeOptions, Volume, VolumeCreateRequest,
-};
+use bollard::models::{ContainerSummary, Mount, MountType, MountVolumeOptions, Volume};
 use bollard::query_parameters::{ListVolumesOptions, RemoveVolumeOptions};
 use sha2::{Digest, Sha256};
 pub use unnamed::{Copying, NAMED_LABEL};
@@ -81,14 +79,10 @@ impl Volumes<'_> {
     }
 
     async fn create(&self, name: &str, source: Option<&str>) -> Result<()> {
-        let mut labels = self.engine.labels(&[("data", &self.data_owner())]);
-        labels.extend(source.map(|source| (SOURCE_LABEL.into(), source.into())));
-        let volume = VolumeCreateRequest {
-            name: Some(name.into()),
-            labels: Some(labels),
-            ..Default::default()
-        };
-        self.engine.api.create_volume(volume).await.map(drop).map_err(plain)
+        let owner = self.data_owner();
+        let mut labels = vec![("data", owner.as_str())];
+        labels.extend(source.map(|source| ("source", source)));
+        self.engine.create_volume(name, &labels).await
     }
 
     pub async fn all_exist(&self, wanted: &[Wanted]) -> Result<bool> {
