@@ -11,6 +11,7 @@
 
 mod cli;
 mod control;
+mod deploy;
 mod engine;
 mod forge;
 mod host;
@@ -30,12 +31,13 @@ mod workers;
 
 pub use anyhow::{Error, Result};
 pub use async_trait::async_trait;
+pub use deploy::Fault;
+pub use deploy::probe::{Answer, HealthCheck, Probe};
 pub use model::Seat;
 pub use runner::{
     Client, Command, Cutover, Extension, Invocation, Registry, ReleaseSummary, RunSummary,
 };
-pub use stages::probe::{Answer, HealthCheck, Probe};
-pub use stages::{Context as StageContext, Fault, Outcome, Stage};
+pub use stages::{Context as StageContext, Outcome, Stage};
 pub use store::{Database, Migration};
 pub use strategy::{Change, Strategy, Wave};
 pub use workers::{Worker, WorkerContext};

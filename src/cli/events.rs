@@ -13,7 +13,7 @@ use super::lists::PageOptions;
 use super::output::{print, print_json, table};
 use crate::control::requests::NewWebhook;
 use crate::control::views::SavedWebhook;
-use crate::model::{AuditEntry, Happening, Page, Webhook, WebhookFormat, text};
+use crate::model::{AuditEntry, Event, Page, Webhook, WebhookFormat, text};
 
 const RECONNECT: Duration = Duration::from_secs(1);
 
@@ -52,7 +52,7 @@ pub enum WebhookCommand {
 }
 
 pub async fn events(client: &Client, options: EventOptions) -> Result<()> {
-    let row = |event: &Happening| {
+    let row = |event: &Event| {
         [
             event.entity.created_at.ago(),
             event.subject.clone(),
@@ -68,13 +68,13 @@ pub async fn events(client: &Client, options: EventOptions) -> Result<()> {
             })
             .await;
     }
-    let latest: Page<Happening> = client.get(&["events"]).query(&[("limit", 10)]).read().await?;
+    let latest: Page<Event> = client.get(&["events"]).query(&[("limit", 10)]).read().await?;
     let mut after = latest.items.last().map_or(0, |oldest| oldest.sequence - 1);
     loop {
         let call = client.get(&["events", "stream"]).query(&[("after", after)]);
         let show = |line: &str| {
             if let Some(data) = line.strip_prefix("data: ") {
-                let Happening { entity, sequence, kind, subject, message, .. } =
+                let Event { entity, sequence, kind, subject, message, .. } =
                     serde_json::from_str(data)?;
                 let plain = format!(
                     "{}  {subject}  {kind}  {}",

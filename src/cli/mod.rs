@@ -24,12 +24,12 @@ use anyhow::Result;
 pub use args::{Command, DEFAULT_ADDRESS, Global};
 use client::Client;
 
-use crate::stages::Parts;
+use crate::stages::Plugins;
 
-pub async fn dispatch(global: &Global, command: Command, parts: Parts) -> Result<ExitCode> {
+pub async fn dispatch(global: &Global, command: Command, plugins: Plugins) -> Result<ExitCode> {
     let client = || Client::new(global);
     match command {
-        Command::Pipeline(command) => return pipeline::run(command, global.json, parts).await,
+        Command::Pipeline(command) => return pipeline::run(command, global.json, plugins).await,
         Command::Notify(options) => return notify::run(global, options).await,
         Command::Server(command) => return servers::run(&client()?, command).await,
         Command::App(command) => return apps::run(&client()?, command).await,
@@ -38,9 +38,9 @@ pub async fn dispatch(global: &Global, command: Command, parts: Parts) -> Result
         Command::Secret(command) => secrets::run(&client()?, command).await?,
         Command::Deploy(options) => return runs::deploy(&client()?, options).await,
         Command::Rollback(options) => return runs::roll_back(&client()?, options).await,
-        Command::Approve { run } => runs::steer(&client()?, &run, "approve").await?,
-        Command::Promote { run } => runs::steer(&client()?, &run, "promote").await?,
-        Command::Cancel { run } => runs::steer(&client()?, &run, "cancel").await?,
+        Command::Approve { run } => runs::switch_and_verify(&client()?, &run, "approve").await?,
+        Command::Promote { run } => runs::switch_and_verify(&client()?, &run, "promote").await?,
+        Command::Cancel { run } => runs::switch_and_verify(&client()?, &run, "cancel").await?,
         Command::Logs { run, follow } => runs::logs(&client()?, &run, follow).await?,
         Command::Runs(list) => lists::runs(&client()?, &list).await?,
         Command::Releases(list) => lists::releases(&client()?, &list).await?,

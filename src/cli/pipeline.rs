@@ -8,10 +8,11 @@ use clap::{Args, Subcommand};
 
 use super::output::{print, print_json};
 use super::{follow, input};
-use crate::control::trial::Trial;
+use crate::control::local_run::LocalRun;
+use crate::deploy::read_pipeline;
 use crate::model::terminal;
-use crate::pipeline::{self, Mistakes, Pipeline, draw};
-use crate::stages::{Parts, read_pipeline};
+use crate::pipeline::{self, Diagnostics, Pipeline, draw};
+use crate::stages::Plugins;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -45,13 +46,13 @@ impl File {
     }
 
     /// Prints the file's warnings and mistakes as it goes.
-    fn compile(&self, parts: &Parts) -> Result<Pipeline> {
+    fn compile(&self, plugins: &Plugins) -> Result<Pipeline> {
         let compiled = match self.file.is_dir() {
-            true => read_pipeline(&self.file, "", None, &parts.vocabulary()),
+            true => read_pipeline(&self.file, "", None, &plugins.plugin_names()),
             false => Ok(pipeline::compile(
                 &self.file.to_string_lossy(),
                 &input::bytes(&self.file)?,
-                &parts.vocabulary(),
+                &plugins.plugin_names(),
             )?),
         };
         let compiled = compiled?;
@@ -62,8 +63,8 @@ impl File {
     }
 }
 
-pub async fn run(command: Command, json: bool, parts: Parts) -> Result<ExitCode> {
-    match carry_out(command, json, parts).await.map_err(anyhow::Error::downcast::<Mistakes>) {
+pub async fn run(command: Command, json: bool, plugins: Plugins) -> Result<ExitCode> {
+    match carry_out(command, json, plugins).await.map_err(anyhow::Error::downcast::<Diagnostics>) {
         Err(Ok(mistakes)) => {
             eprintln!("{}", terminal::with_colours(&mistakes.text));
             Ok(ExitCode::FAILURE)
@@ -73,28 +74,29 @@ pub async fn run(command: Command, json: bool, parts: Parts) -> Result<ExitCode>
     }
 }
 
-async fn carry_out(command: Command, json: bool, parts: Parts) -> Result<ExitCode> {
+async fn carry_out(command: Command, json: bool, plugins: Plugins) -> Result<ExitCode> {
     print(&match command {
         Command::Check(file) | Command::Graph { file, .. } if json => {
-            print_json(&serde_json::to_string_pretty(&file.compile(&parts)?)?);
+            print_json(&serde_json::to_string_pretty(&file.compile(&plugins)?)?);
             return Ok(ExitCode::SUCCESS);
         }
         Command::Check(file) => {
-            format!("The pipeline is fine: {} stages.", file.compile(&parts)?.steps.len())
+            format!("The pipeline is fine: {} stages.", file.compile(&plugins)?.steps.len())
         }
-        Command::Graph { file, mermaid: false } => draw::text(&file.compile(&parts)?),
-        Command::Graph { file, mermaid: true } => draw::mermaid(&file.compile(&parts)?),
+        Command::Graph { file, mermaid: false } => draw::text(&file.compile(&plugins)?),
+        Command::Graph { file, mermaid: true } => draw::mermaid(&file.compile(&plugins)?),
         Command::Schema => format!("{:#}", pipeline::json_schema()),
-        Command::Run(file) => return try_out(&file, json, parts).await,
+        Command::Run(file) => return try_out(&file, json, plugins).await,
     });
     Ok(ExitCode::SUCCESS)
 }
 
-async fn try_out(file: &File, json: bool, parts: Parts) -> Result<ExitCode> {
+async fn try_out(file: &File, json: bool, plugins: Plugins) -> Result<ExitCode> {
     super::output::warn_of(crate::source::local::WorkingCopy::warning(file.dir()).as_slice());
-    let trial =
-        Trial::start(file.compile(&parts)?, file.dir(), parts, |name| std::env::var(name).ok())
-            .await?;
+    let trial = LocalRun::start(file.compile(&plugins)?, file.dir(), plugins, |name| {
+        std::env::var(name).ok()
+    })
+    .await?;
     // Ctrl-C cancels the run, which is then followed on until it has cleaned up.
     let cancel = async {
         tokio::signal::ctrl_c().await?;

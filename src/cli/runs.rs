@@ -135,7 +135,7 @@ pub async fn next_lines(client: &Client, run: &str, after: u64, wait: bool) -> R
     }
 }
 
-pub async fn steer(client: &Client, run: &str, action: &str) -> Result<()> {
+pub async fn switch_and_verify(client: &Client, run: &str, action: &str) -> Result<()> {
     let present = |RunView { run, .. }: &RunView| {
         let done = match action {
             "cancel" if run.is_finished() => return format!("Cancelled {}.", run.entity.id),

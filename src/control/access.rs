@@ -3,7 +3,7 @@
 use super::requests::NewToken;
 use super::views::IssuedToken;
 use super::{Control, Installation, Problem, Result};
-use crate::host::reach::Reach;
+use crate::host::egress::EgressPolicy;
 use crate::model::{
     AuditEntry, Entity, Id, Page, Paging, Role, Session, Tenant, Timestamp, Token, names,
 };
@@ -17,7 +17,7 @@ pub struct Caller {
     pub(super) session: Option<Id<Session>>,
     pub(super) role: Role,
     pub(super) is_operator: bool,
-    pub(super) reach: Reach,
+    pub(super) reach: EgressPolicy,
 }
 
 /// What a request calls for.
@@ -68,7 +68,7 @@ impl Control {
             session: None,
             role: known.role,
             is_operator: tenant.is_operator(),
-            reach: Reach::of(&tenant),
+            reach: EgressPolicy::of(&tenant),
         })
     }
 
@@ -173,7 +173,7 @@ impl Control {
         let token = token
             .ok_or_else(|| Problem::NotFound(format!("{} has no token `{name}`", tenant.name)))?;
         if tenant.is_operator()
-            && name == Installation::token_name(&self.store, &self.adapters.node)
+            && name == Installation::token_name(&self.store, &self.services.node.name)
         {
             return Err(Problem::Conflict(format!(
                 "to replace this one, delete {} and restart Cutover",

@@ -7,15 +7,17 @@ use anyhow::anyhow;
 use super::requests::AppSettings;
 use super::views::{AppView, PlacementView, SavedApp};
 use super::{Caller, Control, Problem, Result, app_settings, variables};
+use crate::deploy::PortAllocator;
+use crate::deploy::{public_url, repos, routing};
 use crate::forge::{self, Account};
 use crate::host::ProcessLog;
-use crate::host::reach::{OutOfReach, Reach};
+use crate::host::egress::{EgressDenied, EgressPolicy};
 use crate::model::{
     Alert, App, Page, Paging, Placement, SecretKind, Server, Slot, Variables, credential, names,
 };
 use crate::router::Route;
 use crate::source::{Heads, UnknownHostKey};
-use crate::stages::{ARRANGING, Adapters};
+use crate::store::Lock;
 use crate::store::{Db, Topic, Vault};
 
 /// How long a repository gets to answer: when its default branch is needed, and when it is not.
@@ -51,13 +53,13 @@ impl Control {
         let warnings =
             survey(&mut app, &credentials, caller.reach, settings.accept_host_key).await?;
 
-        let alone = self.store.hold(ARRANGING).await?;
+        let ports = PortAllocator::lock(&self.services).await?;
         if self.store.read().named::<App>(name).await?.is_some() {
             return Err(taken());
         }
-        let placements = self.place(&app, &servers).await?;
+        let placements = self.place(&ports, &app, &servers).await?;
         let mut tx = self.store.begin().await?;
-        alone.confirm(&mut tx).await?;
+        ports.lock.confirm(&mut tx).await?;
         tx.insert(&app).await?;
         for placement in &placements {
             tx.insert(placement).await?;
@@ -70,7 +72,7 @@ impl Control {
             self.publish_all(&servers).await.ok();
             return Err(problem);
         }
-        drop(alone);
+        drop(ports);
         let mut saved = self.saved(app, &credentials, &settings, warnings).await?;
         saved.webhook_secret = settings.webhook_secret.is_none().then_some(generated);
         Ok(saved)
@@ -86,9 +88,9 @@ impl Control {
             return Err(Problem::Invalid("an app's name and servers cannot be changed".into()));
         }
         self.require_reach(name, &self.own_app(caller, name).await?.node).await?;
-        let alone = self.store.hold(ARRANGING).await?;
+        let alone = self.store.lock(Lock::Ports).await?;
         let before = self.own_app(caller, name).await?;
-        let old_credentials = self.adapters.credentials(&before).await?;
+        let old_credentials = repos::credentials(&self.services.store, &before).await?;
         let (mut app, mut credentials) = (before.clone(), old_credentials.clone());
         let mut warnings = app_settings::apply(&settings, &mut app, &mut credentials)?;
         self.permit(caller, &settings, &app).await?;
@@ -101,7 +103,8 @@ impl Control {
         let app = self.store_settings(&app, &credentials).await?;
         if (&app.domains, app.tls) != (&before.domains, before.tls) {
             let servers: Vec<_> = self
-                .adapters
+                .store
+                .read()
                 .servers_of(app.entity.id)
                 .await?
                 .into_iter()
@@ -120,9 +123,9 @@ impl Control {
     /// Refuses the settings that only the program's parts, or the tenant's reach, rule out.
     async fn permit(&self, caller: Caller, settings: &AppSettings, app: &App) -> Result<()> {
         if let Some(strategy) = settings.strategy.as_ref().filter(|name| !name.is_empty()) {
-            self.adapters.parts.strategy(strategy)?;
+            self.services.plugins.strategy(strategy)?;
         }
-        if caller.reach == Reach::PublicOnly
+        if caller.reach == EgressPolicy::PublicOnly
             && settings.network.as_ref().is_some_and(|name| !name.is_empty())
         {
             return Err(Problem::Forbidden(
@@ -135,7 +138,7 @@ impl Control {
             None => Ok(()),
         };
         // A name that cannot be looked up for now is checked again at each use.
-        match checked.map_err(anyhow::Error::downcast::<OutOfReach>) {
+        match checked.map_err(anyhow::Error::downcast::<EgressDenied>) {
             Err(Ok(refusal)) => Err(refusal.to_string().into()),
             _ => Ok(()),
         }
@@ -196,15 +199,24 @@ impl Control {
         Ok(servers)
     }
 
-    async fn place(&self, app: &App, servers: &[Server]) -> Result<Vec<Placement>> {
+    async fn place(
+        &self,
+        ports: &PortAllocator<'_>,
+        app: &App,
+        servers: &[Server],
+    ) -> Result<Vec<Placement>> {
         let mut placements = Vec::new();
         for server in servers {
             // The file of an app that once had this name must not lead to that app's ports.
             let pair = async {
-                self.adapters
-                    .point(&*self.adapters.fleet.router(server)?, &app.name, &Route::default())
-                    .await?;
-                self.adapters.free_pairs(server, 1, &placements).await
+                routing::write_route(
+                    &self.store,
+                    &*self.services.connections.router(server)?,
+                    &app.name,
+                    &Route::default(),
+                )
+                .await?;
+                ports.free_pairs(server, 1, &placements).await
             };
             let pair = pair.await.map_err(Problem::Outside)?;
             placements.push(Placement::new(app, server, pair));
@@ -214,7 +226,9 @@ impl Control {
 
     async fn publish_all(&self, servers: &[Server]) -> Result<()> {
         for server in servers {
-            self.adapters.publish(server, &ProcessLog).await.map_err(Problem::Outside)?;
+            routing::sync_config(&self.services, server, &ProcessLog)
+                .await
+                .map_err(Problem::Outside)?;
         }
         Ok(())
     }
@@ -228,8 +242,11 @@ impl Control {
         mut warnings: Vec<String>,
     ) -> Result<SavedApp> {
         let view = self.app_view(app).await?;
-        let account =
-            Account::of(&view.app, credentials, self.adapters.reach(view.app.tenant_id).await?);
+        let account = Account::of(
+            &view.app,
+            credentials,
+            repos::egress_policy(&self.services.store, view.app.tenant_id).await?,
+        );
         let is_addressed =
             view.app.forge.as_ref().is_some_and(|link| link.repo.is_some() && link.api.is_some());
         if settings.forge_token.as_ref().is_some_and(|token| !token.is_empty()) && !is_addressed {
@@ -258,7 +275,7 @@ impl Control {
     }
 
     async fn app_view(&self, app: App) -> Result<AppView> {
-        let servers = self.adapters.servers_of(app.entity.id).await?;
+        let servers = self.store.read().servers_of(app.entity.id).await?;
         let placed = |(server, placement): &(Server, Placement)| {
             let [blue_ports, green_ports] =
                 [Slot::Blue, Slot::Green].map(|slot| placement.ports_of(slot));
@@ -274,7 +291,7 @@ impl Control {
             url: servers
                 .first()
                 .and_then(|(server, _)| app.live_url(server, live_release.as_ref())),
-            webhook_url: format!("{}/hooks/{}", self.adapters.public_url().await?, app.name),
+            webhook_url: format!("{}/hooks/{}", public_url(&self.services,).await?, app.name),
             servers: servers.iter().map(placed).collect(),
             unapplied: variables::unapplied(&mut db, &app, live_release.as_ref()).await?,
             live_release,
@@ -308,8 +325,8 @@ async fn private_webhook_warning(AppView { app, webhook_url, .. }: &AppView) -> 
     let link = app.forge.as_ref().filter(|_| app.poll.is_none())?;
     let advice = forge::forge(link.kind).private_webhook_advice()?;
     let url = webhook_url.parse().ok()?;
-    let checked = tokio::time::timeout(GLANCE, Reach::PublicOnly.check(&url)).await.ok()?;
-    checked.is_err_and(|error| error.is::<OutOfReach>()).then(|| {
+    let checked = tokio::time::timeout(GLANCE, EgressPolicy::PublicOnly.check(&url)).await.ok()?;
+    checked.is_err_and(|error| error.is::<EgressDenied>()).then(|| {
         format!(
             "{webhook_url} is a private address, to which the forge sends no webhook by default: {advice}, or use --poll 1m"
         )
@@ -330,7 +347,7 @@ async fn store_with(mut tx: Db, app: &App, credentials: &Variables) -> Result<()
 async fn survey(
     app: &mut App,
     credentials: &Variables,
-    reach: Reach,
+    reach: EgressPolicy,
     accept_host_key: bool,
 ) -> Result<Vec<String>> {
     let patience = if app.branch.is_empty() || accept_host_key { PATIENCE } else { GLANCE };
@@ -347,7 +364,7 @@ async fn survey(
             if app.branch.is_empty()
                 || app.repo.starts_with('/')
                 || error.is::<UnknownHostKey>()
-                || error.is::<OutOfReach>() =>
+                || error.is::<EgressDenied>() =>
         {
             return Err(Problem::Invalid(format!("{error:#}")));
         }
@@ -369,10 +386,10 @@ async fn survey(
 async fn look(
     app: &App,
     credentials: &Variables,
-    reach: Reach,
+    reach: EgressPolicy,
     patience: Duration,
 ) -> anyhow::Result<Heads> {
-    let heads = async { Adapters::remote(app, credentials, reach).await?.heads().await };
+    let heads = async { repos::remote(app, credentials, reach).await?.heads().await };
     let silent = |_| {
         anyhow!(
             "the repository {} did not answer within {}s: check the URL",

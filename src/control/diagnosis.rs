@@ -6,8 +6,9 @@ use anyhow::ensure;
 
 use super::views::{Diagnosis, Finding};
 use super::{Caller, Control, Result};
-use crate::host::docker::Engine;
-use crate::host::survey::{self, Survey};
+use crate::deploy::routing;
+use crate::host::docker::Docker;
+use crate::host::facts::{self, HostFacts};
 use crate::host::{Address, Host, ProcessLog, ports};
 use crate::model::Server;
 use crate::router::{Caddy, Switching};
@@ -22,22 +23,23 @@ impl Control {
     }
 
     pub(super) async fn diagnose(&self, server: &Server) -> Result<Diagnosis> {
-        let (name, fleet, mut findings) = (&server.name, &self.adapters.fleet, Vec::new());
+        let (name, connections, mut findings) =
+            (&server.name, &self.services.connections, Vec::new());
         let mut note = |subject: &str, found| findings.push(Finding::new(subject, found));
         let login = server
             .ssh
             .as_ref()
             .map_or("this machine".into(), |login| format!("{login}, with root's rights"));
-        let host = fleet.host(server)?;
-        fleet.retry_logins(server.entity.id);
-        match Survey::of(&*host).await {
+        let host = connections.host(server)?;
+        connections.retry_logins(server.entity.id);
+        match HostFacts::of(&*host).await {
             Ok(survey) => {
                 note("login", Ok(login));
                 if let Err(error) = check_tunnels(&*host, server, &survey).await {
                     note("tunnels", Err(error));
                     return Ok(Diagnosis::of(findings));
                 }
-                let Survey { system, architecture, has_docker, has_systemd } = survey;
+                let HostFacts { system, architecture, has_docker, has_systemd } = survey;
                 note(
                     "system",
                     Ok(format!(
@@ -45,7 +47,8 @@ impl Control {
                         if has_systemd { "with" } else { "without" }
                     )),
                 );
-                let docker = async { fleet.docker(server).await.map(|_| "it answers".into()) };
+                let docker =
+                    async { connections.docker(server).await.map(|_| "it answers".into()) };
                 note(
                     "docker",
                     if has_docker || !has_systemd {
@@ -64,8 +67,8 @@ impl Control {
                 };
                 note("disk", disk.await);
                 let builder = async {
-                    survey::check_architecture(
-                        &fleet.builder().engine().await?.architecture,
+                    facts::check_architecture(
+                        &connections.builder().docker().await?.architecture,
                         name,
                         &architecture,
                     )?;
@@ -75,7 +78,7 @@ impl Control {
             }
             // Only the systemd runtime needs sudo on Cutover's own machine.
             Err(_) if server.ssh.is_none() => {
-                note("docker", fleet.docker(server).await.map(|_| "it answers".into()));
+                note("docker", connections.docker(server).await.map(|_| "it answers".into()));
             }
             Err(error) => {
                 note("login", Err(error));
@@ -89,11 +92,16 @@ impl Control {
             note("swarm", self.check_swarm(server, swarm).await);
         }
         let caddy =
-            self.adapters.publish(server, &ProcessLog).await.map(|switching| match switching {
-                Switching::ByFile => {
-                    format!("it answers on port {}, and follows the route files", server.http_port)
+            routing::sync_config(&self.services, server, &ProcessLog).await.map(|switching| {
+                match switching {
+                    Switching::ByFile => {
+                        format!(
+                            "it answers on port {}, and follows the route files",
+                            server.http_port
+                        )
+                    }
+                    Switching::ByReload => Caddy::reload_warning(server),
                 }
-                Switching::ByReload => Caddy::reload_warning(server),
             });
         note("caddy", caddy);
         Ok(Diagnosis::of(findings))
@@ -104,12 +112,12 @@ impl Control {
 pub(super) async fn check_tunnels(
     host: &dyn Host,
     server: &Server,
-    survey: &Survey,
+    survey: &HostFacts,
 ) -> anyhow::Result<()> {
     if server.ssh.is_none() {
         return Ok(());
     }
-    let docker = survey.has_docker.then(|| Address::Unix(Engine::SOCKET.into()));
+    let docker = survey.has_docker.then(|| Address::Unix(Docker::SOCKET.into()));
     for address in [Address::loopback(server.http_port)].into_iter().chain(docker) {
         match host.connect(&address).await {
             Err(error) if error.kind() == ErrorKind::HostUnreachable => return Err(error.into()),

@@ -3,10 +3,11 @@
 use super::requests::AppSettings;
 use super::views::AppView;
 use super::{Caller, Control, Problem, Result};
+use crate::deploy::routing;
 use crate::host::ProcessLog;
 use crate::model::{App, Https, Server, Tls, names};
-use crate::stages::ARRANGING;
 use crate::store::Db;
+use crate::store::Lock;
 
 impl Control {
     pub async fn set_domain(
@@ -20,7 +21,7 @@ impl Control {
         let domain = names::canonical_domain(domain)?;
         self.require_reach(app, &own.node).await?;
         // Two edits at once would each drop the other's domain.
-        let _alone = self.store.hold(own.tenant_id).await?;
+        let _alone = self.store.lock(Lock::Tenant(own.tenant_id)).await?;
         let mut domains = self.own_app(caller, app).await?.domains;
         if wanted {
             // The name that an app starts with can have no public certificate, and gives way.
@@ -76,8 +77,8 @@ impl Control {
             .into());
         }
         let on_loopback = self
-            .adapters
-            .own_address
+            .services
+            .listen_address
             .get()
             .is_some_and(|own| own.address.ip() == std::net::Ipv4Addr::LOCALHOST);
         if server.ssh.is_some() || server.swarm.is_some() || domain.starts_with('*') || !on_loopback
@@ -94,9 +95,11 @@ impl Control {
 
     /// The settings are stored only if Caddy takes them.
     pub(super) async fn change_https(&self, mut server: Server, given: &Https) -> Result<Server> {
-        let _alone = self.store.hold(ARRANGING).await?;
+        let _alone = self.store.lock(Lock::Ports).await?;
         self.apply_https(&mut server, given).await?;
-        self.adapters.publish(&server, &ProcessLog).await.map_err(Problem::Outside)?;
+        routing::sync_config(&self.services, &server, &ProcessLog)
+            .await
+            .map_err(Problem::Outside)?;
         Ok(self.store.update(server.entity.id, |stored| stored.https = server.https).await?)
     }
 }

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use super::requests::NewWebhook;
 use super::views::SavedWebhook;
 use super::{Caller, Control, Problem, Result};
-use crate::model::{Entity, Happening, Patterns, Webhook, WebhookFormat, names};
+use crate::model::{Entity, Event, Patterns, Webhook, WebhookFormat, names};
 use crate::store::{Topic, Vault};
 
 /// How long a stream may be silent, and so how long it can outlive its token.
@@ -20,7 +20,7 @@ impl Control {
         self: Arc<Self>,
         caller: Caller,
         after: Option<u64>,
-    ) -> Result<mpsc::Receiver<Option<Happening>>> {
+    ) -> Result<mpsc::Receiver<Option<Event>>> {
         let mut hints = self.store.watch(Topic::Events);
         let mut position = match after {
             Some(after) => after,
@@ -52,12 +52,10 @@ impl Control {
         names::name(&name)?;
         for pattern in &events {
             let (_, glob) = Patterns::compile(pattern)?;
-            if !Happening::kinds().iter().any(|kind| glob.is_match(kind)) {
-                return Err(format!(
-                    "`{pattern}` matches none of {}",
-                    Happening::kinds().join(", ")
-                )
-                .into());
+            if !Event::kinds().iter().any(|kind| glob.is_match(kind)) {
+                return Err(
+                    format!("`{pattern}` matches none of {}", Event::kinds().join(", ")).into()
+                );
             }
         }
         let address =

@@ -9,6 +9,7 @@ use tokio::sync::watch;
 
 use super::inbox::{Arrival, patiently};
 use super::{Control, Problem, Result};
+use crate::deploy::repos;
 use crate::forge::{self, Hook, Notice};
 use crate::model::{Alert, App, Delivery, DeliveryOutcome, Timestamp, credential, text};
 use crate::store::{Store, Topic};
@@ -57,8 +58,9 @@ impl Control {
             patiently(|| async { self.store.read().named::<App>(name).await }).await?,
         );
         let app = app.ok_or(Problem::NotFound("no app has this webhook".into()))?;
-        let secret =
-            patiently(|| self.adapters.credentials(&app)).await?.remove(credential::WEBHOOK_SECRET);
+        let secret = patiently(|| repos::credentials(&self.services.store, &app))
+            .await?
+            .remove(credential::WEBHOOK_SECRET);
         let alert = || async { self.store.read().alert(app.entity.id, Alert::BranchMissing).await };
         let is_branch_missing = patiently(alert).await?.is_some();
         let recipient = Arc::new(Recipient {

@@ -1,8 +1,9 @@
 //! What the dashboard shows that is in no one entity.
 
 use super::{Caller, Control, Problem, Result};
+use crate::deploy::journal::Rollout;
+use crate::deploy::repos;
 use crate::model::{App, Commit, Release, RunState, Slot, StageRecord};
-use crate::stages::facts::Rollout;
 use crate::strategy::BUCKETS;
 
 const MOST_COMMITS: usize = 200;
@@ -56,7 +57,7 @@ impl Control {
             return Ok(Vec::new());
         };
         let history =
-            async { self.adapters.repository(&app).await?.history(later, MOST_COMMITS).await };
+            async { repos::open(&self.services, &app).await?.history(later, MOST_COMMITS).await };
         let mut commits = history.await.unwrap_or_default();
         commits.truncate(commits.iter().position(|commit| commit.sha == *earlier).unwrap_or(0));
         Ok(commits)

@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use crate::deploy::{ConnectionPool, Services};
 use crate::host::{Host, Local};
 use crate::model::{Entity, Id, Node, Tenant, names};
-use crate::stages::{Adapters, Machines, Parts};
+use crate::stages::Plugins;
 use crate::store::{Schema, Store, Vault};
 
 /// Where an installation is.
@@ -206,9 +207,9 @@ impl Installation {
     /// Makes the secret key, the operator and the node's name if they are missing. The database must be migrated.
     pub async fn set_up(
         &self,
-        parts: Parts,
+        plugins: Plugins,
         builder: Option<String>,
-    ) -> Result<(Arc<Adapters>, Id<Tenant>)> {
+    ) -> Result<(Arc<Services>, Id<Tenant>)> {
         let mut tx = self.store.begin().await?;
         match tx.check_key().await {
             Err(_) if self.new_key.is_some() => bail!(
@@ -231,9 +232,11 @@ impl Installation {
         tx.commit().await?;
         let node = self.node_name().await?;
         let (store, label) = (self.store.clone(), operator.short());
-        let fleet = Machines::new(store.clone(), &label, &node, self.data.join("private"), builder);
-        let adapters = Adapters::new(store, Arc::new(fleet), parts, &self.data, &label, &node);
-        Ok((Arc::new(adapters), operator))
+        let connections =
+            ConnectionPool::new(store.clone(), &label, &node, self.data.join("private"), builder);
+        let services =
+            Services::new(store, Arc::new(connections), plugins, &self.data, &label, &node);
+        Ok((Arc::new(services), operator))
     }
 }
 

@@ -9,11 +9,11 @@ use tokio::sync::mpsc;
 use super::instances::{Chosen, Frames};
 use super::log_overlap::{Overlap, WINDOW};
 use super::views::Frame;
-use crate::host::Piece;
+use crate::deploy::Services;
+use crate::deploy::mask::Mask;
+use crate::host::Chunk;
 use crate::model::RuntimeKind;
 use crate::runtime::{Condition, Instance, Runtime};
-use crate::stages::Adapters;
-use crate::stages::mask::Mask;
 
 const LONGEST_LINE: usize = 256 << 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -21,7 +21,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
 /// With `follow`, it ends only when it is dropped.
 pub async fn read(
-    adapters: Arc<Adapters>,
+    services: Arc<Services>,
     chosen: Chosen,
     lines: u32,
     follow: bool,
@@ -39,10 +39,10 @@ pub async fn read(
         pause: FIRST_PAUSE,
     };
     if !follow {
-        return reader.attach(&adapters, &chosen, false).await;
+        return reader.attach(&services, &chosen, false).await;
     }
     loop {
-        if let Err(error) = reader.attach(&adapters, &chosen, true).await {
+        if let Err(error) = reader.attach(&services, &chosen, true).await {
             reader.notify(format!("the log cannot be read, and is tried again: {error:#}")).await?;
         }
         tokio::time::sleep(reader.pause).await;
@@ -68,11 +68,11 @@ struct Reader {
 
 impl Reader {
     /// Sends what has not been sent, and with `follow` goes on until the output ends.
-    async fn attach(&mut self, adapters: &Adapters, chosen: &Chosen, follow: bool) -> Result<()> {
-        self.mask = Mask::of_app(&adapters.store, chosen.app.entity.id).await?;
-        let target = chosen.target(adapters).await?;
+    async fn attach(&mut self, services: &Services, chosen: &Chosen, follow: bool) -> Result<()> {
+        self.mask = Mask::of_app(&services.store, chosen.app.entity.id).await?;
+        let target = chosen.target(services).await?;
         let runtime =
-            &*adapters.fleet.runtime(&target.server, chosen.release.service.runtime).await?;
+            &*services.connections.runtime(&target.server, chosen.release.service.runtime).await?;
         let instance = target.instance(&chosen.seat);
         if !follow {
             return self.pass(runtime, instance, self.backlog.unwrap_or(WINDOW), false).await;
@@ -117,7 +117,7 @@ impl Reader {
         let mut rest = Vec::new();
         self.overlap.begin();
         let pass_on = async {
-            while let Some(Piece::Out(bytes) | Piece::Err(bytes)) = pieces.recv().await {
+            while let Some(Chunk::Out(bytes) | Chunk::Err(bytes)) = pieces.recv().await {
                 rest.extend_from_slice(&bytes);
                 for line in take_lines(&mut rest) {
                     let new = self.overlap.push(line);

@@ -11,9 +11,9 @@ use tokio::task::JoinSet;
 use super::requests::Exec;
 use super::views::Frame;
 use super::{Caller, Control, Problem, Result, instance_log};
-use crate::host::Piece;
+use crate::deploy::{AppServer, Services};
+use crate::host::Chunk;
 use crate::model::{App, Id, Release, Seat, Server};
-use crate::stages::{Adapters, Target};
 use crate::store::Topic;
 
 /// As good as all, for an instance that has started while its app's logs are being followed.
@@ -33,8 +33,8 @@ pub(super) struct Chosen {
 }
 
 impl Chosen {
-    pub async fn target<'a>(&'a self, adapters: &'a Adapters) -> anyhow::Result<Target<'a>> {
-        let targets = adapters.targets(&self.app).await?;
+    pub async fn target<'a>(&'a self, services: &'a Services) -> anyhow::Result<AppServer<'a>> {
+        let targets = AppServer::all(services, &self.app).await?;
         targets
             .into_iter()
             .find(|target| target.server.entity.id == self.server)
@@ -43,16 +43,18 @@ impl Chosen {
 }
 
 async fn live_instances(
-    adapters: &Adapters,
+    services: &Services,
     app: &App,
     only_on: Option<&str>,
 ) -> anyhow::Result<Vec<Chosen>> {
-    let Some((release, slot)) = adapters.store.read().live_release(app).await?.zip(app.live_slot())
+    let Some((release, slot)) = services.store.read().live_release(app).await?.zip(app.live_slot())
     else {
         return Ok(Vec::new());
     };
     let mut chosen = Vec::new();
-    for (server, _) in adapters
+    for (server, _) in services
+        .store
+        .read()
         .servers_of(app.entity.id)
         .await?
         .iter()
@@ -117,14 +119,14 @@ impl Control {
         lines: u32,
         follow: bool,
     ) -> Result<mpsc::Receiver<Frame>> {
-        let (adapters, mut app) = (self.adapters.clone(), self.running_app(caller, app).await?);
+        let (services, mut app) = (self.services.clone(), self.running_app(caller, app).await?);
         Ok(self.stream(caller, |frames| async move {
             let (mut hints, mut readers, mut lines) =
-                (adapters.store.watch(Topic::Apps), JoinSet::new(), lines);
+                (services.store.watch(Topic::Apps), JoinSet::new(), lines);
             loop {
-                for chosen in live_instances(&adapters, &app, None).await? {
+                for chosen in live_instances(&services, &app, None).await? {
                     readers.spawn(instance_log::read(
-                        adapters.clone(),
+                        services.clone(),
                         chosen,
                         lines,
                         follow,
@@ -137,7 +139,7 @@ impl Control {
                 let followed = (app.live_version(), app.live_slot());
                 while (app.live_version(), app.live_slot()) == followed {
                     hints.changed().await?;
-                    app = adapters.store.read().get(app.entity.id).await?;
+                    app = services.store.read().get(app.entity.id).await?;
                 }
                 (readers, lines) = (JoinSet::new(), FROM_THE_START);
             }
@@ -150,7 +152,7 @@ impl Control {
         app: &str,
         request: Exec,
     ) -> Result<mpsc::Receiver<Frame>> {
-        let (adapters, app) = (self.adapters.clone(), self.running_app(caller, app).await?);
+        let (services, app) = (self.services.clone(), self.running_app(caller, app).await?);
         let input = BASE64_STANDARD
             .decode(&request.input)
             .map_err(|_| "`input` is not Base64".to_owned())?;
@@ -160,24 +162,25 @@ impl Control {
             ));
         }
         let chosen =
-            live_instances(&adapters, &app, request.server.as_deref()).await?.into_iter().next();
+            live_instances(&services, &app, request.server.as_deref()).await?.into_iter().next();
         let chosen = chosen.ok_or_else(|| {
             Problem::NotFound(format!("{} does not run on that server", app.name))
         })?;
         Ok(self.stream(caller, |frames| async move {
-            let target = chosen.target(&adapters).await?;
-            let crew = target.crew(&chosen.release).await?;
+            let target = chosen.target(&services).await?;
+            let replica_set = target.replica_set(&chosen.release).await?;
             let (sink, mut pieces) = mpsc::channel(16);
             let run = async {
-                crew.runtime
+                replica_set
+                    .runtime
                     .exec(target.instance(&chosen.seat), &request.command, &input, &{ sink })
                     .await
             };
             let pass_on = async {
                 while let Some(piece) = pieces.recv().await {
                     let frame = match piece {
-                        Piece::Out(bytes) => Frame::Out(BASE64_STANDARD.encode(bytes)),
-                        Piece::Err(bytes) => Frame::Err(BASE64_STANDARD.encode(bytes)),
+                        Chunk::Out(bytes) => Frame::Out(BASE64_STANDARD.encode(bytes)),
+                        Chunk::Err(bytes) => Frame::Err(BASE64_STANDARD.encode(bytes)),
                     };
                     frames.send(frame).await?;
                 }

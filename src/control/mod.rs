@@ -13,6 +13,7 @@ mod insight;
 mod installation;
 mod instance_log;
 mod instances;
+pub mod local_run;
 mod log_overlap;
 mod logins;
 mod nodes;
@@ -25,7 +26,6 @@ mod servers;
 mod sessions;
 mod swarm;
 mod tenants;
-pub mod trial;
 mod variables;
 pub mod views;
 
@@ -37,15 +37,15 @@ pub use installation::{Home, Installation};
 pub use problem::{Problem, Result};
 pub use sessions::SESSION_TIME;
 
+use crate::deploy::Services;
 use crate::model::{App, Run, Server};
-use crate::stages::Adapters;
 use crate::store::{Database, Store};
 
 /// An extension's check of itself.
 pub type Vital = Box<dyn Fn(Database) -> BoxFuture<'static, anyhow::Result<()>> + Send + Sync>;
 
 pub struct Control {
-    adapters: Arc<Adapters>,
+    services: Arc<Services>,
     store: Store,
     inbox: Arc<inbox::Inbox>,
     recipients: hooks::Recipients,
@@ -53,11 +53,11 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(adapters: Arc<Adapters>, vitals: Vec<(&'static str, Vital)>) -> Self {
-        let store = adapters.store.clone();
+    pub fn new(services: Arc<Services>, vitals: Vec<(&'static str, Vital)>) -> Self {
+        let store = services.store.clone();
         let (inbox, recipients) =
             (inbox::Inbox::new(store.clone()), hooks::Recipients::new(&store));
-        Self { store, inbox, recipients, adapters, vitals }
+        Self { store, inbox, recipients, services, vitals }
     }
 
     async fn own_app(&self, caller: Caller, name: &str) -> Result<App> {

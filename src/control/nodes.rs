@@ -3,12 +3,12 @@
 use super::views::NodeView;
 use super::{Control, Problem, Result};
 use crate::model::{Node, Page};
-use crate::stages::LEADERSHIP;
+use crate::store::Lock;
 
 impl Control {
     pub async fn nodes(&self) -> Result<Page<NodeView>> {
         let mut db = self.store.read();
-        let (leader, nodes) = (db.holder(LEADERSHIP).await?, db.all::<Node>().await?);
+        let (leader, nodes) = (db.holder(Lock::Leadership).await?, db.all::<Node>().await?);
         let view = |node: Node| NodeView {
             leads: leader == Some(node.entity.id) || !self.store.is_shared(),
             node,
@@ -18,7 +18,7 @@ impl Control {
 
     /// Before any change to `what`, which belongs to `node`: has the request passed on if that is another.
     pub(super) async fn require_reach(&self, what: &str, node: &Option<String>) -> Result<()> {
-        let Some(name) = node.as_ref().filter(|_| !self.adapters.reaches(node)) else {
+        let Some(name) = node.as_ref().filter(|_| !self.services.node.can_access(node)) else {
             return Ok(());
         };
         Err(match self.store.read().named::<Node>(name).await? {

@@ -6,17 +6,17 @@ use futures_util::future::join_all;
 
 use super::views::{Diagnosis, Finding};
 use super::{Control, Problem, Result};
-use crate::model::{App, DiskReading, HealthState, Page, Reading, Server, WorkerStatus};
+use crate::model::{App, DiskSample, HealthState, MetricSample, Page, Server, WorkerStatus};
 
 impl Control {
     pub fn workers(&self) -> Page<WorkerStatus> {
-        Page::whole(self.adapters.workers())
+        Page::whole(self.services.worker_statuses.list())
     }
 
     pub async fn health(&self) -> Result<Diagnosis> {
         let servers = self.store.read().all::<Server>().await;
         let docker = async {
-            let engine = self.adapters.fleet.builder().engine().await?;
+            let engine = self.services.connections.builder().docker().await?;
             Ok(format!("version {}", engine.api.version().await?.version.unwrap_or_default()))
         };
         let store = servers
@@ -69,7 +69,7 @@ impl Control {
                 &label,
                 running.is_some().into(),
             );
-            if let Some(disk) = db.newest::<DiskReading, _>(server.entity.id).await? {
+            if let Some(disk) = db.newest::<DiskSample, _>(server.entity.id).await? {
                 gauges.set(
                     "server_disk_free_bytes",
                     "Free space under /var/lib",
@@ -102,8 +102,10 @@ impl Control {
                     (health.state == HealthState::Healthy).into(),
                 );
             }
-            if let Some(reading) =
-                db.newest::<Reading, _>(app.entity.id).await?.filter(|_| app.live_slot().is_some())
+            if let Some(reading) = db
+                .newest::<MetricSample, _>(app.entity.id)
+                .await?
+                .filter(|_| app.live_slot().is_some())
             {
                 let rate = |count: u64| count as f64 * 1000.0 / reading.millis as f64;
                 gauges.set("app_cpu_cores", "CPU in use", &label, reading.cpu as f64 / 1000.0);
@@ -146,7 +148,7 @@ impl Control {
                 );
             }
         }
-        for worker in self.adapters.workers() {
+        for worker in self.services.worker_statuses.list() {
             let label = format!("worker=\"{}\"", worker.name);
             gauges.set(
                 "worker_failing",

@@ -2,10 +2,12 @@
 
 use super::views::Removal;
 use super::{Caller, Control, Problem, Result};
+use crate::deploy::{AppServer, each};
+use crate::deploy::{repos, routing};
 use crate::engine::intake;
 use crate::host::ProcessLog;
 use crate::model::{Release, RuntimeKind};
-use crate::stages::{ARRANGING, Target, each};
+use crate::store::Lock;
 use crate::store::Topic;
 
 impl Control {
@@ -19,29 +21,31 @@ impl Control {
     ) -> Result<Removal> {
         let app = self.own_app(caller, name).await?;
         self.prefer_reach(name, &app.node, force).await?;
-        let (targets, mut warnings) = match self.adapters.reaches(&app.node) {
-            true => (self.adapters.targets(&app).await?, Vec::new()),
+        let (targets, mut warnings) = match self.services.node.can_access(&app.node) {
+            true => (AppServer::all(&self.services, &app).await?, Vec::new()),
             false => {
                 (Vec::new(), vec!["its node is not running, so it is left on its servers".into()])
             }
         };
         if !force {
-            let reached =
-                each(&targets, |target| self.adapters.publish(&target.server, &ProcessLog)).await;
+            let reached = each(&targets, |target| {
+                routing::sync_config(&self.services, &target.server, &ProcessLog)
+            })
+            .await;
             reached.map_err(|error| {
                 Problem::Outside(
                     error.context("a server cannot be reached (--force removes the app anyway)"),
                 )
             })?;
         }
-        crate::engine::undo_parked_runs(&self.adapters, &app, "the app was removed").await?;
-        let _held = self.store.hold(app.entity.id).await?;
+        crate::engine::undo_parked_runs(&self.services, &app, "the app was removed").await?;
+        let _held = self.store.lock(Lock::App(app.entity.id)).await?;
         // Its ports must not go to another app while its instances are still on them.
-        let _alone = self.store.hold(ARRANGING).await?;
+        let _alone = self.store.lock(Lock::Ports).await?;
         let mut tx = self.store.begin().await?;
         tx.lock(app.entity.id).await?;
         intake::withdraw(&mut tx, &app, None, "the app was removed").await?;
-        if self.adapters.reaches(&app.node) && tx.has_running(app.entity.id).await? {
+        if self.services.node.can_access(&app.node) && tx.has_running(app.entity.id).await? {
             return Err(Problem::Conflict(format!(
                 "{name} has a run under way: wait for it, or cancel it"
             )));
@@ -64,9 +68,11 @@ impl Control {
         }
         let unbuild = async {
             for run in runs.iter().filter(|run| run.untidy) {
-                tokio::fs::remove_dir_all(self.adapters.checkout(run.entity.id)).await.ok();
+                tokio::fs::remove_dir_all(repos::checkout_dir(&self.services, run.entity.id))
+                    .await
+                    .ok();
             }
-            self.adapters.fleet.builder().engine().await?.forget_app(&app).await
+            self.services.connections.builder().docker().await?.forget_app(&app).await
         };
         warnings.extend(
             unbuild
@@ -78,29 +84,31 @@ impl Control {
     }
 }
 
-async fn clear(target: &Target<'_>, releases: &[Release], purge: bool) -> anyhow::Result<()> {
-    let Target { adapters, app, server, .. } = target;
-    let unrouted = adapters.publish(server, &ProcessLog).await;
+async fn clear(target: &AppServer<'_>, releases: &[Release], purge: bool) -> anyhow::Result<()> {
+    let AppServer { services, app, server, .. } = target;
+    let unrouted = routing::sync_config(services, server, &ProcessLog).await;
     target.router.forget(&app.name).await?;
     for kind in [RuntimeKind::Container, RuntimeKind::Systemd, RuntimeKind::Swarm] {
         let own: Vec<_> =
             releases.iter().filter(|release| release.service.runtime == kind).collect();
         let Some(latest) = own.last() else {
             // A deploy that never went live may have left something. The server may also lack this runtime.
-            if let Ok(runtime) = adapters.fleet.runtime(server, kind).await {
+            if let Ok(runtime) = services.connections.runtime(server, kind).await {
                 runtime.erase(app, purge).await.ok();
             }
             continue;
         };
-        let crew = target.crew(latest).await?;
+        let replica_set = target.replica_set(latest).await?;
         if !purge {
-            crew.runtime.prepare_volumes(app, latest, None, &ProcessLog).await?;
+            replica_set.runtime.prepare_volumes(app, latest, None, &ProcessLog).await?;
         }
-        crew.stop(&crew.runtime.seats(app).await?, latest.service.drain.0, &ProcessLog).await?;
+        replica_set
+            .stop(&replica_set.runtime.seats(app).await?, latest.service.drain.0, &ProcessLog)
+            .await?;
         for release in own {
-            crew.runtime.discard(app, &release.artifact.tag).await?;
+            replica_set.runtime.discard(app, &release.artifact.tag).await?;
         }
-        crew.runtime.erase(app, purge).await?;
+        replica_set.runtime.erase(app, purge).await?;
     }
     unrouted.map(drop)
 }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::requests::{Deploy, Rollback};
 use super::views::{LogView, RunView};
 use super::{Caller, Control, Problem, Result, variables};
+use crate::deploy::journal::{CanaryReport, Promoted};
 use crate::engine::{self, intake};
 use crate::model::{
     App, Id, Node, Page, Paging, Release, Run, RunKind, RunRequest, RunState, StageRecord, names,
 };
-use crate::stages::facts::{CanaryReport, Promoted};
 use crate::store::{Record, Store, Topic};
 
 /// How long a request for more of a log is held open while there is none.
@@ -19,7 +19,7 @@ impl Control {
     pub async fn deploy(&self, caller: Caller, app: &str, request: Deploy) -> Result<RunView> {
         let app = self.own_app(caller, app).await?;
         let Deploy { git_ref, image, strategy, env, notes } = request;
-        strategy.as_ref().map(|name| self.adapters.parts.strategy(name)).transpose()?;
+        strategy.as_ref().map(|name| self.services.plugins.strategy(name)).transpose()?;
         for (name, value) in &env {
             names::variable(name)?;
             names::value(name, value)?;

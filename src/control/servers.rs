@@ -4,11 +4,12 @@ use super::diagnosis::{check_tunnels, port_warning};
 use super::requests::{NewServer, ServerChanges};
 use super::views::{ServerView, Status};
 use super::{Caller, Control, Problem, Result, swarm};
-use crate::host::survey::Survey;
+use crate::deploy::routing;
+use crate::host::facts::HostFacts;
 use crate::host::{self, Address, ProcessLog, UnpinnedKey};
-use crate::model::{self, DiskReading, Entity, Https, Page, Paging, Server, names};
+use crate::model::{self, DiskSample, Entity, Https, Page, Paging, Server, names};
 use crate::router::{Caddy, Switching};
-use crate::stages::ARRANGING;
+use crate::store::Lock;
 
 const CADDY_IMAGE: &str = "caddy:2";
 /// Cutover's folder on a host that it reaches over SSH.
@@ -25,12 +26,14 @@ impl Control {
         let mut warnings = Vec::new();
         let set_up = async {
             self.equip(&mut server, request.accept_host_key, &mut warnings).await?;
-            warnings.extend(port_warning(&*self.adapters.fleet.host(&server)?, &server).await);
+            warnings
+                .extend(port_warning(&*self.services.connections.host(&server)?, &server).await);
             if server.swarm.is_some() {
                 warnings.extend(self.accept_nodes(&mut server).await?);
             }
             let stored = async {
-                let published = self.adapters.publish_first(&server, &ProcessLog).await;
+                let published =
+                    routing::sync_config_unlocked(&self.services, &server, &ProcessLog).await;
                 let switching = published.map_err(Problem::Outside)?;
                 warnings.extend(
                     (switching == Switching::ByReload).then(|| Caddy::reload_warning(&server)),
@@ -42,12 +45,12 @@ impl Control {
             let stored: Result<()> = stored.await;
             if stored.is_err() {
                 // If Caddy was never reached, there is nothing to take back either.
-                self.adapters.fleet.router(&server)?.withdraw(true).await.ok();
+                self.services.connections.router(&server)?.withdraw(true).await.ok();
             }
             stored
         };
         if let Err(problem) = set_up.await {
-            self.adapters.fleet.forget(server.entity.id);
+            self.services.connections.forget(server.entity.id);
             return Err(problem);
         }
         Ok(ServerView { warnings, ..self.server_view(caller, server).await? })
@@ -61,7 +64,7 @@ impl Control {
         let root = if ssh.is_some() {
             REMOTE_DIR.into()
         } else {
-            self.adapters.data.display().to_string()
+            self.services.data.display().to_string()
         };
         let folder = |parent: &str| format!("{root}/{parent}/{name}-{}", entity.id.short());
         let (caddy, route_dir) = match (
@@ -103,7 +106,7 @@ impl Control {
             entity,
             tenant_id: caller.tenant,
             name: name.clone(),
-            node: ssh.is_none().then(|| self.adapters.node.clone()),
+            node: ssh.is_none().then(|| self.services.node.name.clone()),
             swarm: swarm::settings(request)?,
             ssh: ssh.clone(),
             host_key: host_key.clone(),
@@ -128,11 +131,12 @@ impl Control {
     }
 
     /// Signs in with the server's present login, and pins its key if it has none and that is allowed.
-    async fn sign_in(&self, server: &mut Server, accept_host_key: bool) -> Result<Survey> {
+    async fn sign_in(&self, server: &mut Server, accept_host_key: bool) -> Result<HostFacts> {
         loop {
-            self.adapters.fleet.forget(server.entity.id);
-            let host = self.adapters.fleet.host(server).map_err(|error| format!("{error:#}"))?;
-            let error = match Survey::of(&*host).await {
+            self.services.connections.forget(server.entity.id);
+            let host =
+                self.services.connections.host(server).map_err(|error| format!("{error:#}"))?;
+            let error = match HostFacts::of(&*host).await {
                 Ok(survey) => {
                     check_tunnels(&*host, server, &survey).await.map_err(Problem::Outside)?;
                     return Ok(survey);
@@ -161,7 +165,7 @@ impl Control {
         accept_host_key: bool,
         warnings: &mut Vec<String>,
     ) -> Result<()> {
-        let fleet = &self.adapters.fleet;
+        let connections = &self.services.connections;
         if let Some(login) = server.ssh.clone() {
             let survey = self.sign_in(server, accept_host_key).await?;
             if !survey.has_docker && server.swarm.is_some() {
@@ -182,9 +186,9 @@ impl Control {
                 return Ok(());
             }
             // sudo cannot open a tunnel. The group gives nothing that sudo has not given already.
-            if login.user != "root" && fleet.docker(server).await.is_err() {
+            if login.user != "root" && connections.docker(server).await.is_err() {
                 let joined = host::script(
-                    &*fleet.host(server)?,
+                    &*connections.host(server)?,
                     r#"usermod -aG docker "$1""#,
                     &[&login.user],
                     &[][..],
@@ -192,10 +196,10 @@ impl Control {
                 .await;
                 joined.map_err(Problem::Outside)?;
                 warnings.push(format!("{} was added to the docker group", login.user));
-                fleet.forget(server.entity.id);
+                connections.forget(server.entity.id);
             }
         }
-        fleet.docker(server).await.map(drop).map_err(Problem::Outside)
+        connections.docker(server).await.map(drop).map_err(Problem::Outside)
     }
 
     /// The new login is stored only if it works.
@@ -238,7 +242,7 @@ impl Control {
             )
         };
         let stored = stored.await;
-        self.adapters.fleet.forget(server.entity.id);
+        self.services.connections.forget(server.entity.id);
         Ok(ServerView { warnings, ..self.server_view(caller, stored?).await? })
     }
 
@@ -252,7 +256,7 @@ impl Control {
     ) -> Result<ServerView> {
         let server = self.own_server(caller, name).await?;
         self.prefer_reach(name, &server.node, force).await?;
-        let _alone = self.store.hold(ARRANGING).await?;
+        let _alone = self.store.lock(Lock::Ports).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         if let Some(app) = apps.first() {
             return Err(Problem::Conflict(format!(
@@ -261,8 +265,8 @@ impl Control {
                 app.name
             )));
         }
-        let _held = self.store.hold(server.entity.id).await?;
-        let withdrawn = async { self.adapters.fleet.router(&server)?.withdraw(purge).await };
+        let _held = self.store.lock(Lock::Server(server.entity.id)).await?;
+        let withdrawn = async { self.services.connections.router(&server)?.withdraw(purge).await };
         let warnings = match withdrawn.await {
             Ok(()) => Vec::new(),
             Err(error) if force => vec![format!("Caddy is left as it is: {error:#}")],
@@ -275,7 +279,7 @@ impl Control {
         let mut tx = self.store.begin().await?;
         tx.delete(server.entity.id).await?;
         tx.commit().await?;
-        self.adapters.fleet.forget(server.entity.id);
+        self.services.connections.forget(server.entity.id);
         Ok(ServerView { server, running: None, queued: 0, warnings })
     }
 
@@ -307,8 +311,8 @@ impl Control {
         &self,
         caller: Caller,
         name: &str,
-        paging: Paging<DiskReading>,
-    ) -> Result<Page<DiskReading>> {
+        paging: Paging<DiskSample>,
+    ) -> Result<Page<DiskSample>> {
         Ok(self.store.read().page(self.own_server(caller, name).await?.entity.id, &paging).await?)
     }
 
@@ -325,7 +329,7 @@ impl Control {
         let apps = self.store.read().owned(caller.tenant).await?;
         Ok(Status {
             version: env!("CARGO_PKG_VERSION").into(),
-            installation: self.adapters.installation.clone(),
+            installation: self.services.installation.clone(),
             servers: self.server_views(caller, servers).await?,
             apps: self.app_views(apps).await?,
         })

@@ -35,7 +35,7 @@ impl Control {
     pub(super) async fn accept_nodes(&self, server: &mut Server) -> Result<Vec<String>> {
         let mut swarm =
             server.swarm.clone().ok_or_else(|| format!("{} is not a Swarm", server.name))?;
-        let manager = self.adapters.fleet.docker(server).await.map_err(Problem::Outside)?;
+        let manager = self.services.connections.docker(server).await.map_err(Problem::Outside)?;
         swarm.manager = members::manager_id(&manager)
             .await
             .map_err(|error| format!("{}: {error}", server.name))?;
@@ -74,7 +74,7 @@ impl Control {
     /// From the manager, as the manager's user, on port 22 or else on the manager's.
     async fn meet(&self, server: &Server, member: &Member) -> anyhow::Result<Peer> {
         let (via, identity) = (
-            self.adapters.fleet.host(server)?,
+            self.services.connections.host(server)?,
             self.store.identity(server).context("give --identity")?,
         );
         let (user, own_port) =
@@ -100,7 +100,7 @@ impl Control {
         server: &Server,
         swarm: &Swarm,
     ) -> anyhow::Result<String> {
-        let mut members = members::list(&self.adapters.fleet.docker(server).await?).await?;
+        let mut members = members::list(&self.services.connections.docker(server).await?).await?;
         let all = members.len();
         members.retain(|member| member.is_ready && member.is_active);
         for Member { id, name, .. } in members.iter().filter(|_| swarm.registry.is_none()) {

@@ -4,7 +4,7 @@ use super::requests::{NewTenant, TenantChanges};
 use super::views::TenantView;
 use super::{Caller, Control, Problem, Result};
 use crate::model::{App, Entity, Grant, Page, Paging, Tenant, names};
-use crate::stages::ARRANGING;
+use crate::store::Lock;
 use crate::store::Topic;
 
 impl Control {
@@ -82,7 +82,7 @@ impl Control {
         if view.tenant.is_operator() {
             return Err(Problem::Conflict(format!("{name} is the operator, and must stay")));
         }
-        let _alone = self.store.hold(ARRANGING).await?;
+        let _alone = self.store.lock(Lock::Ports).await?;
         let (id, mut tx) = (view.tenant.entity.id, self.store.begin().await?);
         let apps = tx.owned::<App, _>(id).await?.len();
         if apps > 0 {

@@ -3,10 +3,10 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::deploy::journal::CanaryReport;
 use crate::model::{
     App, Id, LogLine, Node, Release, Run, Server, StageRecord, Tenant, Token, Webhook,
 };
-use crate::stages::facts::CanaryReport;
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ServerView {

@@ -6,9 +6,10 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::panics::caught;
+use super::run_log::StageLog;
+use crate::deploy::Fault;
 use crate::pipeline::Scope;
-use crate::stages::log::StageLog;
-use crate::stages::{Context, Fault, Nature, Outcome, Stage};
+use crate::stages::{CancelPolicy, Context, Outcome, Stage};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
@@ -23,7 +24,7 @@ pub enum End {
 }
 
 pub async fn perform(stage: Arc<dyn Stage>, context: Context, log: Arc<StageLog>) -> End {
-    let interruptible = stage.nature(&context.step) == Nature::Interruptible;
+    let interruptible = stage.cancel_policy(&context.step) == CancelPolicy::Interruptible;
     let cancelled =
         if interruptible { context.cancelled.clone() } else { CancellationToken::new() };
     let (attempts, mut number) = (context.step.spec.retries + 1, 1);

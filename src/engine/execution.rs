@@ -10,21 +10,23 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::attempt::{self, End};
 use super::panics::caught;
+use super::run_log::{RunLog, StageLog};
 use super::{lifecycle, reports};
+use crate::deploy::{Fault, Services};
 use crate::host::Output;
 use crate::model::{
-    App, Ending, Event, Id, ReportState, Run, RunState, StageRecord, StageState, Timestamp, text,
+    App, FinalResult, Id, ReportState, Run, RunState, StageRecord, StageState, Timestamp, Trigger,
+    text,
 };
-use crate::pipeline::schedule::{self, Course, Move};
+use crate::pipeline::schedule::{self, Move, RunStatus};
 use crate::pipeline::{Pipeline, Scope};
-use crate::stages::log::{RunLog, StageLog};
-use crate::stages::{self, Adapters, Context, Fault, Outcome, Stage};
+use crate::stages::{self, Context, Outcome, Stage};
 use crate::store::{Store, is_outage, is_unavailable};
 
 pub(super) const LONGEST_REASON: usize = 1000;
 
 pub struct Execution {
-    adapters: Arc<Adapters>,
+    services: Arc<Services>,
     pub(super) store: Store,
     app: App,
     pub(super) run: Run,
@@ -34,7 +36,7 @@ pub struct Execution {
     /// The records that have changed since the journal was written.
     unsaved: BTreeSet<usize>,
     /// Set once the run is known not to succeed.
-    pub(super) ending: Option<Ending>,
+    pub(super) ending: Option<FinalResult>,
     pub(super) log: Arc<RunLog>,
     /// By name, as a stage's place in the plan can change while it runs.
     running: JoinSet<(String, Arc<StageLog>, End)>,
@@ -46,11 +48,11 @@ pub struct Execution {
 impl Execution {
     /// Takes the run from wherever its journal stands until it has ended or is parked.
     pub async fn carry_out(
-        adapters: Arc<Adapters>,
+        services: Arc<Services>,
         run: Id<Run>,
         cancelled: CancellationToken,
     ) -> Result<()> {
-        let store = adapters.store.clone();
+        let store = services.store.clone();
         let run = store.read().get(run).await?;
         if run.state != RunState::Running && !run.untidy {
             return Ok(());
@@ -59,7 +61,7 @@ impl Execution {
             app: store.read().get(run.app_id).await?,
             plan: match store.read().fact(run.entity.id).await? {
                 Some(plan) => plan,
-                None => stages::opening_plan(&run)?,
+                None => stages::initial_plan(&run)?,
             },
             log: RunLog::open(&store, &run).await?,
             records: Vec::new(),
@@ -67,7 +69,7 @@ impl Execution {
             ending: None,
             running: JoinSet::new(),
             halted: cancelled.child_token(),
-            adapters,
+            services,
             store,
             run,
             cancelled,
@@ -121,14 +123,14 @@ impl Execution {
                 .stage(&self.records[index].name)
                 .conclude("taken up again after an interruption");
         }
-        if self.course() == Course::Stopped {
+        if self.course() == RunStatus::Stopped {
             self.cancelled.cancel();
         } else if self.ending.is_none() {
             self.restore().await?;
         }
         let mut undone = false;
         loop {
-            if self.cancelled.is_cancelled() && self.course() != Course::Stopped {
+            if self.cancelled.is_cancelled() && self.course() != RunStatus::Stopped {
                 self.ending = self.store.read().fact(self.run.entity.id).await?;
             }
             // Visitors come first: what was done is taken back before any `on failure` stage runs.
@@ -136,7 +138,7 @@ impl Execution {
                 self.write_journal().await?;
                 self.undo().await?;
                 undone = true;
-                if self.course() == Course::Failed {
+                if self.course() == RunStatus::Failed {
                     self.restore().await?;
                 }
             }
@@ -191,11 +193,11 @@ impl Execution {
         (0..self.records.len()).filter(|&index| self.records[index].state == state).collect()
     }
 
-    pub(super) fn course(&self) -> Course {
+    pub(super) fn course(&self) -> RunStatus {
         match self.ending.as_ref().map(|ending| ending.state) {
-            None => Course::Fine,
-            Some(RunState::Failed) => Course::Failed,
-            Some(_) => Course::Stopped,
+            None => RunStatus::Fine,
+            Some(RunState::Failed) => RunStatus::Failed,
+            Some(_) => RunStatus::Stopped,
         }
     }
 
@@ -235,7 +237,7 @@ impl Execution {
         (self.app, self.run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
         // An ending that is already there may be a cancel that has only just come.
         if let Some(ending) = &self.ending
-            && tx.fact::<Ending>(self.run.entity.id).await?.is_none()
+            && tx.fact::<FinalResult>(self.run.entity.id).await?.is_none()
         {
             tx.put_fact(&self.run, ending).await?;
         }
@@ -263,15 +265,15 @@ impl Execution {
     }
 
     pub(super) fn stage(&self, index: usize) -> Option<Arc<dyn Stage>> {
-        self.adapters.parts.stages.get(self.plan.steps[index].uses.as_str()).cloned()
+        self.services.plugins.stages.get(self.plan.steps[index].uses.as_str()).cloned()
     }
 
     pub(super) fn context(&self, index: usize, out: Arc<dyn Output>) -> Context {
-        let (adapters, step) = (self.adapters.clone(), self.plan.steps[index].clone());
+        let (services, step) = (self.services.clone(), self.plan.steps[index].clone());
         // A stage that is there for failures gives way only to a cancel.
         let cancelled =
             if step.runs_after_failure() { &self.cancelled } else { &self.halted }.clone();
-        Context { adapters, run: self.run.clone(), app: self.app.clone(), step, out, cancelled }
+        Context { services, run: self.run.clone(), app: self.app.clone(), step, out, cancelled }
     }
 
     async fn start(&mut self, index: usize) -> Result<()> {
@@ -337,7 +339,7 @@ impl Execution {
             return format!("{reason} (allowed to fail)");
         }
         let report = if error.is::<Fault>() { ReportState::Failure } else { ReportState::Error };
-        self.ending.get_or_insert(Ending::failed(report, format!("{}: {reason}", step.name)));
+        self.ending.get_or_insert(FinalResult::failed(report, format!("{}: {reason}", step.name)));
         reason
     }
 
@@ -352,7 +354,7 @@ impl Execution {
         let mut tx = self.store.begin().await?;
         (self.app, self.run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
         // A run that was started by hand has had no commit to report on until now.
-        if self.run.event == Event::Manual {
+        if self.run.event == Trigger::Manual {
             reports::of_run(&mut tx, &self.app, &self.run, ReportState::Queued, "running").await?;
         }
         if let Some(commit) = &self.run.commit_sha {
@@ -361,7 +363,7 @@ impl Execution {
                     &mut tx,
                     &self.app,
                     older.entity.id,
-                    &Ending::superseded_by(commit),
+                    &FinalResult::superseded_by(commit),
                 )
                 .await?;
             }

@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 
 use super::{lifecycle, reports};
 use crate::model::{
-    App, Change, Commit, CommitSha, Ending, Event, Id, Release, ReportState, Run, RunKind, RunState,
+    App, Change, Commit, CommitSha, FinalResult, Id, Release, ReportState, Run, RunKind, RunState,
+    Trigger,
 };
 use crate::store::{Db, Topic};
 
@@ -74,7 +75,8 @@ pub async fn withdraw(
         .iter()
         .filter(|run| git_ref.is_none() || run.git_ref.as_ref() == git_ref)
     {
-        lifecycle::drop_waiting(tx, app, run.entity.id, &Ending::cancelled(reason.into())).await?;
+        lifecycle::drop_waiting(tx, app, run.entity.id, &FinalResult::cancelled(reason.into()))
+            .await?;
     }
     Ok(())
 }
@@ -100,7 +102,7 @@ pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Ve
             }
         };
         let is_of = |run: &Run, commit: Option<&CommitSha>| {
-            run.event != Event::Manual
+            run.event != Trigger::Manual
                 && run.git_ref.as_ref() == Some(&change.git_ref)
                 && commit.is_some()
                 && run.commit_sha.as_ref() == commit
@@ -123,7 +125,7 @@ pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Ve
         let is_older =
             |run: &Run| run.state == RunState::Pending && is_of(run, change.before.as_ref());
         for (index, older) in runs.iter_mut().enumerate().filter(|(_, run)| is_older(run)) {
-            let ending = Ending::superseded_by(&change.commit.sha);
+            let ending = FinalResult::superseded_by(&change.commit.sha);
             if older.started_at.is_some() {
                 // It waits for an approval, and so has stages to end too.
                 lifecycle::conclude(tx, app, older, &ending).await?;

@@ -5,15 +5,17 @@
 use anyhow::Result;
 
 use super::reports;
-use crate::model::{App, Ending, Id, ReportState, Run, RunKind, RunState, StageRecord, StageState};
-use crate::stages::Adapters;
-use crate::store::{Db, Fact, Store, Topic};
+use crate::deploy::Services;
+use crate::model::{
+    App, FinalResult, Id, ReportState, Run, RunKind, RunState, StageRecord, StageState,
+};
+use crate::store::{Db, JournalEntry, Store, Topic};
 
 /// Someone has cancelled the run while it was running.
 #[derive(serde::Serialize, serde::Deserialize)]
 pub struct CancelAsked;
 
-impl Fact for CancelAsked {
+impl JournalEntry for CancelAsked {
     const NAME: &'static str = "cancel";
 }
 
@@ -24,8 +26,8 @@ pub async fn lock(tx: &mut Db, run: Id<Run>) -> Result<(App, Run)> {
 }
 
 /// Marks a run as running, and gives it its servers' turns.
-pub async fn claim(adapters: &Adapters, run: Id<Run>) -> Result<()> {
-    let mut tx = adapters.store.begin().await?;
+pub async fn claim(services: &Services, run: Id<Run>) -> Result<()> {
+    let mut tx = services.store.begin().await?;
     let (app, mut run) = lock(&mut tx, run).await?;
     // A rollback that was rushed holds no turn, but the app still has one deployment at a time.
     let is_busy = run.is_deployment()
@@ -33,7 +35,7 @@ pub async fn claim(adapters: &Adapters, run: Id<Run>) -> Result<()> {
     if run.state != RunState::Pending
         || run.awaiting_approval
         || is_busy
-        || !adapters.reaches(&app.node)
+        || !services.node.can_access(&app.node)
     {
         return Ok(());
     }
@@ -63,7 +65,7 @@ pub async fn park(store: &Store, run: Id<Run>, waiting: usize) -> Result<bool> {
     let mut tx = store.begin().await?;
     let (app, mut run) = lock(&mut tx, run).await?;
     if waiting_stages(&mut tx, &run).await?.len() < waiting
-        || tx.fact::<Ending>(run.entity.id).await?.is_some()
+        || tx.fact::<FinalResult>(run.entity.id).await?.is_some()
     {
         return Ok(false);
     }
@@ -106,7 +108,7 @@ pub async fn approve(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
 pub async fn cancel(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
     let mut tx = store.begin().await?;
     let (app, mut run) = lock(&mut tx, run).await?;
-    let ending = Ending::cancelled("cancelled by hand".into());
+    let ending = FinalResult::cancelled("cancelled by hand".into());
     match run.state {
         RunState::Pending => conclude(&mut tx, &app, &mut run, &ending).await?,
         RunState::Running => {
@@ -120,7 +122,12 @@ pub async fn cancel(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
 }
 
 /// Ends a run, unless it has begun to run since it was last read.
-pub async fn drop_waiting(tx: &mut Db, app: &App, run: Id<Run>, ending: &Ending) -> Result<()> {
+pub async fn drop_waiting(
+    tx: &mut Db,
+    app: &App,
+    run: Id<Run>,
+    ending: &FinalResult,
+) -> Result<()> {
     let mut run = tx.lock(run).await?;
     if run.state == RunState::Pending {
         conclude(tx, app, &mut run, ending).await?;
@@ -129,7 +136,7 @@ pub async fn drop_waiting(tx: &mut Db, app: &App, run: Id<Run>, ending: &Ending)
 }
 
 /// Ends a locked run, and leaves none of its statuses pending.
-pub async fn conclude(tx: &mut Db, app: &App, run: &mut Run, ending: &Ending) -> Result<()> {
+pub async fn conclude(tx: &mut Db, app: &App, run: &mut Run, ending: &FinalResult) -> Result<()> {
     run.finish(ending);
     tx.save(run).await?;
     tx.leave_queues(&[run.entity.id]).await?;

@@ -10,6 +10,7 @@ mod lifecycle;
 mod panics;
 mod parked;
 mod reports;
+mod run_log;
 mod stuck;
 #[cfg(test)]
 pub mod tests;
@@ -27,9 +28,10 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::deploy::Services;
 use crate::model::{Id, Run};
-use crate::stages::Adapters;
-use crate::store::{self, Fact, Hold, Topic};
+use crate::store::Lock;
+use crate::store::{self, JournalEntry, LockGuard, Topic};
 
 const MOST_CHECKS: u64 = 2;
 /// How often the queue is read when nothing has hinted at a change.
@@ -41,14 +43,14 @@ const MOST_FAILURES: u32 = 3;
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Engine {
-    adapters: Arc<Adapters>,
+    services: Arc<Services>,
     /// The runs that are being worked on, each with the signal that it has been cancelled.
     active: Mutex<HashMap<Id<Run>, CancellationToken>>,
 }
 
 impl Engine {
-    pub fn new(adapters: Arc<Adapters>) -> Arc<Self> {
-        Arc::new(Self { adapters, active: Mutex::default() })
+    pub fn new(services: Arc<Services>) -> Arc<Self> {
+        Arc::new(Self { services, active: Mutex::default() })
     }
 
     fn active(&self) -> MutexGuard<'_, HashMap<Id<Run>, CancellationToken>> {
@@ -57,9 +59,9 @@ impl Engine {
 
     /// Starts runs until `stop`, and then waits for those that are under way. Dropping it cuts them off.
     pub async fn work(self: Arc<Self>, stop: CancellationToken) {
-        let (mut hints, mut tasks) = (self.adapters.store.watch(Topic::Queue), JoinSet::new());
+        let (mut hints, mut tasks) = (self.services.store.watch(Topic::Queue), JoinSet::new());
         while !stop.is_cancelled() {
-            self.adapters.store.lull().await;
+            self.services.store.lull().await;
             while tasks.try_join_next().is_some() {}
             if let Err(error) = self.dispatch(&mut tasks).await {
                 tracing::error!("cannot read the queue: {error:#}");
@@ -70,9 +72,9 @@ impl Engine {
     }
 
     async fn dispatch(self: &Arc<Self>, tasks: &mut JoinSet<()>) -> Result<()> {
-        let store = &self.adapters.store;
+        let store = &self.services.store;
         for run in store.read().startable(MOST_CHECKS).await? {
-            match lifecycle::claim(&self.adapters, run).await {
+            match lifecycle::claim(&self.services, run).await {
                 // Another node has given one of its servers to another run.
                 Err(error) if store::is_conflict(&error) => {}
                 Err(error) if store::is_unavailable(&error) => return Err(error),
@@ -85,8 +87,8 @@ impl Engine {
                 Ok(()) => {}
             }
         }
-        for run in store.read().unfinished_business(&self.adapters.node).await? {
-            if let Some(hold) = store.try_hold(run).await? {
+        for run in store.read().resumable_runs(&self.services.node.name).await? {
+            if let Some(hold) = store.try_lock(Lock::Run(run)).await? {
                 let cancelled = self.active().entry(run).or_default().clone();
                 tasks.spawn(self.clone().attend(run, hold, cancelled));
             }
@@ -98,7 +100,7 @@ impl Engine {
     async fn heed_cancels(&self) -> Result<()> {
         if !self.active().is_empty() {
             for run in
-                self.adapters.store.read().running_with_fact(lifecycle::CancelAsked::NAME).await?
+                self.services.store.read().running_with_fact(lifecycle::CancelAsked::NAME).await?
             {
                 self.active().get(&run).map(CancellationToken::cancel);
             }
@@ -106,8 +108,8 @@ impl Engine {
         Ok(())
     }
 
-    async fn attend(self: Arc<Self>, run: Id<Run>, hold: Hold, cancelled: CancellationToken) {
-        let store = &self.adapters.store;
+    async fn attend(self: Arc<Self>, run: Id<Run>, hold: LockGuard, cancelled: CancellationToken) {
+        let store = &self.services.store;
         if let Err(error) = self.see_through(run, &cancelled).await {
             tracing::error!("{run} is held up, and will be taken up again: {error:#}");
             tokio::time::sleep(RETRY).await;
@@ -119,11 +121,11 @@ impl Engine {
 
     /// Fails only if the database does. A run that keeps failing is undone if it can be, and ended anyway.
     async fn see_through(&self, run: Id<Run>, cancelled: &CancellationToken) -> Result<()> {
-        let store = &self.adapters.store;
+        let store = &self.services.store;
         let mut failures = 0;
         loop {
             // A task of its own, so that even a panic does not leave the run held for ever.
-            let work = Execution::carry_out(self.adapters.clone(), run, cancelled.clone());
+            let work = Execution::carry_out(self.services.clone(), run, cancelled.clone());
             let carried = AbortOnDropHandle::new(tokio::spawn(store.while_member(work))).await;
             let error = match carried.map_err(anyhow::Error::from).flatten() {
                 Err(error) if !store::is_unavailable(&error) => error,

@@ -5,16 +5,16 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{
-    App, Ending, Entity, ForgeKind, Happening, Report, ReportState, ReportTarget, Run, RunKind,
+    App, Entity, Event, FinalResult, ForgeKind, Report, ReportState, ReportTarget, Run, RunKind,
     RunState, StageRecord, StageState, Timestamp, text,
 };
-use crate::store::{Db, Fact};
+use crate::store::{Db, JournalEntry};
 
 /// The run has been reported to the forge as a deployment.
 #[derive(Serialize, Deserialize)]
 struct Deploying;
 
-impl Fact for Deploying {
+impl JournalEntry for Deploying {
     const NAME: &'static str = "deploying";
 }
 
@@ -67,13 +67,13 @@ pub fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) {
         .as_ref()
         .map(|notes| format!(" ({})", text::shorten(&text::headline(notes), 300)))
         .unwrap_or_default();
-    let event = Happening::new(
+    let event = Event::new(
         app.tenant_id,
         &app.name,
         &format!("{kind}.{what}"),
         commit + &text::headline(about) + &notes,
     );
-    tx.record(Happening { run_id: Some(run.entity.id), ..event });
+    tx.record(Event { run_id: Some(run.entity.id), ..event });
 }
 
 pub async fn of_run(
@@ -138,7 +138,7 @@ pub async fn of_deploying(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
     Ok(())
 }
 
-pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &Ending) -> Result<()> {
+pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &FinalResult) -> Result<()> {
     let text = ending.reason.clone().unwrap_or_else(|| match (run.kind, run.release_version) {
         (RunKind::Rollback, Some(version)) => format!("rolled back to v{version}"),
         (_, Some(version)) => format!("v{version} is live"),

@@ -4,11 +4,11 @@ use anyhow::{Error, Result};
 
 use super::execution::LONGEST_REASON;
 use super::lifecycle;
-use crate::model::{Ending, Id, ReportState, Run, RunState, text};
-use crate::stages::mask::Mask;
+use crate::deploy::mask::Mask;
+use crate::model::{FinalResult, Id, ReportState, Run, RunState, text};
 use crate::store::Store;
 
-async fn ending_for(store: &Store, run: Id<Run>, error: &Error) -> Result<Ending> {
+async fn ending_for(store: &Store, run: Id<Run>, error: &Error) -> Result<FinalResult> {
     let app = store.read().get(run).await?.app_id;
     let cause = format!("{error:#}");
     // Secrets that cannot be decrypted may be the very cause, and then none is in the message.
@@ -17,7 +17,7 @@ async fn ending_for(store: &Store, run: Id<Run>, error: &Error) -> Result<Ending
         Err(_) => cause,
     };
     let reason = format!("the run cannot go on: {}", text::shorten(&cause, LONGEST_REASON));
-    Ok(Ending::failed(ReportState::Error, reason))
+    Ok(FinalResult::failed(ReportState::Error, reason))
 }
 
 /// Journals the failure, so that the run is undone when it is next taken up.
@@ -25,7 +25,7 @@ pub async fn fail(store: &Store, run: Id<Run>, error: &Error) -> Result<()> {
     let ending = ending_for(store, run, error).await?;
     let mut tx = store.begin().await?;
     let (_, run) = lifecycle::lock(&mut tx, run).await?;
-    if !matches!(tx.fact::<Ending>(run.entity.id).await, Ok(Some(_))) {
+    if !matches!(tx.fact::<FinalResult>(run.entity.id).await, Ok(Some(_))) {
         tx.put_fact(&run, &ending).await?;
     }
     tx.commit().await
@@ -37,7 +37,7 @@ pub async fn abandon(store: &Store, run: Id<Run>, error: &Error) -> Result<()> {
     let mut tx = store.begin().await?;
     let (app, mut run) = lifecycle::lock(&mut tx, run).await?;
     if !run.is_finished() {
-        let journalled = tx.fact::<Ending>(run.entity.id).await.ok().flatten();
+        let journalled = tx.fact::<FinalResult>(run.entity.id).await.ok().flatten();
         let mut ending = journalled.unwrap_or(failure.clone());
         let mut reasons: Vec<_> = ending.reason.into_iter().chain(failure.reason).collect();
         reasons.dedup();

@@ -8,11 +8,11 @@ use anyhow::{Result, anyhow};
 use super::execution::Execution;
 use super::panics::caught;
 use super::{intake, lifecycle};
+use crate::deploy::journal::BranchTip;
 use crate::host::ProcessLog;
-use crate::model::{Ending, Period, StageRecord, StageState};
-use crate::pipeline::schedule::{self, Course};
-use crate::stages::facts::BranchTip;
-use crate::stages::{Context, Nature, Stage};
+use crate::model::{FinalResult, Period, StageRecord, StageState};
+use crate::pipeline::schedule::{self, RunStatus};
+use crate::stages::{CancelPolicy, Context, Stage};
 use crate::store::is_outage;
 
 /// The waits before an undo that failed is tried again.
@@ -38,9 +38,9 @@ impl Execution {
     }
 
     fn is_past_return(&self) -> bool {
-        self.begun()
-            .iter()
-            .any(|(index, stage)| stage.nature(&self.plan.steps[*index]) == Nature::PointOfNoReturn)
+        self.begun().iter().any(|(index, stage)| {
+            stage.cancel_policy(&self.plan.steps[*index]) == CancelPolicy::PointOfNoReturn
+        })
     }
 
     /// Each undo is journalled: repeating an early one after a later one would redo part of the run.
@@ -93,14 +93,14 @@ impl Execution {
     pub(super) async fn finish(&mut self) -> Result<()> {
         self.tidy().await;
         self.log.save().await?;
-        let mut ending = self.ending.clone().unwrap_or(Ending::SUCCEEDED);
+        let mut ending = self.ending.clone().unwrap_or(FinalResult::SUCCEEDED);
         if self.is_past_return() {
             let was_cut = |record: &StageRecord| {
                 record.state == StageState::Cancelled
                     || record.reason.as_deref() == Some(schedule::STOPPED)
             };
-            if self.course() == Course::Stopped && !self.records.iter().any(was_cut) {
-                ending = Ending::SUCCEEDED;
+            if self.course() == RunStatus::Stopped && !self.records.iter().any(was_cut) {
+                ending = FinalResult::SUCCEEDED;
             }
             ending.reason =
                 ending.reason.map(|reason| format!("{reason}; the new release stays live"));

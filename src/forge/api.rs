@@ -7,7 +7,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::reason;
-use crate::host::reach::Reach;
+use crate::host::egress::EgressPolicy;
 use crate::model::{ForgeKind, ForgeLink, Timestamp, text};
 
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -40,7 +40,7 @@ pub enum Refusal {
 
 pub struct Api {
     base: String,
-    reach: Reach,
+    reach: EgressPolicy,
     pub(super) repo: String,
     headers: Vec<(&'static str, String)>,
 }
@@ -48,7 +48,7 @@ pub struct Api {
 impl Api {
     pub(super) fn new(
         link: &ForgeLink,
-        reach: Reach,
+        reach: EgressPolicy,
         authorization: (&'static str, String),
     ) -> Result<Self, Refusal> {
         let (Some(base), Some(repo)) = (&link.api, &link.repo) else {

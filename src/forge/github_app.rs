@@ -15,7 +15,7 @@ use tokio::sync::Mutex;
 use super::api::Api;
 use super::github::GitHub;
 use super::{Forge, Refusal};
-use crate::host::reach::Reach;
+use crate::host::egress::EgressPolicy;
 use crate::model::{ForgeLink, Timestamp};
 
 /// A token is not handed out for a clone that it might not outlive.
@@ -47,7 +47,7 @@ impl Permission {
 /// A GitHub App, as it is installed on the repository of `link`.
 pub struct App<'a> {
     pub link: &'a ForgeLink,
-    pub reach: Reach,
+    pub reach: EgressPolicy,
     pub id: u64,
     pub key: &'a str,
 }

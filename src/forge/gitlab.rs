@@ -12,7 +12,7 @@ use super::api::{Api, description};
 use super::hook::mac;
 use super::payload::{self, CommitInfo};
 use super::{Forge, Hook, Message, Notice, Refusal};
-use crate::model::{Change, Event, ReportState, Timestamp, names};
+use crate::model::{Change, ReportState, Timestamp, Trigger, names};
 
 /// How far a signed request's time may be from ours, in seconds.
 const CLOCK_TOLERANCE: u64 = 5 * 60;
@@ -150,7 +150,7 @@ fn merge_request(request: MergeRequest) -> Result<Notice, String> {
     };
     names::git_ref(&request.target_branch)?;
     Ok(Notice::Change(Change {
-        event: Event::PullRequest,
+        event: Trigger::PullRequest,
         git_ref,
         head_branch: request.source_branch.filter(|name| names::git_ref(name).is_ok()),
         commit: head.commit()?,

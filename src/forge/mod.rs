@@ -20,7 +20,7 @@ pub use github::push_request;
 use github_app::Permission;
 pub use hook::{Hook, Notice, signature};
 
-use crate::host::reach::Reach;
+use crate::host::egress::EgressPolicy;
 use crate::model::{App, ForgeKind, ForgeLink, Report, Variables, credential, names};
 
 #[async_trait]
@@ -99,12 +99,12 @@ pub struct Message {
 pub struct Account {
     link: ForgeLink,
     login: Login,
-    reach: Reach,
+    reach: EgressPolicy,
 }
 
 impl Account {
     /// `None` if the app has no forge, or nothing to sign in to it with.
-    pub fn of(app: &App, credentials: &Variables, reach: Reach) -> Option<Self> {
+    pub fn of(app: &App, credentials: &Variables, reach: EgressPolicy) -> Option<Self> {
         let link = app.forge.clone()?;
         let login = match (link.github_app_id, credentials.get(credential::GITHUB_APP_KEY)) {
             (Some(id), Some(key)) => Login::GitHubApp { id, key: key.clone() },

@@ -4,7 +4,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::Notice;
-use crate::model::{Change, Commit, CommitSha, Event, names, text};
+use crate::model::{Change, Commit, CommitSha, Trigger, names, text};
 
 pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
     let unreadable = |error| text::shorten(&format!("the payload cannot be read: {error}"), 300);
@@ -115,7 +115,7 @@ pub fn pull_request(json: &[u8]) -> Result<Notice, String> {
     let PullRequest { head, base } = pull_request;
     names::git_ref(&base.branch)?;
     Ok(Notice::Change(Change {
-        event: Event::PullRequest,
+        event: Trigger::PullRequest,
         git_ref,
         head_branch: Some(text::shorten(&head.branch, 255)),
         commit: Commit { sha: head.sha.parse()?, message: None, author: None },

@@ -3,7 +3,7 @@ use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
 use super::*;
-use crate::model::{Change, Event, Timestamp};
+use crate::model::{Change, Timestamp, Trigger};
 
 fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
     pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
@@ -79,7 +79,7 @@ fn an_annotated_tag_is_read_as_its_commit() {
         change(ForgeKind::GitHub, "push", github),
         change(ForgeKind::GitLab, "Tag Push Hook", gitlab),
     ] {
-        assert_eq!((read.event, read.commit.sha.as_str()), (Event::Tag, commit.as_str()));
+        assert_eq!((read.event, read.commit.sha.as_str()), (Trigger::Tag, commit.as_str()));
     }
 }
 

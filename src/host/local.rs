@@ -16,7 +16,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::process::Command;
 use tokio_util::io::ReaderStream;
 
-use super::{Address, Connection, Host, Input, LARGEST_READ, Piece, Sink};
+use super::{Address, Chunk, Connection, Host, Input, LARGEST_READ, Sink};
 
 pub struct Local;
 
@@ -85,8 +85,8 @@ impl Host for Local {
         let feed = async move { anyhow::Ok(tokio::io::copy(&mut input, &mut stdin).await.ok()) };
         let pass_on = async {
             let (out, err) = (
-                ReaderStream::new(stdout).map_ok(Piece::Out),
-                ReaderStream::new(stderr).map_ok(Piece::Err),
+                ReaderStream::new(stdout).map_ok(Chunk::Out),
+                ReaderStream::new(stderr).map_ok(Chunk::Err),
             );
             let mut pieces = futures_util::stream::select(out, err);
             while let Some(piece) = pieces.try_next().await? {
@@ -152,8 +152,8 @@ impl Host for Local {
 
     /// With no sudo, which a machine that only runs containers need not allow.
     async fn free_megabytes(&self) -> Result<u64> {
-        let [program, arguments @ ..] = super::survey::DF;
-        super::survey::free_megabytes(
+        let [program, arguments @ ..] = super::facts::DF;
+        super::facts::free_megabytes(
             &tokio::process::Command::new(program).args(arguments).output().await?.stdout,
         )
     }

@@ -1,12 +1,12 @@
 //! A machine, as far as Cutover needs one: its commands, its files and its sockets.
 
 pub mod docker;
+pub mod egress;
+pub mod facts;
 pub mod http;
 mod local;
 pub mod ports;
-pub mod reach;
 mod ssh;
-pub mod survey;
 
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
@@ -74,9 +74,9 @@ pub trait Host: Send + Sync {
     /// Under /var/lib, where Docker keeps its images.
     async fn free_megabytes(&self) -> Result<u64> {
         let (code, report, _) =
-            collect(|sink| async move { self.exec(&survey::DF, Box::new(&[][..]), &sink).await })
+            collect(|sink| async move { self.exec(&facts::DF, Box::new(&[][..]), &sink).await })
                 .await;
-        code.and_then(|_| survey::free_megabytes(&report))
+        code.and_then(|_| facts::free_megabytes(&report))
     }
 
     async fn is_listening(&self, port: u16) -> bool {
@@ -88,13 +88,13 @@ pub type Input<'a> = Box<dyn AsyncRead + Send + Unpin + 'a>;
 
 /// Part of what a command wrote.
 #[derive(Debug)]
-pub enum Piece {
+pub enum Chunk {
     Out(Bytes),
     Err(Bytes),
 }
 
 /// Takes a command's output, and holds the command back while it is full.
-pub type Sink = mpsc::Sender<Piece>;
+pub type Sink = mpsc::Sender<Chunk>;
 
 /// Does `work`, and returns its result with the start of its standard output and error.
 pub async fn collect<T, F: Future<Output = T>>(
@@ -105,8 +105,8 @@ pub async fn collect<T, F: Future<Output = T>>(
     let gather = async {
         while let Some(piece) = pieces.recv().await {
             let (kept, bytes) = match piece {
-                Piece::Out(bytes) => (&mut out, bytes),
-                Piece::Err(bytes) => (&mut err, bytes),
+                Chunk::Out(bytes) => (&mut out, bytes),
+                Chunk::Err(bytes) => (&mut err, bytes),
             };
             if kept.len() < 2 * LARGEST_READ {
                 kept.extend(bytes);
@@ -152,14 +152,14 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Connection for T {}
 
 /// A way to something that listens.
 #[derive(Clone)]
-pub struct Door {
+pub struct Dialer {
     pub host: Arc<dyn Host>,
     pub address: Address,
     /// What a relay at `address` must be told first.
     pub greeting: String,
 }
 
-impl Door {
+impl Dialer {
     pub async fn open(&self) -> io::Result<Box<dyn Connection>> {
         let mut connection = self.host.connect(&self.address).await?;
         connection.write_all(self.greeting.as_bytes()).await?;

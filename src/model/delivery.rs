@@ -3,12 +3,12 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{App, Commit, CommitSha, Entity, Event, Id, Identified, Run, Tenant};
+use super::{App, Commit, CommitSha, Entity, Id, Identified, Run, Tenant, Trigger};
 
 /// New code on a branch, tag or pull request, whichever forge told of it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Change {
-    pub event: Event,
+    pub event: Trigger,
     /// The ref in the app's repository that holds the commit.
     pub git_ref: String,
     pub commit: Commit,
@@ -23,7 +23,7 @@ pub struct Change {
 
 impl Change {
     pub fn push(git_ref: String, before: Option<CommitSha>, commit: Commit) -> Self {
-        let event = if git_ref.starts_with("refs/tags/") { Event::Tag } else { Event::Push };
+        let event = if git_ref.starts_with("refs/tags/") { Trigger::Tag } else { Trigger::Push };
         Self { event, git_ref, commit, before, base_branch: None, head_branch: None, fork: false }
     }
 }

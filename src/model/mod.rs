@@ -3,9 +3,9 @@
 /// Declares an enum that is stored, sent and shown as one fixed word per variant.
 macro_rules! words {
     ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal,)+ }) => {
-        $(#[$meta])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+        $(#[$meta])*
         pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant,)+ }
 
         impl std::fmt::Display for $name {
@@ -34,9 +34,10 @@ mod command;
 mod commit;
 mod delivery;
 mod entity;
-mod happening;
+mod event;
 mod id;
 mod live;
+mod metrics;
 pub mod names;
 mod node;
 mod release;
@@ -49,7 +50,6 @@ pub mod terminal;
 pub mod text;
 mod time;
 mod triggers;
-mod vitals;
 
 pub use self::time::{Period, Timestamp};
 pub use access::{AuditEntry, Grant, Role, Secret, SecretKind, Session, Tenant, Token, credential};
@@ -58,19 +58,19 @@ pub use command::{Command, Script, StopSignal};
 pub use commit::{Commit, CommitSha};
 pub use delivery::{Change, Delivery, DeliveryOutcome};
 pub use entity::{Entity, Page, Paging};
-pub use happening::{Alert, Happening, Webhook, WebhookFormat};
+pub use event::{Alert, Event, Webhook, WebhookFormat};
 pub use id::{Id, Identified};
 pub use live::{Live, Standby, Watch};
+pub use metrics::{
+    AppHealth, Certificate, DiskSample, HealthResult, HealthState, MetricSample, WorkerStatus,
+};
 pub use node::Node;
 pub use release::{Artifact, ImageHealthCheck, Release};
 pub use report::{Report, ReportState, ReportTarget};
 pub use run::{
-    Ending, Event, LogLine, Run, RunKind, RunRequest, RunState, StageRecord, StageState,
+    FinalResult, LogLine, Run, RunKind, RunRequest, RunState, StageRecord, StageState, Trigger,
 };
 pub use server::{Caddy, Https, Placement, Seat, Server, Slot, SshLogin};
 pub use service::{Canary, Health, KeepWarm, Platform, RuntimeKind, Service, Size};
 pub use swarm::{Peer, Swarm};
 pub use triggers::{Checks, Patterns, Triggers};
-pub use vitals::{
-    AppHealth, Certificate, DiskReading, HealthResult, HealthState, Reading, WorkerStatus,
-};

@@ -18,7 +18,7 @@ pub struct Run {
     pub app_id: Id<App>,
     pub kind: RunKind,
     pub state: RunState,
-    pub event: Event,
+    pub event: Trigger,
     /// A full ref name, or whatever `deploy --ref` was given.
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
@@ -88,7 +88,8 @@ words! {
 
 words! {
     /// What started a run.
-    Event {
+    #[schemars(rename = "Event")]
+    Trigger {
         Push = "push",
         Tag = "tag",
         PullRequest = "pull_request",
@@ -104,7 +105,7 @@ impl Run {
             app_id: app.entity.id,
             kind,
             state: RunState::Pending,
-            event: Event::Manual,
+            event: Trigger::Manual,
             git_ref: None,
             commit_sha: None,
             commit_message: None,
@@ -186,7 +187,7 @@ impl Run {
         self.reason = None;
     }
 
-    pub fn finish(&mut self, ending: &Ending) {
+    pub fn finish(&mut self, ending: &FinalResult) {
         self.state = ending.state;
         self.reason = ending.reason.clone();
         self.outdated = ending.outdated;
@@ -198,14 +199,14 @@ impl Run {
 
 /// How a run ends, and what its commit is told.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Ending {
+pub struct FinalResult {
     pub state: RunState,
     pub report: ReportState,
     pub reason: Option<String>,
     pub outdated: bool,
 }
 
-impl Ending {
+impl FinalResult {
     pub const SUCCEEDED: Self = Self {
         state: RunState::Succeeded,
         report: ReportState::Success,

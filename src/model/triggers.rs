@@ -4,7 +4,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{App, Change, Event, RunKind};
+use super::{App, Change, RunKind, Trigger};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -59,7 +59,7 @@ impl App {
         let not_in = |what: String, key: &str| {
             Err(format!("{what} is not covered by `{key}` in the pipeline file on {}", self.branch))
         };
-        let kind = if change.event == Event::PullRequest {
+        let kind = if change.event == Trigger::PullRequest {
             if !checks.pull_requests {
                 return not_in("a pull request".into(), "checks.pull_requests");
             }
@@ -81,7 +81,7 @@ impl App {
             }
         };
         // Release tools mark their version commits to be skipped, and then tag them.
-        match change.commit.skip_marker().filter(|_| change.event != Event::Tag) {
+        match change.commit.skip_marker().filter(|_| change.event != Trigger::Tag) {
             Some(marker) => Err(format!("the commit message says {marker}")),
             None => Ok(kind),
         }

@@ -2,8 +2,8 @@
 
 use serde_json::{Value as Json, json};
 
-use super::diagnostics::{Diagnostic, Mistakes};
-use super::kinds::Vocabulary;
+use super::diagnostics::{Diagnostic, Diagnostics};
+use super::kinds::PluginNames;
 use super::plan::Pipeline;
 use super::rules::{self, Declared};
 use super::spec::{File, StageEntry, StageSpec};
@@ -30,13 +30,17 @@ pub struct Compiled {
 }
 
 /// The built-in pipeline of this name, as it is with no file to change it.
-pub fn built_in(name: &str) -> Result<Pipeline, Mistakes> {
-    compile_over(name, name, b"", &Vocabulary::default()).map(|compiled| compiled.pipeline)
+pub fn built_in(name: &str) -> Result<Pipeline, Diagnostics> {
+    compile_over(name, name, b"", &PluginNames::default()).map(|compiled| compiled.pipeline)
 }
 
 /// Compiles the file whose name in messages is `file`.
-pub fn compile(file: &str, bytes: &[u8], vocabulary: &Vocabulary) -> Result<Compiled, Mistakes> {
-    compile_over(BUILT_IN[0].0, file, bytes, vocabulary)
+pub fn compile(
+    file: &str,
+    bytes: &[u8],
+    plugin_names: &PluginNames,
+) -> Result<Compiled, Diagnostics> {
+    compile_over(BUILT_IN[0].0, file, bytes, plugin_names)
 }
 
 /// The same, for a file that extends `default` unless it says otherwise.
@@ -44,18 +48,18 @@ pub fn compile_over(
     default: &str,
     file: &str,
     bytes: &[u8],
-    vocabulary: &Vocabulary,
-) -> Result<Compiled, Mistakes> {
-    let refuse = |message| Mistakes::new(file, "", vec![Diagnostic::error(message)]);
+    plugin_names: &PluginNames,
+) -> Result<Compiled, Diagnostics> {
+    let refuse = |message| Diagnostics::new(file, "", vec![Diagnostic::error(message)]);
     if bytes.len() > LARGEST_FILE {
         return Err(refuse(format!("the file is larger than {} MB", LARGEST_FILE >> 20)));
     }
     let source = text::decode(bytes).map_err(refuse)?;
     let mut found = Vec::new();
     let pipeline =
-        read(default, &source, vocabulary, &mut found).map_err(|fatal| found.push(fatal));
+        read(default, &source, plugin_names, &mut found).map_err(|fatal| found.push(fatal));
     let sound = !found.iter().any(|mistake| mistake.is_error);
-    let mistakes = Mistakes::new(file, &source, found);
+    let mistakes = Diagnostics::new(file, &source, found);
     match pipeline {
         Ok(pipeline) if sound => Ok(Compiled { pipeline, warnings: mistakes.text }),
         _ => Err(mistakes),
@@ -83,7 +87,7 @@ fn flatten(source: &str, found: &mut Vec<Diagnostic>) -> Result<Json, Diagnostic
 fn read(
     default: &str,
     source: &str,
-    vocabulary: &Vocabulary,
+    plugin_names: &PluginNames,
     found: &mut Vec<Diagnostic>,
 ) -> Result<Pipeline, Diagnostic> {
     let (root, own) = document(source, found)?;
@@ -105,7 +109,7 @@ fn read(
         return Err(Diagnostic::error(message).at(root.locate(&["stages"])));
     }
 
-    settings::check_names(&own["service"], vocabulary, &root, found);
+    settings::check_names(&own["service"], plugin_names, &root, found);
     settings::check_web_keys(&own["service"], &root, found);
     settings::check(&file.service, &root, found);
 
@@ -136,7 +140,7 @@ fn read(
         });
     }
     Ok(Pipeline {
-        steps: rules::check(&stages, vocabulary, &root, found),
+        steps: rules::check(&stages, plugin_names, &root, found),
         service: file.service,
         when: file.when,
         triggers: Triggers { checks: file.checks, deploy_tags: file.deploy_tags },

@@ -65,14 +65,14 @@ impl Diagnostic {
 /// All that is wrong with one file.
 #[derive(Debug, thiserror::Error)]
 #[error("{summary}")]
-pub struct Mistakes {
+pub struct Diagnostics {
     /// The first error on one line, and how many follow.
     summary: String,
     /// Every error and warning, each with its place and a snippet.
     pub text: String,
 }
 
-impl Mistakes {
+impl Diagnostics {
     pub(super) fn new(file: &str, source: &str, mut found: Vec<Diagnostic>) -> Self {
         found.sort_by_key(|mistake| {
             (!mistake.is_error, mistake.span.as_ref().map(|span| span.start))

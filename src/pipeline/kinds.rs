@@ -132,13 +132,13 @@ const ADDED: Kind = Kind {
 
 /// The names that the program has a part for.
 #[derive(Default)]
-pub struct Vocabulary {
+pub struct PluginNames {
     pub stages: Vec<&'static str>,
     pub strategies: Vec<&'static str>,
     pub health_checks: Vec<&'static str>,
 }
 
-impl Vocabulary {
+impl PluginNames {
     pub(super) fn kind(&self, name: &str) -> Option<&'static Kind> {
         KINDS
             .iter()

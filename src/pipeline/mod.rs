@@ -23,8 +23,8 @@ mod when;
 mod yaml;
 
 pub use compile::{Compiled, LARGEST_FILE, built_in, compile, compile_over};
-pub use diagnostics::Mistakes;
-pub use kinds::{Scope, Vocabulary};
+pub use diagnostics::Diagnostics;
+pub use kinds::{PluginNames, Scope};
 pub use plan::{Pipeline, Step};
 pub use schema::json_schema;
 pub use spec::Sidecar;

@@ -2,7 +2,7 @@
 
 use super::diagnostics::Diagnostic;
 use super::graph::Graph;
-use super::kinds::{self, Kind, Scope, Vocabulary};
+use super::kinds::{self, Kind, PluginNames, Scope};
 use super::plan::Step;
 use super::spec::StageSpec;
 use super::when::Status;
@@ -21,13 +21,13 @@ pub struct Declared {
 /// The stages in an order in which each comes after its needs.
 pub fn check(
     stages: &[Declared],
-    vocabulary: &Vocabulary,
+    plugin_names: &PluginNames,
     root: &Node,
     found: &mut Vec<Diagnostic>,
 ) -> Vec<Step> {
     let graph = Graph::new(stages.len());
     let mut rules = Rules { stages, kinds: Vec::new(), graph, root, found };
-    rules.kinds = (0..stages.len()).map(|stage| rules.kind(stage, vocabulary)).collect();
+    rules.kinds = (0..stages.len()).map(|stage| rules.kind(stage, plugin_names)).collect();
     rules.link_declared();
     if rules.is_acyclic() {
         rules.link_implied();
@@ -73,13 +73,13 @@ impl Rules<'_> {
         self.kinds.iter().position(|kind| kind.is_some_and(|kind| kind.name == name))
     }
 
-    fn kind(&mut self, index: usize, vocabulary: &Vocabulary) -> Option<&'static Kind> {
+    fn kind(&mut self, index: usize, plugin_names: &PluginNames) -> Option<&'static Kind> {
         let Declared { name, spec, keys, .. } =
             self.stages.get(index).filter(|stage| !stage.removed)?;
         let uses = spec.uses.as_deref().unwrap_or(kinds::RUN);
-        let Some(kind) = vocabulary.kind(uses) else {
+        let Some(kind) = plugin_names.kind(uses) else {
             let mistake = Diagnostic::error(format!("unknown kind of stage `{uses}`"));
-            let known = vocabulary.stages.iter().copied();
+            let known = plugin_names.stages.iter().copied();
             self.report(mistake.suggest(uses, known), &[index], &["uses", uses]);
             return None;
         };

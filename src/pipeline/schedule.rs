@@ -11,7 +11,7 @@ pub const STOPPED: &str = "the run was stopped";
 
 /// How the run has gone so far.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Course {
+pub enum RunStatus {
     Fine,
     Failed,
     /// It was cancelled or dropped: nothing more starts, whatever its `when`.
@@ -26,7 +26,11 @@ pub enum Move {
 
 /// The next move and the index of its stage, or `None` until some stage's state changes.
 /// `states` is in the order of `pipeline.steps`.
-pub fn next(pipeline: &Pipeline, states: &[StageState], course: Course) -> Option<(usize, Move)> {
+pub fn next(
+    pipeline: &Pipeline,
+    states: &[StageState],
+    course: RunStatus,
+) -> Option<(usize, Move)> {
     let stages = || pipeline.steps.iter().zip(states.iter().copied());
     let by_name: HashMap<_, _> = stages().map(|(step, state)| (&step.name, state)).collect();
     let count = |wanted| states.iter().filter(|&&state| state == wanted).count();
@@ -39,13 +43,13 @@ pub fn next(pipeline: &Pipeline, states: &[StageState], course: Course) -> Optio
             step.needs.iter().all(|need| by_name.get(need).is_none_or(|need| need.is_settled()));
         let skip = |why: &str| Some((index, Move::Skip(why.into())));
         match (state, status, course) {
-            (StageState::Pending | StageState::Waiting, _, Course::Stopped) => {
+            (StageState::Pending | StageState::Waiting, _, RunStatus::Stopped) => {
                 return skip(STOPPED);
             }
-            (StageState::Pending | StageState::Waiting, Status::Success, Course::Failed) => {
+            (StageState::Pending | StageState::Waiting, Status::Success, RunStatus::Failed) => {
                 return skip("an earlier stage failed");
             }
-            (StageState::Pending, Status::Failure, Course::Fine) if ready => {
+            (StageState::Pending, Status::Failure, RunStatus::Fine) if ready => {
                 unused_handler = Some(index)
             }
             (StageState::Pending, ..) if ready => match &step.skip {

@@ -1,24 +1,24 @@
 //! Checks the `service:` settings that make sense only together.
 
 use super::diagnostics::Diagnostic;
-use super::kinds::Vocabulary;
+use super::kinds::PluginNames;
 use super::yaml::Node;
 use crate::model::{Command, RuntimeKind, Service};
 
 /// `service` is what the repository's own file sets.
 pub fn check_names(
     service: &serde_json::Value,
-    vocabulary: &Vocabulary,
+    plugin_names: &PluginNames,
     root: &Node,
     found: &mut Vec<Diagnostic>,
 ) {
     let named = [
-        ("strategy", &["service", "strategy"][..], &service["strategy"], &vocabulary.strategies),
+        ("strategy", &["service", "strategy"][..], &service["strategy"], &plugin_names.strategies),
         (
             "health check",
             &["service", "health", "kind"],
             &service["health"]["kind"],
-            &vocabulary.health_checks,
+            &plugin_names.health_checks,
         ),
     ];
     for (what, path, name, known) in named {

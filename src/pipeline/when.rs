@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Event, Patterns, words};
+use crate::model::{Patterns, Trigger, words};
 
 /// All that are set must hold, except that one of `branch` and `tag` is enough.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -11,7 +11,7 @@ use crate::model::{Event, Patterns, words};
 pub struct Conditions {
     pub branch: Patterns,
     pub tag: Patterns,
-    pub event: Vec<Event>,
+    pub event: Vec<Trigger>,
     /// Some changed path, from the repository's root, must match.
     pub paths: Patterns,
 }
@@ -36,7 +36,7 @@ words! {
 
 /// What conditions are judged against.
 pub struct Circumstances<'a> {
-    pub event: Event,
+    pub event: Trigger,
     pub branch: Option<&'a str>,
     pub tag: Option<&'a str>,
     /// `None` when there is no commit to compare with, which counts as everything changed.
@@ -47,7 +47,7 @@ impl Conditions {
     /// The first condition that does not hold, in words.
     pub fn unmet(&self, now: &Circumstances) -> Option<String> {
         if !self.event.is_empty() && !self.event.contains(&now.event) {
-            let events: Vec<_> = self.event.iter().map(Event::to_string).collect();
+            let events: Vec<_> = self.event.iter().map(Trigger::to_string).collect();
             return Some(format!("only on {}", events.join(" or ")));
         }
         let refs = [("branch", &self.branch, now.branch), ("tag", &self.tag, now.tag)];

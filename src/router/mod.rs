@@ -21,7 +21,7 @@ use std::time::Duration;
 use admin::Admin;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_trait::async_trait;
-pub use overlay::door;
+pub use overlay::dialer;
 pub use record::Sample;
 pub use route::Route;
 use routes::{READABLE, Routes};
@@ -97,7 +97,7 @@ pub trait Router: Send + Sync {
     async fn in_flight(&self, instances: &[Address]) -> Result<u64>;
 
     /// On a Swarm: tells the router the port on which a slot's tasks listen.
-    async fn aim(&self, app: &str, slot: Slot, port: u16) -> Result<()>;
+    async fn set_upstream_port(&self, app: &str, slot: Slot, port: u16) -> Result<()>;
 
     /// The requests that were recorded after `place`, which is moved on. It starts as `None`, for now.
     async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>>;
@@ -345,7 +345,7 @@ impl Router for Caddy {
         instances.iter().map(count).sum()
     }
 
-    async fn aim(&self, app: &str, slot: Slot, port: u16) -> Result<()> {
+    async fn set_upstream_port(&self, app: &str, slot: Slot, port: u16) -> Result<()> {
         let (file, port) = (self.route_file(&overlay::port_file(app, slot)), port.to_string());
         if self.host.read_file(&file).await?.as_deref() == Some(port.as_bytes()) {
             return Ok(());

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::own;
-use crate::host::{Address, Door, Host};
+use crate::host::{Address, Dialer, Host};
 use crate::model::{Server, Slot};
 
 const SOCKET: &str = "door.sock";
@@ -30,15 +30,15 @@ pub fn private_address(server: &Server) -> Address {
 }
 
 /// The way to an instance that listens at `address`. On a Swarm it carries only HTTP.
-pub fn door(host: Arc<dyn Host>, server: &Server, address: Address) -> Door {
+pub fn dialer(host: Arc<dyn Host>, server: &Server, address: Address) -> Dialer {
     match address {
         // A line of the PROXY protocol, in which the task stands as the client.
-        Address::Tcp(task, port) if server.swarm.is_some() => Door {
+        Address::Tcp(task, port) if server.swarm.is_some() => Dialer {
             host,
             address: private_address(server),
             greeting: format!("PROXY TCP4 {task} {task} {port} {port}\r\n"),
         },
-        address => Door { host, address, greeting: String::new() },
+        address => Dialer { host, address, greeting: String::new() },
     }
 }
 

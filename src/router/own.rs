@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 
 use super::Caddy;
 use super::admin::SOCKET_HOST;
-use crate::host::docker::{self, Engine, found, plain};
-use crate::host::survey::{self, Survey};
+use crate::host::docker::{self, Docker, found, plain};
+use crate::host::facts::{self, HostFacts};
 use crate::host::{Output, script};
 use crate::model::{self, Server};
 
@@ -114,25 +114,25 @@ async fn last_words(caddy: &Caddy) -> Result<Option<String>> {
         let said = script(&*caddy.host, steps, &[&name], &[][..]).await?;
         return Ok((!said.is_empty()).then(|| String::from_utf8_lossy(&said).into()));
     }
-    let engine = (caddy.docker)().await?;
-    let is_up = engine
+    let docker = (caddy.docker)().await?;
+    let is_up = docker
         .container(&name)
         .await?
         .is_some_and(|container| docker::exit_code(&container).is_none());
-    Ok(if is_up { None } else { Some(engine.last_output(&name, 3).await) })
+    Ok(if is_up { None } else { Some(docker.last_output(&name, 3).await) })
 }
 
 async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> Result<()> {
-    let (engine, server) = ((caddy.docker)().await?, &caddy.server);
-    let at_builder = async { caddy.builder.engine().await.ok()?.image(image).await.ok()? };
-    if engine.image(image).await?.is_none()
+    let (docker, server) = ((caddy.docker)().await?, &caddy.server);
+    let at_builder = async { caddy.builder.docker().await.ok()?.image(image).await.ok()? };
+    if docker.image(image).await?.is_none()
         && at_builder
             .await
-            .is_some_and(|found| found.architecture.as_ref() == Some(&engine.architecture))
+            .is_some_and(|found| found.architecture.as_ref() == Some(&docker.architecture))
     {
-        caddy.builder.send(image, &engine, &server.name, out).await?;
+        caddy.builder.send(image, &docker, &server.name, out).await?;
     }
-    engine.obtain(image, out).await.map_err(|error| anyhow!("{error:#}; {ADVICE}"))?;
+    docker.obtain(image, out).await.map_err(|error| anyhow!("{error:#}; {ADVICE}"))?;
     prepare(caddy, dir, INSIDE).await?;
     let folder = Mount {
         typ: Some(MountType::BIND),
@@ -151,23 +151,23 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
             format!("XDG_DATA_HOME={INSIDE}/data"),
             COLLECT_LESS.into(),
         ]),
-        labels: Some(engine.labels(&[("server", &server.name)])),
+        labels: Some(docker.labels(&[("server", &server.name)])),
         host_config: Some(HostConfig {
             network_mode: Some("host".into()),
             // Under the daemon's `userns-remap` it could have neither that network nor its folder.
             userns_mode: Some("host".into()),
             mounts: Some(vec![folder]),
             restart_policy: docker::always_on(),
-            log_config: engine.log_config(),
+            log_config: docker.log_config(),
             ..Default::default()
         }),
         ..Default::default()
     };
     if server.swarm.is_some() {
-        join_overlay(&engine, server, &mut body).await?;
+        join_overlay(&docker, server, &mut body).await?;
     }
-    engine.create(&name(server), body).await?;
-    engine
+    docker.create(&name(server), body).await?;
+    docker
         .start(&name(server))
         .await
         .with_context(|| format!("cannot start `caddy` in the image {image}"))
@@ -175,19 +175,19 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
 
 /// Makes the network if it is missing. The public ports are published on the manager alone.
 async fn join_overlay(
-    engine: &Engine,
+    docker: &Docker,
     server: &Server,
     body: &mut ContainerCreateBody,
 ) -> Result<()> {
-    if found(engine.api.inspect_network(&server.overlay(), None).await)?.is_none() {
+    if found(docker.api.inspect_network(&server.overlay(), None).await)?.is_none() {
         let network = NetworkCreateRequest {
             name: server.overlay(),
             driver: Some("overlay".into()),
             attachable: Some(true),
-            labels: Some(engine.labels(&[("server", &server.name)])),
+            labels: Some(docker.labels(&[("server", &server.name)])),
             ..Default::default()
         };
-        engine.api.create_network(network).await.map_err(plain)?;
+        docker.api.create_network(network).await.map_err(plain)?;
     }
     let ports = [(server.http_port, "tcp"), (server.https_port, "tcp"), (server.https_port, "udp")];
     let bindings = ports.map(|(port, protocol)| {
@@ -204,11 +204,11 @@ async fn join_overlay(
 
 /// Swarm refuses for a moment after the last container has left. Once it has agreed, the manager's
 /// own copy of the network stays for another moment, and no request can remove that.
-async fn remove_overlay(engine: &Engine, server: &Server) -> Result<()> {
+async fn remove_overlay(docker: &Docker, server: &Server) -> Result<()> {
     let (name, deadline) = (server.overlay(), Instant::now() + LEAVING_TIME);
     loop {
-        let removed = found(engine.api.remove_network(&name).await);
-        if found(engine.api.inspect_network(&name, None).await)?.is_none() {
+        let removed = found(docker.api.remove_network(&name).await);
+        if found(docker.api.inspect_network(&name, None).await)?.is_none() {
             return Ok(());
         } else if Instant::now() > deadline {
             removed?;
@@ -248,11 +248,11 @@ async fn start_unit(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> 
 /// Caddy is one static binary, so the one in its image runs on any Linux.
 async fn binary_in(caddy: &Caddy, image: &str, out: &dyn Output) -> Result<Vec<u8>> {
     let built_for =
-        caddy.builder.engine().await?.obtain(image, out).await?.architecture.unwrap_or_default();
-    survey::check_architecture(
+        caddy.builder.docker().await?.obtain(image, out).await?.architecture.unwrap_or_default();
+    facts::check_architecture(
         &built_for,
         &caddy.server.name,
-        &Survey::of(&*caddy.host).await?.architecture,
+        &HostFacts::of(&*caddy.host).await?.architecture,
     )?;
     let archive = caddy.builder.extract(image, "/usr/bin/caddy").await?;
     let read = move || {
@@ -271,10 +271,10 @@ pub async fn remove(caddy: &Caddy, purge: bool) -> Result<()> {
     let name = name(&caddy.server);
     let dir = match &caddy.server.caddy {
         model::Caddy::Container { dir, .. } => {
-            let engine = (caddy.docker)().await?;
-            engine.remove(&name).await?;
+            let docker = (caddy.docker)().await?;
+            docker.remove(&name).await?;
             if caddy.server.swarm.is_some() {
-                remove_overlay(&engine, &caddy.server).await?;
+                remove_overlay(&docker, &caddy.server).await?;
             }
             dir
         }

@@ -12,12 +12,12 @@ use serde_json::json;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
-use super::node::Duties;
+use super::node::NodeTasks;
 use crate::control::Control;
+use crate::deploy::Services;
 use crate::engine::tests::fakes::{Fake, World};
 use crate::forge::{Hook, signature};
 use crate::model::*;
-use crate::stages::Adapters;
 use crate::store::Store;
 use crate::workers::{Worker, WorkerContext};
 
@@ -57,7 +57,7 @@ impl Worker for Tick {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        self.0.ticks.lock().unwrap().push(context.adapters.node.clone());
+        self.0.ticks.lock().unwrap().push(context.services.node.name.clone());
         Ok(())
     }
 }
@@ -88,7 +88,7 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
     let (tick, url, (started, member)) =
         (Arc::new(Tick(cluster.clone())), url.to_owned(), mpsc::channel());
     let live = async move {
-        let adapters = Arc::new(Adapters::new(
+        let services = Arc::new(Services::new(
             open(&url).await,
             Arc::new(fake.clone()),
             fake.parts(),
@@ -96,8 +96,8 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
             "",
             name,
         ));
-        let duties = Duties {
-            adapters: adapters.clone(),
+        let duties = NodeTasks {
+            services: services.clone(),
             node: Node {
                 entity: Entity::new(),
                 name: name.into(),
@@ -109,7 +109,7 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
             stop: CancellationToken::new(),
         };
         let (leased, control) =
-            (duties.join().await.unwrap(), Arc::new(Control::new(adapters, Vec::new())));
+            (duties.join().await.unwrap(), Arc::new(Control::new(services, Vec::new())));
         started
             .send(Member { control, runtime: Handle::current(), is_away, killed: killed.clone() })
             .unwrap();

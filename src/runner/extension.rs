@@ -8,9 +8,9 @@ use async_trait::async_trait;
 use futures_util::FutureExt;
 
 use crate::control::{Home, Vital};
+use crate::deploy::probe::HealthCheck;
 use crate::model::names;
-use crate::stages::probe::HealthCheck;
-use crate::stages::{Parts, Stage};
+use crate::stages::{Plugins, Stage};
 use crate::store::{self, Database, Migration};
 use crate::strategy::Strategy;
 use crate::workers::{self, Worker};
@@ -32,7 +32,7 @@ pub trait Extension: Send + Sync {
 /// What one extension adds.
 #[derive(Default)]
 pub struct Registry {
-    parts: Parts,
+    plugins: Plugins,
     workers: Vec<Arc<dyn Worker>>,
     migrations: Vec<Migration>,
     commands: Vec<Arc<dyn Command>>,
@@ -41,17 +41,17 @@ pub struct Registry {
 impl Registry {
     /// For `uses: NAME` in a pipeline.
     pub fn stage(&mut self, name: &'static str, stage: impl Stage + 'static) {
-        self.parts.stages.insert(name, Arc::new(stage));
+        self.plugins.stages.insert(name, Arc::new(stage));
     }
 
     /// For `service.strategy`.
     pub fn strategy(&mut self, name: &'static str, strategy: impl Strategy + 'static) {
-        self.parts.strategies.insert(name, Arc::new(strategy));
+        self.plugins.strategies.insert(name, Arc::new(strategy));
     }
 
     /// For `service.health.kind`.
     pub fn health_check(&mut self, name: &'static str, check: impl HealthCheck + 'static) {
-        self.parts.health_checks.insert(name, Arc::new(check));
+        self.plugins.health_checks.insert(name, Arc::new(check));
     }
 
     pub fn worker(&mut self, worker: impl Worker + 'static) {
@@ -68,11 +68,11 @@ impl Registry {
 
     /// Each kind of part, with the names that it has.
     fn contents(&self) -> Vec<(&'static str, Vec<&'static str>)> {
-        let Self { parts, workers, migrations, commands } = self;
+        let Self { plugins, workers, migrations, commands } = self;
         vec![
-            ("stages", parts.stages.keys().copied().collect()),
-            ("strategies", parts.strategies.keys().copied().collect()),
-            ("health_checks", parts.health_checks.keys().copied().collect()),
+            ("stages", plugins.stages.keys().copied().collect()),
+            ("strategies", plugins.strategies.keys().copied().collect()),
+            ("health_checks", plugins.health_checks.keys().copied().collect()),
             ("workers", workers.iter().map(|worker| worker.name()).collect()),
             ("migrations", migrations.iter().map(|migration| migration.name).collect()),
             ("commands", commands.iter().map(|command| command.name()).collect()),
@@ -118,7 +118,7 @@ impl Extension for Core {
     }
 
     fn register(&self, registry: &mut Registry) {
-        registry.parts = Parts::built_in();
+        registry.plugins = Plugins::built_in();
         registry.workers = workers::built_in();
         registry.migrations = store::MIGRATIONS.into();
     }
@@ -127,7 +127,7 @@ impl Extension for Core {
 /// All extensions' parts together.
 #[derive(Default)]
 pub struct Loaded {
-    pub parts: Parts,
+    pub plugins: Plugins,
     pub workers: Vec<Arc<dyn Worker>>,
     pub schema: Vec<(String, Vec<Migration>)>,
     pub commands: Vec<Arc<dyn Command>>,
@@ -148,15 +148,15 @@ impl Loaded {
             let named = contents
                 .iter()
                 .filter(|(kind, _)| *kind != "migrations")
-                .flat_map(|(kind, parts)| parts.iter().map(|part| (*kind, *part)));
+                .flat_map(|(kind, plugins)| plugins.iter().map(|part| (*kind, *part)));
             for (kind, part) in [("extensions", name)].into_iter().chain(named) {
                 names::name(part).map_err(|mistake| anyhow!("the extension {name}: {mistake}"))?;
                 ensure!(taken.insert((kind, part)), "among the {kind}, `{part}` is there twice");
             }
-            let Registry { parts, workers, migrations, commands } = registry;
-            loaded.parts.stages.extend(parts.stages);
-            loaded.parts.strategies.extend(parts.strategies);
-            loaded.parts.health_checks.extend(parts.health_checks);
+            let Registry { plugins, workers, migrations, commands } = registry;
+            loaded.plugins.stages.extend(plugins.stages);
+            loaded.plugins.strategies.extend(plugins.strategies);
+            loaded.plugins.health_checks.extend(plugins.health_checks);
             loaded.workers.extend(workers);
             loaded.schema.push((name.into(), migrations));
             loaded.commands.extend(commands);

@@ -194,8 +194,12 @@ impl Cutover {
         } else if Maintenance::has_subcommand(name) {
             Maintenance::from_arg_matches(matches)?.run(self, &global, &home, &loaded).await?;
         } else {
-            return cli::dispatch(&global, cli::Command::from_arg_matches(matches)?, loaded.parts)
-                .await;
+            return cli::dispatch(
+                &global,
+                cli::Command::from_arg_matches(matches)?,
+                loaded.plugins,
+            )
+            .await;
         }
         Ok(ExitCode::SUCCESS)
     }

@@ -6,9 +6,10 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::deploy::Services;
 use crate::engine::Engine;
 use crate::model::Node;
-use crate::stages::{Adapters, LEADERSHIP};
+use crate::store::Lock;
 use crate::store::Store;
 use crate::workers::{self, Retention, Worker, WorkerContext};
 
@@ -18,23 +19,23 @@ pub const LEASE: Duration = Duration::from_secs(10);
 const GRACE: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_secs(1);
 
-pub struct Duties {
-    pub adapters: Arc<Adapters>,
+pub struct NodeTasks {
+    pub services: Arc<Services>,
     pub node: Node,
     pub schedule: Vec<(Arc<dyn Worker>, Duration)>,
     pub retention: Retention,
     pub stop: CancellationToken,
 }
 
-impl Duties {
+impl NodeTasks {
     pub async fn join(&self) -> anyhow::Result<Store> {
-        self.adapters.store.join(&self.node, LEASE).await
+        self.services.store.join(&self.node, LEASE).await
     }
 
     /// Works until `stop`, at first under the lease of `store`.
     pub async fn carry_out(self, mut store: Store) {
         let _relay =
-            AbortOnDropHandle::new(tokio::spawn(self.adapters.store.clone().relay_hints()));
+            AbortOnDropHandle::new(tokio::spawn(self.services.store.clone().relay_hints()));
         while !self.work_under(&store).await {
             tracing::warn!(
                 "this node has lost its lease, so it has stopped its work and joins anew"
@@ -51,7 +52,7 @@ impl Duties {
 
     /// `true` after `stop`, and `false` if the lease is lost before.
     async fn work_under(&self, store: &Store) -> bool {
-        let engine = Engine::new(self.adapters.under(store, false)).work(self.stop.clone());
+        let engine = Engine::new(self.services.as_member(store)).work(self.stop.clone());
         let work = async { tokio::join!(engine, self.run_workers(store)) };
         let overdue = async {
             self.stop.cancelled().await;
@@ -78,15 +79,18 @@ impl Duties {
     /// Those for this machine until the node comes to lead, and from then on all.
     async fn run_workers(&self, store: &Store) {
         let run = |leads| {
-            let (adapters, stop) = (self.adapters.under(store, leads), self.stop.clone());
+            let (services, stop) = (
+                if leads { self.services.as_leader(store) } else { self.services.as_member(store) },
+                self.stop.clone(),
+            );
             workers::work(
                 self.schedule.clone(),
-                WorkerContext { adapters, retention: self.retention, stop },
+                WorkerContext { services, retention: self.retention, stop },
             )
         };
         let lead = async {
             loop {
-                match store.hold(LEADERSHIP).await {
+                match store.lock(Lock::Leadership).await {
                     Ok(hold) => break hold,
                     Err(_) => tokio::time::sleep(RETRY).await,
                 }
@@ -96,7 +100,7 @@ impl Duties {
             run(false).await;
             self.stop.cancelled().await;
         };
-        let _leadership = match store.try_hold(LEADERSHIP).await {
+        let _leadership = match store.try_lock(Lock::Leadership).await {
             Ok(Some(hold)) => hold,
             _ => tokio::select! {
                 hold = lead => hold,

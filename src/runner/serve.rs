@@ -13,13 +13,13 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use super::extension::Loaded;
-use super::node::Duties;
+use super::node::NodeTasks;
 use crate::cli::DEFAULT_ADDRESS;
 use crate::control::{Control, Home, Installation};
 
+use crate::deploy::ListenAddress;
 use crate::host::{Host, Local};
 use crate::model::{Period, names};
-use crate::stages::OwnAddress;
 use crate::web;
 use crate::workers::{Retention, Worker};
 
@@ -128,7 +128,7 @@ pub async fn serve(
         }
     }
     installation.require_migrated(&loaded.schema).await?;
-    let (adapters, operator) = installation.set_up(loaded.parts, options.builder).await?;
+    let (services, operator) = installation.set_up(loaded.plugins, options.builder).await?;
 
     let listener = TcpListener::bind(&options.listen).await;
     let listener = listener.with_context(|| {
@@ -136,7 +136,7 @@ pub async fn serve(
     })?;
     let mut address = listener.local_addr()?;
     if address.ip().is_unspecified() {
-        if node_url.is_none() && adapters.store.is_shared() {
+        if node_url.is_none() && services.store.is_shared() {
             tracing::warn!("other nodes cannot pass requests on to this one: give --node-url");
         }
         address.set_ip(std::net::Ipv4Addr::LOCALHOST.into());
@@ -148,13 +148,13 @@ pub async fn serve(
             0o644,
         )
         .await?;
-    adapters.own_address.get_or_init(|| OwnAddress { address, public_url });
+    services.listen_address.get_or_init(|| ListenAddress { address, public_url });
 
     let node =
-        installation.node(&adapters.node, node_url.unwrap_or(format!("http://{address}")))?;
+        installation.node(&services.node.name, node_url.unwrap_or(format!("http://{address}")))?;
     let stop = CancellationToken::new();
-    let duties = Duties {
-        adapters: adapters.clone(),
+    let duties = NodeTasks {
+        services: services.clone(),
         node,
         schedule,
         retention: options.retention,
@@ -168,12 +168,12 @@ pub async fn serve(
     if leased.is_shared() {
         home.mark_shared().await?;
     }
-    installation.provide_token(operator, &adapters.node).await?;
-    let control = Arc::new(Control::new(adapters.clone(), loaded.vitals));
+    installation.provide_token(operator, &services.node.name).await?;
+    let control = Arc::new(Control::new(services.clone(), loaded.vitals));
     let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
     tokio::spawn(super::memory::keep_trimming());
     let working = tokio::spawn(duties.carry_out(leased));
-    tracing::info!("listening on http://{address}, with data in {}", adapters.data.display());
+    tracing::info!("listening on http://{address}, with data in {}", services.data.display());
 
     signalled.await;
     tracing::info!("stopping");

@@ -16,12 +16,12 @@ use super::image::{ImageSettings, no_health_check};
 use super::process::Process;
 use super::volumes::{NAMED_LABEL, Volumes};
 use super::{Condition, Instance, Launch, Runtime, Usage, assignments, task};
-use crate::host::docker::{self, Builder, Engine, found};
-use crate::host::{Address, Output, ProcessLog, Sink, survey};
+use crate::host::docker::{self, Builder, Docker, found};
+use crate::host::{Address, Output, ProcessLog, Sink, facts};
 use crate::model::{App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
 
 pub struct Containers {
-    engine: Engine,
+    docker: Docker,
     builder: Builder,
     server: String,
     /// Held while volumes are made, as replicas start and stop side by side.
@@ -46,8 +46,8 @@ fn whole_seconds(time: Duration) -> i32 {
 }
 
 impl Containers {
-    pub fn new(engine: Engine, builder: Builder, server: &Server) -> Self {
-        Self { engine, builder, server: server.name.clone(), volumes_lock: Mutex::default() }
+    pub fn new(docker: Docker, builder: Builder, server: &Server) -> Self {
+        Self { docker, builder, server: server.name.clone(), volumes_lock: Mutex::default() }
     }
 
     fn name(&self, instance: Instance) -> String {
@@ -63,7 +63,7 @@ impl Containers {
     ) -> Result<ContainerCreateBody> {
         let Launch { instance: Instance { app, seat, .. }, release, env } = launch;
         if let Some(network) = &app.network {
-            let known = found(self.engine.api.inspect_network(network, None).await)?;
+            let known = found(self.docker.api.inspect_network(network, None).await)?;
             known.with_context(|| {
                 format!(
                     "there is no Docker network {network}: run `docker network create {network}`"
@@ -77,7 +77,7 @@ impl Containers {
                 release.port().map_err(|mistake| anyhow!(mistake))?.to_string(),
             );
         }
-        let volumes = Volumes { engine: &self.engine, app };
+        let volumes = Volumes { docker: &self.docker, app };
         let wanted = volumes.wanted(&release.service, image);
         {
             let _lock = self.volumes_lock.lock().await;
@@ -91,9 +91,9 @@ impl Containers {
         let host = HostConfig {
             network_mode: app.network.clone(),
             extra_hosts: Some(vec!["host.docker.internal:host-gateway".into()]),
-            log_config: self.engine.log_config(),
+            log_config: self.docker.log_config(),
             mounts: Some(mounts),
-            ulimits: self.engine.ulimits(),
+            ulimits: self.docker.ulimits(),
             memory,
             memory_swap: memory,
             nano_cpus: release.service.cpus.map(|cores| (cores * 1e9) as i64),
@@ -101,7 +101,7 @@ impl Containers {
         };
         let version = release.version.to_string();
         let mut labels =
-            self.engine.labels(&[&[("app", &*app.name), ("release", &version)], labels].concat());
+            self.docker.labels(&[&[("app", &*app.name), ("release", &version)], labels].concat());
         labels.insert(NAMED_LABEL.into(), "true".into());
         Ok(ContainerCreateBody {
             image: Some(release.artifact.tag.clone()),
@@ -120,8 +120,8 @@ impl Containers {
         out: &dyn Output,
     ) -> Result<()> {
         let tag = &release.artifact.tag;
-        let Some(image) = ImageSettings::find(&self.engine, tag).await? else { return Ok(()) };
-        let volumes = Volumes { engine: &self.engine, app };
+        let Some(image) = ImageSettings::find(&self.docker, tag).await? else { return Ok(()) };
+        let volumes = Volumes { docker: &self.docker, app };
         let wanted = volumes.wanted(&release.service, &image);
         volumes.alias_unnamed(out).await?;
         volumes.create_missing(&wanted, live, out).await?;
@@ -136,9 +136,9 @@ impl Containers {
         let running = |line| ContainerCreateBody { entrypoint: Some(line), ..body.clone() };
         let mut with_shell = running(process.with_shell);
         with_shell.env.get_or_insert_default().extend(process.more_variables);
-        self.engine.create(name, with_shell).await?;
-        if !(ContainerFiles { engine: &self.engine, container: name }).has_shell().await? {
-            self.engine.create(name, running(process.without_shell?)).await?;
+        self.docker.create(name, with_shell).await?;
+        if !(ContainerFiles { docker: &self.docker, container: name }).has_shell().await? {
+            self.docker.create(name, running(process.without_shell?)).await?;
         }
         Ok(())
     }
@@ -153,28 +153,24 @@ impl Runtime for Containers {
         _: &Service,
         out: &dyn Output,
     ) -> Result<()> {
-        survey::check_architecture(
-            &artifact.architecture,
-            &self.server,
-            &self.engine.architecture,
-        )?;
-        if self.engine.image(&artifact.tag).await?.is_some() {
+        facts::check_architecture(&artifact.architecture, &self.server, &self.docker.architecture)?;
+        if self.docker.image(&artifact.tag).await?.is_some() {
             out.say(&format!("{} has the image", self.server));
             return Ok(());
         }
-        self.builder.send(&artifact.tag, &self.engine, &self.server, out).await
+        self.builder.send(&artifact.tag, &self.docker, &self.server, out).await
     }
 
     async fn artifacts(&self, app: &App) -> Result<Vec<String>> {
-        self.engine.tags_of(app).await
+        self.docker.tags_of(app).await
     }
 
     async fn usage(&self, instance: Instance<'_>) -> Result<Usage> {
-        Usage::of_container(&self.engine, &self.name(instance)).await
+        Usage::of_container(&self.docker, &self.name(instance)).await
     }
 
     async fn discard(&self, _: &App, tag: &str) -> Result<()> {
-        self.engine.untag(tag).await
+        self.docker.untag(tag).await
     }
 
     async fn prepare_volumes(
@@ -193,7 +189,7 @@ impl Runtime for Containers {
         run: Id<Run>,
         command: &Command,
     ) -> Result<()> {
-        let image = ImageSettings::read(&self.engine, &launch.release.artifact.tag).await?;
+        let image = ImageSettings::read(&self.docker, &launch.release.artifact.tag).await?;
         let mut body = self.body(launch, &image, &[("role", "migrate")]).await?;
         body.healthcheck = no_health_check();
         let process = Process::of_task(&launch.release.service, &image, command);
@@ -202,27 +198,27 @@ impl Runtime for Containers {
 
     async fn join_migration(&self, run: Id<Run>, out: &dyn Output) -> Result<Option<i64>> {
         let name = migration_name(run);
-        let Some(container) = self.engine.container(&name).await? else { return Ok(None) };
+        let Some(container) = self.docker.container(&name).await? else { return Ok(None) };
         if container.state.and_then(|state| state.status) == Some(ContainerStateStatusEnum::CREATED)
         {
-            self.engine.start(&name).await?;
+            self.docker.start(&name).await?;
         }
         let options =
             LogsOptions { follow: true, stdout: true, stderr: true, ..Default::default() };
-        task::follow(&self.engine, &name, self.engine.api.logs(&name, Some(options)), out)
+        task::follow(&self.docker, &name, self.docker.api.logs(&name, Some(options)), out)
             .await
             .map(Some)
     }
 
     async fn forget_migration(&self, run: Id<Run>) -> Result<()> {
-        self.engine.remove(&migration_name(run)).await
+        self.docker.remove(&migration_name(run)).await
     }
 
     async fn start(&self, launch: &Launch) -> Result<()> {
         let Launch { instance, release, .. } = launch;
         let labels =
             [("owner", &*owner(instance.app, &self.server)), ("seat", &instance.seat.to_string())];
-        let image = ImageSettings::read(&self.engine, &release.artifact.tag).await?;
+        let image = ImageSettings::read(&self.docker, &release.artifact.tag).await?;
         let process = Process::of_instance(launch, &image)?;
         let mut body = self.body(launch, &image, &labels).await?;
         let host = body.host_config.get_or_insert_default();
@@ -245,12 +241,12 @@ impl Runtime for Containers {
         body.stop_signal = service.stop_signal_of(instance.seat).map(|signal| signal.to_string());
         // This is for a stop that is not Cutover's, as when the machine shuts down.
         body.stop_timeout = Some(whole_seconds(service.drain.0).into());
-        if self.engine.container(&name).await?.is_some() {
+        if self.docker.container(&name).await?.is_some() {
             self.stop(*instance, service.drain.0).await?;
             self.remove(*instance).await?;
         }
         self.create(&name, body, process).await?;
-        self.engine.start(&name).await
+        self.docker.start(&name).await
     }
 
     /// Docker brings back whatever was running, and that is all that is needed.
@@ -259,7 +255,7 @@ impl Runtime for Containers {
     }
 
     async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
-        let Some(container) = self.engine.container(&self.name(instance)).await? else {
+        let Some(container) = self.docker.container(&self.name(instance)).await? else {
             return Ok(Condition::Down("is not there".into()));
         };
         let out_of_memory =
@@ -275,7 +271,7 @@ impl Runtime for Containers {
     }
 
     async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
-        let containers = self.engine.containers_with("owner", &owner(app, &self.server)).await?;
+        let containers = self.docker.containers_with("owner", &owner(app, &self.server)).await?;
         Ok(containers
             .iter()
             .filter_map(|container| container.labels.as_ref()?.get("cutover.seat")?.parse().ok())
@@ -283,7 +279,7 @@ impl Runtime for Containers {
     }
 
     async fn own_address(&self, instance: Instance<'_>) -> Result<Address> {
-        let container = self.engine.container(&self.name(instance)).await?;
+        let container = self.docker.container(&self.name(instance)).await?;
         let address = container.and_then(|container| {
             let port = container
                 .host_config?
@@ -307,8 +303,8 @@ impl Runtime for Containers {
         sink: &Sink,
     ) -> Result<()> {
         let options = task::last_lines(lines, follow);
-        let engine = if follow { self.engine.apart()? } else { self.engine.clone() };
-        task::pass_on(engine.api.logs(&self.name(instance), Some(options)), sink).await
+        let docker = if follow { self.docker.apart()? } else { self.docker.clone() };
+        task::pass_on(docker.api.logs(&self.name(instance), Some(options)), sink).await
     }
 
     async fn exec(
@@ -318,31 +314,31 @@ impl Runtime for Containers {
         input: &[u8],
         sink: &Sink,
     ) -> Result<i64> {
-        task::exec(&self.engine, &self.name(instance), command, input, sink).await
+        task::exec(&self.docker, &self.name(instance), command, input, sink).await
     }
 
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
-        let api = self.engine.api.clone().with_timeout(grace + self.engine.api.timeout());
+        let api = self.docker.api.clone().with_timeout(grace + self.docker.api.timeout());
         let options = StopContainerOptions { t: Some(whole_seconds(grace)), signal: None };
         found(api.stop_container(&self.name(instance), Some(options)).await).map(drop)
     }
 
     async fn remove(&self, instance: Instance<'_>) -> Result<()> {
         let name = self.name(instance);
-        let Some(container) = self.engine.container(&name).await? else { return Ok(()) };
+        let Some(container) = self.docker.container(&name).await? else { return Ok(()) };
         if label(&container, NAMED_LABEL).is_some() {
-            return self.engine.remove(&name).await;
+            return self.docker.remove(&name).await;
         }
         let _lock = self.volumes_lock.lock().await;
-        Volumes { engine: &self.engine, app: instance.app }.alias_unnamed(&ProcessLog).await?;
+        Volumes { docker: &self.docker, app: instance.app }.alias_unnamed(&ProcessLog).await?;
         let keep_volumes = RemoveContainerOptions { force: true, v: false, link: false };
-        found(self.engine.api.remove_container(&name, Some(keep_volumes)).await).map(drop)
+        found(self.docker.api.remove_container(&name, Some(keep_volumes)).await).map(drop)
     }
 
     async fn erase(&self, app: &App, purge: bool) -> Result<()> {
         if !purge {
             return Ok(());
         }
-        Volumes { engine: &self.engine, app }.purge().await
+        Volumes { docker: &self.docker, app }.purge().await
     }
 }

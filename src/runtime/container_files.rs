@@ -14,7 +14,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 
 use super::process::SHELL;
-use crate::host::docker::{Engine, found, plain};
+use crate::host::docker::{Docker, found, plain};
 
 /// Enough for a password file, or for the first entries of a folder.
 const MAX_READ: usize = 256 << 10;
@@ -22,13 +22,13 @@ const COPY_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// The container need not be running.
 pub struct ContainerFiles<'a> {
-    pub engine: &'a Engine,
+    pub docker: &'a Docker,
     pub container: &'a str,
 }
 
 /// Does `work` on a container of `image` that is never started, and then removes the container.
 pub async fn with_container<T>(
-    engine: &Engine,
+    docker: &Docker,
     name: &str,
     image: &str,
     mounts: Vec<Mount>,
@@ -37,25 +37,25 @@ pub async fn with_container<T>(
     let body = ContainerCreateBody {
         image: Some(image.into()),
         entrypoint: Some(vec!["never-started".into()]),
-        labels: Some(engine.labels(&[("role", "files")])),
+        labels: Some(docker.labels(&[("role", "files")])),
         host_config: Some(HostConfig { mounts: Some(mounts), ..Default::default() }),
         ..Default::default()
     };
-    engine.create(name, body).await?;
-    let result = work(ContainerFiles { engine, container: name }).await;
-    engine.remove(name).await.and(result)
+    docker.create(name, body).await?;
+    let result = work(ContainerFiles { docker, container: name }).await;
+    docker.remove(name).await.and(result)
 }
 
 impl ContainerFiles<'_> {
     pub async fn has_shell(&self) -> Result<bool> {
         let options = ContainerArchiveInfoOptions { path: SHELL.into() };
-        let info = self.engine.api.get_container_archive_info(self.container, Some(options));
+        let info = self.docker.api.get_container_archive_info(self.container, Some(options));
         Ok(found(info.await)?.is_some())
     }
 
     fn archive(&self, path: &str) -> impl Stream<Item = Result<Bytes, Error>> + use<> {
         let options = DownloadFromContainerOptions { path: path.into() };
-        self.engine.api.download_from_container(self.container, Some(options))
+        self.docker.api.download_from_container(self.container, Some(options))
     }
 
     /// The first entries of the archive of `path`, its own first. None if it is not there.
@@ -114,8 +114,8 @@ impl ContainerFiles<'_> {
     /// Copies the folder at `path` from another container, with its files' owners.
     pub async fn copy_from(&self, container: &str, path: &str) -> Result<()> {
         // On one SSH connection, a download that waits for the upload would hold the upload up.
-        let engine = &self.engine.apart()?;
-        let archive = ContainerFiles { engine, container }.archive(path);
+        let docker = &self.docker.apart()?;
+        let archive = ContainerFiles { docker, container }.archive(path);
         self.extract(split(path).0, archive.map_err(io::Error::other)).await
     }
 
@@ -125,7 +125,7 @@ impl ContainerFiles<'_> {
         archive: impl Stream<Item = io::Result<Bytes>> + Send + 'static,
     ) -> Result<()> {
         let options = UploadToContainerOptions { path: folder.into(), ..Default::default() };
-        let api = self.engine.api.clone().with_timeout(COPY_TIMEOUT);
+        let api = self.docker.api.clone().with_timeout(COPY_TIMEOUT);
         let body = bollard::body_try_stream(archive);
         api.upload_to_container(self.container, Some(options), body).await.map_err(plain)
     }

@@ -8,7 +8,7 @@ use bollard::models::{HealthConfig, ImageInspect};
 
 use super::container_files::with_container;
 use super::process::SHELL;
-use crate::host::docker::Engine;
+use crate::host::docker::Docker;
 use crate::model::{ImageHealthCheck, Period, StopSignal, Variables};
 
 #[derive(Default)]
@@ -30,12 +30,12 @@ pub struct ImageSettings {
 }
 
 impl ImageSettings {
-    pub async fn read(engine: &Engine, tag: &str) -> Result<Self> {
-        Self::find(engine, tag).await?.with_context(|| format!("there is no image {tag}"))
+    pub async fn read(docker: &Docker, tag: &str) -> Result<Self> {
+        Self::find(docker, tag).await?.with_context(|| format!("there is no image {tag}"))
     }
 
-    pub async fn find(engine: &Engine, tag: &str) -> Result<Option<Self>> {
-        Ok(engine.image(tag).await?.map(Self::of))
+    pub async fn find(docker: &Docker, tag: &str) -> Result<Option<Self>> {
+        Ok(docker.image(tag).await?.map(Self::of))
     }
 
     fn of(image: ImageInspect) -> Self {
@@ -74,7 +74,7 @@ impl ImageSettings {
     /// the image has files there.
     pub async fn volume_over_code(
         &self,
-        engine: &Engine,
+        docker: &Docker,
         tag: &str,
         volumes: Vec<String>,
     ) -> Result<Option<String>> {
@@ -83,7 +83,7 @@ impl ImageSettings {
             return Ok(None);
         };
         let name = format!("cutover-files-{}", tag.rsplit(':').next().unwrap_or_default());
-        let has_files = with_container(engine, &name, tag, Vec::new(), async |files| {
+        let has_files = with_container(docker, &name, tag, Vec::new(), async |files| {
             files.has_files(&self.working_dir).await
         });
         Ok(has_files.await?.then_some(path))

@@ -23,8 +23,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::builder::context::{self, Entry};
 use super::{assignments, shell_command, task};
-use crate::host::docker::{self, Engine, found, plain};
-use crate::host::{self, Door, Output};
+use crate::host::docker::{self, Docker, found, plain};
+use crate::host::{self, Dialer, Output};
 use crate::model::{Script, Variables};
 use crate::pipeline::Sidecar;
 
@@ -44,21 +44,21 @@ pub struct Job<'a> {
     pub cache_scope: Option<String>,
     pub services: &'a BTreeMap<String, Sidecar>,
     /// An instance, for the job to reach at `CUTOVER_INSTANCE_URL`.
-    pub instance: Option<Door>,
+    pub instance: Option<Dialer>,
 }
 
 impl Job<'_> {
     /// Returns the script's exit code. Call [`clear`] afterwards, however this ends.
-    pub async fn run(&self, engine: &Engine, out: &dyn Output) -> Result<i64> {
-        let config = engine.obtain(self.image, out).await?.config.unwrap_or_default();
-        let labels = Some(engine.labels(&[("job", &self.name)]));
+    pub async fn run(&self, docker: &Docker, out: &dyn Output) -> Result<i64> {
+        let config = docker.obtain(self.image, out).await?.config.unwrap_or_default();
+        let labels = Some(docker.labels(&[("job", &self.name)]));
         let network =
             NetworkCreateRequest { name: self.name.clone(), labels, ..Default::default() };
-        engine.api.create_network(network).await.map_err(plain)?;
+        docker.api.create_network(network).await.map_err(plain)?;
         try_join_all(
             self.services
                 .iter()
-                .map(|(alias, sidecar)| self.start_service(engine, alias, sidecar, out)),
+                .map(|(alias, sidecar)| self.start_service(docker, alias, sidecar, out)),
         )
         .await?;
 
@@ -70,15 +70,15 @@ impl Job<'_> {
             self.caches.iter().map(|path| workdir.join(path).components().collect()).collect();
         let mut env = self.env.clone();
         let mut _tunnel = None;
-        if let Some(door) = &self.instance {
-            let (address, task) = self.tunnel(engine, door.clone()).await?;
+        if let Some(dialer) = &self.instance {
+            let (address, task) = self.tunnel(docker, dialer.clone()).await?;
             env.insert("CUTOVER_INSTANCE_URL".into(), format!("http://{address}"));
             _tunnel = Some(task);
         }
-        let mut body = self.body(engine, self.image, &env);
+        let mut body = self.body(docker, self.image, &env);
         body.working_dir = Some(workdir.to_string_lossy().into());
         let host = body.host_config.get_or_insert_default();
-        host.mounts = Some(self.cache_mounts(engine, &caches).await?);
+        host.mounts = Some(self.cache_mounts(docker, &caches).await?);
         // The output is read as it comes, so Docker need not write it to disk as well.
         host.log_config = Some(HostConfigLogConfig { typ: Some("none".into()), config: None });
 
@@ -87,26 +87,26 @@ impl Job<'_> {
             Some("" | "root" | "0")
         );
         let prepare = || async {
-            self.upload(engine, &caches, as_root).await?;
+            self.upload(docker, &caches, as_root).await?;
             let options = AttachContainerOptions {
                 stream: true,
                 stdout: true,
                 stderr: true,
                 ..Default::default()
             };
-            engine.api.attach_container(&self.name, Some(options)).await.map_err(plain)
+            docker.api.attach_container(&self.name, Some(options)).await.map_err(plain)
         };
-        let attached = task::launch(engine, &self.name, body, self.script.text(), prepare).await?;
-        task::follow(engine, &self.name, attached.output, out).await
+        let attached = task::launch(docker, &self.name, body, self.script.text(), prepare).await?;
+        task::follow(docker, &self.name, attached.output, out).await
     }
 
     /// Listens at this machine's address on the job's network, and passes connections on to `door`.
     async fn tunnel(
         &self,
-        engine: &Engine,
-        door: Door,
+        docker: &Docker,
+        dialer: Dialer,
     ) -> Result<(SocketAddr, AbortOnDropHandle<()>)> {
-        let network = engine.api.inspect_network(&self.name, None).await.map_err(plain)?;
+        let network = docker.api.inspect_network(&self.name, None).await.map_err(plain)?;
         let gateway = network
             .ipam
             .and_then(|ipam| ipam.config?.into_iter().next()?.gateway)
@@ -119,33 +119,33 @@ impl Job<'_> {
         let serve = async move {
             let mut open = JoinSet::new();
             while let Ok((mut from, _)) = listener.accept().await {
-                let door = door.clone();
+                let dialer = dialer.clone();
                 while open.try_join_next().is_some() {}
                 open.spawn(async move {
-                    tokio::io::copy_bidirectional(&mut from, &mut door.open().await?).await
+                    tokio::io::copy_bidirectional(&mut from, &mut dialer.open().await?).await
                 });
             }
         };
         Ok((address, AbortOnDropHandle::new(tokio::spawn(serve))))
     }
 
-    fn body(&self, engine: &Engine, image: &str, env: &Variables) -> ContainerCreateBody {
+    fn body(&self, docker: &Docker, image: &str, env: &Variables) -> ContainerCreateBody {
         let host = HostConfig {
             network_mode: Some(self.name.clone()),
-            log_config: engine.log_config(),
-            ulimits: engine.ulimits(),
+            log_config: docker.log_config(),
+            ulimits: docker.ulimits(),
             ..Default::default()
         };
         ContainerCreateBody {
             image: Some(image.into()),
             env: Some(assignments(env)),
-            labels: Some(engine.labels(&[("job", &self.name)])),
+            labels: Some(docker.labels(&[("job", &self.name)])),
             host_config: Some(host),
             ..Default::default()
         }
     }
 
-    async fn cache_mounts(&self, engine: &Engine, caches: &[PathBuf]) -> Result<Vec<Mount>> {
+    async fn cache_mounts(&self, docker: &Docker, caches: &[PathBuf]) -> Result<Vec<Mount>> {
         let mut mounts = Vec::new();
         for path in caches.iter().map(|path| path.to_string_lossy()) {
             // A volume with no name is empty, and goes with its container.
@@ -155,7 +155,7 @@ impl Job<'_> {
                     "cutover-cache-{scope}-{}",
                     hex::encode(&Sha256::digest(path.as_bytes())[..6])
                 );
-                engine.create_volume(&name, &[("cache", scope)]).await?;
+                docker.create_volume(&name, &[("cache", scope)]).await?;
                 source = Some(name);
             }
             mounts.push(Mount {
@@ -169,7 +169,7 @@ impl Job<'_> {
     }
 
     /// Copies the checkout in. The files are root's, so for any other user they are made writable.
-    async fn upload(&self, engine: &Engine, caches: &[PathBuf], as_root: bool) -> Result<()> {
+    async fn upload(&self, docker: &Docker, caches: &[PathBuf], as_root: bool) -> Result<()> {
         let checkout = self.checkout.map(|(checkout, _)| checkout.to_owned());
         let mut folders = if as_root { Vec::new() } else { caches.to_vec() };
         folders.extend(checkout.iter().map(|_| WORKSPACE.into()));
@@ -183,36 +183,36 @@ impl Job<'_> {
         });
         let options = UploadToContainerOptions { path: "/".into(), ..Default::default() };
         let archive = bollard::body_try_stream(ReaderStream::with_capacity(reader, 64 << 10));
-        let api = engine.api.clone().with_timeout(Duration::from_secs(3600));
+        let api = docker.api.clone().with_timeout(Duration::from_secs(3600));
         api.upload_to_container(&self.name, Some(options), archive).await.map_err(plain)?;
         packed.await?.context("cannot copy the checkout")
     }
 
     async fn start_service(
         &self,
-        engine: &Engine,
+        docker: &Docker,
         alias: &str,
         sidecar: &Sidecar,
         out: &dyn Output,
     ) -> Result<()> {
-        engine.obtain(&sidecar.image, out).await?;
+        docker.obtain(&sidecar.image, out).await?;
         let name = format!("{alias}.for.{}", self.name);
-        let mut body = self.body(engine, &sidecar.image, &sidecar.env);
+        let mut body = self.body(docker, &sidecar.image, &sidecar.env);
         body.entrypoint = sidecar.run.as_ref().map(|script| shell_command(script.text()));
         let endpoint = EndpointSettings { aliases: Some(vec![alias.into()]), ..Default::default() };
         body.networking_config = Some(NetworkingConfig {
             endpoints_config: Some([(self.name.clone(), endpoint)].into()),
         });
-        engine.create(&name, body).await?;
-        engine.start(&name).await?;
+        docker.create(&name, body).await?;
+        docker.start(&name).await?;
         out.say(&format!("waiting for the service {alias}"));
         loop {
-            let container = engine
+            let container = docker
                 .container(&name)
                 .await?
                 .with_context(|| format!("the service {alias} was removed"))?;
             if let Some(code) = docker::exit_code(&container) {
-                out.write(engine.last_output(&name, 30).await.as_bytes());
+                out.write(docker.last_output(&name, 30).await.as_bytes());
                 bail!("the service {alias} exited with code {code}");
             }
             let health = container.state.and_then(|state| state.health?.status);
@@ -220,7 +220,7 @@ impl Job<'_> {
                 Some(script) => {
                     let (name, command) = (&name, &shell_command(script.text()));
                     let (code, ..) = host::collect(|sink| async move {
-                        task::exec(engine, name, command, &[], &sink).await
+                        task::exec(docker, name, command, &[], &sink).await
                     })
                     .await;
                     code.is_ok_and(|code| code == 0)
@@ -293,23 +293,23 @@ fn pack(
 }
 
 /// The names of this installation's jobs that have not been cleared.
-pub async fn names(engine: &Engine) -> Result<Vec<String>> {
-    let own = engine.labels(&[]).into_iter().map(|(key, value)| format!("{key}={value}"));
+pub async fn names(docker: &Docker) -> Result<Vec<String>> {
+    let own = docker.labels(&[]).into_iter().map(|(key, value)| format!("{key}={value}"));
     let filters = Some([("label".to_owned(), own.collect())].into());
     let networks =
-        engine.api.list_networks(Some(ListNetworksOptions { filters })).await.map_err(plain)?;
+        docker.api.list_networks(Some(ListNetworksOptions { filters })).await.map_err(plain)?;
     Ok(networks.into_iter().filter_map(|network| network.labels?.remove("cutover.job")).collect())
 }
 
 /// Removes the job's containers and its network, as far as they exist.
-pub async fn clear(engine: &Engine, name: &str) -> Result<()> {
-    let containers = engine.containers_with("job", name).await?;
+pub async fn clear(docker: &Docker, name: &str) -> Result<()> {
+    let containers = docker.containers_with("job", name).await?;
     try_join_all(
         containers
             .iter()
             .filter_map(|container| container.id.as_deref())
-            .map(|id| engine.remove(id)),
+            .map(|id| docker.remove(id)),
     )
     .await?;
-    found(engine.api.remove_network(name).await).map(drop)
+    found(docker.api.remove_network(name).await).map(drop)
 }

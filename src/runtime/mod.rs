@@ -131,7 +131,7 @@ pub trait Runtime: Send + Sync {
     async fn own_address(&self, instance: Instance<'_>) -> Result<Address>;
 
     /// Where a request for this very instance is sent.
-    async fn door_address(&self, instance: Instance<'_>) -> Result<Address> {
+    async fn dial_address(&self, instance: Instance<'_>) -> Result<Address> {
         instance.port.map(Address::loopback).context("the instance has no port")
     }
 

@@ -11,13 +11,13 @@ use tokio::io::AsyncWriteExt;
 
 use super::image::no_health_check;
 use super::process::{SHELL, shell_command, words};
-use crate::host::docker::{Engine, plain};
-use crate::host::{Output, Piece, Sink};
+use crate::host::docker::{Docker, plain};
+use crate::host::{Chunk, Output, Sink};
 
 /// Creates and starts a container that runs `script` in place of the image's entrypoint, and
 /// calls `prepare` in between. In an image with no shell, a plain command is run by itself.
 pub async fn launch<T, F>(
-    engine: &Engine,
+    docker: &Docker,
     name: &str,
     mut body: ContainerCreateBody,
     script: String,
@@ -31,9 +31,9 @@ where
         let (body, prepared) =
             (ContainerCreateBody { entrypoint: Some(command), ..body.clone() }, prepare());
         async move {
-            engine.create(name, body).await?;
+            docker.create(name, body).await?;
             let prepared = prepared.await?;
-            engine.start(name).await.map(|()| prepared)
+            docker.start(name).await.map(|()| prepared)
         }
     };
     match attempt(shell_command(script.clone())).await {
@@ -44,7 +44,7 @@ where
 
 /// Passes the container's output on, and returns its exit code.
 pub async fn follow(
-    engine: &Engine,
+    docker: &Docker,
     name: &str,
     output: impl Stream<Item = Result<LogOutput, Error>>,
     out: &dyn Output,
@@ -55,7 +55,7 @@ pub async fn follow(
         // A program that never stops writing must not keep a timeout from being noticed.
         tokio::task::consume_budget().await;
     }
-    match std::pin::pin!(engine.api.wait_container(name, None)).next().await {
+    match std::pin::pin!(docker.api.wait_container(name, None)).next().await {
         Some(Ok(exit)) => Ok(exit.status_code),
         Some(Err(Error::DockerContainerWaitError { code, .. })) => Ok(code),
         Some(Err(error)) => Err(plain(error)),
@@ -80,8 +80,8 @@ pub async fn pass_on(
     let mut output = std::pin::pin!(output);
     while let Some(chunk) = output.next().await {
         let piece = match chunk.map_err(plain)? {
-            LogOutput::StdErr { message } => Piece::Err(message),
-            other => Piece::Out(other.into_bytes()),
+            LogOutput::StdErr { message } => Chunk::Err(message),
+            other => Chunk::Out(other.into_bytes()),
         };
         sink.send(piece).await?;
     }
@@ -90,7 +90,7 @@ pub async fn pass_on(
 
 /// Runs a command inside a running container, and returns its exit code.
 pub async fn exec(
-    engine: &Engine,
+    docker: &Docker,
     container: &str,
     command: &[String],
     input: &[u8],
@@ -103,9 +103,9 @@ pub async fn exec(
         attach_stderr: Some(true),
         ..Default::default()
     };
-    let id = engine.api.create_exec(container, options).await.map_err(plain)?.id;
+    let id = docker.api.create_exec(container, options).await.map_err(plain)?.id;
     if let StartExecResults::Attached { output, input: mut stdin } =
-        engine.api.start_exec(&id, None).await.map_err(plain)?
+        docker.api.start_exec(&id, None).await.map_err(plain)?
     {
         let feed = async {
             // The command need not read it all.
@@ -117,7 +117,7 @@ pub async fn exec(
     }
     // Its output can end a moment before Docker has its exit code.
     loop {
-        match engine.api.inspect_exec(&id).await.map_err(plain)?.exit_code {
+        match docker.api.inspect_exec(&id).await.map_err(plain)?.exit_code {
             Some(code) => return Ok(code),
             None => tokio::time::sleep(std::time::Duration::from_millis(20)).await,
         }

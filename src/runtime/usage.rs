@@ -4,7 +4,7 @@ use anyhow::Result;
 use bollard::query_parameters::TopOptions;
 use serde_json::Value;
 
-use crate::host::docker::Engine;
+use crate::host::docker::Docker;
 
 #[derive(Default)]
 pub struct Usage {
@@ -14,12 +14,12 @@ pub struct Usage {
 }
 
 impl Usage {
-    pub(super) async fn of_container(engine: &Engine, name: &str) -> Result<Self> {
+    pub(super) async fn of_container(docker: &Docker, name: &str) -> Result<Self> {
         let path = format!("/containers/{name}/stats?stream=false&one-shot=true");
-        let Some(stats) = engine.read::<Value>(&path).await? else { return Ok(Self::default()) };
+        let Some(stats) = docker.read::<Value>(&path).await? else { return Ok(Self::default()) };
         let number = |pointer| stats.pointer(pointer).and_then(Value::as_u64).unwrap_or(0);
         if number("/memory_stats/usage") == 0 {
-            return Ok(Self::of_processes(engine, name).await.unwrap_or_default());
+            return Ok(Self::of_processes(docker, name).await.unwrap_or_default());
         }
         // As `docker stats` counts it: without the file cache that can be dropped.
         let memory_bytes = number("/memory_stats/usage")
@@ -28,9 +28,9 @@ impl Usage {
     }
 
     /// For a kernel that keeps no account of a container's memory. It knows CPU time only in seconds.
-    async fn of_processes(engine: &Engine, name: &str) -> Option<Self> {
+    async fn of_processes(docker: &Docker, name: &str) -> Option<Self> {
         let options = TopOptions { ps_args: "-o pid,rss,times".into() };
-        let processes = engine.api.top_processes(name, Some(options)).await.ok()?.processes?;
+        let processes = docker.api.top_processes(name, Some(options)).await.ok()?.processes?;
         let total = |column: usize| {
             processes
                 .iter()

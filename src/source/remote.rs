@@ -13,13 +13,13 @@ use url::Url;
 
 use super::host_key::HostKey;
 use super::{Location, causes};
-use crate::host::reach::{OutOfReach, Reach};
+use crate::host::egress::{EgressDenied, EgressPolicy};
 use crate::model::CommitSha;
 
 #[derive(Clone)]
 pub struct Remote {
     pub location: Location,
-    pub reach: Reach,
+    pub reach: EgressPolicy,
     /// The user name and token for HTTP.
     pub login: Option<(String, String)>,
     pub deploy_key: Option<String>,
@@ -56,15 +56,17 @@ impl Remote {
     pub async fn permit(&self) -> Result<()> {
         match self.location.url() {
             Some(url) => self.reach.check(url).await,
-            None if self.reach == Reach::Anywhere => Ok(()),
-            None => Err(OutOfReach("a path on Cutover's machine".into()).into()),
+            None if self.reach == EgressPolicy::Anywhere => Ok(()),
+            None => Err(EgressDenied("a path on Cutover's machine".into()).into()),
         }
     }
 
     /// A redirect could lead anywhere, and libgit2 takes that setting only from a repository.
     pub(super) fn open_in<'r>(&self, repo: &'r git2::Repository) -> Result<git2::Remote<'r>> {
-        let (mut config, wanted) =
-            (repo.config()?, if self.reach == Reach::Anywhere { "initial" } else { "false" });
+        let (mut config, wanted) = (
+            repo.config()?,
+            if self.reach == EgressPolicy::Anywhere { "initial" } else { "false" },
+        );
         if config.get_string("http.followRedirects").unwrap_or("initial".into()) != wanted {
             config.set_str("http.followRedirects", wanted)?;
         }
@@ -240,7 +242,7 @@ mod tests {
     fn a_login_follows_a_submodule_only_to_its_own_host() {
         let location = "https://example.com/acme/shop.git".parse().unwrap();
         let parent = Remote {
-            reach: Reach::Anywhere,
+            reach: EgressPolicy::Anywhere,
             location,
             login: Some(("u".into(), "t".into())),
             deploy_key: None,

@@ -7,10 +7,12 @@ use std::path::PathBuf;
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Context, Fault, Outcome, Stage, freshness, read_pipeline};
+use super::{Context, Outcome, Stage, freshness};
+use crate::deploy::repos;
+use crate::deploy::{Fault, read_pipeline};
 use crate::host::{Host, Local};
-use crate::model::{CommitSha, Ending, Event, Period, Run, RunKind, text};
-use crate::pipeline::{Circumstances, Mistakes, Pipeline};
+use crate::model::{CommitSha, FinalResult, Period, Run, RunKind, Trigger, text};
+use crate::pipeline::{Circumstances, Diagnostics, Pipeline};
 use crate::source::{Base, Fetched, Repository, Wanted};
 
 pub struct Clone;
@@ -19,7 +21,7 @@ pub struct Clone;
 impl Stage for Clone {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         let Context { app, run, .. } = context;
-        let repository = context.adapters.repository(app).await?.for_fork(run.request.fork);
+        let repository = repos::open(&context.services, app).await?.for_fork(run.request.fork);
         let wanted = Wanted { git_ref: run.git_ref.clone(), commit: run.commit_sha.clone() };
         let Fetched { commit, tip } =
             repository.check_out(wanted, &draft(context), &*context.out).await?;
@@ -62,8 +64,8 @@ impl Stage for Clone {
             tag: run.tag(),
             changed: changed.as_deref(),
         };
-        if let Some(why) = pipeline.when.unmet(&now).filter(|_| run.event != Event::Manual) {
-            return Ok(Outcome::End(Ending::skipped(&why)));
+        if let Some(why) = pipeline.when.unmet(&now).filter(|_| run.event != Trigger::Manual) {
+            return Ok(Outcome::End(FinalResult::skipped(&why)));
         }
         pipeline.judge(&now);
         Ok(Outcome::Plan(Box::new(if run.kind == RunKind::Check {
@@ -96,8 +98,8 @@ fn compile(context: &Context) -> Result<Pipeline> {
     let (dir, file) =
         (context.app.dir.as_deref().unwrap_or_default(), context.app.pipeline_file.as_deref());
     let compiled =
-        read_pipeline(&context.checkout(), dir, file, &context.adapters.parts.vocabulary())
-            .map_err(|error| match error.downcast::<Mistakes>() {
+        read_pipeline(&context.checkout(), dir, file, &context.services.plugins.plugin_names())
+            .map_err(|error| match error.downcast::<Diagnostics>() {
                 Ok(mistakes) => {
                     context.say(&mistakes.text);
                     Fault(mistakes.to_string()).into()

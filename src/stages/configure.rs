@@ -5,13 +5,16 @@
 use anyhow::{Context as _, Result, bail, ensure};
 use async_trait::async_trait;
 
-use super::facts::{Automatic, Rollout};
-use super::target::{Target, each};
-use super::visit::LiveAnswers;
-use super::{ARRANGING, Context, Fault, Outcome, Stage, freshness, platform, release};
-use crate::model::{App, Ending, Live, Release, RunKind, Slot, Timestamp, differing_names};
+use super::{Context, Outcome, Stage, freshness, release};
+use crate::deploy::journal::{Automatic, Rollout};
+use crate::deploy::page_check::LiveAnswers;
+use crate::deploy::routing;
+use crate::deploy::{AppServer, each};
+use crate::deploy::{Fault, environment};
+use crate::model::{App, FinalResult, Live, Release, RunKind, Slot, Timestamp, differing_names};
 use crate::pipeline::{Pipeline, Scope};
 use crate::router::{Caddy, Switching};
+use crate::store::Lock;
 use crate::strategy;
 
 pub struct Configure;
@@ -19,22 +22,24 @@ pub struct Configure;
 #[async_trait]
 impl Stage for Configure {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let Context { adapters, run, .. } = context;
+        let Context { services, run, .. } = context;
         if let Some(ending) = freshness::overtaken(context).await? {
             return Ok(Outcome::End(ending));
         }
         // From here on the idle slot is this run's, and no watch or standby has a claim on it.
-        let _held = adapters.store.hold(run.app_id).await?;
+        let _held = services.store.lock(Lock::App(run.app_id)).await?;
         let app: App = context.store().read().get(run.app_id).await?;
         let automatic = context.recall::<Automatic>().await?;
         let since = app.live.map(|live| live.since);
         if automatic.as_ref().is_some_and(|automatic| Some(automatic.replaces) != since) {
-            return Ok(Outcome::End(Ending::skipped("another run has replaced what was live")));
+            return Ok(Outcome::End(FinalResult::skipped(
+                "another run has replaced what was live",
+            )));
         }
         let mut rollout = plan(context, &app, automatic).await?;
         copy_secrets(context, &app, &rollout).await?;
         make_room(context, &app, &rollout).await?;
-        let targets = adapters.targets(&app).await?;
+        let targets = AppServer::all(services, &app).await?;
         let switchings = each(&targets, |target| prepare(context, target, &rollout)).await?;
         let reloading = targets
             .iter()
@@ -63,7 +68,7 @@ async fn plan(context: &Context, app: &App, automatic: Option<Automatic>) -> Res
     let run = &context.run;
     let old = context.store().read().live_release(app).await?;
     let release = release::for_run(context, app, old.as_ref()).await?;
-    platform::provide_secrets(context.store(), app, &release).await?;
+    environment::provide_secrets(context.store(), app, &release).await?;
     let is_warm = release::is_warm(context, app).await?;
     let since = match app.live.and_then(|live| live.standby) {
         Some(standby) if is_warm => standby.since,
@@ -75,7 +80,7 @@ async fn plan(context: &Context, app: &App, automatic: Option<Automatic>) -> Res
         strategy_for(context, app, &release, old.as_ref())
     }
     .to_owned();
-    let planner = context.adapters.parts.strategy(&strategy).map_err(Fault)?;
+    let planner = context.services.plugins.strategy(&strategy).map_err(Fault)?;
     let slot = app.live_slot().map_or(Slot::Blue, Slot::other);
     let mut rollout = Rollout {
         release,
@@ -144,29 +149,32 @@ async fn copy_secrets(context: &Context, app: &App, rollout: &Rollout) -> Result
 /// Where the strategy stops the old instances first, they cannot be compared with the new ones later.
 async fn remember_live_answers(
     context: &Context,
-    targets: &[Target<'_>],
+    targets: &[AppServer<'_>],
     rollout: &Rollout,
 ) -> Result<()> {
     let stops_first = rollout.waves.len() > 1 && rollout.started_web(0).is_none();
     if let Some((target, old)) = targets.first().zip(rollout.old.as_ref())
         && stops_first
     {
-        let (crew, health) = (target.crew(old).await?, &rollout.release.service.health);
-        context.remember(&LiveAnswers::ask(&crew, &rollout.old_seats(), health).await).await?;
+        let (replica_set, health) =
+            (target.replica_set(old).await?, &rollout.release.service.health);
+        context
+            .remember(&LiveAnswers::ask(&replica_set, &rollout.old_seats(), health).await)
+            .await?;
     }
     Ok(())
 }
 
 /// Gives the app a pair of ports for each replica, and has its requests recorded if they must be.
 async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()> {
-    let (adapters, replicas) =
-        (&context.adapters, usize::from(rollout.release.service.web_replicas()));
-    for (server, placement) in adapters.servers_of(app.entity.id).await? {
+    let (services, replicas) =
+        (&context.services, usize::from(rollout.release.service.web_replicas()));
+    for (server, placement) in services.store.read().servers_of(app.entity.id).await? {
         let pairs = if server.swarm.is_some() { 1 } else { replicas };
         let missing = pairs.saturating_sub(placement.blue_ports.len());
         if missing > 0 || (rollout.is_observed() && !placement.observed) {
-            let _alone = adapters.store.hold(ARRANGING).await?;
-            let more = adapters.free_pairs(&server, missing, &[]).await?;
+            let ports = crate::deploy::PortAllocator::lock(services).await?;
+            let more = ports.free_pairs(&server, missing, &[]).await?;
             let grow = |placement: &mut crate::model::Placement| {
                 placement.blue_ports.extend(more);
                 placement.observed |= rollout.is_observed();
@@ -179,12 +187,16 @@ async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()
 
 /// Makes sure that the router is there, that only the live slot has traffic, and that the idle one is free.
 /// It also makes the volumes.
-async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> Result<Switching> {
+async fn prepare(
+    context: &Context,
+    target: &AppServer<'_>,
+    rollout: &Rollout,
+) -> Result<Switching> {
     let (app, out) = (target.app, &*context.out);
     // A warm release had traffic a moment ago, so the router knows its ports. If it has lost them, the switch sees that.
     let switching = match rollout.is_warm && target.router.follows_files().await {
         true => Switching::ByFile,
-        false => target.adapters.publish(&target.server, out).await?,
+        false => routing::sync_config(target.services, &target.server, out).await?,
     };
     if switching == Switching::ByReload {
         context.say(format!("warning: {}", Caddy::reload_warning(&target.server)));
@@ -194,38 +206,41 @@ async fn prepare(context: &Context, target: &Target<'_>, rollout: &Rollout) -> R
         (target.router.route(&app.name).await?, target.placement.ports_of(rollout.slot));
     if route.observed || route.ports().any(|port| idle_ports.contains(&port)) {
         if let Some(old) = &rollout.old {
-            let (crew, seats) = (target.crew(old).await?, rollout.old_seats());
-            crew.revive(&seats, rollout.old_since()).await?;
-            if !route.observed && crew.await_healthy(&seats, out).await.is_err() {
+            let (replica_set, seats) = (target.replica_set(old).await?, rollout.old_seats());
+            replica_set.restart_down(&seats, rollout.old_since()).await?;
+            if !route.observed && replica_set.await_healthy(&seats, out).await.is_err() {
                 context.say(format!(
                     "warning: v{}, which should be live, is not healthy",
                     old.version
                 ));
             }
         }
-        target.steer(&target.route(&strategy::evenly(&rollout.old_seats())), out).await?;
+        target
+            .switch_and_verify(&target.route(&strategy::evenly(&rollout.old_seats())), out)
+            .await?;
     }
     if let Some(live) = app.live.filter(|live| live.standby.is_some() || live.watch.is_some()) {
         context.store().update(app.entity.id, |app| app.live = rollout.before).await?;
         if let Some(standby) = live.standby.filter(|_| !rollout.is_warm) {
-            target.dismiss(standby.version, rollout.slot).await?;
+            target.stop_standby(standby.version, rollout.slot).await?;
         }
     }
-    let (crew, grace) = (target.crew(&rollout.release).await?, rollout.release.service.drain.0);
+    let (replica_set, grace) =
+        (target.replica_set(&rollout.release).await?, rollout.release.service.drain.0);
     if !rollout.is_warm {
         let live = rollout.old.as_ref().map(|old| &old.service);
-        crew.runtime.prepare_volumes(app, &rollout.release, live, out).await?;
+        replica_set.runtime.prepare_volumes(app, &rollout.release, live, out).await?;
     }
     if target.server.swarm.is_some() {
-        let mut left = crew.runtime.seats(app).await?;
+        let mut left = replica_set.runtime.seats(app).await?;
         left.retain(|seat| seat.slot == rollout.slot && !rollout.is_warm);
-        crew.stop(&left, grace, out).await?;
-        return crew.announce_port(rollout.slot).await.map(|()| switching);
+        replica_set.stop(&left, grace, out).await?;
+        return replica_set.announce_port(rollout.slot).await.map(|()| switching);
     }
     for seat in rollout.new_seats().iter().filter(|seat| seat.is_web() && !rollout.is_warm) {
         let port = target.placement.port(seat).context("the app has too few ports")?;
         if target.host.is_listening(port).await {
-            crew.stop(std::slice::from_ref(seat), grace, out).await?;
+            replica_set.stop(std::slice::from_ref(seat), grace, out).await?;
             let name = &target.server.name;
             ensure!(
                 !target.host.is_listening(port).await,

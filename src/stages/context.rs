@@ -6,18 +6,19 @@ use std::sync::Arc;
 use anyhow::{Context as _, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::facts::Rollout;
-use super::{Adapters, Fault, Target};
+use crate::deploy::journal::Rollout;
+use crate::deploy::repos;
+use crate::deploy::{AppServer, Fault, Services};
 use crate::host::Output;
-use crate::host::docker::{Engine, Registries};
-use crate::model::{App, Event, Run, RunKind, SecretKind, StageRecord, Variables};
+use crate::host::docker::{Docker, Registries};
+use crate::model::{App, Run, RunKind, SecretKind, StageRecord, Trigger, Variables};
 use crate::pipeline::{Pipeline, Step};
-use crate::store::{Database, Fact, Store};
+use crate::store::{Database, JournalEntry, Store};
 use crate::strategy::Wave;
 
 /// What a [`Stage`](super::Stage) is given.
 pub struct Context {
-    pub(crate) adapters: Arc<Adapters>,
+    pub(crate) services: Arc<Services>,
     /// As they were when the stage began.
     pub(crate) run: Run,
     pub(crate) app: App,
@@ -29,7 +30,7 @@ pub struct Context {
 
 impl Context {
     pub(crate) fn store(&self) -> &Store {
-        &self.adapters.store
+        &self.services.store
     }
 
     pub fn app_name(&self) -> &str {
@@ -65,20 +66,20 @@ impl Context {
 
     /// The commit's files. Symbolic links among them can lead anywhere.
     pub fn checkout(&self) -> PathBuf {
-        self.adapters.checkout(self.run.entity.id)
+        repos::checkout_dir(&self.services, self.run.entity.id)
     }
 
-    pub(crate) async fn recall<F: Fact>(&self) -> Result<Option<F>> {
+    pub(crate) async fn recall<F: JournalEntry>(&self) -> Result<Option<F>> {
         self.store().read().fact(self.run.entity.id).await
     }
 
     /// A fact that an earlier stage must have left.
-    pub(crate) async fn need<F: Fact>(&self) -> Result<F> {
+    pub(crate) async fn need<F: JournalEntry>(&self) -> Result<F> {
         self.recall().await?.with_context(|| format!("the run has no {}", F::NAME))
     }
 
     /// The fact is on disk when this returns.
-    pub(crate) async fn remember<F: Fact>(&self, fact: &F) -> Result<()> {
+    pub(crate) async fn remember<F: JournalEntry>(&self, fact: &F) -> Result<()> {
         let mut tx = self.store().begin().await?;
         tx.put_fact(&self.run, fact).await?;
         tx.commit().await
@@ -105,29 +106,31 @@ impl Context {
     }
 
     /// The rollout, this stage's wave of it, and the servers that it goes to.
-    pub(crate) async fn wave(&self) -> Result<(Rollout, Wave, Vec<Target<'_>>)> {
+    pub(crate) async fn wave(&self) -> Result<(Rollout, Wave, Vec<AppServer<'_>>)> {
         let rollout: Rollout = self.need().await?;
         let wave =
             rollout.waves.get(self.wave_index()).context("the rollout has no such wave")?.clone();
-        Ok((rollout, wave, self.adapters.targets(&self.app).await?))
+        Ok((rollout, wave, AppServer::all(&self.services, &self.app).await?))
     }
 
     /// The builder, with the app's registry logins unless the run is a fork's.
-    pub(crate) async fn builder(&self) -> Result<Engine> {
-        let mut engine = self.adapters.fleet.builder().engine().await?;
+    pub(crate) async fn builder(&self) -> Result<Docker> {
+        let mut docker = self.services.connections.builder().docker().await?;
         if !self.run.request.fork {
-            engine.registries =
-                Registries::from_credentials(&self.adapters.credentials(&self.app).await?);
+            docker.registries = Registries::from_credentials(
+                &repos::credentials(&self.services.store, &self.app).await?,
+            );
         }
-        Ok(engine)
+        Ok(docker)
     }
 
     /// How many connections to the app's servers have broken so far.
     pub(crate) async fn breaks(&self) -> u64 {
-        let servers = self.adapters.servers_of(self.app.entity.id).await.unwrap_or_default();
+        let servers =
+            self.services.store.read().servers_of(self.app.entity.id).await.unwrap_or_default();
         servers
             .iter()
-            .filter_map(|(server, _)| self.adapters.fleet.host(server).ok())
+            .filter_map(|(server, _)| self.services.connections.host(server).ok())
             .map(|host| host.breaks())
             .sum()
     }
@@ -148,7 +151,7 @@ impl Context {
                 (true, true) => {
                     self.say(format!("{name} is left unset: a fork's check gets no secrets"))
                 }
-                (true, false) if self.run.event == Event::Manual => {
+                (true, false) if self.run.event == Trigger::Manual => {
                     self.say(format!("{name} is left unset: it is not in the environment"))
                 }
                 (true, false) => self.say(format!(

@@ -6,8 +6,9 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::target::{Target, each};
-use super::{Context, Nature, Outcome, Stage, visit};
+use super::{CancelPolicy, Context, Outcome, Stage};
+use crate::deploy::page_check;
+use crate::deploy::{AppServer, each};
 use crate::model::{RunKind, Seat};
 use crate::pipeline::Step;
 
@@ -28,12 +29,12 @@ impl Stage for Drain {
             context.say(format!("v{} stays warm, with no traffic", old.version));
         }
         let grace = rollout.release.service.drain.max(old.service.drain).0;
-        let retire = async |target: &Target<'_>| {
-            let crew = target.crew(old).await?;
-            crew.await_quiet(&seats, grace, &*context.out).await;
+        let retire = async |target: &AppServer<'_>| {
+            let replica_set = target.replica_set(old).await?;
+            replica_set.await_quiet(&seats, grace, &*context.out).await;
             // Nothing undoes the last drain, so it gets a second try of its own.
-            if crew.stop(&seats, grace, &*context.out).await.is_err() {
-                crew.stop(&seats, grace, &*context.out).await?;
+            if replica_set.stop(&seats, grace, &*context.out).await.is_err() {
+                replica_set.stop(&seats, grace, &*context.out).await?;
             }
             seats
                 .iter()
@@ -59,14 +60,14 @@ impl Stage for Drain {
         };
         context.say(format!("bringing v{} back", old.version));
         each(&targets, |target| async {
-            let crew = target.crew(old).await?;
-            crew.revive(&wave.retire, rollout.old_since()).await?;
-            let Err(error) = crew.await_healthy(&wave.retire, &*context.out).await else {
+            let replica_set = target.replica_set(old).await?;
+            replica_set.restart_down(&wave.retire, rollout.old_since()).await?;
+            let Err(error) = replica_set.await_healthy(&wave.retire, &*context.out).await else {
                 return Ok(());
             };
             // An error ends the undo, which leaves visitors where they are. That is right only
             // if they are being served there, and the old instances would not answer them.
-            if !wave.split.is_empty() && !visit::all_answer(&crew, &wave.retire).await {
+            if !wave.split.is_empty() && !page_check::all_answer(&replica_set, &wave.retire).await {
                 return Err(error);
             }
             context.say(format!("warning: v{} is back, but not healthy: {error:#}", old.version));
@@ -76,11 +77,11 @@ impl Stage for Drain {
         .map(drop)
     }
 
-    fn nature(&self, step: &Step) -> Nature {
+    fn cancel_policy(&self, step: &Step) -> CancelPolicy {
         if step.wave.is_none_or(|place| place.is_last) {
-            Nature::PointOfNoReturn
+            CancelPolicy::PointOfNoReturn
         } else {
-            Nature::Uninterruptible
+            CancelPolicy::Uninterruptible
         }
     }
 }

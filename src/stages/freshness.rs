@@ -6,8 +6,9 @@
 use anyhow::Result;
 
 use super::Context;
-use super::facts::{BranchTip, JudgedAgainst};
-use crate::model::{CommitSha, Ending, Event, Run, RunKind};
+use crate::deploy::journal::{BranchTip, JudgedAgainst};
+use crate::deploy::repos;
+use crate::model::{CommitSha, FinalResult, Run, RunKind, Trigger};
 use crate::source::{Repository, Wanted};
 
 /// How the run ends if its commit is not wanted. `tip` is where the run's ref is now.
@@ -16,15 +17,15 @@ pub async fn outdated(
     repository: &Repository<'_>,
     commit: &CommitSha,
     tip: Option<&CommitSha>,
-) -> Result<Option<Ending>> {
+) -> Result<Option<FinalResult>> {
     let Context { app, run, .. } = context;
     let mut db = context.store().read();
     let older_than = |newer: &CommitSha| Some(older(context, commit, newer));
     context.remember(&JudgedAgainst(app.live_version())).await?;
     let git_ref = run.git_ref.as_deref().unwrap_or_default();
-    if run.event == Event::Manual {
+    if run.event == Trigger::Manual {
         return Ok(None);
-    } else if run.event == Event::Tag
+    } else if run.event == Trigger::Tag
         && let Some(live) = db.live_release(app).await?.and_then(|live| live.commit_sha)
         && repository.precedes(commit, &live).await?
     {
@@ -33,14 +34,14 @@ pub async fn outdated(
         return Ok(None);
     }
 
-    let gone = Some(Ending::outdated(format!("{} is no longer on {git_ref}", commit.short())));
+    let gone = Some(FinalResult::outdated(format!("{} is no longer on {git_ref}", commit.short())));
     let Some(tip) = tip else { return Ok(gone.filter(|_| run.kind == RunKind::Deploy)) };
     if git_ref == app.branch_ref() {
         context.remember(&BranchTip(tip.clone())).await?;
     }
     let is_waiting = |other: &Run| !other.is_finished() && other.git_ref == run.git_ref;
     if db.runs_of_commit(app.entity.id, tip).await?.iter().any(is_waiting) {
-        return Ok(Some(Ending::superseded_by(tip)));
+        return Ok(Some(FinalResult::superseded_by(tip)));
     } else if run.kind == RunKind::Check {
         return Ok(None);
     } else if !repository.precedes(commit, tip).await? {
@@ -49,7 +50,7 @@ pub async fn outdated(
     for waiting in db.unapproved_before(run).await?.into_iter().filter_map(|other| other.commit_sha)
     {
         if repository.precedes(commit, &waiting).await? {
-            return Ok(Some(Ending::superseded_by(&waiting)));
+            return Ok(Some(FinalResult::superseded_by(&waiting)));
         }
     }
     let from_branch = db
@@ -67,16 +68,16 @@ pub async fn outdated(
 }
 
 /// How the run ends if a newer commit has gone live while it waited for an approval.
-pub async fn overtaken(context: &Context) -> Result<Option<Ending>> {
+pub async fn overtaken(context: &Context) -> Result<Option<FinalResult>> {
     let Context { app, run, .. } = context;
     let has_changed =
         context.recall().await?.is_some_and(|JudgedAgainst(version)| version != app.live_version());
     if has_changed
-        && let Some(commit) = run.commit_sha.as_ref().filter(|_| run.event != Event::Manual)
+        && let Some(commit) = run.commit_sha.as_ref().filter(|_| run.event != Trigger::Manual)
         && let Some(live) =
             context.store().read().live_release(app).await?.and_then(|live| live.commit_sha)
     {
-        let repository = context.adapters.repository(app).await?;
+        let repository = repos::open(&context.services, app).await?;
         if context.store().is_shared() {
             // Another node may have deployed it, so this one's mirror is brought up to date.
             repository
@@ -91,10 +92,10 @@ pub async fn overtaken(context: &Context) -> Result<Option<Ending>> {
     Ok(None)
 }
 
-fn older(context: &Context, commit: &CommitSha, deployed: &CommitSha) -> Ending {
+fn older(context: &Context, commit: &CommitSha, deployed: &CommitSha) -> FinalResult {
     let advice =
         format!("to go back, run `cutover deploy {} --ref {}`", context.app.name, commit.short());
-    Ending::outdated(format!(
+    FinalResult::outdated(format!(
         "{} is already deployed, and is not older; {advice}",
         deployed.short()
     ))

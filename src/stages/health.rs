@@ -7,11 +7,12 @@ use anyhow::Result;
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
 
-use super::crew::Crew;
-use super::facts::Rollout;
-use super::probe::{Answer, Probe};
-use super::visit::{self, LiveAnswers};
-use super::{Context, Outcome, Stage, Target, readiness};
+use super::{Context, Outcome, Stage};
+use crate::deploy::ReplicaSet;
+use crate::deploy::journal::Rollout;
+use crate::deploy::page_check::{self, LiveAnswers};
+use crate::deploy::probe::{Answer, Probe};
+use crate::deploy::{AppServer, readiness};
 use crate::model::Seat;
 
 const IMAGE_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -25,10 +26,15 @@ impl Stage for Health {
         if wave.start.is_empty() {
             return Ok(Outcome::Skipped("nothing starts in this wave".into()));
         }
-        let on_server = async |target: &Target<'_>| {
-            let crew = &target.crew(&rollout.release).await?;
+        let on_server = async |target: &AppServer<'_>| {
+            let replica_set = &target.replica_set(&rollout.release).await?;
             let watch = |seat| {
-                readiness::watch(crew, seat, &*context.out, check(context, &rollout, crew, seat))
+                readiness::watch(
+                    replica_set,
+                    seat,
+                    &*context.out,
+                    check(context, &rollout, replica_set, seat),
+                )
             };
             try_join_all(wave.start.iter().map(watch)).await
         };
@@ -39,16 +45,16 @@ impl Stage for Health {
 async fn check(
     context: &Context,
     rollout: &Rollout,
-    crew: &Crew<'_>,
+    replica_set: &ReplicaSet<'_>,
     seat: &Seat,
 ) -> Result<String> {
-    let answer = readiness::check(crew, seat).await?;
+    let answer = readiness::check(replica_set, seat).await?;
     // A warm release had visitors a moment ago.
     if seat.is_web() && !rollout.is_warm {
-        let live = live_answers(context, rollout, crew.target);
-        visit::judge(crew, seat, rollout, live, &*context.out).await?;
+        let live = live_answers(context, rollout, replica_set.target);
+        page_check::judge(replica_set, seat, rollout, live, &*context.out).await?;
         if seat.replica == 0 {
-            try_image_check(context, crew, seat).await;
+            try_image_check(context, replica_set, seat).await;
         }
     }
     Ok(answer)
@@ -57,24 +63,24 @@ async fn check(
 async fn live_answers(
     context: &Context,
     rollout: &Rollout,
-    target: &Target<'_>,
+    target: &AppServer<'_>,
 ) -> Result<LiveAnswers> {
     if let Some(earlier) = context.recall().await? {
         return Ok(earlier);
     }
     let Some(old) = &rollout.old else { return Ok(LiveAnswers::default()) };
-    let crew = target.crew(old).await?;
-    Ok(LiveAnswers::ask(&crew, &rollout.old_seats(), &rollout.release.service.health).await)
+    let replica_set = target.replica_set(old).await?;
+    Ok(LiveAnswers::ask(&replica_set, &rollout.old_seats(), &rollout.release.service.health).await)
 }
 
 /// Warns if the image has a `HEALTHCHECK` that is not waited for, and that would not pass.
-async fn try_image_check(context: &Context, crew: &Crew<'_>, seat: &Seat) {
-    let release = crew.release;
+async fn try_image_check(context: &Context, replica_set: &ReplicaSet<'_>, seat: &Seat) {
+    let release = replica_set.release;
     let is_unused = release.service.health.kind() != "image" && release.service.artifact.is_none();
     if release.artifact.health_check.is_none() || !is_unused {
         return;
     }
-    let probe = Probe::new(crew, seat);
+    let probe = Probe::new(replica_set, seat);
     let problem = match tokio::time::timeout(IMAGE_CHECK_TIMEOUT, probe.image_check()).await {
         Ok(Ok(Answer::Passed(_))) => return,
         Ok(Ok(Answer::Failed(answer))) => answer,

@@ -7,18 +7,20 @@ use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
-use super::facts::Rollout;
-use super::{Context, Fault, Nature, Outcome, Stage};
+use super::{CancelPolicy, Context, Outcome, Stage};
+use crate::deploy::AppServer;
+use crate::deploy::Fault;
+use crate::deploy::journal::Rollout;
 use crate::model::{Period, Seat, text};
 use crate::pipeline::Step;
-use crate::store::Fact;
+use crate::store::JournalEntry;
 
 pub struct Migrate;
 
 #[derive(Serialize, Deserialize)]
 struct Begun;
 
-impl Fact for Begun {
+impl JournalEntry for Begun {
     const NAME: &'static str = "migration";
 }
 
@@ -29,17 +31,19 @@ impl Stage for Migrate {
         let Some(command) = &rollout.release.service.migrate else {
             return Ok(Outcome::Skipped("`service.migrate` is not set".into()));
         };
-        let (targets, run) = (context.adapters.targets(&context.app).await?, context.run.entity.id);
-        let crew = targets.first().context("the app has no server")?.crew(&rollout.release).await?;
+        let (targets, run) =
+            (AppServer::all(&context.services, &context.app).await?, context.run.entity.id);
+        let replica_set =
+            targets.first().context("the app has no server")?.replica_set(&rollout.release).await?;
         if context.recall::<Begun>().await?.is_none() {
             let seat = Seat { slot: rollout.slot, worker: None, replica: 0 };
-            let launch = crew.launch(&seat, rollout.since).await?;
-            crew.runtime.prepare_migration(&launch, run, command).await?;
+            let launch = replica_set.launch(&seat, rollout.since).await?;
+            replica_set.runtime.prepare_migration(&launch, run, command).await?;
             context.remember(&Begun).await?;
             context.say(format!("$ {}", text::headline(&command.text())));
         }
         let unknown = "the migration was cut off, and its result is unknown: check the database, then deploy again";
-        match crew.runtime.join_migration(run, &*context.out).await?.context(unknown)? {
+        match replica_set.runtime.join_migration(run, &*context.out).await?.context(unknown)? {
             0 => Ok(Outcome::Done),
             code => Err(Fault(format!("the migration exited with code {code}")).into()),
         }
@@ -54,7 +58,7 @@ impl Stage for Migrate {
         if rollout.release.service.migrate.is_some() {
             for target in targets.iter().take(1) {
                 target
-                    .crew(&rollout.release)
+                    .replica_set(&rollout.release)
                     .await?
                     .runtime
                     .forget_migration(context.run.entity.id)
@@ -68,7 +72,7 @@ impl Stage for Migrate {
         Some(Period::seconds(3600))
     }
 
-    fn nature(&self, _: &Step) -> Nature {
-        Nature::Uninterruptible
+    fn cancel_policy(&self, _: &Step) -> CancelPolicy {
+        CancelPolicy::Uninterruptible
     }
 }

@@ -2,55 +2,31 @@
 //!
 //! A stage that was running when Cutover stopped is run again, so each must be safe to repeat.
 
-mod adapters;
 mod approve;
 mod build;
-mod build_args;
-mod canary;
 mod clone;
 mod configure;
 mod context;
-mod crew;
 mod drain;
-pub mod facts;
-mod fleet;
 mod freshness;
 mod health;
-mod image_notes;
-pub mod log;
-pub mod mask;
 mod migrate;
-mod observer;
-mod parts;
-mod pipeline_file;
-mod platform;
-pub mod probe;
-mod readiness;
+mod registry;
 mod release;
 mod run;
 mod start;
-mod steady;
 mod switch;
-mod target;
 mod upload;
-pub mod visit;
 
 use std::sync::LazyLock;
 
-pub use adapters::{ARRANGING, Adapters, LEADERSHIP, OwnAddress};
 use anyhow::Result;
 use async_trait::async_trait;
 pub use context::Context;
-pub use crew::Crew;
-pub use fleet::{Fleet, Machines};
-pub use observer::Observer;
-pub use parts::Parts;
-pub use pipeline_file::read_pipeline;
-pub use steady::Steady;
-pub use target::{Target, each};
+pub use registry::Plugins;
 
-use crate::model::{Ending, Period, Run};
-use crate::pipeline::{self, Mistakes, Pipeline, Step};
+use crate::model::{FinalResult, Period, Run};
+use crate::pipeline::{self, Diagnostics, Pipeline, Step};
 
 /// A kind of stage, which pipelines name with `uses`.
 #[async_trait]
@@ -86,14 +62,14 @@ pub trait Stage: Send + Sync {
     }
 
     #[doc(hidden)]
-    fn nature(&self, _: &Step) -> Nature {
-        Nature::Interruptible
+    fn cancel_policy(&self, _: &Step) -> CancelPolicy {
+        CancelPolicy::Interruptible
     }
 }
 
 /// How a stage takes a cancel, or the failure of another stage.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Nature {
+pub enum CancelPolicy {
     /// A cancel stops it where it is.
     Interruptible,
     /// A cancel waits for it to end.
@@ -119,17 +95,12 @@ pub enum Outcome {
     Interrupted,
     /// The run is not wanted after all.
     #[doc(hidden)]
-    End(Ending),
+    End(FinalResult),
 }
 
-/// An error that is the commit's fault, and not that of Cutover or a server.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Fault(pub String);
-
 /// The graph that a run starts with.
-pub fn opening_plan(run: &Run) -> Result<Pipeline> {
-    static PLAIN: LazyLock<Result<Pipeline, Mistakes>> =
+pub fn initial_plan(run: &Run) -> Result<Pipeline> {
+    static PLAIN: LazyLock<Result<Pipeline, Diagnostics>> =
         LazyLock::new(|| pipeline::built_in("container"));
     let pipeline = PLAIN.as_ref().map_err(|mistakes| anyhow::anyhow!("{mistakes}"))?.clone();
     let has_artifact = run.reuses_release() || run.request.image.is_some();

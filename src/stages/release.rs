@@ -2,8 +2,9 @@
 
 use anyhow::{Context as _, Result, bail};
 
-use super::facts::{Automatic, Rollout};
-use super::{Context, Fault, platform};
+use super::Context;
+use crate::deploy::journal::{Automatic, Rollout};
+use crate::deploy::{Fault, environment};
 use crate::model::{
     App, Artifact, Entity, Release, RunKind, RuntimeKind, Seat, Service, Variables,
     differing_names, names,
@@ -103,7 +104,7 @@ pub fn check(context: &Context, app: &App, rollout: &Rollout, secrets: &Variable
         ));
     }
     let any_seat = Seat { slot: rollout.slot, worker: None, replica: 0 };
-    let mut own: Vec<_> = platform::identity(app, release, &any_seat).into_keys().collect();
+    let mut own: Vec<_> = environment::identity(app, release, &any_seat).into_keys().collect();
     own.extend(service.web.then(|| "PORT".into()));
     for name in
         own.iter().filter(|name| release.env.contains_key(*name) || secrets.contains_key(*name))

@@ -5,8 +5,9 @@
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 
-use super::{Context, Fault, Outcome, Stage};
-use crate::host::Door;
+use super::{Context, Outcome, Stage};
+use crate::deploy::Fault;
+use crate::host::Dialer;
 use crate::model::{Artifact, Period, Variables};
 use crate::runtime::job::{self, Job};
 
@@ -74,14 +75,14 @@ fn job_name(context: &Context) -> String {
 }
 
 /// For a stage inside a wave: the newest instance on the app's first server.
-async fn new_instance(context: &Context) -> Result<Option<Door>> {
+async fn new_instance(context: &Context) -> Result<Option<Dialer>> {
     let Some(place) = context.step.wave else { return Ok(None) };
     let (rollout, _, targets) = context.wave().await?;
     let Some((target, seat)) = targets.first().zip(rollout.started_web(place.index)) else {
         return Ok(None);
     };
     // A stage that is there for failures runs when the instance is gone.
-    Ok(target.crew(&rollout.release).await?.door(seat).await.ok())
+    Ok(target.replica_set(&rollout.release).await?.dialer(seat).await.ok())
 }
 
 pub fn about_the_run(Context { app, run, .. }: &Context) -> Variables {

@@ -6,8 +6,8 @@
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::target::each;
-use super::{Context, Nature, Outcome, Stage};
+use super::{CancelPolicy, Context, Outcome, Stage};
+use crate::deploy::each;
 use crate::pipeline::Step;
 
 pub struct Start;
@@ -20,15 +20,15 @@ impl Stage for Start {
             return Ok(Outcome::Skipped("nothing starts in this wave".into()));
         }
         each(&targets, |target| async {
-            let crew = target.crew(&rollout.release).await?;
+            let replica_set = target.replica_set(&rollout.release).await?;
             if rollout.is_warm {
                 // After a restore, the slot can hold another release than the database says.
                 let (wrong, _): (Vec<_>, Vec<_>) =
-                    crew.mismatched(&wave.start).await?.into_iter().unzip();
-                crew.start(&wrong, rollout.since).await?;
-                crew.revive(&wave.start, rollout.since).await
+                    replica_set.mismatched(&wave.start).await?.into_iter().unzip();
+                replica_set.start(&wrong, rollout.since).await?;
+                replica_set.restart_down(&wave.start, rollout.since).await
             } else {
-                crew.start(&wave.start, rollout.since).await
+                replica_set.start(&wave.start, rollout.since).await
             }
         })
         .await?;
@@ -45,8 +45,8 @@ impl Stage for Start {
         let (rollout, wave, targets) = context.wave().await?;
         if !wave.start.is_empty() {
             each(&targets, |target| async {
-                let crew = target.crew(&rollout.release).await?;
-                crew.stop(&wave.start, rollout.release.service.drain.0, &*context.out).await
+                let replica_set = target.replica_set(&rollout.release).await?;
+                replica_set.stop(&wave.start, rollout.release.service.drain.0, &*context.out).await
             })
             .await?;
             context.say("removed what it started");
@@ -54,7 +54,7 @@ impl Stage for Start {
         Ok(())
     }
 
-    fn nature(&self, _: &Step) -> Nature {
-        Nature::Uninterruptible
+    fn cancel_policy(&self, _: &Step) -> CancelPolicy {
+        CancelPolicy::Uninterruptible
     }
 }

@@ -5,7 +5,7 @@ use anyhow::Result;
 use super::columns::text;
 use super::db::list;
 use super::{Db, Topic};
-use crate::model::{Alert, App, Happening, Id};
+use crate::model::{Alert, App, Event, Id};
 
 fn key(app: Id<App>, alert: Alert) -> String {
     format!("{app}/{alert}")
@@ -16,7 +16,7 @@ impl Db {
     pub async fn raise_alert(&mut self, app: &App, alert: Alert, message: &str) -> Result<()> {
         if self.alert(app.entity.id, alert).await?.is_none() {
             let kind = alert.to_string();
-            self.record(Happening::new(app.tenant_id, &app.name, &kind, message.into()));
+            self.record(Event::new(app.tenant_id, &app.name, &kind, message.into()));
             self.announce(Topic::Apps);
         }
         let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
@@ -53,7 +53,7 @@ impl Db {
     pub async fn note_branch_found(&mut self, app: &App) -> Result<()> {
         if self.clear_alerts(app.entity.id, &Alert::OF_BRANCH).await? {
             let message = format!("the branch {} is there again", app.branch);
-            self.record(Happening::new(app.tenant_id, &app.name, "branch.found", message));
+            self.record(Event::new(app.tenant_id, &app.name, "branch.found", message));
         }
         Ok(())
     }

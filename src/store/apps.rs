@@ -4,9 +4,18 @@ use anyhow::{Context, Result};
 
 use super::Db;
 use super::columns::{Column, text};
-use crate::model::{App, Id, Release, Server};
+use crate::model::{App, Id, Placement, Release, Server};
 
 impl Db {
+    /// The app's servers, each with the app's placement on it.
+    pub async fn servers_of(&mut self, app: Id<App>) -> Result<Vec<(Server, Placement)>> {
+        let mut servers = Vec::new();
+        for placement in self.owned::<Placement, _>(app).await? {
+            servers.push((self.get(placement.server_id).await?, placement));
+        }
+        Ok(servers)
+    }
+
     pub async fn apps_on(&mut self, server: Id<Server>) -> Result<Vec<App>> {
         self.select("id IN (SELECT app_id FROM placements WHERE server_id = $1)", &[server.value()])
             .await

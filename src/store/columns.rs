@@ -74,7 +74,7 @@ columns!(
     for String,
     for CommitSha,
     for DeliveryOutcome,
-    for Event,
+    for Trigger,
     for Period,
     for ReportState,
     for ReportTarget,

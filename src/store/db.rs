@@ -6,7 +6,7 @@ use sqlx::{Any, AssertSqlSafe, Transaction};
 
 use super::columns::{Column, Value};
 use super::{Record, Store, Topic};
-use crate::model::{App, Happening, Id, Identified, Page, Paging, Run, Timestamp};
+use crate::model::{App, Event, Id, Identified, Page, Paging, Run, Timestamp};
 
 /// The most that one statement inserts.
 const MOST_ROWS: usize = 64;
@@ -30,7 +30,7 @@ pub struct Db {
     transaction: Option<Transaction<'static, Any>>,
     announced: Vec<Topic>,
     /// They are numbered and written at the commit.
-    pub(super) events: Vec<Happening>,
+    pub(super) events: Vec<Event>,
 }
 
 /// Whether a write failed because something that must be unique was taken.

@@ -4,10 +4,19 @@ use anyhow::{Context, Result};
 
 use super::columns::Column;
 use super::{Db, Topic};
-use crate::model::{Happening, Id, Tenant};
+use crate::model::{Event, Id, Tenant};
+
+impl super::Store {
+    /// Records an event in a transaction of its own, for a cause that is not in the database.
+    pub async fn record(&self, event: Event) -> Result<()> {
+        let mut tx = self.begin().await?;
+        tx.record(event);
+        tx.commit().await
+    }
+}
 
 impl Db {
-    pub fn record(&mut self, event: Happening) {
+    pub fn record(&mut self, event: Event) {
         self.announce(Topic::Events);
         self.events.push(event);
     }
@@ -33,11 +42,7 @@ impl Db {
         Ok(self.value("SELECT value FROM counters WHERE name = 'events'", &[]).await?.unwrap_or(0))
     }
 
-    pub async fn events_after(
-        &mut self,
-        tenant: Id<Tenant>,
-        sequence: u64,
-    ) -> Result<Vec<Happening>> {
+    pub async fn events_after(&mut self, tenant: Id<Tenant>, sequence: u64) -> Result<Vec<Event>> {
         self.select(
             "tenant_id = $1 AND sequence > $2 ORDER BY sequence LIMIT 100",
             &[tenant.value(), sequence.value()],

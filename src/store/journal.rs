@@ -6,27 +6,27 @@ use serde::de::DeserializeOwned;
 
 use super::columns::{Column, text};
 use super::{Db, Topic};
-use crate::model::{Ending, Id, LogLine, Run};
+use crate::model::{FinalResult, Id, LogLine, Run};
 
 /// Something that a run has decided or begun. A run has at most one of each type.
-pub trait Fact: Serialize + DeserializeOwned + Send + Sync {
+pub trait JournalEntry: Serialize + DeserializeOwned + Send + Sync {
     const NAME: &'static str;
 }
 
 /// Recorded as soon as a run is known not to succeed, before anything is undone.
-impl Fact for Ending {
+impl JournalEntry for FinalResult {
     const NAME: &'static str = "ending";
 }
 
 impl Db {
-    pub async fn fact<F: Fact>(&mut self, run: Id<Run>) -> Result<Option<F>> {
+    pub async fn fact<F: JournalEntry>(&mut self, run: Id<Run>) -> Result<Option<F>> {
         let sql = "SELECT value FROM facts WHERE run_id = $1 AND name = $2";
         let json: Option<String> = self.value(sql, &[run.value(), text(F::NAME)]).await?;
         let fact = json.map(|json| serde_json::from_str(&json)).transpose();
         fact.with_context(|| format!("cannot read the {} of {run}", F::NAME))
     }
 
-    pub async fn put_fact<F: Fact>(&mut self, run: &Run, fact: &F) -> Result<()> {
+    pub async fn put_fact<F: JournalEntry>(&mut self, run: &Run, fact: &F) -> Result<()> {
         let sql = "INSERT INTO facts (run_id, name, tenant_id, value) VALUES ($1, $2, $3, $4)
                    ON CONFLICT (run_id, name) DO UPDATE SET value = excluded.value";
         let json = serde_json::to_string(fact)?;

@@ -25,14 +25,14 @@ pub struct LeaseLost;
 
 /// A node's time in the cluster, from joining to losing its lease.
 #[derive(Clone)]
-pub(super) struct Tenure {
+pub(super) struct Lease {
     pub node: Id<Node>,
     pub lease: Duration,
     /// By this machine's clock. Once it has been seen to pass, nothing extends it.
     until: Arc<Mutex<Option<Instant>>>,
 }
 
-impl Tenure {
+impl Lease {
     fn change(&self, change: impl FnOnce(Instant) -> Option<Instant>) -> Option<Instant> {
         let mut until = self.until.lock().unwrap_or_else(PoisonError::into_inner);
         *until = until.filter(|until| *until > Instant::now()).and_then(change);
@@ -76,9 +76,9 @@ impl Store {
             tx.announce(Topic::Queue);
             tx.commit().await?;
             let until = Arc::new(Mutex::new(Some(asked + lease)));
-            let tenure = Some(Tenure { node: node.entity.id, lease, until });
-            self.latest_tenure.send_replace(tenure.clone());
-            return Ok(Self { tenure, ..self.clone() });
+            let lease = Some(Lease { node: node.entity.id, lease, until });
+            self.latest_tenure.send_replace(lease.clone());
+            return Ok(Self { lease, ..self.clone() });
         }
     }
 
@@ -99,33 +99,30 @@ impl Store {
 
     /// Renews the lease, and deletes the nodes that have not renewed theirs. Ends when the lease is lost.
     pub async fn stay(&self) {
-        let Some(tenure) = &self.tenure else { return std::future::pending().await };
+        let Some(lease) = &self.lease else { return std::future::pending().await };
         // After the database was away, the others get time to renew before they are taken for dead.
         let mut trusted_from = Instant::now();
-        while let Some(until) = tenure.until() {
+        while let Some(until) = lease.until() {
             let asked = Instant::now();
-            match timeout_at(until, self.beat(tenure, asked >= trusted_from)).await {
-                Ok(Ok(is_member)) => {
-                    _ = tenure.change(|_| is_member.then_some(asked + tenure.lease))
-                }
+            match timeout_at(until, self.beat(lease, asked >= trusted_from)).await {
+                Ok(Ok(is_member)) => _ = lease.change(|_| is_member.then_some(asked + lease.lease)),
                 Ok(Err(error)) => {
                     tracing::warn!("cannot renew this node's lease: {error:#}");
-                    trusted_from = Instant::now() + tenure.lease / 2;
+                    trusted_from = Instant::now() + lease.lease / 2;
                 }
                 Err(_) => {}
             }
-            if let Some(until) = tenure.until() {
-                tokio::time::sleep_until(until.min(asked + tenure.lease / RENEWALS_PER_LEASE))
-                    .await;
+            if let Some(until) = lease.until() {
+                tokio::time::sleep_until(until.min(asked + lease.lease / RENEWALS_PER_LEASE)).await;
             }
         }
     }
 
     /// Whether the node is still a member.
-    async fn beat(&self, tenure: &Tenure, may_delete: bool) -> Result<bool> {
+    async fn beat(&self, lease: &Lease, may_delete: bool) -> Result<bool> {
         // Each statement commits by itself, so a node that is paused here holds no lock.
         let mut db = Db::new(Self { readers: self.heartbeat.clone(), ..self.clone() }, None);
-        let is_member = db.renew(tenure.node, tenure.lease).await?;
+        let is_member = db.renew(lease.node, lease.lease).await?;
         if is_member && may_delete {
             let sql = format!(
                 "DELETE FROM nodes WHERE id IN
@@ -141,10 +138,10 @@ impl Store {
 
     /// Hands all that the node holds to the others at once.
     pub async fn leave(&self) -> Result<()> {
-        let Some(tenure) = &self.tenure else { return Ok(()) };
-        tenure.change(|_| None);
+        let Some(lease) = &self.lease else { return Ok(()) };
+        lease.change(|_| None);
         let mut tx = self.begin_unfenced().await?;
-        tx.delete(tenure.node).await?;
+        tx.delete(lease.node).await?;
         tx.announce(Topic::Queue);
         tx.commit().await
     }
@@ -152,9 +149,9 @@ impl Store {
     /// Does `work`, but not one step more once the lease has run out: a process that wakes from a
     /// pause would otherwise go on until it noticed.
     pub fn while_member<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        let (tenure, mut work) = (self.tenure.clone(), Box::pin(work));
-        poll_fn(move |context| match &tenure {
-            Some(tenure) if tenure.until().is_none() => Poll::Pending,
+        let (lease, mut work) = (self.lease.clone(), Box::pin(work));
+        poll_fn(move |context| match &lease {
+            Some(lease) if lease.until().is_none() => Poll::Pending,
             _ => work.as_mut().poll(context),
         })
     }
@@ -166,21 +163,21 @@ impl Store {
             return Ok(None);
         }
         let sql = format!("SELECT {NOW} AS value FROM nodes WHERE id = $1");
-        let node = self.tenure().await?.node;
+        let node = self.lease().await?.node;
         Ok(Some(self.read().value(&sql, &[node.value()]).await?.ok_or(LeaseLost)?))
     }
 
     /// The one that this store works under, or for a request, the node's present one.
-    pub(super) async fn tenure(&self) -> Result<Tenure> {
-        if let Some(tenure) = &self.tenure {
-            return Ok(tenure.clone());
+    pub(super) async fn lease(&self) -> Result<Lease> {
+        if let Some(lease) = &self.lease {
+            return Ok(lease.clone());
         }
         let mut latest = self.latest_tenure.subscribe();
-        let valid = latest
-            .wait_for(|tenure| tenure.as_ref().is_some_and(|tenure| tenure.until().is_some()));
-        let tenure =
+        let valid =
+            latest.wait_for(|lease| lease.as_ref().is_some_and(|lease| lease.until().is_some()));
+        let lease =
             tokio::time::timeout(super::PATIENCE, valid).await.map_err(|_| LeaseLost)??.clone();
-        Ok(tenure.ok_or(LeaseLost)?)
+        Ok(lease.ok_or(LeaseLost)?)
     }
 }
 

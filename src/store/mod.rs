@@ -8,10 +8,10 @@ mod database;
 mod db;
 mod dump;
 mod events;
-mod hints;
-mod holds;
 mod journal;
+mod locks;
 mod membership;
+mod notifications;
 mod outbox;
 mod queue;
 mod records;
@@ -33,10 +33,10 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 pub use database::Database;
 pub use db::{Db, is_conflict, is_outage};
-pub use hints::Topic;
-pub use holds::Hold;
-pub use journal::Fact;
-use membership::Tenure;
+pub use journal::JournalEntry;
+pub use locks::{Lock, LockGuard};
+use membership::Lease;
+pub use notifications::Topic;
 pub use records::Record;
 pub use schema::{CORE, MIGRATIONS, Migration, MigrationState, Schema};
 use sqlx::any::AnyPoolOptions;
@@ -60,12 +60,12 @@ pub struct Store {
     vault: Arc<Vault>,
     /// A connection that a busy pool cannot keep from renewing the lease.
     heartbeat: AnyPool,
-    topics: hints::Topics,
-    burst: Arc<hints::Burst>,
-    locks: Arc<holds::Locks>,
+    topics: notifications::Topics,
+    burst: Arc<notifications::Burst>,
+    locks: Arc<locks::Locks>,
     /// Set in the store that [`Self::join`] returns, whose transactions fail once it is over.
-    tenure: Option<Tenure>,
-    latest_tenure: watch::Sender<Option<Tenure>>,
+    lease: Option<Lease>,
+    latest_tenure: watch::Sender<Option<Lease>>,
     is_postgres: bool,
     /// A database in memory ends with its last connection.
     _keeper: Option<Arc<Mutex<AnyConnection>>>,
@@ -127,7 +127,7 @@ impl Store {
         Ok(Self {
             heartbeat: if is_postgres { pool(1).connect_lazy(url)? } else { writers.clone() },
             locks: Arc::default(),
-            tenure: None,
+            lease: None,
             latest_tenure: Default::default(),
             readers,
             writers,
@@ -148,8 +148,8 @@ impl Store {
     /// For writing. Nothing is kept unless [`Db::commit`] is called.
     pub async fn begin(&self) -> Result<Db> {
         let mut tx = self.begin_unfenced().await?;
-        if let Some(tenure) = &self.tenure {
-            tx.require_member(tenure.node).await?;
+        if let Some(lease) = &self.lease {
+            tx.require_member(lease.node).await?;
         }
         Ok(tx)
     }

@@ -76,7 +76,7 @@ impl Db {
     }
 
     /// The runs that are marked as running or have left things behind, that no node is on, and that `node` may work on.
-    pub async fn unfinished_business(&mut self, node: &str) -> Result<Vec<Id<Run>>> {
+    pub async fn resumable_runs(&mut self, node: &str) -> Result<Vec<Id<Run>>> {
         let sql = "SELECT open.id AS value FROM apps JOIN
                    (SELECT id, app_id FROM runs WHERE state = 'running'
                     UNION ALL SELECT id, app_id FROM runs WHERE untidy = 1) AS open ON app_id = apps.id

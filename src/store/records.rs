@@ -56,13 +56,13 @@ records! {
     Tenant in tenants { name, allow_private }
     Grant in grants { tenant_id, server_id }
     AuditEntry in audit { tenant_id, actor, action, fields }
-    Happening in events { tenant_id, sequence, kind, subject, run_id, message }
+    Event in events { tenant_id, sequence, kind, subject, run_id, message }
     Webhook in webhooks {
         tenant_id, name, host, format, events, sealed, position, attempts, retry_at, last_error,
     }
     HealthResult in health_results { tenant_id, app_id, instance, ok, detail }
-    Reading in readings { tenant_id, app_id, millis, cpu, memory_bytes, requests, errors, p95_ms }
-    DiskReading in disk_readings { tenant_id, server_id, free_megabytes }
+    MetricSample in readings { tenant_id, app_id, millis, cpu, memory_bytes, requests, errors, p95_ms }
+    DiskSample in disk_readings { tenant_id, server_id, free_megabytes }
     Token in tokens { tenant_id, name, role, expires_at, hash }
     Session in sessions { token_id }
     Server in servers {

@@ -306,7 +306,7 @@ async fn migrations_go_down_and_up_again_over_data(world: World) {
 }
 
 async fn events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap(world: World) {
-    let event = || Happening::new(world.tenant, "shop", "deploy.started", String::new());
+    let event = || Event::new(world.tenant, "shop", "deploy.started", String::new());
     world.store.begin().await.unwrap().record(event());
     let two = async |tx: &mut Db| {
         tx.record(event());
@@ -327,8 +327,8 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
         world.add(Delivery::new(&app, "push", DeliveryOutcome::Ignored, None)).await;
     }
     let trim = async |tx: &mut Db| {
-        tx.put_fact(&runs[1], &Ending::SUCCEEDED).await?;
-        tx.trim_runs(&app, 2, Ending::NAME).await?;
+        tx.put_fact(&runs[1], &FinalResult::SUCCEEDED).await?;
+        tx.trim_runs(&app, 2, FinalResult::NAME).await?;
         tx.trim::<Delivery, _>(app.entity.id, 4).await?;
         tx.set_cache_entries("here", &[], &["a".into(), "b".into()]).await?;
         tx.set_cache_entries("here", &["a".into(), "b".into()], &["b".into()]).await
@@ -383,7 +383,7 @@ async fn a_commit_on_one_node_is_announced_to_another() {
     // Polling would hint at every topic, as the relay does once when it has begun to listen.
     outbox.changed().await.unwrap();
     events.changed().await.unwrap();
-    let event = Happening::new(world.tenant, "shop", "deploy.started", String::new());
+    let event = Event::new(world.tenant, "shop", "deploy.started", String::new());
     let mut tx = world.store.begin().await.unwrap();
     tx.record(event);
     tx.commit().await.unwrap();

@@ -5,11 +5,11 @@
 use anyhow::Result;
 use sqlx::{ConnectOptions, Executor};
 
+use crate::deploy::journal::Rollout;
 use crate::model::*;
 use crate::pipeline::Pipeline;
 use crate::runtime::builder::Trace;
-use crate::stages::facts::Rollout;
-use crate::store::{Db, Fact, Record, Store, Vault};
+use crate::store::{Db, JournalEntry, Record, Store, Vault};
 
 const DUMP: &str = include_str!("../../tests/fixtures/0001.sql");
 
@@ -27,7 +27,7 @@ async fn reads_all<R: Record>(db: &mut Db) -> Vec<R> {
     records
 }
 
-async fn facts<F: Fact>(db: &mut Db) -> Result<usize> {
+async fn facts<F: JournalEntry>(db: &mut Db) -> Result<usize> {
     let runs = db.runs_with_fact(F::NAME).await?;
     for run in &runs {
         assert!(db.fact::<F>(*run).await?.is_some());
@@ -39,19 +39,8 @@ async fn is_whole(store: &Store) -> Result<()> {
     store.begin().await?.check_key().await?;
     let db = &mut store.read();
     macro_rules! read { ($($record:ty),+) => { $(reads_all::<$record>(db).await;)+ }; }
-    read!(
-        Tenant,
-        Grant,
-        Token,
-        AuditEntry,
-        Happening,
-        App,
-        Placement,
-        Secret,
-        StageRecord,
-        Release
-    );
-    read!(Delivery, Report, HealthResult, Reading, DiskReading);
+    read!(Tenant, Grant, Token, AuditEntry, Event, App, Placement, Secret, StageRecord, Release);
+    read!(Delivery, Report, HealthResult, MetricSample, DiskSample);
 
     let shop: App = db.named("shop").await?.unwrap();
     let live = db.live_release(&shop).await?.unwrap();
@@ -63,12 +52,12 @@ async fn is_whole(store: &Store) -> Result<()> {
     let states: Vec<_> =
         reads_all::<Run>(db).await.iter().map(|run| run.state.to_string()).collect();
     assert_eq!(states.join(" "), "succeeded rolled_back failed succeeded pending running pending");
-    assert_eq!(db.unfinished_business("one").await?.len(), 1);
+    assert_eq!(db.resumable_runs("one").await?.len(), 1);
     let counts = [
         facts::<Pipeline>(db).await?,
         facts::<Rollout>(db).await?,
         facts::<Artifact>(db).await?,
-        facts::<Ending>(db).await?,
+        facts::<FinalResult>(db).await?,
     ];
     assert!(!counts.contains(&0) && facts::<Trace>(db).await? > 0);
 

@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 use regex::Regex;
 
 /// From the bottom up. A module may import from the rows before its own.
-const ROWS: [&[&str]; 9] = [
+const ROWS: [&[&str]; 10] = [
     &["model"],
     &["pipeline", "strategy"],
     &["host"],
     &["store", "forge", "source", "runtime", "router"],
+    &["deploy"],
     &["stages"],
     &["engine"],
     &["control", "workers"],

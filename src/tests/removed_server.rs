@@ -2,32 +2,35 @@
 
 use std::sync::Arc;
 
+use crate::deploy::Services;
+use crate::deploy::routing;
 use crate::engine::tests::fakes::Fake;
 use crate::host::ProcessLog;
 use crate::model::{Server, Tenant};
-use crate::stages::Adapters;
+use crate::store::Lock;
 use crate::store::Store;
 
 #[tokio::test]
 async fn whoever_waited_behind_a_removal_does_not_start_caddy_again() {
     let (store, tenant) = (Store::for_tests("memory").await, Tenant::new(Tenant::OPERATOR, true));
     let (server, fake) = (Server::for_tests(tenant.entity.id, "web"), Fake::new(Arc::default()));
-    let adapters =
-        Adapters::new(store.clone(), Arc::new(fake.clone()), fake.parts(), "".as_ref(), "", "");
+    let services =
+        Services::new(store.clone(), Arc::new(fake.clone()), fake.parts(), "".as_ref(), "", "");
     store.migrate().await.unwrap();
     let mut tx = store.begin().await.unwrap();
     tx.insert(&tenant).await.unwrap();
     tx.insert(&server).await.unwrap();
     tx.commit().await.unwrap();
-    adapters.publish(&server, &ProcessLog).await.unwrap();
+    routing::sync_config(&services, &server, &ProcessLog).await.unwrap();
 
-    let held = store.hold(server.entity.id).await.unwrap();
+    let held = store.lock(Lock::Server(server.entity.id)).await.unwrap();
     let removal = async {
         let mut tx = store.begin().await.unwrap();
         tx.delete(server.entity.id).await.unwrap();
         tx.commit().await.unwrap();
         drop(held);
     };
-    let (published, ()) = tokio::join!(adapters.publish(&server, &ProcessLog), removal);
+    let (published, ()) =
+        tokio::join!(routing::sync_config(&services, &server, &ProcessLog), removal);
     assert_eq!(published.unwrap_err().to_string(), "the server web has been removed");
 }

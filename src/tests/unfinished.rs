@@ -10,14 +10,16 @@ use async_trait::async_trait;
 use sqlx::{ConnectOptions, Executor};
 use tokio_util::sync::CancellationToken;
 
+use crate::deploy::AppServer;
+use crate::deploy::Services;
+use crate::deploy::journal::{BranchTip, CanaryReport, JudgedAgainst, Promoted, Rollout};
 use crate::engine::tests::fakes::{Fake, World};
 use crate::engine::{self, Engine};
 use crate::model::*;
 use crate::pipeline::Pipeline;
 use crate::runtime::builder::Trace;
-use crate::stages::facts::{BranchTip, CanaryReport, JudgedAgainst, Promoted, Rollout};
-use crate::stages::{Adapters, Context, Outcome, Stage};
-use crate::store::{Database, Fact, Store, Vault};
+use crate::stages::{Context, Outcome, Stage};
+use crate::store::{Database, JournalEntry, Store, Vault};
 
 const DUMP: &str = include_str!("../../tests/fixtures/493b3ce-unfinished.sql");
 
@@ -46,7 +48,7 @@ async fn run_of(store: &Store, message: &str) -> Run {
     runs.into_iter().find(|run| run.commit_message.as_deref() == Some(message)).unwrap()
 }
 
-async fn fact<F: Fact>(store: &Store, run: &Run) -> F {
+async fn fact<F: JournalEntry>(store: &Store, run: &Run) -> F {
     store.read().fact(run.entity.id).await.unwrap().unwrap()
 }
 
@@ -76,13 +78,13 @@ async fn the_released_facts_read_as_they_were_meant() {
     assert_eq!(fact::<JudgedAgainst>(&store, &canary).await.0, Some(1));
     assert_eq!(fact::<CanaryReport>(&store, &canary).await.percent, 10);
     fact::<Promoted>(&store, &canary).await;
-    let ending: Ending = fact(&store, &run_of(&store, "cancelled").await).await;
-    assert_eq!(ending, Ending::cancelled("cancelled by hand".into()));
+    let ending: FinalResult = fact(&store, &run_of(&store, "cancelled").await).await;
+    assert_eq!(ending, FinalResult::cancelled("cancelled by hand".into()));
 }
 
 /// Puts on the servers in memory what the released program had put on real ones.
-async fn rebuild_servers(adapters: &Adapters, fake: &Fake) {
-    let store = &adapters.store;
+async fn rebuild_servers(services: &Services, fake: &Fake) {
+    let store = &services.store;
     for run in store.read().all::<Run>().await.unwrap() {
         if let Some(artifact) = store.read().fact::<Artifact>(run.entity.id).await.unwrap() {
             fake.built.lock().unwrap().insert(artifact.tag.clone());
@@ -95,10 +97,10 @@ async fn rebuild_servers(adapters: &Adapters, fake: &Fake) {
     let canary = run_of(store, "canary").await;
     let rollout: Rollout = fact(store, &canary).await;
     let shop = store.read().get(canary.app_id).await.unwrap();
-    let target = &adapters.targets(&shop).await.unwrap()[0];
+    let target = &AppServer::all(services, &shop).await.unwrap()[0];
     let old = rollout.old.as_ref().unwrap();
     for (release, seats) in [(old, rollout.old_seats()), (&rollout.release, rollout.new_seats())] {
-        target.crew(release).await.unwrap().start(&seats, rollout.since).await.unwrap();
+        target.replica_set(release).await.unwrap().start(&seats, rollout.since).await.unwrap();
     }
     target.point(&target.route(&rollout.waves[0].split)).await.unwrap();
 }
@@ -112,11 +114,11 @@ async fn the_released_runs_are_carried_on() {
     let mut parts = fake.parts();
     parts.stages.insert("run", Arc::new(OpenGate));
     let node = store.read().all::<Server>().await.unwrap().remove(0).node.unwrap();
-    let adapters =
-        Adapters::new(store.clone(), Arc::new(fake.clone()), parts, dir.path(), "", &node);
-    rebuild_servers(&adapters, &fake).await;
+    let services =
+        Services::new(store.clone(), Arc::new(fake.clone()), parts, dir.path(), "", &node);
+    rebuild_servers(&services, &fake).await;
 
-    tokio::spawn(Engine::new(Arc::new(adapters)).work(CancellationToken::new()));
+    tokio::spawn(Engine::new(Arc::new(services)).work(CancellationToken::new()));
     engine::approve(&store, run_of(&store, "approved").await.entity.id).await.unwrap().unwrap();
     let began = Instant::now();
     for (message, state, version) in [

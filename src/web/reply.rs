@@ -10,7 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use warp::reply::{Reply, Response};
 
 use crate::control::Problem;
-use crate::model::Happening;
+use crate::model::Event;
 
 pub const LINES: &str = "application/x-ndjson";
 pub const EVENTS: &str = "text/event-stream";
@@ -27,8 +27,8 @@ pub fn lines<T: Serialize + Send + 'static>(values: mpsc::Receiver<T>) -> Respon
 }
 
 /// Server-sent events. `None` is a heartbeat.
-pub fn events(events: mpsc::Receiver<Option<Happening>>) -> Response {
-    let block = |event: Option<Happening>| match event {
+pub fn events(events: mpsc::Receiver<Option<Event>>) -> Response {
+    let block = |event: Option<Event>| match event {
         Some(event) => serde_json::to_string(&event)
             .map(|data| format!("id: {}\ndata: {data}\n\n", event.sequence)),
         None => Ok(":\n\n".into()),

@@ -8,10 +8,11 @@ use anyhow::Result;
 use tokio::sync::Semaphore;
 
 use super::per_app::supervise;
+use crate::deploy::Services;
+use crate::deploy::repos;
 use crate::engine::intake::{self, Verdict};
 use crate::model::{Alert, App, Change, Commit, CommitSha, Id, Node, Period, Timestamp};
 use crate::source::{Heads, Repository, Wanted};
-use crate::stages::Adapters;
 use crate::store::Store;
 
 /// How far back from a tip that asks to be skipped a commit that does not is looked for.
@@ -21,11 +22,11 @@ const NODES_POLL: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 
-pub async fn watch(adapters: Arc<Adapters>) {
+pub async fn watch(services: Arc<Services>) {
     loop {
         tokio::select! {
-            () = look_at_all(&adapters) => {}
-            () = departure(&adapters.store), if adapters.store.is_shared() => {}
+            () = look_at_all(&services) => {}
+            () = departure(&services.store), if services.store.is_shared() => {}
         }
     }
 }
@@ -45,19 +46,19 @@ async fn departure(store: &Store) {
     }
 }
 
-async fn look_at_all(adapters: &Arc<Adapters>) {
+async fn look_at_all(services: &Arc<Services>) {
     let (room, started) = (Arc::new(Semaphore::new(MOST_AT_ONCE)), Timestamp::now());
     let key =
         |app: &App| (app.poll.is_some() || app.entity.created_at < started).then_some(app.poll);
-    supervise(adapters, key, |app| {
-        keep_up(adapters.clone(), room.clone(), app.entity.id, app.poll)
+    supervise(services, key, |app| {
+        keep_up(services.clone(), room.clone(), app.entity.id, app.poll)
     })
     .await;
 }
 
 /// Looks until it has once succeeded, and then again after each `poll`.
 async fn keep_up(
-    adapters: Arc<Adapters>,
+    services: Arc<Services>,
     room: Arc<Semaphore>,
     app: Id<App>,
     poll: Option<Period>,
@@ -65,7 +66,7 @@ async fn keep_up(
     let (mut seen, mut retry) = (None, FIRST_RETRY);
     loop {
         let place = room.acquire().await;
-        let looked = look(&adapters, app, &mut seen).await;
+        let looked = look(&services, app, &mut seen).await;
         drop(place);
         let pause = match (looked, poll) {
             (Ok(()), None) => return,
@@ -78,7 +79,7 @@ async fn keep_up(
                 // One failure may pass, and an app that does not poll has its webhook.
                 if poll.is_some() && retry > FIRST_RETRY {
                     let message = format!("polling fails, so no push is deployed: {error:#}");
-                    alert_unreachable(&adapters.store, app, &message).await.ok();
+                    alert_unreachable(&services.store, app, &message).await.ok();
                 }
                 let doubled = (retry * 2).min(LONGEST_RETRY);
                 std::mem::replace(&mut retry, doubled)
@@ -89,16 +90,16 @@ async fn keep_up(
 }
 
 /// `seen` is the last tip that was dealt with, so that one that calls for no run is fetched only once.
-async fn look(adapters: &Adapters, app: Id<App>, seen: &mut Option<CommitSha>) -> Result<()> {
-    let app = adapters.store.read().get(app).await?;
-    let repository = adapters.repository(&app).await?;
+async fn look(services: &Services, app: Id<App>, seen: &mut Option<CommitSha>) -> Result<()> {
+    let app = services.store.read().get(app).await?;
+    let repository = repos::open(services, &app).await?;
     let mut heads = repository.heads().await?;
-    note_branch(&adapters.store, &app, &heads).await?;
+    note_branch(&services.store, &app, &heads).await?;
     let Some(tip) = heads.branches.remove(&app.branch) else { return Ok(()) };
     if seen.as_ref() != Some(&tip)
-        && let Some(commit) = missed_commit(adapters, &app, &repository, &tip).await?
+        && let Some(commit) = missed_commit(services, &app, &repository, &tip).await?
     {
-        let mut tx = adapters.store.begin().await?;
+        let mut tx = services.store.begin().await?;
         let app = tx.lock(app.entity.id).await?;
         // With no `before`: a webhook may have told of a newer commit since the fetch.
         if intake::is_missed(&mut tx, &app, &commit.sha).await?
@@ -146,12 +147,12 @@ async fn note_branch(store: &Store, app: &App, heads: &Heads) -> Result<()> {
 /// The tip, if it is news. One that asks to be skipped may hide a push that did not, unless a
 /// webhook has told of it.
 async fn missed_commit(
-    adapters: &Adapters,
+    services: &Services,
     app: &App,
     repository: &Repository<'_>,
     tip: &CommitSha,
 ) -> Result<Option<Commit>> {
-    let mut db = adapters.store.read();
+    let mut db = services.store.read();
     if !intake::is_missed(&mut db, app, tip).await? {
         return Ok(None);
     }

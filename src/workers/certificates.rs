@@ -11,9 +11,10 @@ use openssl::asn1::{Asn1Time, Asn1TimeRef};
 use tokio_native_tls::{TlsConnector, native_tls};
 
 use super::{Worker, WorkerContext};
+use crate::deploy::{AppServer, Services};
 use crate::host::Address;
-use crate::model::{App, Certificate, Happening, Timestamp, Tls};
-use crate::stages::{Adapters, Target};
+use crate::model::{App, Certificate, Event, Timestamp, Tls};
+use crate::store::Lock;
 
 /// How long Caddy gets to obtain a certificate.
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -32,13 +33,13 @@ impl Worker for CertificateRenewer {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        context.for_each_app(|app| check_app(&context.adapters, app)).await
+        context.for_each_app(|app| check_app(&context.services, app)).await
     }
 }
 
-async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
+async fn check_app(services: &Services, app: App) -> Result<()> {
     let (mut certificates, mut events) = (Vec::new(), Vec::new());
-    for target in adapters.targets(&app).await?.iter().filter(|_| app.tls != Tls::Off) {
+    for target in AppServer::all(services, &app).await?.iter().filter(|_| app.tls != Tls::Off) {
         for domain in &app.domains {
             let before = app
                 .certificates
@@ -66,15 +67,15 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
     if certificates == app.certificates {
         return Ok(());
     }
-    let mut tx = adapters.store.begin().await?;
+    let mut tx = services.store.begin().await?;
     tx.update(app.entity.id, |app| app.certificates = certificates).await?;
     for (kind, message) in events {
-        tx.record(Happening::new(app.tenant_id, &app.name, kind, message));
+        tx.record(Event::new(app.tenant_id, &app.name, kind, message));
     }
     tx.commit().await
 }
 
-async fn check(target: &Target<'_>, domain: &str, before: Option<&Certificate>) -> Certificate {
+async fn check(target: &AppServer<'_>, domain: &str, before: Option<&Certificate>) -> Certificate {
     let is_overdue = |&(from, until): &(Timestamp, Timestamp)| {
         until.since(Timestamp::now()) < until.since(from) / 4
     };
@@ -83,7 +84,7 @@ async fn check(target: &Target<'_>, domain: &str, before: Option<&Certificate>) 
     // A reload can cost requests, so there is one for each certificate, and not one at each look.
     if seen.as_ref().is_ok_and(is_overdue) && before.is_none_or(|before| before.problem.is_none()) {
         let reload = async {
-            let _held = target.adapters.store.hold(target.server.entity.id).await?;
+            let _held = target.services.store.lock(Lock::Server(target.server.entity.id)).await?;
             target.router.reload().await
         };
         if let Err(error) = reload.await {
@@ -115,7 +116,7 @@ async fn check(target: &Target<'_>, domain: &str, before: Option<&Certificate>) 
 }
 
 /// From when and until when. The certificate is only read, and not trusted with anything.
-async fn validity(target: &Target<'_>, domain: &str) -> Result<(Timestamp, Timestamp)> {
+async fn validity(target: &AppServer<'_>, domain: &str) -> Result<(Timestamp, Timestamp)> {
     let connector = native_tls::TlsConnector::builder()
         .danger_accept_invalid_certs(true)
         .disable_built_in_roots(true)

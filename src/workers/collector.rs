@@ -8,14 +8,14 @@ use async_trait::async_trait;
 use tokio::sync::Mutex;
 
 use super::{Worker, WorkerContext, for_each};
+use crate::deploy::{Services, each};
 use crate::model::{
-    App, Artifact, AuditEntry, Delivery, DiskReading, Happening, HealthResult, Node, Period,
-    Reading, Release, Run, RuntimeKind, Timestamp,
+    App, Artifact, AuditEntry, Delivery, DiskSample, Event, HealthResult, MetricSample, Node,
+    Period, Release, Run, RuntimeKind, Timestamp,
 };
 use crate::runtime::builder::{self, Trace};
 use crate::runtime::job;
-use crate::stages::{Adapters, each};
-use crate::store::{Db, Fact};
+use crate::store::{Db, JournalEntry};
 
 const DAY: u64 = 24 * 3600;
 const HEALTH_RESULTS: u32 = 1000;
@@ -70,37 +70,38 @@ impl Worker for GarbageCollector {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        let (adapters, keep) = (&*context.adapters, context.retention);
+        let (services, keep) = (&*context.services, context.retention);
         // Any node may have built any app.
-        let apps = adapters.store.read().all::<App>().await?;
-        let apps = for_each(apps, |app| collect_app(adapters, app, keep)).await;
-        if adapters.leads {
-            let mut tx = adapters.store.begin().await?;
-            tx.delete_older::<Happening>(ago(keep.keep_history)).await?;
+        let apps = services.store.read().all::<App>().await?;
+        let apps = for_each(apps, |app| collect_app(services, app, keep)).await;
+        if services.node.is_leader {
+            let mut tx = services.store.begin().await?;
+            tx.delete_older::<Event>(ago(keep.keep_history)).await?;
             tx.delete_older::<AuditEntry>(ago(keep.keep_history)).await?;
-            tx.delete_older::<Reading>(ago(keep.keep_readings)).await?;
-            tx.delete_older::<DiskReading>(ago(keep.keep_readings)).await?;
+            tx.delete_older::<MetricSample>(ago(keep.keep_readings)).await?;
+            tx.delete_older::<DiskSample>(ago(keep.keep_readings)).await?;
             tx.commit().await?;
         }
-        let mut collected = remove_copies(adapters).await.and(apps);
-        if adapters.store.is_shared() {
-            collected = collected.and(remove_jobs(adapters).await);
+        let mut collected = remove_copies(services).await.and(apps);
+        if services.store.is_shared() {
+            collected = collected.and(remove_jobs(services).await);
         }
 
         let mut pruned_at = self.pruned_at.lock().await;
         if pruned_at.is_some_and(|at| at.elapsed() < PRUNE_INTERVAL.min(keep.keep_cache.0)) {
             return collected;
         }
-        let pruned = prune_cache(adapters, keep.keep_cache).await;
+        let pruned = prune_cache(services, keep.keep_cache).await;
         *pruned_at = Some(Instant::now());
         collected.and(pruned)
     }
 }
 
-async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<()> {
-    let mut tx = adapters.store.begin().await?;
+async fn collect_app(services: &Services, app: App, keep: Retention) -> Result<()> {
+    let mut tx = services.store.begin().await?;
     let app = tx.lock(app.entity.id).await?;
-    let (began, tends) = (crate::model::Id::<Run>::generate(), adapters.tends(&app.node));
+    let (began, tends) =
+        (crate::model::Id::<Run>::generate(), services.node.is_responsible_for(&app.node));
     let mut unfinished = tx.unfinished_runs().await?;
     unfinished.retain(|run| run.app_id == app.entity.id);
     let releases: Vec<Release> = tx.owned(app.entity.id).await?;
@@ -148,11 +149,12 @@ async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<(
         |tag: &String| !kept.contains(tag) && Artifact::run_of(tag).is_some_and(|run| run < began);
     let kinds: HashSet<RuntimeKind> =
         releases.iter().map(|release| release.service.runtime).collect();
-    let servers = if tends { adapters.servers_of(app.entity.id).await? } else { Vec::new() };
+    let servers =
+        if tends { services.store.read().servers_of(app.entity.id).await? } else { Vec::new() };
     let (app, kinds, dropped) = (&app, &kinds, &dropped);
     let swept = each(&servers, |(server, _)| async move {
         for kind in kinds {
-            let runtime = adapters.fleet.runtime(server, *kind).await?;
+            let runtime = services.connections.runtime(server, *kind).await?;
             for tag in runtime
                 .artifacts(app)
                 .await?
@@ -167,7 +169,7 @@ async fn collect_app(adapters: &Adapters, app: App, keep: Retention) -> Result<(
         Ok(())
     })
     .await;
-    let builder = adapters.fleet.builder().engine().await?;
+    let builder = services.connections.builder().docker().await?;
     for tag in builder
         .tags_of(app)
         .await?
@@ -192,10 +194,10 @@ async fn trim_history(tx: &mut Db, app: &App, keep: Retention, is_deploying: boo
 }
 
 /// The jobs that this node had begun for runs that another has since finished.
-async fn remove_jobs(adapters: &Adapters) -> Result<()> {
-    let builder = adapters.fleet.builder().engine().await?;
+async fn remove_jobs(services: &Services) -> Result<()> {
+    let builder = services.connections.builder().docker().await?;
     let jobs = job::names(&builder).await?;
-    let unfinished = adapters.store.read().unfinished_runs().await?;
+    let unfinished = services.store.read().unfinished_runs().await?;
     for name in jobs
         .iter()
         .filter(|name| unfinished.iter().all(|run| !name.contains(&run.entity.id.to_string())))
@@ -206,9 +208,9 @@ async fn remove_jobs(adapters: &Adapters) -> Result<()> {
 }
 
 /// Checkouts of runs that have ended, and mirrors that nothing has fetched into for a month.
-async fn remove_copies(adapters: &Adapters) -> Result<()> {
+async fn remove_copies(services: &Services) -> Result<()> {
     let entries = |name: &str| {
-        adapters
+        services
             .data
             .join("private")
             .join(name)
@@ -219,7 +221,7 @@ async fn remove_copies(adapters: &Adapters) -> Result<()> {
             .collect::<Vec<_>>()
     };
     let mut garbage = entries("checkouts");
-    let unfinished = adapters.store.read().unfinished_runs().await?;
+    let unfinished = services.store.read().unfinished_runs().await?;
     garbage.retain(|checkout| {
         unfinished
             .iter()
@@ -241,8 +243,8 @@ async fn remove_copies(adapters: &Adapters) -> Result<()> {
     Ok(())
 }
 
-async fn prune_cache(adapters: &Adapters, keep: Period) -> Result<()> {
-    let (mut db, node) = (adapters.store.read(), &adapters.node);
+async fn prune_cache(services: &Services, keep: Period) -> Result<()> {
+    let (mut db, node) = (services.store.read(), &services.node.name);
     let (known, nodes) = (db.cache_entries(node).await?, db.all::<Node>().await?);
     let (mut runs, mut traces) = (Vec::new(), Vec::new());
     for run in db.runs_with_fact(Trace::NAME).await? {
@@ -257,10 +259,14 @@ async fn prune_cache(adapters: &Adapters, keep: Period) -> Result<()> {
     if runs.is_empty() && known.is_empty() {
         return Ok(());
     }
-    let left =
-        builder::prune_cache(&adapters.fleet.builder().engine().await?, &known, &traces, ago(keep))
-            .await?;
-    let mut tx = adapters.store.begin().await?;
+    let left = builder::prune_cache(
+        &services.connections.builder().docker().await?,
+        &known,
+        &traces,
+        ago(keep),
+    )
+    .await?;
+    let mut tx = services.store.begin().await?;
     tx.set_cache_entries(node, &known, &left).await?;
     for run in runs {
         tx.delete_fact(run, Trace::NAME).await?;

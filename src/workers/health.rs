@@ -7,12 +7,13 @@ use async_trait::async_trait;
 use futures_util::future::join_all;
 
 use super::{Worker, WorkerContext};
+use crate::deploy::LockedApp;
+use crate::deploy::mask::Mask;
+use crate::deploy::probe::{self, Unhealthy};
+use crate::deploy::{AppServer, ReplicaSet, Services, each, page_check};
 use crate::host::ProcessLog;
-use crate::model::{App, AppHealth, Entity, Happening, HealthResult, HealthState, Release, Seat};
+use crate::model::{App, AppHealth, Entity, Event, HealthResult, HealthState, Release, Seat};
 use crate::runtime::Condition;
-use crate::stages::mask::Mask;
-use crate::stages::probe::{self, Unhealthy};
-use crate::stages::{Adapters, Crew, Target, each, visit};
 
 /// One slow or failed answer is not yet an unhealthy instance.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -30,7 +31,7 @@ impl Worker for HealthRunner {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        context.for_each_app(|app| check_app(&context.adapters, app)).await
+        context.for_each_app(|app| check_app(&context.services, app)).await
     }
 }
 
@@ -47,54 +48,54 @@ impl Failure {
 }
 
 /// What the instance answered, if that passes.
-async fn check(target: &Target<'_>, release: &Release, seat: &Seat) -> Result<String, Failure> {
+async fn check(target: &AppServer<'_>, release: &Release, seat: &Seat) -> Result<String, Failure> {
     let unreachable = |error: anyhow::Error| Failure::of_check(format!("{error:#}"));
-    let crew = target.crew(release).await.map_err(unreachable)?;
-    let condition = crew.condition(seat).await.map_err(unreachable)?;
+    let replica_set = target.replica_set(release).await.map_err(unreachable)?;
+    let condition = replica_set.condition(seat).await.map_err(unreachable)?;
     if let Some(other) = condition.other_version(release) {
         return Err(Failure::of_check(format!("it runs v{other}, and not v{}", release.version)));
     }
     match condition {
         Condition::Down(how) => Err(Failure { reason: format!("it {how}"), is_down: true }),
         Condition::Running { .. } if !seat.is_web() => Ok("it is running".into()),
-        Condition::Running { .. } => check_web(&crew, seat).await.map_err(Failure::of_check),
+        Condition::Running { .. } => check_web(&replica_set, seat).await.map_err(Failure::of_check),
     }
 }
 
-async fn check_web(crew: &Crew<'_>, seat: &Seat) -> Result<String, String> {
-    match probe::until_passed(crew, seat, PATIENCE).await {
-        Ok(answer) => visit::complaint(crew, seat, PATIENCE).await.map_or(Ok(answer), Err),
+async fn check_web(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String, String> {
+    match probe::until_passed(replica_set, seat, PATIENCE).await {
+        Ok(answer) => {
+            page_check::complaint(replica_set, seat, PATIENCE).await.map_or(Ok(answer), Err)
+        }
         Err(Unhealthy::Answered(answer)) => Err(answer),
         Err(Unhealthy::Silent(error)) => Err(format!("no answer: {error}")),
     }
 }
 
-async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
+async fn check_app(services: &Services, app: App) -> Result<()> {
     // The checks are made with no hold on the app, so that they never keep a deploy waiting.
-    let Some((app, release, seats)) = adapters
-        .steady(app.entity.id)
+    let Some((app, release, seats)) = LockedApp::lock(services, app.entity.id)
         .await?
         .map(|steady| (steady.app.clone(), steady.release.clone(), steady.seats()))
     else {
         return Ok(());
     };
-    let targets = adapters.targets(&app).await?;
+    let targets = AppServer::all(services, &app).await?;
     let mut instances = Vec::new();
     for target in &targets {
         instances.extend(seats.iter().map(|seat| (target, seat)));
     }
     let answers =
         join_all(instances.iter().map(|(target, seat)| check(target, &release, seat))).await;
-    let steady = adapters
-        .steady(app.entity.id)
+    let steady = LockedApp::lock(services, app.entity.id)
         .await?
         .filter(|steady| steady.app.live == app.live && !seats.is_empty());
     let (Some(mut steady), Some(live)) = (steady, app.live) else { return Ok(()) };
 
-    let mask = Mask::of_app(&adapters.store, app.entity.id).await?;
+    let mask = Mask::of_app(&services.store, app.entity.id).await?;
     let (mut failing, mut complaints, mut serves) = (Vec::new(), Vec::new(), false);
     let mut down = Vec::new();
-    let mut tx = adapters.store.begin().await?;
+    let mut tx = services.store.begin().await?;
     for ((target, seat), answer) in instances.into_iter().zip(answers) {
         let (instance, ok) = (format!("{}/{seat}", target.server.name), answer.is_ok());
         if answer.as_ref().is_err_and(|failure| failure.is_down) {
@@ -136,7 +137,7 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
         } else {
             complaints.join("; ")
         };
-        tx.record(Happening::new(app.tenant_id, &app.name, &format!("health.{state}"), message));
+        tx.record(Event::new(app.tenant_id, &app.name, &format!("health.{state}"), message));
     }
     tx.commit().await?;
     if reroute {
@@ -147,7 +148,7 @@ async fn check_app(adapters: &Adapters, app: App) -> Result<()> {
             }
             let here = down.iter().filter(|(server, _)| *server == target.server.entity.id);
             let down: Vec<Seat> = here.map(|(_, seat)| Seat::clone(seat)).collect();
-            target.steer(&steady.route(target, &down), &ProcessLog).await
+            target.switch_and_verify(&steady.route(target, &down), &ProcessLog).await
         })
         .await?;
     }

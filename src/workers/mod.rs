@@ -1,6 +1,5 @@
 //! Work that nobody asks for.
 
-mod aftercare;
 mod catch_up;
 mod certificates;
 mod collector;
@@ -8,6 +7,7 @@ mod health;
 mod notifier;
 mod outbox;
 mod per_app;
+mod post_deploy;
 mod reconciler;
 mod scheduler;
 mod telemetry;
@@ -23,8 +23,8 @@ use futures_util::{FutureExt, StreamExt, stream};
 pub use scheduler::work;
 use tokio_util::sync::CancellationToken;
 
+use crate::deploy::Services;
 use crate::model::{App, Server};
-use crate::stages::Adapters;
 use crate::store::Database;
 
 /// How many apps a worker deals with at once.
@@ -50,14 +50,14 @@ pub trait Worker: Send + Sync {
 /// What a [`Worker`] is given.
 #[derive(Clone)]
 pub struct WorkerContext {
-    pub(crate) adapters: Arc<Adapters>,
+    pub(crate) services: Arc<Services>,
     pub(crate) retention: Retention,
     pub(crate) stop: CancellationToken,
 }
 
 impl WorkerContext {
     pub fn database(&self) -> Database {
-        Database(self.adapters.store.clone())
+        Database(self.services.store.clone())
     }
 
     /// Does `work` for every app that this node looks after.
@@ -65,14 +65,14 @@ impl WorkerContext {
         &self,
         work: impl Fn(App) -> F,
     ) -> Result<()> {
-        let mut apps = self.adapters.store.read().all::<App>().await?;
-        apps.retain(|app| self.adapters.tends(&app.node));
+        let mut apps = self.services.store.read().all::<App>().await?;
+        apps.retain(|app| self.services.node.is_responsible_for(&app.node));
         for_each(apps, work).await
     }
 
     async fn servers(&self) -> Result<Vec<Server>> {
-        let mut servers = self.adapters.store.read().all::<Server>().await?;
-        servers.retain(|server| self.adapters.tends(&server.node));
+        let mut servers = self.services.store.read().all::<Server>().await?;
+        servers.retain(|server| self.services.node.is_responsible_for(&server.node));
         Ok(servers)
     }
 }
@@ -91,7 +91,7 @@ async fn for_each<F: Future<Output = Result<()>>>(
 }
 
 /// A worker that waits for its work, and can be cut off at any point.
-struct Resident(&'static str, fn(Arc<Adapters>) -> BoxFuture<'static, ()>);
+struct Resident(&'static str, fn(Arc<Services>) -> BoxFuture<'static, ()>);
 
 #[async_trait]
 impl Worker for Resident {
@@ -105,7 +105,7 @@ impl Worker for Resident {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        context.stop.run_until_cancelled(self.1(context.adapters.clone())).await;
+        context.stop.run_until_cancelled(self.1(context.services.clone())).await;
         Ok(())
     }
 }
@@ -117,9 +117,9 @@ pub fn built_in() -> Vec<Arc<dyn Worker>> {
         Arc::new(telemetry::Telemetry::default()),
         Arc::new(collector::GarbageCollector::default()),
         Arc::new(certificates::CertificateRenewer),
-        Arc::new(Resident("statuses", |adapters| outbox::deliver(adapters).boxed())),
-        Arc::new(Resident("webhooks", |adapters| notifier::deliver(adapters).boxed())),
-        Arc::new(Resident("catch-up", |adapters| catch_up::watch(adapters).boxed())),
-        Arc::new(Resident("watch", |adapters| aftercare::attend(adapters).boxed())),
+        Arc::new(Resident("statuses", |services| outbox::deliver(services).boxed())),
+        Arc::new(Resident("webhooks", |services| notifier::deliver(services).boxed())),
+        Arc::new(Resident("catch-up", |services| catch_up::watch(services).boxed())),
+        Arc::new(Resident("watch", |services| post_deploy::attend(services).boxed())),
     ]
 }

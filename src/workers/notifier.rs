@@ -8,9 +8,10 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::deploy::Services;
+use crate::deploy::{public_url, repos};
 use crate::forge::signature;
-use crate::model::{Happening, Id, Timestamp, Webhook, WebhookFormat, text};
-use crate::stages::Adapters;
+use crate::model::{Event, Id, Timestamp, Webhook, WebhookFormat, text};
 use crate::store::Topic;
 
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -19,16 +20,16 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 /// An event that has not been taken by then is given up, so that later ones get through.
 const LIFETIME: Duration = Duration::from_secs(6 * 3600);
 
-pub async fn deliver(adapters: Arc<Adapters>) {
-    let mut hints = adapters.store.watch(Topic::Webhooks);
+pub async fn deliver(services: Arc<Services>) {
+    let mut hints = services.store.watch(Topic::Webhooks);
     let mut tasks = HashMap::<Id<Webhook>, AbortOnDropHandle<()>>::new();
     loop {
-        if let Ok(webhooks) = adapters.store.read().all::<Webhook>().await {
+        if let Ok(webhooks) = services.store.read().all::<Webhook>().await {
             tasks.retain(|id, _| webhooks.iter().any(|webhook| webhook.entity.id == *id));
             for id in webhooks.iter().map(|webhook| webhook.entity.id) {
                 tasks.entry(id).or_insert_with(|| {
                     AbortOnDropHandle::new(tokio::spawn(
-                        adapters.store.while_member(serve(adapters.clone(), id)),
+                        services.store.while_member(serve(services.clone(), id)),
                     ))
                 });
             }
@@ -37,10 +38,10 @@ pub async fn deliver(adapters: Arc<Adapters>) {
     }
 }
 
-async fn serve(adapters: Arc<Adapters>, id: Id<Webhook>) {
-    let mut hints = adapters.store.watch(Topic::Events);
+async fn serve(services: Arc<Services>, id: Id<Webhook>) {
+    let mut hints = services.store.watch(Topic::Events);
     loop {
-        match send_next(&adapters, id).await {
+        match send_next(&services, id).await {
             Ok(true) => continue,
             Ok(false) => {}
             Err(error) => tracing::warn!(webhook = %id, "{error:#}"),
@@ -50,18 +51,18 @@ async fn serve(adapters: Arc<Adapters>, id: Id<Webhook>) {
 }
 
 /// Whether there was anything to do.
-async fn send_next(adapters: &Adapters, id: Id<Webhook>) -> Result<bool> {
-    let webhook = adapters.store.read().get(id).await?;
+async fn send_next(services: &Services, id: Id<Webhook>) -> Result<bool> {
+    let webhook = services.store.read().get(id).await?;
     tokio::time::sleep(webhook.retry_at.map_or(Duration::ZERO, |at| at.since(Timestamp::now())))
         .await;
-    let events = adapters.store.read().events_after(webhook.tenant_id, webhook.position).await?;
-    let is_wanted = |event: &&Happening| {
+    let events = services.store.read().events_after(webhook.tenant_id, webhook.position).await?;
+    let is_wanted = |event: &&Event| {
         webhook.events.0.is_empty() || webhook.events.select_any([event.kind.as_str()])
     };
     let Some(event) = events.iter().find(is_wanted).or(events.last()) else { return Ok(false) };
     let mut asked_wait = Duration::ZERO;
     let sent = if is_wanted(&event) {
-        Some(send(adapters, &webhook, event, &mut asked_wait).await)
+        Some(send(services, &webhook, event, &mut asked_wait).await)
     } else {
         None
     };
@@ -80,23 +81,25 @@ async fn send_next(adapters: &Adapters, id: Id<Webhook>) -> Result<bool> {
             (webhook.position, webhook.attempts, webhook.retry_at) = (event.sequence, 0, None);
         }
     };
-    adapters.store.update(id, note).await.map(|_| true)
+    services.store.update(id, note).await.map(|_| true)
 }
 
 async fn send(
-    adapters: &Adapters,
+    services: &Services,
     webhook: &Webhook,
-    event: &Happening,
+    event: &Event,
     asked_wait: &mut Duration,
 ) -> Result<()> {
-    let ((url, secret), reach) =
-        (adapters.store.webhook_address(webhook)?, adapters.reach(webhook.tenant_id).await?);
+    let ((url, secret), reach) = (
+        services.store.webhook_address(webhook)?,
+        repos::egress_policy(&services.store, webhook.tenant_id).await?,
+    );
     let url = url.parse()?;
     reach.check_literal(&url)?;
     let body = match webhook.format {
         WebhookFormat::Json => serde_json::to_string(event)?,
         WebhookFormat::Chat => {
-            let public_url = adapters.public_url().await?;
+            let public_url = public_url(services).await?;
             let link =
                 event.run_id.map(|run| format!(" {public_url}/runs/{run}")).unwrap_or_default();
             let line = text::shorten(

@@ -8,10 +8,11 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::deploy::Services;
+use crate::deploy::{public_url, repos};
 use crate::forge::{Account, Message, Refusal};
 use crate::model::{Alert, Report, ReportTarget, Run, Timestamp};
-use crate::stages::Adapters;
-use crate::store::{Db, Fact, Topic};
+use crate::store::{Db, JournalEntry, Topic};
 
 const POLL: Duration = Duration::from_secs(30);
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
@@ -23,22 +24,22 @@ const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 #[derive(Serialize, Deserialize)]
 struct DeploymentId(u64);
 
-impl Fact for DeploymentId {
+impl JournalEntry for DeploymentId {
     const NAME: &'static str = "deployment_id";
 }
 
-pub async fn deliver(adapters: Arc<Adapters>) {
-    let mut hints = adapters.store.watch(Topic::Outbox);
+pub async fn deliver(services: Arc<Services>) {
+    let mut hints = services.store.watch(Topic::Outbox);
     let mut lanes = HashMap::<String, AbortOnDropHandle<()>>::new();
     loop {
         lanes.retain(|_, task| !task.is_finished());
-        match adapters.store.read().lanes().await {
+        match services.store.read().lanes().await {
             Ok(names) => {
                 for name in names {
-                    let lane = Lane { adapters: adapters.clone(), name: name.clone() };
+                    let lane = Lane { services: services.clone(), name: name.clone() };
                     lanes.entry(name).or_insert_with(|| {
                         AbortOnDropHandle::new(tokio::spawn(
-                            adapters.store.while_member(lane.work()),
+                            services.store.while_member(lane.work()),
                         ))
                     });
                 }
@@ -50,13 +51,13 @@ pub async fn deliver(adapters: Arc<Adapters>) {
 }
 
 struct Lane {
-    adapters: Arc<Adapters>,
+    services: Arc<Services>,
     name: String,
 }
 
 impl Lane {
     async fn work(self) {
-        let mut hints = self.adapters.store.watch(Topic::Outbox);
+        let mut hints = self.services.store.watch(Topic::Outbox);
         loop {
             let idle = self.send_due().await.unwrap_or_else(|error| {
                 tracing::error!("cannot work through the outbox: {error:#}");
@@ -68,7 +69,7 @@ impl Lane {
 
     /// Sends all that is due, and returns how long it is until more is.
     async fn send_due(&self) -> Result<Duration> {
-        let store = &self.adapters.store;
+        let store = &self.services.store;
         while let Some(report) = store.read().due_report(&self.name).await? {
             let (sent, pause) = self.send(&report).await?;
             let backoff =
@@ -104,12 +105,12 @@ impl Lane {
 
     /// How it went, and the pause that the forge wants before the next write.
     async fn send(&self, report: &Report) -> Result<(Result<(), Refusal>, Duration)> {
-        let mut db = self.adapters.store.read();
+        let mut db = self.services.store.read();
         let (app, run) = (db.get(report.app_id).await?, db.get(report.run_id).await?);
         let Some(account) = Account::of(
             &app,
-            &self.adapters.credentials(&app).await?,
-            self.adapters.reach(app.tenant_id).await?,
+            &repos::credentials(&self.services.store, &app).await?,
+            repos::egress_policy(&self.services.store, app.tenant_id).await?,
         ) else {
             return Ok((
                 Err(Refusal::Final("the app no longer has a login".into())),
@@ -119,9 +120,11 @@ impl Lane {
         let live = db.live_release(&app).await?;
         let message = Message {
             report: report.clone(),
-            run_url: format!("{}/runs/{}", self.adapters.public_url().await?, report.run_id),
+            run_url: format!("{}/runs/{}", public_url(&self.services,).await?, report.run_id),
             app_url: self
-                .adapters
+                .services
+                .store
+                .read()
                 .servers_of(app.entity.id)
                 .await?
                 .first()
@@ -140,7 +143,7 @@ impl Lane {
         run: &Run,
         message: &Message,
     ) -> Result<Result<(), Refusal>> {
-        let store = &self.adapters.store;
+        let store = &self.services.store;
         let id = match store.read().fact(run.entity.id).await? {
             Some(DeploymentId(id)) => id,
             None => match account.create_deployment(message).await {

@@ -7,12 +7,14 @@ use anyhow::{Context, Result, anyhow, bail};
 use async_trait::async_trait;
 
 use super::{Worker, WorkerContext};
+use crate::deploy::journal::Automatic;
+use crate::deploy::mask::Mask;
+use crate::deploy::routing;
+use crate::deploy::{AppServer, LockedApp, Services, each};
 use crate::engine::intake;
 use crate::host::{Output, ProcessLog};
-use crate::model::{App, Happening, Live, Run, RunKind, RunState, Seat, Server};
-use crate::stages::facts::Automatic;
-use crate::stages::mask::Mask;
-use crate::stages::{ARRANGING, Adapters, Steady, Target, each};
+use crate::model::{App, Event, Live, Run, RunKind, RunState, Seat, Server};
+use crate::store::Lock;
 
 pub struct Reconciler;
 
@@ -27,9 +29,9 @@ impl Worker for Reconciler {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        let adapters = &*context.adapters;
-        let routers = mend_routers(adapters, &context.servers().await?).await;
-        context.for_each_app(|app| mend_app(adapters, app)).await.and(routers)
+        let services = &*context.services;
+        let routers = mend_routers(services, &context.servers().await?).await;
+        context.for_each_app(|app| mend_app(services, app)).await.and(routers)
     }
 }
 
@@ -47,22 +49,25 @@ impl Output for Repairs {
     }
 }
 
-async fn mend_routers(adapters: &Adapters, servers: &[Server]) -> Result<()> {
+async fn mend_routers(services: &Services, servers: &[Server]) -> Result<()> {
     if servers.is_empty() {
         return Ok(());
     }
     // An app that is being added is in the database a moment before it is in Caddy, and that is no drift.
-    let Some(_alone) = adapters.store.try_hold(ARRANGING).await? else { return Ok(()) };
-    each(servers, |server| mend_router(adapters, server)).await.map(drop)
+    let Some(_alone) = services.store.try_lock(Lock::Ports).await? else { return Ok(()) };
+    each(servers, |server| mend_router(services, server)).await.map(drop)
 }
 
-async fn mend_router(adapters: &Adapters, server: &Server) -> Result<()> {
+async fn mend_router(services: &Services, server: &Server) -> Result<()> {
     let repairs = Repairs::default();
-    adapters.publish(server, &repairs).await.map_err(|error| error.context(server.name.clone()))?;
+    routing::sync_config(services, server, &repairs)
+        .await
+        .map_err(|error| error.context(server.name.clone()))?;
     let repairs = repairs.0.into_inner().unwrap_or_default();
     if !repairs.is_empty() {
-        adapters
-            .record(Happening::new(
+        services
+            .store
+            .record(Event::new(
                 server.tenant_id,
                 &server.name,
                 "drift.repaired",
@@ -73,13 +78,13 @@ async fn mend_router(adapters: &Adapters, server: &Server) -> Result<()> {
     Ok(())
 }
 
-async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
-    let Some(steady) = adapters.steady(app.entity.id).await? else { return Ok(()) };
-    let targets = adapters.targets(&steady.app).await?;
-    let mend = async |target: &Target<'_>| {
+async fn mend_app(services: &Services, app: App) -> Result<()> {
+    let Some(steady) = LockedApp::lock(services, app.entity.id).await? else { return Ok(()) };
+    let targets = AppServer::all(services, &steady.app).await?;
+    let mend = async |target: &AppServer<'_>| {
         let mut drift = Vec::new();
         let mended = mend_target(&steady, target, &mut drift).await;
-        let mask = Mask::of_app(&adapters.store, app.entity.id).await?;
+        let mask = Mask::of_app(&services.store, app.entity.id).await?;
         let mended = mended.map_err(|error| anyhow!(mask.apply(format!("{error:#}").as_bytes())));
         let found = format!("on {}, {}", target.server.name, drift.join("; "));
         let (kind, message) = match &mended {
@@ -87,7 +92,7 @@ async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
             Err(error) => ("drift.unrepaired", format!("{found}: {error:#}")),
         };
         if !drift.is_empty() {
-            adapters.record(Happening::new(app.tenant_id, &app.name, kind, message)).await?;
+            services.store.record(Event::new(app.tenant_id, &app.name, kind, message)).await?;
         }
         mended
     };
@@ -96,19 +101,26 @@ async fn mend_app(adapters: &Adapters, app: App) -> Result<()> {
 
 /// In the order that loses no request: route to what is up, start what is missing, route to that
 /// too, and then stop what is left over.
-async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<String>) -> Result<()> {
-    let (crew, seats, app) = (target.crew(&steady.release).await?, steady.seats(), &steady.app);
+async fn mend_target(
+    steady: &LockedApp,
+    target: &AppServer<'_>,
+    drift: &mut Vec<String>,
+) -> Result<()> {
+    let (replica_set, seats, app) =
+        (target.replica_set(&steady.release).await?, steady.seats(), &steady.app);
     let live = app.live.context("nothing is live")?;
-    if let Some((seat, other)) = crew.mismatched(&seats).await?.first() {
+    if let Some((seat, other)) = replica_set.mismatched(&seats).await?.first() {
         drift.push(format!(
             "{seat} ran v{other}, and not v{}, so a run is to replace it",
             live.version
         ));
-        return queue_restart(target.adapters, app, live).await;
+        return queue_restart(target.services, app, live).await;
     }
     if let Some(slot) = app.live_slot() {
-        crew.announce_port(slot).await?;
-        if let Err(error) = crew.runtime.resupply(app, &steady.release, &Repairs::default()).await {
+        replica_set.announce_port(slot).await?;
+        if let Err(error) =
+            replica_set.runtime.resupply(app, &steady.release, &Repairs::default()).await
+        {
             tracing::warn!(
                 app = app.name,
                 "not every machine of {} has the image: {error:#}",
@@ -116,46 +128,47 @@ async fn mend_target(steady: &Steady, target: &Target<'_>, drift: &mut Vec<Strin
             );
         }
     }
-    let (fallen, how): (Vec<Seat>, Vec<_>) = crew.fallen(&seats).await?.into_iter().unzip();
-    drift.extend(fallen.iter().zip(how).map(|(seat, how)| format!("{seat} {how}")));
-    let steer = async |down: &[Seat]| {
+    let (down_instances, how): (Vec<Seat>, Vec<_>) =
+        replica_set.down_instances(&seats).await?.into_iter().unzip();
+    drift.extend(down_instances.iter().zip(how).map(|(seat, how)| format!("{seat} {how}")));
+    let switch_and_verify = async |down: &[Seat]| {
         let route = steady.route(target, down);
         let is_off = target.router.route(&app.name).await? != route;
         if is_off {
-            target.steer(&route, &ProcessLog).await?;
+            target.switch_and_verify(&route, &ProcessLog).await?;
         }
         anyhow::Ok(is_off)
     };
     let is_warm = |seat: &Seat| seat.is_web() && Some(seat.slot) != app.live_slot();
-    let mut strays = crew.runtime.seats(app).await?;
+    let mut strays = replica_set.runtime.seats(app).await?;
     strays.retain(|seat| !(seats.contains(seat) || (live.standby.is_some() && is_warm(seat))));
     // Visitors who are being served by leftovers stay there until the live instances are healthy.
     let web_strays: Vec<_> = strays.iter().filter(|seat| seat.is_web()).cloned().collect();
-    let strays_serve = crew.fallen(&web_strays).await?.len() < web_strays.len()
+    let strays_serve = replica_set.down_instances(&web_strays).await?.len() < web_strays.len()
         && steady.is_routed_elsewhere(target).await?;
-    let has_web = seats.iter().any(|seat| seat.is_web() && !fallen.contains(seat));
-    let steers_now = !strays_serve && (has_web || fallen.is_empty());
-    let was_off = steers_now && steer(&fallen).await?;
-    if (strays_serve || was_off) && fallen.is_empty() {
+    let has_web = seats.iter().any(|seat| seat.is_web() && !down_instances.contains(seat));
+    let steers_now = !strays_serve && (has_web || down_instances.is_empty());
+    let was_off = steers_now && switch_and_verify(&down_instances).await?;
+    if (strays_serve || was_off) && down_instances.is_empty() {
         drift.push("the route led elsewhere".into());
     }
-    crew.start(&fallen, live.since).await?;
-    crew.enable(&seats, true).await?;
-    let unproven = if strays_serve { &seats } else { &fallen };
-    if strays_serve || !fallen.is_empty() {
+    replica_set.start(&down_instances, live.since).await?;
+    replica_set.enable(&seats, true).await?;
+    let unproven = if strays_serve { &seats } else { &down_instances };
+    if strays_serve || !down_instances.is_empty() {
         // An instance's last words can hold secrets, and stay out of Cutover's own log.
-        crew.await_healthy(unproven, &Repairs::default()).await?;
-        steer(&[]).await?;
+        replica_set.await_healthy(unproven, &Repairs::default()).await?;
+        switch_and_verify(&[]).await?;
     }
 
     drift.extend(strays.iter().map(|seat| format!("{seat} should not have been there")));
-    crew.await_quiet(&strays, steady.release.service.drain.0, &ProcessLog).await;
-    crew.stop(&strays, steady.release.service.drain.0, &ProcessLog).await
+    replica_set.await_quiet(&strays, steady.release.service.drain.0, &ProcessLog).await;
+    replica_set.stop(&strays, steady.release.service.drain.0, &ProcessLog).await
 }
 
 /// Replaces instances of another release as a deploy would, so that no request is lost.
-async fn queue_restart(adapters: &Adapters, app: &App, live: Live) -> Result<()> {
-    let mut tx = adapters.store.begin().await?;
+async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()> {
+    let mut tx = services.store.begin().await?;
     let app = tx.lock(app.entity.id).await?;
     let waiting = tx.deployments_in(app.entity.id, RunState::Pending).await?;
     if waiting.iter().any(|run| !run.awaiting_approval) {

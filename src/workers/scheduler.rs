@@ -12,20 +12,20 @@ use crate::model::Timestamp;
 
 /// Works until the context's `stop`, and then until the runs that are under way have ended.
 pub async fn work(workers: Vec<(Arc<dyn Worker>, Duration)>, context: WorkerContext) {
-    let adapters = &context.adapters;
+    let services = &context.services;
     let is_here = |(worker, _): &(Arc<dyn Worker>, _)| {
-        adapters.leads || ON_EVERY_NODE.contains(&worker.name())
+        services.node.is_leader || ON_EVERY_NODE.contains(&worker.name())
     };
     let repeated =
-        |(worker, interval)| adapters.store.while_member(repeat(worker, interval, context.clone()));
-    adapters.forget_workers();
+        |(worker, interval)| services.store.while_member(repeat(worker, interval, context.clone()));
+    services.worker_statuses.clear();
     workers.into_iter().filter(is_here).map(repeated).collect::<JoinSet<_>>().join_all().await;
 }
 
 async fn repeat(worker: Arc<dyn Worker>, interval: Duration, context: WorkerContext) {
-    let (name, adapters) = (worker.name(), &context.adapters);
+    let (name, services) = (worker.name(), &context.services);
     loop {
-        adapters.note_worker(name, |status| {
+        services.worker_statuses.update(name, |status| {
             (status.running, status.interval_ms) = (true, interval.as_millis() as u64)
         });
         let error = match AssertUnwindSafe(worker.run(&context)).catch_unwind().await {
@@ -35,7 +35,7 @@ async fn repeat(worker: Arc<dyn Worker>, interval: Duration, context: WorkerCont
         if let Some(error) = &error {
             tracing::warn!(worker = name, "{error}");
         }
-        adapters.note_worker(name, |status| {
+        services.worker_statuses.update(name, |status| {
             (status.running, status.last_run_at, status.last_error) =
                 (false, Some(Timestamp::now()), error);
             status.runs += 1;
@@ -53,7 +53,8 @@ mod tests {
     use std::sync::atomic::{AtomicU32, Ordering};
 
     use super::*;
-    use crate::stages::{Adapters, Machines, Parts};
+    use crate::deploy::{ConnectionPool, Services};
+    use crate::stages::Plugins;
     use crate::store::Store;
 
     /// Panics, then fails, and then asks for the shutdown that it outlasts.
@@ -83,19 +84,21 @@ mod tests {
     #[tokio::test]
     async fn a_worker_outlives_its_errors_and_panics_and_a_zero_interval_runs_once() {
         let store = Store::for_tests("memory").await;
-        let fleet = Arc::new(Machines::new(store.clone(), "", "", "".into(), None));
-        let adapters = Adapters::new(store.clone(), fleet, Parts::default(), "".as_ref(), "", "")
-            .under(&store, true);
+        let connections = Arc::new(ConnectionPool::new(store.clone(), "", "", "".into(), None));
+        let services =
+            Services::new(store.clone(), connections, Plugins::default(), "".as_ref(), "", "")
+                .as_leader(&store);
         let workers =
             ["once", "often"].map(|name| Arc::new(Erratic(name, 0.into())) as Arc<dyn Worker>);
         let context = WorkerContext {
-            adapters: adapters.clone(),
+            services: services.clone(),
             retention: Default::default(),
             stop: Default::default(),
         };
         work(workers.map(|worker| (worker.clone(), worker.interval())).into(), context).await;
-        let noted: Vec<_> = adapters
-            .workers()
+        let noted: Vec<_> = services
+            .worker_statuses
+            .list()
             .into_iter()
             .map(|status| (status.name, status.runs, status.last_error))
             .collect();

@@ -9,10 +9,10 @@ use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
 use super::{Worker, WorkerContext};
-use crate::model::{App, DiskReading, Entity, Id, Placement, Reading, Seat, Server, Timestamp};
+use crate::deploy::Services;
+use crate::model::{App, DiskSample, Entity, Id, MetricSample, Placement, Seat, Server, Timestamp};
 use crate::router::Sample;
 use crate::runtime::Usage;
-use crate::stages::Adapters;
 use crate::strategy::verdict::Tally;
 
 /// How many parts of a server's record of requests are read in one go.
@@ -51,10 +51,10 @@ impl Worker for Telemetry {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        let (adapters, mut last) = (&*context.adapters, self.0.lock().await);
+        let (services, mut last) = (&*context.services, self.0.lock().await);
         let servers = context.servers().await?;
         let taken = join_all(servers.iter().map(|server| {
-            take(adapters, server, last.places.get(&server.entity.id).copied().flatten())
+            take(services, server, last.places.get(&server.entity.id).copied().flatten())
         }))
         .await;
         let now = Timestamp::now();
@@ -62,7 +62,7 @@ impl Worker for Telemetry {
         let (earlier, mut trouble) = (std::mem::take(&mut last.cpu_nanos), Ok(()));
         let mut totals = HashMap::<Id<App>, (Tally, u64, u64)>::new();
 
-        let mut tx = adapters.store.begin().await?;
+        let mut tx = services.store.begin().await?;
         for (server, taken) in servers.iter().zip(taken) {
             let Ok(Taken { place, free_megabytes, requests, usage }) =
                 taken.map_err(|error| trouble = Err(error.context(server.name.clone())))
@@ -82,7 +82,7 @@ impl Worker for Telemetry {
                 last.cpu_nanos.insert(instance, usage.cpu_nanos);
             }
             if tx.find(server.entity.id).await?.is_some() {
-                tx.insert(&DiskReading {
+                tx.insert(&DiskSample {
                     entity: Entity::new(),
                     tenant_id: server.tenant_id,
                     server_id: server.entity.id,
@@ -97,7 +97,7 @@ impl Worker for Telemetry {
             else {
                 continue;
             };
-            tx.insert(&Reading {
+            tx.insert(&MetricSample {
                 entity: Entity::new(),
                 tenant_id: app.tenant_id,
                 app_id,
@@ -114,19 +114,19 @@ impl Worker for Telemetry {
     }
 }
 
-async fn take(adapters: &Adapters, server: &Server, place: Option<u64>) -> Result<Taken> {
-    let (mut db, fleet) = (adapters.store.read(), &adapters.fleet);
+async fn take(services: &Services, server: &Server, place: Option<u64>) -> Result<Taken> {
+    let (mut db, connections) = (services.store.read(), &services.connections);
     let placements: Vec<Placement> = db.owned(server.entity.id).await?;
     let mut taken = Taken {
         place,
-        free_megabytes: fleet.host(server)?.free_megabytes().await?,
+        free_megabytes: connections.host(server)?.free_megabytes().await?,
         ..Taken::default()
     };
     let owners: HashMap<_, _> = placements
         .iter()
         .flat_map(|placed| placed.ports().into_iter().map(|port| (port, placed.app_id)))
         .collect();
-    let router = fleet.router(server)?;
+    let router = connections.router(server)?;
     for _ in 0..MOST_READS {
         let samples = router.samples(&mut taken.place).await?;
         let is_last = samples.len() < 1000;
@@ -142,7 +142,7 @@ async fn take(adapters: &Adapters, server: &Server, place: Option<u64>) -> Resul
         let Some((release, slot)) = db.live_release(&app).await?.zip(app.live_slot()) else {
             continue;
         };
-        let runtime = fleet.runtime(server, release.service.runtime).await?;
+        let runtime = connections.runtime(server, release.service.runtime).await?;
         for seat in release.service.seats(slot) {
             let usage = runtime
                 .usage(crate::runtime::Instance { app: &app, seat: &seat, port: None })

@@ -12,13 +12,14 @@ use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
 
-use crate::host::docker::{Builder, Engine};
+use crate::deploy::Connections;
+use crate::host::docker::{Builder, Docker};
 use crate::host::{Address, Connection, Host, Input, Output, Sink};
 use crate::model::*;
 use crate::pipeline::{self, Step};
 use crate::router::{Route, Router, Sample, Site, Switching};
 use crate::runtime::{Condition, Instance, Launch, Runtime, Usage};
-use crate::stages::{Context, Fleet, Nature, Outcome, Parts, Stage};
+use crate::stages::{CancelPolicy, Context, Outcome, Plugins, Stage};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Trouble {
@@ -131,7 +132,7 @@ impl Fake {
     }
 
     /// The real stages, but for the two that need git and Docker.
-    pub fn parts(&self) -> Parts {
+    pub fn parts(&self) -> Plugins {
         let spy = |(name, stage)| {
             let stage = if matches!(name, "clone" | "build") {
                 Arc::new(self.clone()) as Arc<dyn Stage>
@@ -140,9 +141,9 @@ impl Fake {
             };
             (name, Arc::new(Spy(self.clone(), stage)) as Arc<dyn Stage>)
         };
-        Parts {
-            stages: Parts::built_in().stages.into_iter().map(spy).collect(),
-            ..Parts::built_in()
+        Plugins {
+            stages: Plugins::built_in().stages.into_iter().map(spy).collect(),
+            ..Plugins::built_in()
         }
     }
 }
@@ -155,7 +156,7 @@ impl Stage for Fake {
                 pipeline::compile(
                     "test",
                     self.pipeline.as_bytes(),
-                    &context.adapters.parts.vocabulary(),
+                    &context.services.plugins.plugin_names(),
                 )?
                 .pipeline,
             )));
@@ -204,13 +205,13 @@ impl Stage for Spy {
         self.1.is_lost(context).await
     }
 
-    fn nature(&self, step: &Step) -> Nature {
-        self.1.nature(step)
+    fn cancel_policy(&self, step: &Step) -> CancelPolicy {
+        self.1.cancel_policy(step)
     }
 }
 
 #[async_trait]
-impl Fleet for Fake {
+impl Connections for Fake {
     fn host(&self, _: &Server) -> Result<Arc<dyn Host>> {
         Ok(Arc::new(self.clone()))
     }
@@ -223,7 +224,7 @@ impl Fleet for Fake {
         Ok(Box::new(self.clone()))
     }
 
-    async fn docker(&self, _: &Server) -> Result<Engine> {
+    async fn docker(&self, _: &Server) -> Result<Docker> {
         no()
     }
 
@@ -441,7 +442,7 @@ impl Router for Fake {
         Ok(0)
     }
 
-    async fn aim(&self, _: &str, _: Slot, _: u16) -> Result<()> {
+    async fn set_upstream_port(&self, _: &str, _: Slot, _: u16) -> Result<()> {
         no()
     }
 

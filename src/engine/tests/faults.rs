@@ -9,9 +9,10 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::fakes::{Fake, World};
+use crate::deploy::Services;
 use crate::engine::{self, Engine, intake};
 use crate::model::*;
-use crate::stages::{Adapters, Context, Outcome, Stage};
+use crate::stages::{Context, Outcome, Stage};
 use crate::store::{Database, Store};
 use crate::strategy::{self, Wave};
 
@@ -92,9 +93,9 @@ impl Rig {
         let mut parts = fake.parts();
         parts.stages.insert("ticket", Arc::new(Ticket(calls.clone())));
         parts.strategies.insert("dark", Arc::new(dark_launch));
-        let adapters =
-            Arc::new(Adapters::new(store.clone(), Arc::new(fake), parts, dir.path(), "", ""));
-        let engine = tokio::spawn(Engine::new(adapters).work(CancellationToken::new()));
+        let services =
+            Arc::new(Services::new(store.clone(), Arc::new(fake), parts, dir.path(), "", ""));
+        let engine = tokio::spawn(Engine::new(services).work(CancellationToken::new()));
         Self { store, app, world, calls, _engine: AbortOnDropHandle::new(engine), _dir: dir }
     }
 
@@ -154,7 +155,7 @@ async fn a_run_that_ends_while_it_waits_for_approval_is_undone() {
             engine::cancel(&rig.store, run).await.unwrap();
         } else {
             let mut tx = rig.store.begin().await.unwrap();
-            let superseded = Ending::superseded_by(&newer);
+            let superseded = FinalResult::superseded_by(&newer);
             match how {
                 "superseded" => {
                     engine::lifecycle::drop_waiting(&mut tx, &rig.app, run, &superseded).await

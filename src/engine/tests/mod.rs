@@ -32,9 +32,9 @@ async fn open(dir: &Path) -> Store {
 }
 
 /// One pass of the worker of this name.
-async fn run_worker(name: &str, adapters: &Arc<Adapters>) {
+async fn run_worker(name: &str, services: &Arc<Services>) {
     let context = WorkerContext {
-        adapters: adapters.clone(),
+        services: services.clone(),
         retention: Default::default(),
         stop: CancellationToken::new(),
     };
@@ -120,7 +120,7 @@ impl Scene {
             pipeline: format!("service: {{strategy: {}, {service}}}", self.strategy),
             ..Fake::new(self.world.clone())
         };
-        let adapters = Adapters::new(
+        let services = Services::new(
             store.clone(),
             Arc::new(fake.clone()),
             fake.parts(),
@@ -128,7 +128,7 @@ impl Scene {
             "",
             "",
         );
-        let leader = adapters.under(&store, true);
+        let leader = services.as_leader(&store);
         if known.is_none() {
             let mut tx = store.begin().await.unwrap();
             let app = tx.all::<App>().await.unwrap().remove(0);
@@ -138,7 +138,7 @@ impl Scene {
             *known = Some(run.entity.id);
         }
         let (id, engine, mut progress) =
-            (known.unwrap(), Engine::new(Arc::new(adapters)), store.watch(Topic::Progress));
+            (known.unwrap(), Engine::new(Arc::new(services)), store.watch(Topic::Progress));
         tokio::spawn(engine.clone().work(CancellationToken::new()));
         let background = ["reconciler", "health"].map(|name| {
             let leader = leader.clone();

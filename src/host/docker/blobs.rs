@@ -5,7 +5,7 @@ use bollard::models::ImageInspect;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Engine, is_in_containerd};
+use super::{Docker, is_in_containerd};
 
 /// As much as is needed of an entry in Docker's list of images.
 #[derive(Deserialize)]
@@ -24,7 +24,7 @@ struct ListedManifest {
     kind: String,
 }
 
-impl Engine {
+impl Docker {
     /// Whether the image is there but for a layer's blob. In the containerd store such an image
     /// runs, but cannot be sent on or pushed.
     pub async fn lacks_layers(&self, tag: &str) -> Result<bool> {

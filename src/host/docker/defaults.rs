@@ -12,7 +12,7 @@ use bollard::errors::Error;
 use bollard::models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, ResourcesUlimits};
 use bollard::query_parameters::CreateContainerOptions;
 
-use super::{Engine, found, plain};
+use super::{Docker, found, plain};
 use crate::model::Timestamp;
 
 const JSON_FILE: &str = "json-file";
@@ -85,7 +85,7 @@ impl Known {
     }
 }
 
-impl Engine {
+impl Docker {
     /// More open files than Docker 29's 1,024, as far as the daemon can give them, unless it has a
     /// default of its own. As of the last [`Self::read_defaults`].
     pub fn ulimits(&self) -> Option<Vec<ResourcesUlimits>> {
@@ -130,13 +130,13 @@ impl Engine {
     pub async fn read_defaults(&self) -> Result<()> {
         let bridge = found(self.api.inspect_network("bridge", None).await).ok().flatten();
         let start = bridge.and_then(|bridge| bridge.id);
-        let engine = self.clone();
+        let docker = self.clone();
         // A task of its own, so that its containers are removed even if the caller is cancelled.
         let read = tokio::spawn(async move {
-            let mut read_at = engine.defaults.read_at.lock().await;
+            let mut read_at = docker.defaults.read_at.lock().await;
             if read_at.as_ref().is_none_or(|(at, then)| at.elapsed() > LIFETIME || *then != start) {
-                let known = engine.probe().await?;
-                *engine.known() = known;
+                let known = docker.probe().await?;
+                *docker.known() = known;
                 *read_at = Some((Instant::now(), start));
             }
             Ok(())

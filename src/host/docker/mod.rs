@@ -3,9 +3,9 @@
 mod blobs;
 mod builder;
 mod defaults;
+mod loopback_registry;
 mod origin;
 mod registry;
-mod tap;
 mod transfer;
 
 use std::collections::HashMap;
@@ -23,7 +23,7 @@ use bollard::query_parameters::{
     CreateContainerOptions, ListContainersOptions, ListImagesOptions, ListVolumesOptions,
     LogsOptions, RemoveContainerOptions, RemoveImageOptions, RemoveVolumeOptions, TagImageOptions,
 };
-use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion, Docker};
+use bollard::{API_DEFAULT_VERSION, BollardRequest, ClientVersion};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use http::header::HOST;
@@ -59,8 +59,8 @@ const UNREADABLE_LOG: &str = "logging driver does not support reading";
 pub struct Reported(pub String);
 
 #[derive(Clone)]
-pub struct Engine {
-    pub api: Docker,
+pub struct Docker {
+    pub api: bollard::Docker,
     pub host: Arc<dyn Host>,
     pub socket: Address,
     pub architecture: String,
@@ -76,7 +76,7 @@ fn client(
     socket: Address,
     patience: Duration,
     version: &ClientVersion,
-) -> Result<Docker> {
+) -> Result<bollard::Docker> {
     let transport = move |mut request: BollardRequest| {
         let (host, socket) = (host.clone(), socket.clone());
         async move {
@@ -107,7 +107,7 @@ fn client(
             })
         }
     };
-    Ok(Docker::connect_with_custom_transport(
+    Ok(bollard::Docker::connect_with_custom_transport(
         transport,
         Some("http://docker"),
         PATIENCE_SECONDS,
@@ -115,7 +115,7 @@ fn client(
     )?)
 }
 
-impl Engine {
+impl Docker {
     pub const SOCKET: &str = "/var/run/docker.sock";
 
     pub async fn connect(host: Arc<dyn Host>, socket: Address, installation: &str) -> Result<Self> {
@@ -420,17 +420,17 @@ mod tests {
     #[tokio::test]
     async fn a_container_that_is_still_being_made_or_removed_is_waited_for() {
         let (name, socket) =
-            (Id::<App>::generate().to_string(), Address::Unix(Engine::SOCKET.into()));
-        let engine = Engine::connect(Arc::new(Local), socket, &name).await.unwrap();
+            (Id::<App>::generate().to_string(), Address::Unix(Docker::SOCKET.into()));
+        let docker = Docker::connect(Arc::new(Local), socket, &name).await.unwrap();
         let body = || ContainerCreateBody {
             image: Some("cutover-test/app".into()),
             cmd: Some(vec!["true".into()]),
             ..Default::default()
         };
-        let made = join_all((0..3).map(|_| engine.create(&name, body()))).await;
-        let was_there = engine.container(&name).await.unwrap().is_some();
-        let removed = join_all((0..3).map(|_| engine.remove(&name))).await;
+        let made = join_all((0..3).map(|_| docker.create(&name, body()))).await;
+        let was_there = docker.container(&name).await.unwrap().is_some();
+        let removed = join_all((0..3).map(|_| docker.remove(&name))).await;
         made.into_iter().chain(removed).for_each(Result::unwrap);
-        assert!(was_there && engine.container(&name).await.unwrap().is_none());
+        assert!(was_there && docker.container(&name).await.unwrap().is_none());
     }
 }

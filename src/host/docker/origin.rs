@@ -10,7 +10,7 @@ use futures_util::TryStreamExt;
 use serde::Deserialize;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use super::{Engine, Registries, is_in_containerd};
+use super::{Docker, Registries, is_in_containerd};
 
 /// containerd's note of the repositories on Docker Hub that an image was pulled from or pushed to.
 const HUB_SOURCE: &str = "containerd.io/distribution.source.docker.io";
@@ -26,7 +26,7 @@ struct Descriptor {
     annotations: HashMap<String, String>,
 }
 
-impl Engine {
+impl Docker {
     /// Whether `image`, which this engine calls `name`, is from the repository in that name. If it
     /// is not, a pull could replace it with a stranger's image that happens to have the name.
     pub async fn is_from_registry(&self, name: &str, image: &ImageInspect) -> Result<bool> {

@@ -11,7 +11,7 @@ use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
 use http::Request;
 
-use super::{Engine, plain};
+use super::{Docker, plain};
 use crate::host::Output;
 use crate::model::{Variables, credential};
 
@@ -66,7 +66,7 @@ impl Registries {
     }
 }
 
-impl Engine {
+impl Docker {
     /// The image, pulled first if the engine lacks it.
     pub async fn obtain(&self, name: &str, out: &dyn Output) -> Result<ImageInspect> {
         if let Some(image) = self.image(name).await? {

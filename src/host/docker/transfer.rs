@@ -21,7 +21,7 @@ use serde::Deserialize;
 use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::{Engine, Reported, is_in_containerd, plain, tap};
+use super::{Docker, Reported, is_in_containerd, loopback_registry, plain};
 use crate::host::{Address, Output};
 
 /// How many of the target's newest images are looked at for layers in common.
@@ -75,8 +75,8 @@ fn layers(image: ImageInspect) -> Vec<String> {
 
 /// Gives `to`, which is called `name`, the image `tag` of `from`.
 pub async fn send(
-    from: &Engine,
-    to: &Engine,
+    from: &Docker,
+    to: &Docker,
     name: &str,
     tag: &str,
     spool_dir: &Path,
@@ -94,8 +94,8 @@ pub async fn send(
 }
 
 async fn send_layers(
-    from: &Engine,
-    to: &Engine,
+    from: &Docker,
+    to: &Docker,
     name: &str,
     tag: &str,
     spool_dir: &Path,
@@ -131,7 +131,7 @@ async fn send_layers(
     };
     let mut skipped = shared;
     if can_tap && !wants_blobs {
-        match tap::take(from, &id, tag, shared, spool_dir).await {
+        match loopback_registry::take(from, &id, tag, shared, spool_dir).await {
             Err(error) => out.say(&format!(
                 "reading the whole image, as Docker gave no single layers ({error})"
             )),
@@ -157,27 +157,27 @@ async fn send_layers(
     }
 }
 
-async fn check(engine: &Engine, tag: &str, wanted: &[String]) -> Result<()> {
-    let image = engine.image(tag).await?.unwrap_or_default();
-    let is_whole = engine.has_blobs(tag, &image).await? && layers(image) == wanted;
+async fn check(docker: &Docker, tag: &str, wanted: &[String]) -> Result<()> {
+    let image = docker.image(tag).await?.unwrap_or_default();
+    let is_whole = docker.has_blobs(tag, &image).await? && layers(image) == wanted;
     ensure!(is_whole, Reported("the image did not arrive whole".into()));
     Ok(())
 }
 
 /// The length of the longest start of `wanted` that one of the engine's images has, and whether it keeps them in containerd.
-async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<(usize, bool)> {
+async fn shared_layers(docker: &Docker, wanted: &[String]) -> Result<(usize, bool)> {
     let mut images =
-        engine.api.list_images(Some(ListImagesOptions::default())).await.map_err(plain)?;
+        docker.api.list_images(Some(ListImagesOptions::default())).await.map_err(plain)?;
     images.sort_by_key(|image| std::cmp::Reverse(image.created));
     let known = futures_util::future::try_join_all(
-        images.iter().take(CANDIDATES).map(|image| engine.image(&image.id)),
+        images.iter().take(CANDIDATES).map(|image| docker.image(&image.id)),
     )
     .await?;
     let in_common =
         |image| layers(image).iter().zip(wanted).take_while(|(has, wants)| has == wants).count();
     let is_containerd = match known.iter().flatten().next() {
         Some(image) => is_in_containerd(image),
-        None => engine
+        None => docker
             .api
             .info()
             .await
@@ -194,7 +194,7 @@ async fn shared_layers(engine: &Engine, wanted: &[String]) -> Result<(usize, boo
 /// Writes an archive for `docker load`.
 type Pack = Box<dyn FnOnce(SyncIoBridge<DuplexStream>) -> Result<()> + Send>;
 
-async fn load(engine: &Engine, pack: Pack, meter: &mut Meter<'_>) -> Result<()> {
+async fn load(docker: &Docker, pack: Pack, meter: &mut Meter<'_>) -> Result<()> {
     let (reader, writer) = tokio::io::duplex(256 << 10);
     let writer = SyncIoBridge::new(writer);
     let packing = tokio::task::spawn_blocking(move || pack(writer));
@@ -205,7 +205,7 @@ async fn load(engine: &Engine, pack: Pack, meter: &mut Meter<'_>) -> Result<()> 
         let request =
             http::Request::post("/images/load?quiet=1").header("content-type", "application/x-tar");
         let mut messages =
-            std::pin::pin!(engine.messages(request, bollard::body_try_stream(body)).await?);
+            std::pin::pin!(docker.messages(request, bollard::body_try_stream(body)).await?);
         while let Some(message) = messages.next().await {
             // The containerd store tells of a failed unpack in plain text, and then succeeds.
             if let Some(said) = message?.stream.filter(|said| said.starts_with("Error")) {

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use super::Ssh;
 use super::link::Link;
 use super::shell::{self, Preamble};
-use crate::host::{Host, Input, Piece, Sink};
+use crate::host::{Chunk, Host, Input, Sink};
 
 /// How long a command waits for a session on the shared connection, before it gets one of its own.
 const SESSION_WAIT: Duration = Duration::from_secs(1);
@@ -53,8 +53,8 @@ impl Ssh {
                 };
                 let piece = match message {
                     None => break,
-                    Some(ChannelMsg::Data { data }) => out.strip(data).map(Piece::Out),
-                    Some(ChannelMsg::ExtendedData { data, .. }) => err.strip(data).map(Piece::Err),
+                    Some(ChannelMsg::Data { data }) => out.strip(data).map(Chunk::Out),
+                    Some(ChannelMsg::ExtendedData { data, .. }) => err.strip(data).map(Chunk::Err),
                     Some(other) => {
                         code = exit_code(&other).or(code);
                         None

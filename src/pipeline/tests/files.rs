@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::*;
-use crate::model::{Event, Period, RunKind};
+use crate::model::{Period, RunKind, Trigger};
 
 const NINE: &str = "clone build upload configure migrate start health switch drain";
 
@@ -128,7 +128,7 @@ fn when_gives_the_reason_for_a_skip() {
     );
     let changed = ["src/docs/a.md".to_owned()];
     let mut now = Circumstances {
-        event: Event::Push,
+        event: Trigger::Push,
         branch: Some("main"),
         tag: None,
         changed: Some(&changed),

@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn mistakes(source: &str) -> Mistakes {
+fn mistakes(source: &str) -> Diagnostics {
     compile(".cutover.yml", source.as_bytes())
         .err()
         .unwrap_or_else(|| panic!("accepted:\n{source}"))

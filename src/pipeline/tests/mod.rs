@@ -4,8 +4,8 @@ mod properties;
 
 use super::*;
 
-fn compile(file: &str, bytes: &[u8]) -> Result<Compiled, Mistakes> {
-    super::compile(file, bytes, &crate::stages::Parts::built_in().vocabulary())
+fn compile(file: &str, bytes: &[u8]) -> Result<Compiled, Diagnostics> {
+    super::compile(file, bytes, &crate::stages::Plugins::built_in().plugin_names())
 }
 
 fn compiled(source: &str) -> Pipeline {

@@ -8,7 +8,7 @@ use bollard::query_parameters::PruneBuildOptions;
 use serde::{Deserialize, Serialize};
 
 use super::commands::{self, squeeze};
-use crate::host::docker::{Engine, Reported, plain};
+use crate::host::docker::{Docker, Reported, plain};
 use crate::model::Timestamp;
 
 /// Begins a step that is a command of the Dockerfile, and not one of BuildKit's names.
@@ -82,14 +82,14 @@ fn describes(step: &str, description: &str) -> bool {
 /// Prunes the entries that are `known` or made by `traces`, and were last used before `cutoff`.
 /// Returns those of them that may still be there.
 pub async fn prune_cache(
-    engine: &Engine,
+    docker: &Docker,
     known: &[String],
     traces: &[Trace],
     cutoff: Timestamp,
 ) -> Result<Vec<String>> {
     // An engine that is too old to list only the cache refuses the version.
-    let usage = match engine.read::<Usage>("/v1.44/system/df?type=build-cache").await {
-        Err(error) if error.is::<Reported>() => engine.read("/system/df").await,
+    let usage = match docker.read::<Usage>("/v1.44/system/df?type=build-cache").await {
+        Err(error) if error.is::<Reported>() => docker.read("/system/df").await,
         read => read,
     };
     let usage = usage.context("Docker cannot list its build cache")?;
@@ -102,7 +102,7 @@ pub async fn prune_cache(
             .is_some_and(|used| used < cutoff)
     }) {
         let filters = Some([("id".to_owned(), vec![entry.id.clone()])].into());
-        engine
+        docker
             .api
             .prune_build(Some(PruneBuildOptions { all: Some(true), filters, ..Default::default() }))
             .await

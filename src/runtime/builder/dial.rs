@@ -22,25 +22,25 @@ use tonic::body::Body;
 use tonic::codegen::Service;
 use tonic::metadata::MetadataMap;
 
-use crate::host::docker::Engine;
+use crate::host::docker::Docker;
 use crate::host::{self, Connection};
 
 const CHUNK: usize = 64 << 10;
 
 /// `headers` describe the session.
-pub async fn dial(engine: &Engine, headers: HeaderMap) -> Result<Box<dyn Connection>> {
+pub async fn dial(docker: &Docker, headers: HeaderMap) -> Result<Box<dyn Connection>> {
     let mut request = Request::post("/session")
         .header("host", "docker")
         .header("connection", "Upgrade")
         .header("upgrade", "h2c")
         .body(Empty::<Bytes>::new())?;
     request.headers_mut().extend(headers.clone());
-    let answer = host::http::send(&*engine.host, &engine.socket, request).await?;
+    let answer = host::http::send(&*docker.host, &docker.socket, request).await?;
     let status = answer.status();
     if status == StatusCode::SWITCHING_PROTOCOLS {
         return Ok(Box::new(TokioIo::new(hyper::upgrade::on(answer).await?)));
     }
-    dial_by_grpc(engine, headers).await.with_context(|| {
+    dial_by_grpc(docker, headers).await.with_context(|| {
         format!(
             "Docker refused a BuildKit session ({status}): it must be 20.10 or later, with no \
              proxy before it that blocks /session. Nor did it take one by gRPC"
@@ -48,8 +48,8 @@ pub async fn dial(engine: &Engine, headers: HeaderMap) -> Result<Box<dyn Connect
     })
 }
 
-async fn dial_by_grpc(engine: &Engine, headers: HeaderMap) -> Result<Box<dyn Connection>> {
-    let socket = TokioIo::new(engine.host.connect(&engine.socket).await?);
+async fn dial_by_grpc(docker: &Docker, headers: HeaderMap) -> Result<Box<dyn Connection>> {
+    let socket = TokioIo::new(docker.host.connect(&docker.socket).await?);
     let (sender, connection) = http2::handshake(TokioExecutor::new(), socket).await?;
     tokio::spawn(connection);
     let (near, far) = tokio::io::duplex(4 * CHUNK);

@@ -26,7 +26,7 @@ use session::Session;
 
 use super::ImageSettings;
 use crate::host::Output;
-use crate::host::docker::{Engine, Reported};
+use crate::host::docker::{Docker, Reported};
 use crate::model::{Artifact, Variables};
 
 pub struct Build {
@@ -51,7 +51,7 @@ pub struct BuildFailed(String);
 
 /// Dropping the future stops the build. What its cache entries are known by is added to `steps`.
 pub async fn build(
-    engine: &Engine,
+    docker: &Docker,
     build: Build,
     steps: &mut Vec<String>,
     out: &dyn Output,
@@ -63,7 +63,7 @@ pub async fn build(
     let files = tokio::task::spawn_blocking(list)
         .await?
         .map_err(|error| BuildFailed(format!("{error:#}")))?;
-    let session = Session::open(engine, &cache_scope, files, secrets).await?;
+    let session = Session::open(docker, &cache_scope, files, secrets).await?;
 
     let mut args: HashMap<_, _> = args.into_iter().collect();
     args.insert("BUILDKIT_CACHE_MOUNT_NS".into(), cache_scope);
@@ -74,7 +74,7 @@ pub async fn build(
         session: Some(session.id.clone()),
         target: target.unwrap_or_default(),
         buildargs: Some(args),
-        labels: Some(engine.labels(&[])),
+        labels: Some(docker.labels(&[])),
         forcerm: true,
         version: BuilderVersion::BuilderBuildKit,
         ..Default::default()
@@ -82,7 +82,7 @@ pub async fn build(
     // bollard's `build_image` would open a session of its own, which serves neither files nor secrets.
     let request = http::Request::post(format!("/build?{}", serde_urlencoded::to_string(options)?));
     let mut messages =
-        std::pin::pin!(engine.messages(request, bollard::body_full(Default::default())).await?);
+        std::pin::pin!(docker.messages(request, bollard::body_full(Default::default())).await?);
     let mut progress = Progress::new(out);
     while let Some(message) = messages.next().await {
         let message = message.map_err(|error| match error.downcast() {
@@ -100,7 +100,7 @@ pub async fn build(
             progress.show(status);
         }
     }
-    describe(engine, tag).await
+    describe(docker, tag).await
 }
 
 /// A secret's value is no part of a layer's cache key, so a deploy would reuse a layer that a check
@@ -110,8 +110,8 @@ fn scope_secrets(dockerfile: &str, scope: &str) -> Result<String> {
     Ok(mount.replace_all(dockerfile, format!("--mount=type=secret,id=cutover-{scope} $0")).into())
 }
 
-async fn describe(engine: &Engine, tag: String) -> Result<Artifact> {
-    let image = ImageSettings::read(engine, &tag).await?;
+async fn describe(docker: &Docker, tag: String) -> Result<Artifact> {
+    let image = ImageSettings::read(docker, &tag).await?;
     Ok(Artifact {
         tag,
         stop_signal: image.stop_signal(),

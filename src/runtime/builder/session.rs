@@ -21,7 +21,7 @@ use tonic::{Request, Response, Status};
 
 use super::dial::dial;
 use super::files::Files;
-use crate::host::docker::{Engine, Registries};
+use crate::host::docker::{Docker, Registries};
 use crate::model::Variables;
 
 const METHODS: [&str; 4] = [
@@ -44,7 +44,7 @@ pub struct Session {
 impl Session {
     /// BuildKit keeps its copy of the context between sessions that have the same `shared_key`.
     pub async fn open(
-        engine: &Engine,
+        docker: &Docker,
         shared_key: &str,
         files: Files,
         secrets: Variables,
@@ -57,10 +57,10 @@ impl Session {
         for method in METHODS {
             headers.append("x-docker-expose-session-grpc-method", HeaderValue::from_static(method));
         }
-        let connection = TokioIo::new(dial(engine, headers).await?);
+        let connection = TokioIo::new(dial(docker, headers).await?);
         let services = Routes::new(HealthServer::new(Alive))
             .add_service(FileSyncServer::new(files))
-            .add_service(AuthServer::new(Logins(engine.registries.clone())))
+            .add_service(AuthServer::new(Logins(docker.registries.clone())))
             .add_service(SecretsServer::new(BuildSecrets(secrets)));
         let serve = http2::Builder::new(TokioExecutor::new())
             .initial_connection_window_size(WINDOW)

@@ -13,9 +13,9 @@ impl Swarm {
             return Ok(());
         }
         // A machine that Cutover cannot reach is no reason not to start a service.
-        for engine in self.engines().await.unwrap_or_default() {
-            if engine.read_defaults().await.is_ok() {
-                self.manager.lower_ulimits_to(&engine);
+        for docker in self.engines().await.unwrap_or_default() {
+            if docker.read_defaults().await.is_ok() {
+                self.manager.lower_ulimits_to(&docker);
             }
         }
         Ok(())

@@ -9,11 +9,11 @@ use futures_util::future::try_join_all;
 use super::Swarm;
 use super::members::{self, Member};
 use crate::host::Output;
-use crate::host::docker::{Builder, Engine};
+use crate::host::docker::{Builder, Docker};
 use crate::model::{App, Artifact};
 
 impl Swarm {
-    pub(super) async fn engine_on(&self, node: &str) -> Result<Engine> {
+    pub(super) async fn engine_on(&self, node: &str) -> Result<Docker> {
         if node == self.settings.manager {
             return Ok(self.manager.clone());
         }
@@ -27,7 +27,7 @@ impl Swarm {
     }
 
     /// Those that are up and that Cutover has a login to, the manager last.
-    pub(super) async fn engines(&self) -> Result<Vec<Engine>> {
+    pub(super) async fn engines(&self) -> Result<Vec<Docker>> {
         let mut engines = Vec::new();
         for member in members::list(&self.manager).await? {
             if member.is_ready && self.settings.peers.contains_key(&member.id) {
@@ -60,7 +60,7 @@ impl Swarm {
     ) -> Result<()> {
         // An earlier version of Cutover could leave the manager with such an image.
         if self.manager.lacks_layers(tag).await?
-            && self.builder.engine().await?.image(tag).await?.is_some()
+            && self.builder.docker().await?.image(tag).await?.is_some()
         {
             self.builder.send(tag, &self.manager, &self.server.name, out).await?;
         }
@@ -72,12 +72,12 @@ impl Swarm {
         }
         let wanted = self.image_name(tag).await?;
         let upload = async |member: &Member| {
-            let engine = self.engine_on(&member.id).await?;
-            if image_id(&engine, tag).await?.as_ref() != Some(&wanted) {
-                self.source_of(tag, &wanted).await.send(tag, &engine, &member.name, out).await?;
+            let docker = self.engine_on(&member.id).await?;
+            if image_id(&docker, tag).await?.as_ref() != Some(&wanted) {
+                self.source_of(tag, &wanted).await.send(tag, &docker, &member.name, out).await?;
             }
             ensure!(
-                image_id(&engine, tag).await?.as_ref() == Some(&wanted),
+                image_id(&docker, tag).await?.as_ref() == Some(&wanted),
                 "it stores images in another way than the manager does: give both the same image store and build on Docker 25 or later, or name an --image-registry"
             );
             Ok(())
@@ -94,7 +94,7 @@ impl Swarm {
 
     /// The builder is nearer, but it may not be the one that built the manager's image.
     async fn source_of(&self, tag: &str, id: &str) -> Builder {
-        let at_builder = async { image_id(&self.builder.engine().await?, tag).await };
+        let at_builder = async { image_id(&self.builder.docker().await?, tag).await };
         if at_builder.await.is_ok_and(|found| found.as_deref() == Some(id)) {
             return self.builder.clone();
         }
@@ -106,6 +106,6 @@ impl Swarm {
     }
 }
 
-async fn image_id(engine: &Engine, tag: &str) -> Result<Option<String>> {
-    Ok(engine.image(tag).await?.and_then(|image| image.id))
+async fn image_id(docker: &Docker, tag: &str) -> Result<Option<String>> {
+    Ok(docker.image(tag).await?.and_then(|image| image.id))
 }

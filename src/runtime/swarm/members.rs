@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use bollard::models::{Node, NodeSpecAvailabilityEnum, NodeState};
 
-use crate::host::docker::{Engine, plain};
+use crate::host::docker::{Docker, plain};
 
 pub struct Member {
     pub id: String,
@@ -16,8 +16,8 @@ pub struct Member {
 }
 
 /// Swarm's id for the engine, which must be a manager.
-pub async fn manager_id(engine: &Engine) -> Result<String> {
-    let swarm = engine.api.info().await.map_err(plain)?.swarm.unwrap_or_default();
+pub async fn manager_id(docker: &Docker) -> Result<String> {
+    let swarm = docker.api.info().await.map_err(plain)?.swarm.unwrap_or_default();
     ensure!(
         swarm.control_available == Some(true),
         "its Docker is not a Swarm manager: run `docker swarm init` there, or add a manager"
@@ -25,7 +25,7 @@ pub async fn manager_id(engine: &Engine) -> Result<String> {
     Ok(swarm.node_id.unwrap_or_default())
 }
 
-pub async fn list(manager: &Engine) -> Result<Vec<Member>> {
+pub async fn list(manager: &Docker) -> Result<Vec<Member>> {
     let member = |node: Node| {
         let status = node.status.unwrap_or_default();
         // A manager can show 0.0.0.0 as its own address.

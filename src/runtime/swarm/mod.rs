@@ -21,7 +21,7 @@ use tokio::sync::Mutex;
 
 use super::volumes::Copying;
 use super::{Condition, Containers, Instance, Launch, Runtime, Usage, task};
-use crate::host::docker::{Builder, Engine, Registries};
+use crate::host::docker::{Builder, Docker, Registries};
 use crate::host::{Address, Output, ProcessLog, Sink};
 use crate::model::{self, App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
 
@@ -34,8 +34,8 @@ const STOPPING_TIME: Duration = Duration::from_secs(10);
 
 /// What the runtime needs beyond the manager.
 #[async_trait]
-pub trait Surroundings: Send + Sync {
-    async fn engine_of(&self, server: &Server, peer: &model::Peer) -> Result<Engine>;
+pub trait SwarmDependencies: Send + Sync {
+    async fn engine_of(&self, server: &Server, peer: &model::Peer) -> Result<Docker>;
 
     async fn logins(&self, app: &App) -> Result<Registries>;
 }
@@ -43,9 +43,9 @@ pub trait Surroundings: Send + Sync {
 pub struct Swarm {
     server: Server,
     settings: model::Swarm,
-    manager: Engine,
+    manager: Docker,
     builder: Builder,
-    surroundings: Arc<dyn Surroundings>,
+    surroundings: Arc<dyn SwarmDependencies>,
     /// Held while a service is read and written back.
     changing: Mutex<()>,
 }
@@ -54,17 +54,17 @@ impl Swarm {
     pub fn new(
         server: &Server,
         settings: &model::Swarm,
-        manager: Engine,
+        manager: Docker,
         builder: Builder,
-        surroundings: Arc<dyn Surroundings>,
+        surroundings: Arc<dyn SwarmDependencies>,
     ) -> Self {
         let (server, settings) = (server.clone(), settings.clone());
         Self { server, settings, manager, builder, surroundings, changing: Mutex::default() }
     }
 
     /// One machine, for what is no service: its images and volumes, and on the manager, migrations.
-    fn on(&self, engine: &Engine) -> Containers {
-        Containers::new(engine.clone(), self.builder.clone(), &self.server)
+    fn on(&self, docker: &Docker) -> Containers {
+        Containers::new(docker.clone(), self.builder.clone(), &self.server)
     }
 
     fn name(&self, Instance { app, seat, .. }: Instance) -> String {
@@ -138,18 +138,18 @@ impl Runtime for Swarm {
 
     async fn artifacts(&self, app: &App) -> Result<Vec<String>> {
         let mut tags = Vec::new();
-        for engine in self.engines().await? {
-            tags.extend(engine.tags_of(app).await?);
+        for docker in self.engines().await? {
+            tags.extend(docker.tags_of(app).await?);
         }
         Ok(tags)
     }
 
     async fn discard(&self, _: &App, tag: &str) -> Result<()> {
         let deadline = Instant::now() + STOPPING_TIME;
-        for engine in self.engines().await? {
+        for docker in self.engines().await? {
             for name in self.in_registry(tag).iter().map(String::as_str).chain([tag]) {
                 // Swarm removes a task's container a moment after the task has ended.
-                while let Err(error) = engine.untag(name).await {
+                while let Err(error) = docker.untag(name).await {
                     ensure!(Instant::now() < deadline, error);
                     tokio::time::sleep(POLL).await;
                 }
@@ -234,7 +234,7 @@ impl Runtime for Swarm {
             .context("the task has no address")
     }
 
-    async fn door_address(&self, instance: Instance<'_>) -> Result<Address> {
+    async fn dial_address(&self, instance: Instance<'_>) -> Result<Address> {
         self.own_address(instance).await
     }
 
@@ -273,8 +273,8 @@ impl Runtime for Swarm {
         let (all, own) = self.find(instance).await?.unwrap_or_default();
         let Some(task) = own.or(all.into_iter().rfind(Task::has_exited)) else { return Ok(()) };
         let options = task::last_lines(lines, follow);
-        let engine = if follow { self.manager.apart()? } else { self.manager.clone() };
-        task::pass_on(engine.api.task_logs(&task.id, Some(options)), sink).await
+        let docker = if follow { self.manager.apart()? } else { self.manager.clone() };
+        task::pass_on(docker.api.task_logs(&task.id, Some(options)), sink).await
     }
 
     async fn exec(
@@ -315,8 +315,8 @@ impl Runtime for Swarm {
     }
 
     async fn erase(&self, app: &App, purge: bool) -> Result<()> {
-        for engine in self.engines().await? {
-            self.on(&engine).erase(app, purge).await?;
+        for docker in self.engines().await? {
+            self.on(&docker).erase(app, purge).await?;
         }
         Ok(())
     }

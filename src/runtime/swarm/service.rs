@@ -211,7 +211,7 @@ impl Swarm {
         }
 
         let image = ImageSettings::read(&self.manager, tag).await?;
-        let volumes = Volumes { engine: &self.manager, app };
+        let volumes = Volumes { docker: &self.manager, app };
         let wanted = volumes.wanted(service, &image);
         if !volumes.all_exist(&wanted).await? {
             self.copy_unnamed_volumes(app, Copying::Once, &ProcessLog).await?;

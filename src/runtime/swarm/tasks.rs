@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::members::Member;
 use crate::host::Address;
-use crate::host::docker::Engine;
+use crate::host::docker::Docker;
 
 pub const PORT_LABEL: &str = "cutover.port";
 
@@ -35,7 +35,7 @@ struct Status {
 }
 
 /// Oldest first. None if there is no such service.
-pub async fn of(manager: &Engine, service: &str) -> Result<Vec<Task>> {
+pub async fn of(manager: &Docker, service: &str) -> Result<Vec<Task>> {
     let query =
         serde_urlencoded::to_string([("filters", json!({"service": [service]}).to_string())])?;
     let mut tasks: Vec<Task> = manager.read(&format!("/tasks?{query}")).await?.unwrap_or_default();

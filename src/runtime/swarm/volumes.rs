@@ -16,8 +16,8 @@ impl Swarm {
         out: &dyn Output,
     ) -> Result<()> {
         let Some(copying) = self.copying_for(app, copying).await? else { return Ok(()) };
-        for engine in &self.engines().await? {
-            Volumes { engine, app }.copy_unnamed(copying, out).await?;
+        for docker in &self.engines().await? {
+            Volumes { docker, app }.copy_unnamed(copying, out).await?;
         }
         Ok(())
     }
@@ -32,7 +32,7 @@ impl Swarm {
     ) -> Result<()> {
         let tag = &release.artifact.tag;
         let Some(image) = ImageSettings::find(&self.manager, tag).await? else { return Ok(()) };
-        let wanted = Volumes { engine: &self.manager, app }.wanted(&release.service, &image);
+        let wanted = Volumes { docker: &self.manager, app }.wanted(&release.service, &image);
         // With a registry, an app that has no volumes needs no other machine than the manager.
         if wanted.is_empty() && live.is_none_or(|live| live.volumes.is_empty()) {
             return Ok(());
@@ -47,17 +47,17 @@ impl Swarm {
                  other data: keep the app on one machine with `service.constraints`",
             );
         }
-        for mut engine in engines {
-            Volumes { engine: &engine, app }.create_missing(&wanted, live, out).await?;
+        for mut docker in engines {
+            Volumes { docker: &docker, app }.create_missing(&wanted, live, out).await?;
             let Some(user) = image.user.as_ref().filter(|_| !wanted.is_empty()) else { continue };
             let name = self.image_name(tag).await?;
             if self.settings.registry.is_some() {
-                engine.registries = self.surroundings.logins(app).await?;
-                engine.obtain(&name, out).await?;
+                docker.registries = self.surroundings.logins(app).await?;
+                docker.obtain(&name, out).await?;
             }
             // A machine that takes no tasks is not sent the image.
-            if engine.image(&name).await?.is_some() {
-                Volumes { engine: &engine, app }.give_to(user, &name, &wanted, out).await?;
+            if docker.image(&name).await?.is_some() {
+                Volumes { docker: &docker, app }.give_to(user, &name, &wanted, out).await?;
             }
         }
         Ok(())

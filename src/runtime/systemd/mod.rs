@@ -16,7 +16,7 @@ use layout::Layout;
 
 use super::{Condition, Instance, Launch, Runtime, Usage};
 use crate::host::docker::Builder;
-use crate::host::survey::{self, Survey};
+use crate::host::facts::{self, HostFacts};
 use crate::host::{Address, Host, Output, Sink, script};
 use crate::model::{App, Artifact, Command, Id, Platform, Run, Seat, Server, Service};
 
@@ -140,13 +140,13 @@ impl Runtime for Systemd {
         service: &Service,
         out: &dyn Output,
     ) -> Result<()> {
-        let (survey, layout) = (Survey::of(&*self.host).await?, Layout::of(app));
+        let (survey, layout) = (HostFacts::of(&*self.host).await?, Layout::of(app));
         ensure!(
             survey.has_systemd,
             "{} does not run systemd: use the container pipeline there",
             self.server
         );
-        survey::check_architecture(&artifact.architecture, &self.server, &survey.architecture)?;
+        facts::check_architecture(&artifact.architecture, &self.server, &survey.architecture)?;
         let steps = r#"id "$2" >/dev/null 2>&1 || useradd --system --user-group --no-create-home --home-dir "$1/storage" --shell /usr/sbin/nologin "$2"
             install -d -m 755 "${1%/*}"
             install -d -m 750 -g "$2" "$1" "$1/releases"

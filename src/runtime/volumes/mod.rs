@@ -18,7 +18,7 @@ pub use unnamed::{Copying, NAMED_LABEL};
 
 use super::image::{ImageSettings, normal_path};
 use crate::host::Output;
-use crate::host::docker::{Engine, OWNER_LABEL, found, plain};
+use crate::host::docker::{Docker, OWNER_LABEL, found, plain};
 use crate::model::{App, Service};
 
 const SOURCE_LABEL: &str = "cutover.source";
@@ -31,7 +31,7 @@ pub struct Wanted {
 
 /// One app's volumes on one machine.
 pub struct Volumes<'a> {
-    pub engine: &'a Engine,
+    pub docker: &'a Docker,
     pub app: &'a App,
 }
 
@@ -69,7 +69,7 @@ impl Volumes<'_> {
     }
 
     async fn find(&self, name: &str) -> Result<Option<Volume>> {
-        found(self.engine.api.inspect_volume(name).await)
+        found(self.docker.api.inspect_volume(name).await)
     }
 
     /// The volume that holds the data of `name`, if there is a volume of that name.
@@ -82,7 +82,7 @@ impl Volumes<'_> {
         let owner = self.data_owner();
         let mut labels = vec![("data", owner.as_str())];
         labels.extend(source.map(|source| ("source", source)));
-        self.engine.create_volume(name, &labels).await
+        self.docker.create_volume(name, &labels).await
     }
 
     pub async fn all_exist(&self, wanted: &[Wanted]) -> Result<bool> {
@@ -96,8 +96,8 @@ impl Volumes<'_> {
 
     /// The containers of the app's instances.
     async fn instances(&self) -> Result<Vec<ContainerSummary>> {
-        let installation = self.engine.labels(&[]).remove(OWNER_LABEL);
-        let mut containers = self.engine.containers_with("app", &self.app.name).await?;
+        let installation = self.docker.labels(&[]).remove(OWNER_LABEL);
+        let mut containers = self.docker.containers_with("app", &self.app.name).await?;
         containers.retain(|container| {
             label(container, OWNER_LABEL) == installation.as_ref()
                 && label(container, "cutover.role").is_none()
@@ -199,7 +199,7 @@ impl Volumes<'_> {
     fn mount(&self, volume: String, path: &str, no_copy: bool) -> Mount {
         // The labels are for a Swarm's machine that does not have the volume yet.
         let options = MountVolumeOptions {
-            labels: Some(self.engine.labels(&[("data", &self.data_owner())])),
+            labels: Some(self.docker.labels(&[("data", &self.data_owner())])),
             no_copy: no_copy.then_some(true),
             ..Default::default()
         };
@@ -215,12 +215,12 @@ impl Volumes<'_> {
     async fn list(&self) -> Result<Vec<Volume>> {
         let label = format!("cutover.data={}", self.data_owner());
         let options = ListVolumesOptions { filters: Some([("label".into(), vec![label])].into()) };
-        let listed = self.engine.api.list_volumes(Some(options)).await.map_err(plain)?;
+        let listed = self.docker.api.list_volumes(Some(options)).await.map_err(plain)?;
         Ok(listed.volumes.unwrap_or_default())
     }
 
     async fn remove(&self, name: &str) -> Result<()> {
-        found(self.engine.api.remove_volume(name, None::<RemoveVolumeOptions>).await).map(drop)
+        found(self.docker.api.remove_volume(name, None::<RemoveVolumeOptions>).await).map(drop)
     }
 
     /// Deletes all of the app's data.

@@ -23,7 +23,7 @@ impl Volumes<'_> {
         out: &dyn Output,
     ) -> Result<()> {
         let mounts = self.mounts(wanted, false).await?;
-        with_container(self.engine, &self.helper_name(), image, mounts.clone(), async |files| {
+        with_container(self.docker, &self.helper_name(), image, mounts.clone(), async |files| {
             let passwd = files.read_text("/etc/passwd").await?;
             let groups = files.read_text("/etc/group").await?;
             let Some(ids) = look_up(user, &passwd, &groups) else {

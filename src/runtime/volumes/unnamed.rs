@@ -62,7 +62,7 @@ impl Volumes<'_> {
                 if volume.starts_with("cutover-") {
                     continue;
                 }
-                let files = ContainerFiles { engine: self.engine, container: &id };
+                let files = ContainerFiles { docker: self.docker, container: &id };
                 let is_empty = !files.has_files(&path).await?;
                 let rank = (is_empty, !seat.contains(&live), has_ended, seat.len(), seat.clone());
                 let image = container.image_id.clone().unwrap_or_default();
@@ -126,7 +126,7 @@ impl Volumes<'_> {
             }
             self.create(&name, None).await?;
             let mounts = vec![self.mount(name, path, true)];
-            with_container(self.engine, &self.helper_name(), image, mounts, async |files| {
+            with_container(self.docker, &self.helper_name(), image, mounts, async |files| {
                 files.copy_from(container, path).await
             })
             .await?;

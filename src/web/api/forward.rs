@@ -6,7 +6,7 @@ use http::{HeaderMap, Method};
 use warp::reply::{Reply, Response};
 
 use crate::control::{Problem, Result};
-use crate::host::reach::Reach;
+use crate::host::egress::EgressPolicy;
 use crate::model::Node;
 use crate::web::request::Request;
 
@@ -31,8 +31,9 @@ impl Original {
         if self.headers.contains_key(MARK) {
             return Err(Problem::Elsewhere(node));
         }
-        let mut request =
-            Reach::Anywhere.client()?.request(self.method, format!("{}{}", node.url, self.target));
+        let mut request = EgressPolicy::Anywhere
+            .client()?
+            .request(self.method, format!("{}{}", node.url, self.target));
         for (name, value) in self.headers.iter().filter(|(name, _)| KEPT.contains(&name.as_str())) {
             request = request.header(name, value);
         }

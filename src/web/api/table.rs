@@ -5,7 +5,7 @@ use crate::control::Access;
 use crate::control::requests::SecretValue;
 use crate::control::views::Frame;
 use crate::model::{
-    AuditEntry, Delivery, Happening, HealthResult, Reading, Release, Role, Run, Webhook,
+    AuditEntry, Delivery, Event, HealthResult, MetricSample, Release, Role, Run, Webhook,
 };
 use crate::web::reply;
 
@@ -78,7 +78,7 @@ pub fn endpoints() -> Vec<Endpoint> {
         route!("GET apps/{app}/health?cursor&limit", VIEWER, "Its instances' health checks",
             |c| c.control.history::<HealthResult>(c.caller, c.name(), c.paging()?)),
         route!("GET apps/{app}/readings?cursor&limit", VIEWER, "Its CPU, memory and requests over time",
-            |c| c.control.history::<Reading>(c.caller, c.name(), c.paging()?)),
+            |c| c.control.history::<MetricSample>(c.caller, c.name(), c.paging()?)),
         Endpoint::raw::<_, Frame, _>("GET apps/{app}/logs?lines&follow", VIEWER, "Its instances' output", reply::LINES, |c, _: Nothing, _| async move {
             let lines = c.parameter("lines")?.unwrap_or(100);
             c.control.app_logs(c.caller, c.name(), lines, c.flag("follow")?).await.map(reply::lines)
@@ -95,8 +95,8 @@ pub fn endpoints() -> Vec<Endpoint> {
         route!("POST runs/{run}/retry", DEPLOYER, "Run it again", |c| c.control.retry(c.caller, c.name())).accepted(),
         route!("POST runs/{run}/cancel", DEPLOYER, "Cancel a run", |c| c.control.cancel(c.caller, c.name())),
 
-        route!("GET events?cursor&limit", VIEWER, "List events", |c| c.control.tenant_list::<Happening>(c.caller, c.paging()?)),
-        Endpoint::raw::<_, Happening, _>("GET events/stream?after", VIEWER, "Follow events; Last-Event-ID resumes", reply::EVENTS, |c, _: Nothing, _| async move {
+        route!("GET events?cursor&limit", VIEWER, "List events", |c| c.control.tenant_list::<Event>(c.caller, c.paging()?)),
+        Endpoint::raw::<_, Event, _>("GET events/stream?after", VIEWER, "Follow events; Last-Event-ID resumes", reply::EVENTS, |c, _: Nothing, _| async move {
             let after = c.request.header("last-event-id").and_then(|id| id.parse::<u32>().ok()).or(c.parameter("after")?);
             c.control.follow_events(c.caller, after.map(u64::from)).await.map(reply::events)
         }),

@@ -5,18 +5,18 @@ use maud::{Markup, html};
 use super::Visit;
 use super::widgets::{ago, card, older, pill, table};
 use crate::control::{Access, Result};
-use crate::model::{AuditEntry, Happening, Page, Paging, Period, Role, WorkerStatus};
+use crate::model::{AuditEntry, Event, Page, Paging, Period, Role, WorkerStatus};
 
 fn titled(title: &str, about: &str, content: Markup) -> Result<(String, Markup)> {
     Ok((title.into(), html! { h1 { (title) } (card(about, html! {}, content)) }))
 }
 
 pub async fn events(visit: &Visit<'_>) -> Result<(String, Markup)> {
-    let page: Page<Happening> = visit
+    let page: Page<Event> = visit
         .control
         .tenant_list(visit.caller, Paging { cursor: visit.request.parameter("cursor")?, limit: 50 })
         .await?;
-    let row = |Happening { entity, kind, subject, message, run_id, .. }: &Happening| {
+    let row = |Event { entity, kind, subject, message, run_id, .. }: &Event| {
         let (what, state) = kind.split_once('.').unwrap_or((kind, ""));
         html! {
             td { (pill(state)) } td { (what) } td { strong { (subject) } }

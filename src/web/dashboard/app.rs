@@ -10,7 +10,7 @@ use super::widgets::{
 use super::{Visit, ansi, charts, settings};
 use crate::control::views::{AppView, Frame};
 use crate::control::{Problem, Result};
-use crate::model::{App, Page, Paging, Reading, Release, Role, Run, Slot};
+use crate::model::{App, MetricSample, Page, Paging, Release, Role, Run, Slot};
 
 /// An hour's, at the usual interval.
 const READINGS: u32 = 360;
@@ -25,7 +25,7 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
     let releases: Page<Release> = control
         .history(caller, name, Paging { cursor: request.parameter("releases")?, limit: 10 })
         .await?;
-    let readings: Page<Reading> = control.history(caller, name, newest(READINGS)).await?;
+    let readings: Page<MetricSample> = control.history(caller, name, newest(READINGS)).await?;
     let recent: Page<Run> = control.history(caller, name, newest(50)).await?;
     let traffic = control.traffic(caller, name).await?;
     let AppView { app, url, forge_error, branch_error, .. } = &view;

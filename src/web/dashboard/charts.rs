@@ -3,12 +3,12 @@
 use maud::{Markup, html};
 
 use super::widgets::subject;
-use crate::model::{Reading, Run, Timestamp};
+use crate::model::{MetricSample, Run, Timestamp};
 
 const WIDTH: f64 = 300.0;
 const HEIGHT: f64 = 64.0;
 
-type Measure = (&'static str, &'static str, fn(&Reading) -> f64);
+type Measure = (&'static str, &'static str, fn(&MetricSample) -> f64);
 
 const MEASURES: [Measure; 5] = [
     ("Requests", "/s", |reading| reading.requests as f64 * 1000.0 / reading.millis as f64),
@@ -19,7 +19,7 @@ const MEASURES: [Measure; 5] = [
 ];
 
 /// `readings` are newest first.
-pub fn all(readings: &[Reading], runs: &[Run]) -> Markup {
+pub fn all(readings: &[MetricSample], runs: &[Run]) -> Markup {
     let [last, .., first] = readings else {
         return html! { p.empty { "Readings begin once the app is live." } };
     };
@@ -34,7 +34,7 @@ pub fn all(readings: &[Reading], runs: &[Run]) -> Markup {
         .collect();
     let chart = |(name, unit, value): &Measure| {
         let peak = readings.iter().map(value).fold(0.0, f64::max);
-        let point = |reading: &Reading| {
+        let point = |reading: &MetricSample| {
             format!(
                 "{:.1},{:.1} ",
                 x(reading.entity.created_at),

@@ -7,8 +7,8 @@ use super::widgets::{action, ago, card, commit, crumbs, run_state, subject, tabl
 use super::{Visit, graph, log};
 use crate::control::Result;
 use crate::control::views::RunView;
+use crate::deploy::journal::CanaryReport;
 use crate::model::{Role, RunState, StageState};
-use crate::stages::facts::CanaryReport;
 use crate::strategy::verdict::Figures;
 
 pub async fn page(visit: &Visit<'_>, id: &str) -> Result<(String, Markup)> {
@@ -45,16 +45,16 @@ pub async fn page(visit: &Visit<'_>, id: &str) -> Result<(String, Markup)> {
 }
 
 fn actions(RunView { run, app, stages, canary, .. }: &RunView) -> Markup {
-    let steer = |label, class, verb: &str, question: Option<String>| {
+    let switch_and_verify = |label, class, verb: &str, question: Option<String>| {
         action(label, class, format!("POST runs/{}/{verb}", run.entity.id), json!({}), question)
     };
     html! {
         @if run.is_finished() {
-            (steer("Run again", "", "retry", run.is_deployment().then(|| format!("Run this {} of {app} again? It replaces what is live.", run.kind))))
+            (switch_and_verify("Run again", "", "retry", run.is_deployment().then(|| format!("Run this {} of {app} again? It replaces what is live.", run.kind))))
         } @else {
-            @if run.awaiting_approval || stages.iter().any(|stage| stage.state == StageState::Waiting) { (steer("Approve", "primary", "approve", None)) }
-            @if canary.is_some() { (steer("Promote", "primary", "promote", Some("Give the canary all the traffic now?".into()))) }
-            (steer("Cancel", "", "cancel", Some("Cancel this run, and undo what it has started?".into())))
+            @if run.awaiting_approval || stages.iter().any(|stage| stage.state == StageState::Waiting) { (switch_and_verify("Approve", "primary", "approve", None)) }
+            @if canary.is_some() { (switch_and_verify("Promote", "primary", "promote", Some("Give the canary all the traffic now?".into()))) }
+            (switch_and_verify("Cancel", "", "cancel", Some("Cancel this run, and undo what it has started?".into())))
         }
     }
 }

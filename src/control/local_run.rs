@@ -1,0 +1,95 @@
+//! A check of a working copy, by the same engine and stages but with no server and no database file.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use sha2::{Digest, Sha256};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Home;
+use super::views::LogView;
+use crate::deploy::repos;
+use crate::engine::{self, Engine, intake};
+use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState};
+use crate::pipeline::{Circumstances, Pipeline};
+use crate::source::local::WorkingCopy;
+use crate::stages::Plugins;
+use crate::store::{CORE, MIGRATIONS, Store};
+
+pub struct LocalRun {
+    store: Store,
+
+    run: Id<Run>,
+    _work: AbortOnDropHandle<()>,
+    _data: tempfile::TempDir,
+}
+
+impl LocalRun {
+    /// Starts the check stages of `pipeline` on the app in `dir`. `secret` gives secrets by name.
+    pub async fn start(
+        pipeline: Pipeline,
+        dir: &Path,
+        plugins: Plugins,
+        secret: impl Fn(&str) -> Option<String>,
+    ) -> Result<Self> {
+        let (copy, dir) = (WorkingCopy::around(dir)?, dir.canonicalize()?);
+        let data = tempfile::tempdir()?;
+        let home = Home {
+            data: data.path().into(),
+            database_url: Some("memory".into()),
+            secret_key: None,
+        };
+        let installation = home.open().await?;
+        installation.store.migrate_up(&[(CORE.into(), MIGRATIONS.into())]).await?;
+        let (services, operator) = installation.set_up(plugins, None).await?;
+        let mut app = App::new(operator, "working-copy", &copy.root.to_string_lossy(), "");
+        app.dir = Some(
+            dir.strip_prefix(&copy.root)?
+                .to_str()
+                .context("the folder's name is not UTF-8")?
+                .into(),
+        );
+        // The same folder is the same app each time, and so finds its caches again.
+        app.entity.id =
+            Id::derived_from(&Sha256::digest(dir.as_os_str().as_encoded_bytes()).into());
+        let git_ref = copy.branch.as_ref().map(|branch| format!("refs/heads/{branch}"));
+        let run = Run { git_ref, ..Run::new(&app, RunKind::Check) };
+        let mut plan = pipeline.for_check();
+        plan.judge(&Circumstances {
+            event: run.event,
+            branch: run.branch(),
+            tag: None,
+            changed: None,
+        });
+        copy.copy_to(&repos::checkout_dir(&services, run.entity.id))?;
+
+        let store = services.store.clone();
+        let mut tx = store.begin().await?;
+        tx.insert(&app).await?;
+        for name in plan.steps.iter().flat_map(|step| &step.spec.secrets) {
+            if let Some(value) = secret(name) {
+                tx.put_secret(&app, SecretKind::Check, name, &value).await?;
+            }
+        }
+        intake::queue(&mut tx, &app, &run).await?;
+        tx.put_fact(&run, &plan).await?;
+        // The root stage would check a commit out. The copy stands in for that.
+        let mut root = StageRecord::new(&run, &plan.steps[0].name, false);
+        root.enter(StageState::Skipped, Some("the working copy is used".into()));
+        tx.insert(&root).await?;
+        tx.commit().await?;
+
+        let engine = Engine::new(services);
+        let work = AbortOnDropHandle::new(tokio::spawn(engine.work(CancellationToken::new())));
+        Ok(Self { store, run: run.entity.id, _work: work, _data: data })
+    }
+
+    pub async fn log(&self, after: u64) -> Result<LogView> {
+        super::runs::log(&self.store, self.run, after, true).await
+    }
+
+    pub async fn cancel(&self) -> Result<()> {
+        engine::cancel(&self.store, self.run).await.map(drop)
+    }
+}
