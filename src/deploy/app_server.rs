@@ -54,8 +54,7 @@ impl<'a> AppServer<'a> {
 
     /// On a Swarm, all replicas of a slot are reached as one.
     fn port(&self, seat: &Seat) -> Option<u16> {
-        let replica = if self.server.swarm.is_some() { 0 } else { seat.replica };
-        self.placement.port(&Seat { replica, ..seat.clone() })
+        self.placement.port(&self.server.topology().routed_seat(seat))
     }
 
     pub async fn replica_set(&'a self, release: &'a Release) -> Result<ReplicaSet<'a>> {

@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use super::app_server::{AppServer, each};
 use super::{Fault, environment, readiness};
 use crate::host::{Dialer, Output};
-use crate::model::{Period, Release, RuntimeKind, Seat, Slot, Timestamp};
+use crate::model::{Period, Release, RuntimeKind, Seat, Slot, Timestamp, Topology};
 use crate::router;
 use crate::runtime::{Condition, Launch, Runtime};
 
@@ -45,7 +45,7 @@ impl ReplicaSet<'_> {
 
     /// Where the router reaches instances on their own port, tells it that of the release in `slot`.
     pub async fn announce_port(&self, slot: Slot) -> Result<()> {
-        if self.target.server.swarm.is_none() || !self.release.service.web {
+        if self.target.server.topology() == Topology::PortPerInstance || !self.release.service.web {
             return Ok(());
         }
         let port = self.release.port().map_err(Fault)?;

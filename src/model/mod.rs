@@ -49,6 +49,7 @@ mod swarm;
 pub mod terminal;
 pub mod text;
 mod time;
+mod topology;
 mod triggers;
 
 pub use self::time::{Period, Timestamp};
@@ -73,4 +74,5 @@ pub use run::{
 pub use server::{Caddy, Https, Placement, Seat, Server, Slot, SshLogin};
 pub use service::{Canary, Health, KeepWarm, Platform, RuntimeKind, Service, Size};
 pub use swarm::{Peer, Swarm};
+pub use topology::Topology;
 pub use triggers::{Checks, Patterns, Triggers};

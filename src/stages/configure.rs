@@ -170,7 +170,7 @@ async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()
     let (services, replicas) =
         (&context.services, usize::from(rollout.release.service.web_replicas()));
     for (server, placement) in services.store.read().servers_of(app.entity.id).await? {
-        let pairs = if server.swarm.is_some() { 1 } else { replicas };
+        let pairs = server.topology().port_pairs(replicas);
         let missing = pairs.saturating_sub(placement.blue_ports.len());
         if missing > 0 || (rollout.is_observed() && !placement.observed) {
             let ports = crate::deploy::PortAllocator::lock(services).await?;
