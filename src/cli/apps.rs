@@ -15,6 +15,7 @@ use super::output::{complain, warn_of};
 use super::{instances, notify, runs};
 use crate::control::requests::AppSettings;
 use crate::control::views::{AppView, Removal, SavedApp};
+use crate::forge::forge;
 use crate::model::{ForgeKind, Period, Tls};
 use crate::source::Location;
 
@@ -279,41 +280,21 @@ fn welcome(saved: &SavedApp, hooked_locally: bool) -> String {
         ),
         false => "In".into(),
     };
-    let fields = |place: &str, [url, kind, key, events]: [&str; 4]| {
-        format!(
-            "{opening} {place}, enter:\n  {url:<14}{webhook_url}\n  {kind}\n  {key:<14}{secret}\n  {events}\n"
-        )
-    };
-    let mut steps = match app.forge.as_ref().map(|link| link.kind) {
-        _ if hooked_locally => String::new(),
-        _ if saved.webhook_registered => "The webhook is registered.\n".into(),
-        Some(ForgeKind::GitLab) => fields(
-            "GitLab, under Settings > Webhooks > Add new webhook",
-            [
-                "URL",
-                "Name          Cutover",
-                "Secret token",
-                "Trigger       Push, Tag push and Merge request events",
-            ],
-        ),
-        Some(ForgeKind::Gitea) => fields(
-            "Gitea or Forgejo, under Settings > Webhooks > Add Webhook",
-            [
-                "Target URL",
-                "Content type  application/json",
-                "Secret",
-                "Trigger on    Push, Pull Request and Pull Request Synchronized",
-            ],
-        ),
-        Some(ForgeKind::GitHub) | None => fields(
-            "GitHub, under Settings > Webhooks > Add webhook",
-            [
-                "Payload URL",
-                "Content type  application/json",
-                "Secret",
-                "Events        Pushes, and Pull requests for checks",
-            ],
-        ),
+    let mut steps = if hooked_locally {
+        String::new()
+    } else if saved.webhook_registered {
+        "The webhook is registered.\n".into()
+    } else {
+        let kind = app.forge.as_ref().map_or(ForgeKind::GitHub, |link| link.kind);
+        let form = forge(kind).webhook_form();
+        let fields = [
+            (form.url_label, webhook_url.as_str()),
+            form.other_field,
+            (form.secret_label, secret.as_str()),
+            form.events_field,
+        ];
+        let fields = fields.map(|(label, value)| format!("  {label:<14}{value}\n")).concat();
+        format!("{opening} {}, enter:\n{fields}", form.page)
     };
     if !is_local && app.poll.is_none() && webhook_url.contains("//127.0.0.1") {
         steps +=

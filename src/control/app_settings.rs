@@ -185,19 +185,16 @@ fn forge_link(
         .or(known.as_ref().map(|link| link.kind))
         .or(location.host().and_then(forge::guess));
     let Some(kind) = kind.or(named.then_some(ForgeKind::GitHub)) else { return Ok(None) };
+    let forge = forge::forge(kind);
     let mut link = known.filter(|link| link.kind == kind).unwrap_or_else(|| {
-        let public = match kind {
-            ForgeKind::GitHub => Some("https://github.com".into()),
-            ForgeKind::GitLab => Some("https://gitlab.com".into()),
-            ForgeKind::Gitea => None,
-        };
+        let public = forge.public_origin().map(String::from);
         ForgeLink {
             kind,
             repo: forge_repo(location),
-            api: location.origin().or(public).map(|origin| forge::forge(kind).api_url(&origin)),
+            api: location.origin().or(public).map(|origin| forge.api_url(&origin)),
             github_app_id: None,
             has_login: false,
-            deployments: kind == ForgeKind::GitHub,
+            deployments: forge.supports_deployments(),
         }
     });
     set(&mut link.repo, &settings.forge_repo, names::forge_repo)?;
@@ -205,7 +202,8 @@ fn forge_link(
     link.deployments = settings.github_deployments.unwrap_or(link.deployments);
     let has_app_key = credentials.contains_key(credential::GITHUB_APP_KEY);
     link.github_app_id = settings.github_app_id.or(link.github_app_id.filter(|_| has_app_key));
-    if link.github_app_id.is_some() != has_app_key || (has_app_key && kind != ForgeKind::GitHub) {
+    if link.github_app_id.is_some() != has_app_key || (has_app_key && !forge.supports_github_apps())
+    {
         return Err(
             "a GitHub App needs GitHub, --github-app-id and --github-app-key-file together".into(),
         );

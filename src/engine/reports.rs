@@ -4,9 +4,10 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use crate::forge::forge;
 use crate::model::{
-    App, Entity, Event, FinalResult, ForgeKind, Report, ReportState, ReportTarget, Run, RunKind,
-    RunState, StageRecord, StageState, Timestamp, text,
+    App, Entity, Event, FinalResult, Report, ReportState, ReportTarget, Run, RunKind, RunState,
+    StageRecord, StageState, Timestamp, text,
 };
 use crate::store::{Db, JournalEntry};
 
@@ -34,10 +35,17 @@ async fn post(
     let (Some(api), Some(commit)) = (api_of(app), &run.commit_sha) else {
         return Ok(());
     };
-    // A fork's branch is not the project's branch of that name.
-    let ref_name = if run.request.fork { run.git_ref.as_deref() } else { run.ref_name() };
-    let ref_name =
-        ref_name.filter(|_| app.forge.as_ref().is_some_and(|link| link.kind == ForgeKind::GitLab));
+    let ref_name = match &app.forge {
+        // A fork's branch is not the project's branch of that name.
+        Some(link) if forge(link.kind).has_statuses_per_ref() => {
+            if run.request.fork {
+                run.git_ref.as_deref()
+            } else {
+                run.ref_name()
+            }
+        }
+        _ => None,
+    };
     let report = Report {
         ref_name: ref_name.unwrap_or_default().into(),
         entity: Entity::new(),
@@ -121,8 +129,10 @@ fn stage_subject(app: &App, stage: &StageRecord) -> (ReportTarget, String) {
 
 /// For when a run first touches a server: a run that ends before that was no deployment.
 pub async fn of_deploying(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
-    let wanted =
-        app.forge.as_ref().is_some_and(|link| link.kind == ForgeKind::GitHub && link.deployments);
+    let wanted = app
+        .forge
+        .as_ref()
+        .is_some_and(|link| forge(link.kind).supports_deployments() && link.deployments);
     if wanted && tx.fact::<Deploying>(run.entity.id).await?.is_none() {
         tx.put_fact(run, &Deploying).await?;
         post(

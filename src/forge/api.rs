@@ -6,9 +6,9 @@ use http::{HeaderMap, Method, StatusCode};
 use serde_json::Value;
 use url::Url;
 
-use super::reason;
+use super::{forge, reason};
 use crate::host::egress::EgressPolicy;
-use crate::model::{ForgeKind, ForgeLink, Timestamp, text};
+use crate::model::{ForgeLink, Timestamp, text};
 
 const PATIENCE: Duration = Duration::from_secs(15);
 const MOST_REDIRECTS: usize = 3;
@@ -55,9 +55,8 @@ impl Api {
             return Err(Refusal::Final("the app needs --forge-api and --forge-repo".into()));
         };
         let mut headers = vec![authorization];
-        if link.kind == ForgeKind::GitHub {
-            headers.push(("accept", "application/vnd.github+json".into()));
-            headers.push(("x-github-api-version", "2022-11-28".into()));
+        for (name, value) in forge(link.kind).api_headers() {
+            headers.push((name, (*value).into()));
         }
         Ok(Self { base: base.trim_end_matches('/').into(), reach, repo: repo.clone(), headers })
     }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::api::Api;
 use super::github::{self, GitHub};
 use super::hook::is_hex_mac;
-use super::{Forge, Hook, Message, Notice, Refusal};
+use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm};
 
 pub struct Gitea;
 
@@ -33,12 +33,26 @@ impl Forge for Gitea {
         format!("{origin}/api/v1")
     }
 
+    fn host_labels(&self) -> &'static [&'static str] {
+        &["gitea", "forgejo", "codeberg"]
+    }
+
     fn git_user(&self) -> &'static str {
         "oauth2"
     }
 
     fn authorization(&self, token: &str) -> (&'static str, String) {
         ("authorization", format!("token {token}"))
+    }
+
+    fn webhook_form(&self) -> WebhookForm {
+        WebhookForm {
+            page: "Gitea or Forgejo, under Settings > Webhooks > Add Webhook",
+            url_label: "Target URL",
+            other_field: ("Content type", "application/json"),
+            secret_label: "Secret",
+            events_field: ("Trigger on", "Push, Pull Request and Pull Request Synchronized"),
+        }
     }
 
     fn private_webhook_advice(&self) -> Option<&'static str> {

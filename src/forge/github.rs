@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::api::{Api, description};
 use super::hook::{is_hex_mac, signature};
-use super::{Forge, Hook, Message, Notice, Refusal, payload};
+use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm, payload};
 use crate::model::{Commit, ReportState};
 
 /// Marks a push from `cutover notify`, which is in GitHub's format whatever the app's forge.
@@ -46,12 +46,42 @@ impl Forge for GitHub {
         }
     }
 
+    fn public_origin(&self) -> Option<&'static str> {
+        Some("https://github.com")
+    }
+
+    fn host_labels(&self) -> &'static [&'static str] {
+        &["github"]
+    }
+
     fn git_user(&self) -> &'static str {
         "x-access-token"
     }
 
     fn authorization(&self, token: &str) -> (&'static str, String) {
         ("authorization", format!("Bearer {token}"))
+    }
+
+    fn api_headers(&self) -> &'static [(&'static str, &'static str)] {
+        &[("accept", "application/vnd.github+json"), ("x-github-api-version", "2022-11-28")]
+    }
+
+    fn supports_deployments(&self) -> bool {
+        true
+    }
+
+    fn supports_github_apps(&self) -> bool {
+        true
+    }
+
+    fn webhook_form(&self) -> WebhookForm {
+        WebhookForm {
+            page: "GitHub, under Settings > Webhooks > Add webhook",
+            url_label: "Payload URL",
+            other_field: ("Content type", "application/json"),
+            secret_label: "Secret",
+            events_field: ("Events", "Pushes, and Pull requests for checks"),
+        }
     }
 
     fn pace(&self) -> Duration {

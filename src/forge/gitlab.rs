@@ -11,7 +11,7 @@ use subtle::ConstantTimeEq;
 use super::api::{Api, description};
 use super::hook::mac;
 use super::payload::{self, CommitInfo};
-use super::{Forge, Hook, Message, Notice, Refusal};
+use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm};
 use crate::model::{Change, ReportState, Timestamp, Trigger, names};
 
 /// How far a signed request's time may be from ours, in seconds.
@@ -49,12 +49,34 @@ impl Forge for GitLab {
         format!("{origin}/api/v4")
     }
 
+    fn public_origin(&self) -> Option<&'static str> {
+        Some("https://gitlab.com")
+    }
+
+    fn host_labels(&self) -> &'static [&'static str] {
+        &["gitlab"]
+    }
+
     fn git_user(&self) -> &'static str {
         "oauth2"
     }
 
     fn authorization(&self, token: &str) -> (&'static str, String) {
         ("private-token", token.into())
+    }
+
+    fn has_statuses_per_ref(&self) -> bool {
+        true
+    }
+
+    fn webhook_form(&self) -> WebhookForm {
+        WebhookForm {
+            page: "GitLab, under Settings > Webhooks > Add new webhook",
+            url_label: "URL",
+            other_field: ("Name", "Cutover"),
+            secret_label: "Secret token",
+            events_field: ("Trigger", "Push, Tag push and Merge request events"),
+        }
     }
 
     fn private_webhook_advice(&self) -> Option<&'static str> {

@@ -36,11 +36,43 @@ pub trait Forge: Send + Sync {
     /// The API's base URL for a forge whose web address is `origin`.
     fn api_url(&self, origin: &str) -> String;
 
+    /// The web address of the forge's hosted service, if it has a single one.
+    fn public_origin(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// The labels of a host name that suggest this forge, as `gitlab` does in `gitlab.example.com`.
+    fn host_labels(&self) -> &'static [&'static str];
+
     /// The user name that goes with a token when cloning.
     fn git_user(&self) -> &'static str;
 
     /// The header that carries a token to the API.
     fn authorization(&self, token: &str) -> (&'static str, String);
+
+    /// Other headers that every API request carries.
+    fn api_headers(&self) -> &'static [(&'static str, &'static str)] {
+        &[]
+    }
+
+    /// Whether the forge keeps a commit's statuses separately for each branch and tag. If so, each
+    /// report is stored with its `ref_name`.
+    fn has_statuses_per_ref(&self) -> bool {
+        false
+    }
+
+    /// Whether the forge has GitHub's Deployments API.
+    fn supports_deployments(&self) -> bool {
+        false
+    }
+
+    /// Whether Cutover can sign in to the forge as a GitHub App.
+    fn supports_github_apps(&self) -> bool {
+        false
+    }
+
+    /// What a user fills in to add the webhook by hand.
+    fn webhook_form(&self) -> WebhookForm;
 
     /// The pause that the forge asks for between writes.
     fn pace(&self) -> Duration {
@@ -56,6 +88,20 @@ pub trait Forge: Send + Sync {
 
     /// Adds the webhook, or updates the one that has this URL.
     async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal>;
+}
+
+/// The page on which a user adds a webhook, in the forge's own words.
+pub struct WebhookForm {
+    /// The forge's name and the way to the page.
+    pub page: &'static str,
+    /// The label of the field for the webhook's URL.
+    pub url_label: &'static str,
+    /// The label and value of one more field that must be filled in.
+    pub other_field: (&'static str, &'static str),
+    /// The label of the field for the webhook's secret.
+    pub secret_label: &'static str,
+    /// The label of the list of events, and the events to select.
+    pub events_field: (&'static str, &'static str),
 }
 
 pub fn forge(kind: ForgeKind) -> &'static dyn Forge {
@@ -74,17 +120,9 @@ pub fn sender(app: &App, hook: &Hook) -> &'static dyn Forge {
 
 /// The forge that a repository's host name suggests.
 pub fn guess(host: &str) -> Option<ForgeKind> {
-    let hints = [
-        ("github", ForgeKind::GitHub),
-        ("gitlab", ForgeKind::GitLab),
-        ("gitea", ForgeKind::Gitea),
-        ("forgejo", ForgeKind::Gitea),
-        ("codeberg", ForgeKind::Gitea),
-    ];
-    hints
-        .into_iter()
-        .find(|(hint, _)| host.split('.').any(|label| label == *hint))
-        .map(|(_, kind)| kind)
+    let is_suggested =
+        |kind: &ForgeKind| host.split('.').any(|label| forge(*kind).host_labels().contains(&label));
+    ForgeKind::VARIANTS.iter().copied().find(is_suggested)
 }
 
 /// A report, with what the forge needs beside it.

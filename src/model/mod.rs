@@ -8,6 +8,12 @@ macro_rules! words {
         $(#[$meta])*
         pub enum $name { $($(#[$doc])* #[serde(rename = $word)] $variant,)+ }
 
+        impl $name {
+            /// Every variant, in the order of declaration.
+            #[allow(dead_code, reason = "only some of these enums are iterated over")]
+            pub(crate) const VARIANTS: &[Self] = &[$(Self::$variant),+];
+        }
+
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 f.pad(match self { $(Self::$variant => $word,)+ })
