@@ -25,6 +25,8 @@ mod stages;
 mod store;
 mod strategy;
 #[cfg(test)]
+mod testing;
+#[cfg(test)]
 mod tests;
 mod web;
 mod workers;

@@ -13,7 +13,7 @@ mod reports;
 mod run_log;
 mod stuck;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 mod unwinding;
 
 use std::collections::HashMap;

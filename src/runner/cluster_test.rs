@@ -15,10 +15,10 @@ use tokio_util::sync::CancellationToken;
 use super::node::NodeTasks;
 use crate::control::Control;
 use crate::deploy::Services;
-use crate::engine::tests::fakes::{Fake, World};
 use crate::forge::{Hook, signature};
 use crate::model::*;
 use crate::store::Store;
+use crate::testing::{Fake, World};
 use crate::workers::{Worker, WorkerContext};
 
 const APPS: usize = 20;
@@ -68,7 +68,7 @@ async fn open(url: &str) -> Store {
 
 fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
     let (is_away, killed) = (CancellationToken::new(), CancellationToken::new());
-    let goes_on = {
+    let may_proceed = {
         let (cluster, is_away, killed) = (cluster.clone(), is_away.clone(), killed.clone());
         move |what: &str| {
             if what == "upload" && cluster.kill.swap(false, SeqCst) {
@@ -84,14 +84,14 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
             !killed.is_cancelled()
         }
     };
-    let fake = Fake { goes_on: Arc::new(goes_on), ..Fake::new(cluster.world.clone()) };
+    let fake = Fake { may_proceed: Arc::new(may_proceed), ..Fake::new(cluster.world.clone()) };
     let (tick, url, (started, member)) =
         (Arc::new(Tick(cluster.clone())), url.to_owned(), mpsc::channel());
     let live = async move {
         let services = Arc::new(Services::new(
             open(&url).await,
             Arc::new(fake.clone()),
-            fake.parts(),
+            fake.plugins(),
             "".as_ref(),
             "",
             name,
@@ -234,7 +234,10 @@ async fn a_killed_and_a_paused_node_cost_no_push_and_no_turn() {
         (APPS * ROUNDS, acknowledged)
     );
     assert_eq!(runs.iter().find(|run| run.state != RunState::Succeeded && !run.outdated), None);
-    assert_eq!((world.late_switches, world.losses, world.instances.len()), (1, Vec::new(), APPS));
+    assert_eq!(
+        (world.fenced_switches, world.outages, world.instances.len()),
+        (1, Vec::new(), APPS)
+    );
     for number in 0..APPS {
         let app: App = db.named(&format!("app{number}")).await.unwrap().unwrap();
         let release = db.live_release(&app).await.unwrap().unwrap();

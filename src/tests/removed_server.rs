@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use crate::deploy::Services;
 use crate::deploy::routing;
-use crate::engine::tests::fakes::Fake;
 use crate::host::ProcessLog;
 use crate::model::{Server, Tenant};
 use crate::store::Lock;
 use crate::store::Store;
+use crate::testing::Fake;
 
 #[tokio::test]
 async fn whoever_waited_behind_a_removal_does_not_start_caddy_again() {
     let (store, tenant) = (Store::for_tests("memory").await, Tenant::new(Tenant::OPERATOR, true));
     let (server, fake) = (Server::for_tests(tenant.entity.id, "web"), Fake::new(Arc::default()));
     let services =
-        Services::new(store.clone(), Arc::new(fake.clone()), fake.parts(), "".as_ref(), "", "");
+        Services::new(store.clone(), Arc::new(fake.clone()), fake.plugins(), "".as_ref(), "", "");
     store.migrate().await.unwrap();
     let mut tx = store.begin().await.unwrap();
     tx.insert(&tenant).await.unwrap();

@@ -13,13 +13,13 @@ use tokio_util::sync::CancellationToken;
 use crate::deploy::AppServer;
 use crate::deploy::Services;
 use crate::deploy::journal::{BranchTip, CanaryReport, JudgedAgainst, Promoted, Rollout};
-use crate::engine::tests::fakes::{Fake, World};
 use crate::engine::{self, Engine};
 use crate::model::*;
 use crate::pipeline::Pipeline;
 use crate::runtime::builder::Trace;
 use crate::stages::{Context, Outcome, Stage};
 use crate::store::{Database, JournalEntry, Store, Vault};
+use crate::testing::{Fake, World};
 
 const DUMP: &str = include_str!("../../tests/fixtures/493b3ce-unfinished.sql");
 
@@ -111,7 +111,7 @@ async fn the_released_runs_are_carried_on() {
     let store = open(&dir).await;
     let world = Arc::<Mutex<World>>::default();
     let fake = Fake::new(world.clone());
-    let mut parts = fake.parts();
+    let mut parts = fake.plugins();
     parts.stages.insert("run", Arc::new(OpenGate));
     let node = store.read().all::<Server>().await.unwrap().remove(0).node.unwrap();
     let services =
@@ -146,5 +146,8 @@ async fn the_released_runs_are_carried_on() {
         stages.iter().any(|stage| stage.name == "migrate" && stage.state == StageState::Succeeded)
     );
     let world = world.lock().unwrap();
-    assert_eq!((world.migrations_begun, world.instances.len(), &world.losses), (0, 3, &Vec::new()));
+    assert_eq!(
+        (world.migrations_started, world.instances.len(), &world.outages),
+        (0, 3, &Vec::new())
+    );
 }

@@ -8,13 +8,13 @@ use async_trait::async_trait;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::fakes::{Fake, World};
 use crate::deploy::Services;
 use crate::engine::{self, Engine, intake};
 use crate::model::*;
 use crate::stages::{Context, Outcome, Stage};
 use crate::store::{Database, Store};
 use crate::strategy::{self, Wave};
+use crate::testing::{Fake, World};
 
 const PARKED: &str = "stages:
   ticket: {uses: ticket, timeout: 2s, with: {fault: FAULT}, before: sign-off}
@@ -90,7 +90,7 @@ impl Rig {
         let world = Arc::<Mutex<World>>::default();
         let calls = Arc::<Mutex<Vec<_>>>::default();
         let fake = Fake { pipeline: pipeline.into(), ..Fake::new(world.clone()) };
-        let mut parts = fake.parts();
+        let mut parts = fake.plugins();
         parts.stages.insert("ticket", Arc::new(Ticket(calls.clone())));
         parts.strategies.insert("dark", Arc::new(dark_launch));
         let services =

@@ -3,7 +3,6 @@
 //!
 //! A life of Cutover is one Tokio runtime over an SQLite file, and a crash is the end of that runtime.
 
-pub mod fakes;
 mod faults;
 
 use std::collections::HashSet;
@@ -11,15 +10,15 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use fakes::{Fake, Trouble, World};
 use tokio::sync::mpsc;
 
 use super::*;
 use crate::model::*;
 use crate::store::Store;
+use crate::testing::{Fake, InjectedFault, World};
 use crate::workers::{self, WorkerContext};
 
-type Traps = Vec<(String, Trouble)>;
+type Traps = Vec<(String, InjectedFault)>;
 
 struct Scene {
     dir: tempfile::TempDir,
@@ -79,7 +78,7 @@ impl Scene {
 
     /// From now on v1 fails its check, however often it is started.
     fn sicken(&self) {
-        self.world.lock().unwrap().sick = Some(1);
+        self.world.lock().unwrap().unhealthy_version = Some(1);
         in_a_life(async {
             let store = open(self.dir.path()).await;
             let live = store.read().all::<Release>().await.unwrap().remove(0);
@@ -104,7 +103,7 @@ impl Scene {
     /// Takes one deploy to its end, over as many lives as that needs.
     fn deploy(&self, traps: Traps) -> Run {
         let mut world = self.world.lock().unwrap();
-        (world.traps, world.passed, world.migrations_begun) = (traps, Vec::new(), 0);
+        (world.faults, world.checkpoints, world.migrations_started) = (traps, Vec::new(), 0);
         drop(world);
         let mut run = None;
         std::iter::repeat_with(|| in_a_life(self.life(&mut run))).flatten().next().unwrap()
@@ -116,14 +115,14 @@ impl Scene {
         let (requests, mut requested) = mpsc::unbounded_channel();
         let service = "migrate: x, replicas: 2, canary: {steps: [25], hold: 20ms, min_requests: 1}";
         let fake = Fake {
-            requests,
+            fault_requests: requests,
             pipeline: format!("service: {{strategy: {}, {service}}}", self.strategy),
             ..Fake::new(self.world.clone())
         };
         let services = Services::new(
             store.clone(),
             Arc::new(fake.clone()),
-            fake.parts(),
+            fake.plugins(),
             self.dir.path(),
             "",
             "",
@@ -152,7 +151,7 @@ impl Scene {
         loop {
             tokio::select! {
                 Some((trouble, done)) = requested.recv() => {
-                    if trouble == Trouble::Crash {
+                    if trouble == InjectedFault::Crash {
                         return None;
                     }
                     cancel(&store, id).await.unwrap();
@@ -217,10 +216,10 @@ impl Scene {
         );
         assert_eq!(world.enabled, seats.into_iter().map(|seat| (app.name.clone(), seat)).collect());
         assert_eq!(
-            (&world.artifacts, world.migrations.len(), &world.losses),
+            (&world.artifacts, world.migrations.len(), &world.outages),
             (&kept, 0, &Vec::new())
         );
-        assert!(world.migrations_begun <= 1 && world.traps.is_empty(), "{:?}", world.traps);
+        assert!(world.migrations_started <= 1 && world.faults.is_empty(), "{:?}", world.faults);
         assert!(queue == (None, 0) && stages.iter().all(|stage| stage.state.is_settled()));
         let stays_live = run.state == RunState::Succeeded
             || run.reason.as_ref().is_some_and(|reason| reason.ends_with("stays live"));
@@ -235,7 +234,7 @@ impl Scene {
         copy.world
             .lock()
             .unwrap()
-            .passed
+            .checkpoints
             .iter()
             .filter(|point| seen.insert(*point))
             .cloned()
@@ -248,26 +247,28 @@ fn sweep(strategy: &'static str, stages: usize) {
     let points = scene.points(Vec::new());
     assert_eq!(points.iter().filter(|point| point.ends_with("/before")).count(), stages);
     let troubles = |point: &String| match point.rsplit('/').next() {
-        Some("before") => &[Trouble::Cancel, Trouble::Crash][..],
-        _ => &[Trouble::Fail, Trouble::Crash],
+        Some("before") => &[InjectedFault::Cancel, InjectedFault::Crash][..],
+        _ => &[InjectedFault::Fail, InjectedFault::Crash],
     };
     let mut cases: Vec<Traps> = points
         .iter()
         .flat_map(|point| troubles(point).iter().map(|trouble| vec![(point.clone(), *trouble)]))
         .collect();
     // And a crash at each point of the longest undo.
-    let late =
-        (points.iter().rfind(|point| point.starts_with("switch")).unwrap().clone(), Trouble::Fail);
+    let late = (
+        points.iter().rfind(|point| point.starts_with("switch")).unwrap().clone(),
+        InjectedFault::Fail,
+    );
     let undoing =
         scene.points(vec![late.clone()]).into_iter().filter(|point| point.starts_with("undo"));
-    cases.extend(undoing.map(|point| vec![late.clone(), (point, Trouble::Crash)]));
+    cases.extend(undoing.map(|point| vec![late.clone(), (point, InjectedFault::Crash)]));
 
     try_each(&scene, cases);
 
     // With a sick live version, each stage fails once.
     scene.sicken();
     let ends = points.iter().filter(|point| point.ends_with("/after"));
-    try_each(&scene, ends.map(|point| vec![(point.clone(), Trouble::Fail)]).collect());
+    try_each(&scene, ends.map(|point| vec![(point.clone(), InjectedFault::Fail)]).collect());
 }
 
 fn try_each(scene: &Scene, cases: Vec<Traps>) {
@@ -275,7 +276,7 @@ fn try_each(scene: &Scene, cases: Vec<Traps>) {
     let work = || {
         while let Some(traps) = { cases.lock().unwrap().pop() } {
             let (copy, name) = (scene.copy(), format!("{strategy} {traps:?}"));
-            let only_crashes = traps.iter().all(|(_, trouble)| *trouble == Trouble::Crash);
+            let only_crashes = traps.iter().all(|(_, trouble)| *trouble == InjectedFault::Crash);
             let case = std::thread::Builder::new()
                 .name(name.clone())
                 .spawn(move || copy.deploy(traps))

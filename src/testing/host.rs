@@ -1,0 +1,75 @@
+//! An in-memory host, on which each running instance answers HTTP requests.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use async_trait::async_trait;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::{Fake, unsupported};
+use crate::host::{Address, Connection, Host, Input, Sink};
+
+#[async_trait]
+impl Host for Fake {
+    async fn connect(&self, address: &Address) -> io::Result<Box<dyn Connection>> {
+        let world = self.world();
+        let listener =
+            world.instances.values().find(|(port, _)| *address == Address::loopback(*port));
+        let (_, version) = listener.ok_or(io::ErrorKind::ConnectionRefused)?;
+        let status = if world.unhealthy_version == Some(*version) {
+            "500 Internal Server Error"
+        } else {
+            "200 OK"
+        };
+        let (near, mut far) = tokio::io::duplex(4096);
+        tokio::spawn(async move {
+            far.read_u8().await?;
+            far.write_all(format!("HTTP/1.1 {status}\r\ncontent-length: 0\r\n\r\n").as_bytes())
+                .await?;
+            far.read_to_end(&mut Vec::new()).await
+        });
+        Ok(Box::new(near))
+    }
+
+    async fn exec(&self, _: &[&str], _: Input<'_>, _: &Sink) -> Result<i32> {
+        unsupported()
+    }
+
+    async fn link(&self, _: &Path, _: &[(String, String)]) -> Result<()> {
+        unsupported()
+    }
+
+    async fn write_file(&self, _: &Path, _: &[u8], _: u32) -> Result<()> {
+        unsupported()
+    }
+
+    async fn read_from(&self, _: &Path, _: u64) -> Result<Option<(u64, Vec<u8>)>> {
+        unsupported()
+    }
+
+    async fn truncate(&self, _: &Path) -> Result<()> {
+        unsupported()
+    }
+
+    async fn create_dir(&self, _: &Path, _: u32) -> Result<()> {
+        unsupported()
+    }
+
+    async fn remove(&self, _: &Path) -> Result<()> {
+        unsupported()
+    }
+
+    fn is_root(&self) -> bool {
+        true
+    }
+
+    fn breaks(&self) -> u64 {
+        0
+    }
+
+    fn apart(&self) -> Arc<dyn Host> {
+        Arc::new(self.clone())
+    }
+}

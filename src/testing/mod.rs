@@ -1,0 +1,18 @@
+//! Servers in memory, for tests that need neither Docker nor Caddy.
+//!
+//! A [`World`] holds the state of every server. A [`Fake`] implements the traits through which
+//! Cutover reaches a server on top of that state, and can inject a fault at any checkpoint.
+
+mod connections;
+mod host;
+mod router;
+mod runtime;
+mod stages;
+mod world;
+
+pub use world::{Fake, InjectedFault, World};
+
+/// The result of an operation that the in-memory servers do not implement.
+fn unsupported<T>() -> anyhow::Result<T> {
+    anyhow::bail!("the in-memory servers do not support this operation")
+}

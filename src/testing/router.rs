@@ -1,0 +1,62 @@
+//! An in-memory router, which keeps each app's route and rejects writes with an old fence.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use async_trait::async_trait;
+
+use super::{Fake, unsupported};
+use crate::host::{Address, Output};
+use crate::model::Slot;
+use crate::router::{Route, Router, Sample, Site, Switching};
+
+#[async_trait]
+impl Router for Fake {
+    async fn publish(&self, _: &[Site], _: &dyn Output) -> Result<Switching> {
+        Ok(Switching::ByFile)
+    }
+
+    async fn follows_files(&self) -> bool {
+        true
+    }
+
+    async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {
+        self.wait_until_allowed("switch").await;
+        if self.world().routes.get(app).is_some_and(|(_, latest)| fence < *latest) {
+            self.world().fenced_switches += 1;
+            bail!("another node has switched it since");
+        }
+        self.change("route", |world| world.routes.extend([(app.into(), (route.clone(), fence))]))
+            .await
+    }
+
+    async fn forget(&self, _: &str) -> Result<()> {
+        unsupported()
+    }
+
+    async fn route(&self, app: &str) -> Result<Route> {
+        Ok(self.world().routes.get(app).cloned().unwrap_or_default().0)
+    }
+
+    async fn in_flight(&self, _: &[Address]) -> Result<u64> {
+        Ok(0)
+    }
+
+    async fn set_upstream_port(&self, _: &str, _: Slot, _: u16) -> Result<()> {
+        unsupported()
+    }
+
+    async fn samples(&self, _: &mut Option<u64>) -> Result<Vec<Sample>> {
+        let sample =
+            |port| Sample { port, status: 200, took: Duration::from_millis(10), weight: 1 };
+        Ok(self.world().routes.values().flat_map(|(route, _)| route.ports()).map(sample).collect())
+    }
+
+    async fn reload(&self) -> Result<()> {
+        unsupported()
+    }
+
+    async fn withdraw(&self, _: bool) -> Result<()> {
+        unsupported()
+    }
+}

@@ -1,0 +1,92 @@
+//! The built-in stages, wrapped so that each passes checkpoints, with fakes for git and Docker.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use async_trait::async_trait;
+
+use super::Fake;
+use crate::model::Artifact;
+use crate::pipeline::{self, Step};
+use crate::stages::{CancelPolicy, Context, Outcome, Plugins, Stage};
+
+impl Fake {
+    /// The built-in plugins, with fakes for the two stages that need git and Docker.
+    pub fn plugins(&self) -> Plugins {
+        let spy = |(name, stage)| {
+            let stage = if matches!(name, "clone" | "build") {
+                Arc::new(self.clone()) as Arc<dyn Stage>
+            } else {
+                stage
+            };
+            (name, Arc::new(Spy(self.clone(), stage)) as Arc<dyn Stage>)
+        };
+        Plugins {
+            stages: Plugins::built_in().stages.into_iter().map(spy).collect(),
+            ..Plugins::built_in()
+        }
+    }
+}
+
+#[async_trait]
+impl Stage for Fake {
+    async fn run(&self, context: &Context) -> Result<Outcome> {
+        if context.step.uses == "clone" {
+            return Ok(Outcome::Plan(Box::new(
+                pipeline::compile(
+                    "test",
+                    self.pipeline.as_bytes(),
+                    &context.services.plugins.plugin_names(),
+                )?
+                .pipeline,
+            )));
+        }
+        let tag = Artifact::tag_for(&context.app, &context.run);
+        self.built.lock().unwrap().insert(tag.clone());
+        context.remember(&Artifact { tag, ..Artifact::default() }).await.map(|()| Outcome::Done)
+    }
+
+    async fn is_lost(&self, context: &Context) -> Result<bool> {
+        let is_here =
+            self.built.lock().unwrap().contains(&Artifact::tag_for(&context.app, &context.run));
+        Ok(context.step.uses == "build" && !is_here && context.wants_workspace().await?)
+    }
+}
+
+/// Wraps a stage, to name the checkpoints after it and to add one before and one after it runs.
+struct Spy(Fake, Arc<dyn Stage>);
+
+#[async_trait]
+impl Stage for Spy {
+    async fn run(&self, context: &Context) -> Result<Outcome> {
+        self.0.change("before", |world| world.stage = context.step.name.clone()).await?;
+        let visit =
+            || self.0.world().visits.push((context.app.name.clone(), context.run.entity.id));
+        visit();
+        let outcome = self.1.run(context).await?;
+        visit();
+        self.0.checkpoint("after").await.map(|()| outcome)
+    }
+
+    async fn undo(&self, context: &Context) -> Result<()> {
+        self.0.world().stage = format!("undo {}", context.step.name);
+        self.1.undo(context).await
+    }
+
+    async fn abandon(&self, context: &Context) -> Result<()> {
+        self.1.abandon(context).await
+    }
+
+    async fn tidy(&self, context: &Context) -> Result<()> {
+        self.0.world().stage = format!("tidy {}", context.step.name);
+        self.1.tidy(context).await
+    }
+
+    async fn is_lost(&self, context: &Context) -> Result<bool> {
+        self.1.is_lost(context).await
+    }
+
+    fn cancel_policy(&self, step: &Step) -> CancelPolicy {
+        self.1.cancel_policy(step)
+    }
+}

@@ -1,0 +1,134 @@
+//! The state of the in-memory servers, and fault injection.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use anyhow::{Result, bail};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::model::{Id, Run, Seat};
+use crate::router::Route;
+
+/// What a test makes happen at a checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum InjectedFault {
+    /// The operation returns an error.
+    Fail,
+    /// The run is cancelled, and the operation continues.
+    Cancel,
+    /// The Cutover process ends.
+    Crash,
+}
+
+/// Everything that is outside Cutover, and so survives a crash. Apps are identified by name.
+#[derive(Clone, Default)]
+pub struct World {
+    /// The port and version of each running instance.
+    pub instances: HashMap<(String, Seat), (u16, u32)>,
+    /// The value of `SECRET` that each instance was started with.
+    pub secrets: HashMap<(String, Seat), Option<String>>,
+    /// The versions that were running when another instance was started in their place.
+    pub replaced: Vec<u32>,
+    /// The version whose instances answer 500.
+    pub unhealthy_version: Option<u32>,
+    /// The instances that start at boot.
+    pub enabled: HashSet<(String, Seat)>,
+    /// Each app's route, and the latest fence that the route was written with.
+    pub routes: HashMap<String, (Route, Option<u64>)>,
+    /// How many route writes were rejected because their fence was out of date.
+    pub fenced_switches: usize,
+    /// The app and the run, recorded at each start and end of a stage.
+    pub visits: Vec<(String, Id<Run>)>,
+    /// The tags of the artifacts that have been uploaded.
+    pub artifacts: HashSet<String>,
+    /// The prepared migrations, and whether each has started.
+    pub migrations: HashMap<Id<Run>, bool>,
+    pub migrations_started: usize,
+    /// The checkpoints at which a route led to a port that no instance was listening on.
+    pub outages: Vec<String>,
+    /// The checkpoints that have been passed, as `stage/event`.
+    pub checkpoints: Vec<String>,
+    /// The faults that are still to be injected, by checkpoint. Each one fires once.
+    pub faults: Vec<(String, InjectedFault)>,
+    /// The stage that is executing, which is the first half of a checkpoint's name.
+    pub(super) stage: String,
+}
+
+impl World {
+    fn routes_to_a_closed_port(&self) -> bool {
+        let mut routed = self.routes.values().flat_map(|(route, _)| route.ports());
+        routed.any(|port| self.instances.values().all(|(used, _)| *used != port))
+    }
+
+    /// Records that the current stage has reached `event`, and takes the fault that is due there.
+    fn record_checkpoint(&mut self, event: &str) -> Option<InjectedFault> {
+        let checkpoint = format!("{}/{event}", self.stage);
+        if self.routes_to_a_closed_port() {
+            self.outages.push(checkpoint.clone());
+        }
+        self.checkpoints.push(checkpoint.clone());
+        let due = self.faults.iter().position(|(at, _)| *at == checkpoint)?;
+        Some(self.faults.remove(due).1)
+    }
+}
+
+/// One Cutover process's access to the [`World`].
+#[derive(Clone)]
+pub struct Fake {
+    pub world: Arc<Mutex<World>>,
+    /// Asks the test to carry out a cancel or a crash. The test replies once it has cancelled.
+    pub fault_requests: mpsc::UnboundedSender<(InjectedFault, oneshot::Sender<()>)>,
+    /// The pipeline file that the fake `clone` stage compiles.
+    pub pipeline: String,
+    /// The images on this process's own builder.
+    pub built: Arc<Mutex<HashSet<String>>>,
+    /// Called with `upload` or `switch` before that operation takes effect. If it returns `false`,
+    /// the operation hangs for ever.
+    pub may_proceed: Arc<dyn Fn(&str) -> bool + Send + Sync>,
+}
+
+impl Fake {
+    pub fn new(world: Arc<Mutex<World>>) -> Self {
+        Self {
+            world,
+            fault_requests: mpsc::unbounded_channel().0,
+            pipeline: String::new(),
+            built: Arc::default(),
+            may_proceed: Arc::new(|_| true),
+        }
+    }
+
+    pub(super) fn world(&self) -> MutexGuard<'_, World> {
+        self.world.lock().unwrap()
+    }
+
+    /// Passes the checkpoint `event` of the current stage, and injects the fault that is due there.
+    pub(super) async fn checkpoint(&self, event: &str) -> Result<()> {
+        let fault = self.world().record_checkpoint(event);
+        match fault {
+            Some(InjectedFault::Fail) => bail!("injected failure at {event}"),
+            Some(fault) => {
+                let (done, reply) = oneshot::channel();
+                self.fault_requests.send((fault, done))?;
+                if reply.await.is_err() {
+                    std::future::pending::<()>().await;
+                }
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    /// Changes the world, and then passes the checkpoint `event`.
+    pub(super) async fn change(&self, event: &str, change: impl FnOnce(&mut World)) -> Result<()> {
+        change(&mut self.world());
+        self.checkpoint(event).await
+    }
+
+    /// Hangs for ever unless the test lets `operation` proceed.
+    pub(super) async fn wait_until_allowed(&self, operation: &str) {
+        if !(self.may_proceed)(operation) {
+            std::future::pending::<()>().await;
+        }
+    }
+}
