@@ -1,7 +1,7 @@
 //! The commands that start, steer and follow runs.
 
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::Args;
@@ -13,6 +13,7 @@ use super::output::{print, print_json, warn_of};
 use super::{follow, input};
 use crate::control::requests::{Deploy, Rollback};
 use crate::control::views::{LogView, RunView};
+use crate::host::retry::Retry;
 
 /// How long a followed run's server may be away, as it is while it restarts.
 const RESTART_TIME: Duration = Duration::from_secs(60);
@@ -117,22 +118,10 @@ impl Following {
 }
 
 pub async fn next_lines(client: &Client, run: &str, after: u64, wait: bool) -> Result<LogView> {
-    let deadline = Instant::now() + RESTART_TIME;
-    loop {
-        match client
-            .get(&["runs", run, "logs"])
-            .query(&json!({"after": after, "wait": wait}))
-            .read()
-            .await
-        {
-            Err(error)
-                if wait && after > 0 && error.is::<Unreachable>() && Instant::now() < deadline =>
-            {
-                tokio::time::sleep(Duration::from_millis(500)).await;
-            }
-            answer => return answer,
-        }
-    }
+    let query = json!({"after": after, "wait": wait});
+    let read = || client.get(&["runs", run, "logs"]).query(&query).read();
+    let is_restarting = |error: &anyhow::Error| wait && after > 0 && error.is::<Unreachable>();
+    Retry::every(Duration::from_millis(500)).timeout(RESTART_TIME).run(read, is_restarting).await
 }
 
 pub async fn switch_and_verify(client: &Client, run: &str, action: &str) -> Result<()> {

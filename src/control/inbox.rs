@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use tokio::sync::{Notify, oneshot};
 
 use crate::engine::intake::{self, Verdict};
 use crate::forge::Notice;
+use crate::host::retry::Retry;
 use crate::model::{App, Delivery, DeliveryOutcome, Id};
 use crate::store::{Db, Store, is_outage};
 
@@ -115,15 +116,7 @@ impl Inbox {
 
 /// Does `work`, and again for a while if the database breaks it off.
 pub async fn patiently<T, F: Future<Output = Result<T>>>(work: impl Fn() -> F) -> Result<T> {
-    let began = Instant::now();
-    loop {
-        match work().await {
-            Err(error) if is_outage(&error) && began.elapsed() < PATIENCE => {
-                tokio::time::sleep(RETRY).await
-            }
-            done => return done,
-        }
-    }
+    Retry::every(RETRY).timeout(PATIENCE).run(work, is_outage).await
 }
 
 async fn commit(store: &Store, app: Id<App>, mut arrivals: &[Arrival]) -> Result<Vec<Delivery>> {

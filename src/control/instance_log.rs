@@ -12,6 +12,7 @@ use super::views::Frame;
 use crate::deploy::Services;
 use crate::deploy::mask::Mask;
 use crate::host::Chunk;
+use crate::host::retry::Retry;
 use crate::model::RuntimeKind;
 use crate::runtime::{Condition, Instance, Runtime};
 
@@ -36,7 +37,7 @@ pub async fn read(
         unfinished: Vec::new(),
         restarts: None,
         notice: None,
-        pause: FIRST_PAUSE,
+        retry: Retry::doubling(FIRST_PAUSE, LONGEST_PAUSE),
     };
     if !follow {
         return reader.attach(&services, &chosen, false).await;
@@ -45,8 +46,7 @@ pub async fn read(
         if let Err(error) = reader.attach(&services, &chosen, true).await {
             reader.notify(format!("the log cannot be read, and is tried again: {error:#}")).await?;
         }
-        tokio::time::sleep(reader.pause).await;
-        reader.pause = LONGEST_PAUSE.min(reader.pause * 2);
+        reader.retry.wait().await;
     }
 }
 
@@ -63,7 +63,7 @@ struct Reader {
     restarts: Option<u64>,
     /// What the user was last told, which is not said twice in a row.
     notice: Option<String>,
-    pause: Duration,
+    retry: Retry,
 }
 
 impl Reader {
@@ -151,7 +151,7 @@ impl Reader {
 
     async fn send(&mut self, lines: &[Vec<u8>]) -> Result<()> {
         for line in lines {
-            self.pause = FIRST_PAUSE;
+            self.retry.reset();
             self.notice = None;
             let text = self.mask.apply(line.strip_suffix(b"\r").unwrap_or(line));
             self.frames.send(Frame::Line { instance: self.label.clone(), text }).await?;

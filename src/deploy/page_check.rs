@@ -4,7 +4,7 @@
 //! though, so a bad answer fails a rollout only where the live release gives a better one.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use futures_util::future::join_all;
@@ -16,6 +16,7 @@ use super::probe::{self, Probe};
 use super::replica_set::ReplicaSet;
 use super::{Fault, readiness};
 use crate::host::Output;
+use crate::host::retry::Retry;
 use crate::model::{App, Health, RunKind, Seat};
 use crate::store::JournalEntry;
 
@@ -101,14 +102,14 @@ async fn request_until(
     timeout: Duration,
     enough: impl Fn(u16) -> bool,
 ) -> Result<u16, String> {
-    let began = Instant::now();
+    let mut retry = Retry::every(RETRY_PAUSE).timeout(timeout);
     loop {
         let answer =
             request(replica_set, seat, domain, page(&replica_set.release.service.health)).await;
-        if answer.as_ref().is_ok_and(|status| enough(*status)) || began.elapsed() >= timeout {
+        if answer.as_ref().is_ok_and(|status| enough(*status)) || retry.is_expired() {
             return answer;
         }
-        tokio::time::sleep(RETRY_PAUSE).await;
+        retry.wait().await;
     }
 }
 

@@ -6,6 +6,7 @@ pub mod facts;
 pub mod http;
 mod local;
 pub mod ports;
+pub mod retry;
 mod ssh;
 
 use std::path::{Path, PathBuf};

@@ -3,7 +3,7 @@
 
 use std::io::Read;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bollard::models::{
@@ -15,6 +15,7 @@ use super::Caddy;
 use super::admin::SOCKET_HOST;
 use crate::host::docker::{self, Docker, found, plain};
 use crate::host::facts::{self, HostFacts};
+use crate::host::retry::Retry;
 use crate::host::{Output, script};
 use crate::model::{self, Server};
 
@@ -85,7 +86,7 @@ pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<(Value, Option<Str
             model::Caddy::Joined { .. } => {}
         }
     }
-    let deadline = Instant::now() + START_TIME;
+    let mut retry = Retry::every(Duration::from_millis(25)).timeout(START_TIME);
     loop {
         let silence = match caddy.admin.config().await {
             Ok(config) => return Ok(config),
@@ -93,10 +94,10 @@ pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<(Value, Option<Str
         };
         if let Some(words) = last_words(caddy).await? {
             bail!("Caddy stopped as it started: {}", words.trim());
-        } else if Instant::now() > deadline {
+        } else if retry.is_expired() {
             return Err(silence);
         }
-        tokio::time::sleep(Duration::from_millis(25)).await;
+        retry.wait().await;
     }
 }
 
@@ -205,16 +206,17 @@ async fn join_overlay(
 /// Swarm refuses for a moment after the last container has left. Once it has agreed, the manager's
 /// own copy of the network stays for another moment, and no request can remove that.
 async fn remove_overlay(docker: &Docker, server: &Server) -> Result<()> {
-    let (name, deadline) = (server.overlay(), Instant::now() + LEAVING_TIME);
+    let name = server.overlay();
+    let mut retry = Retry::every(Duration::from_millis(100)).timeout(LEAVING_TIME);
     loop {
         let removed = found(docker.api.remove_network(&name).await);
         if found(docker.api.inspect_network(&name, None).await)?.is_none() {
             return Ok(());
-        } else if Instant::now() > deadline {
+        } else if retry.is_expired() {
             removed?;
             bail!("Docker still has the network {name}: remove the containers that are on it");
         }
-        tokio::time::sleep(Duration::from_millis(100)).await;
+        retry.wait().await;
     }
 }
 

@@ -8,6 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::deploy::Services;
 use crate::engine::Engine;
+use crate::host::retry;
 use crate::model::Node;
 use crate::store::Lock;
 use crate::store::Store;
@@ -67,13 +68,8 @@ impl NodeTasks {
     }
 
     async fn rejoin(&self) -> Store {
-        loop {
-            match self.join().await {
-                Ok(store) => return store,
-                Err(error) => tracing::warn!("cannot join: {error:#}"),
-            }
-            tokio::time::sleep(RETRY).await;
-        }
+        retry::forever(RETRY, || self.join(), |error| tracing::warn!("cannot join: {error:#}"))
+            .await
     }
 
     /// Those for this machine until the node comes to lead, and from then on all.
@@ -88,14 +84,7 @@ impl NodeTasks {
                 WorkerContext { services, retention: self.retention, stop },
             )
         };
-        let lead = async {
-            loop {
-                match store.lock(Lock::Leadership).await {
-                    Ok(hold) => break hold,
-                    Err(_) => tokio::time::sleep(RETRY).await,
-                }
-            }
-        };
+        let lead = retry::forever(RETRY, || store.lock(Lock::Leadership), drop);
         let follow = async {
             run(false).await;
             self.stop.cancelled().await;

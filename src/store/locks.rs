@@ -10,6 +10,7 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 use super::columns::{Column, text};
 use super::membership::Lease;
 use super::{Db, Store};
+use crate::host::retry::Retry;
 use crate::model::{App, Id, Node, Run, Server, Tenant};
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(20);
@@ -70,14 +71,13 @@ struct LockRow {
 impl Store {
     /// Waits until nobody else holds the lock, and takes it.
     pub async fn lock(&self, lock: Lock) -> Result<LockGuard> {
-        let mut delay = FIRST_RETRY_DELAY;
+        let mut retry = Retry::doubling(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
         loop {
             let local = self.local_mutex(lock).lock_owned().await;
             if let Some(guard) = self.lock_across_nodes(lock, local).await? {
                 return Ok(guard);
             }
-            tokio::time::sleep(delay).await;
-            delay = MAX_RETRY_DELAY.min(delay * 2);
+            retry.wait().await;
         }
     }
 

@@ -13,6 +13,7 @@ use tokio_native_tls::{TlsConnector, native_tls};
 use super::{Worker, WorkerContext};
 use crate::deploy::{AppServer, Services};
 use crate::host::Address;
+use crate::host::retry::Retry;
 use crate::model::{App, Certificate, Event, Timestamp, Tls};
 use crate::store::Lock;
 
@@ -91,9 +92,9 @@ async fn check(target: &AppServer<'_>, domain: &str, before: Option<&Certificate
             tracing::warn!("cannot have Caddy on {} renew {domain}: {error:#}", target.server.name);
         }
     }
-    let deadline = Timestamp::now() + PATIENCE;
-    while seen.as_ref().ok().is_none_or(is_overdue) && Timestamp::now() < deadline {
-        tokio::time::sleep(POLL).await;
+    let mut retry = Retry::every(POLL).timeout(PATIENCE);
+    while seen.as_ref().ok().is_none_or(is_overdue) && !retry.is_expired() {
+        retry.wait().await;
         seen = read().await;
     }
     let advice =

@@ -10,6 +10,7 @@ use crate::deploy::journal::Automatic;
 use crate::deploy::{AppServer, Services, TrafficStats, each};
 use crate::engine::intake;
 use crate::host::ProcessLog;
+use crate::host::retry;
 use crate::model::{App, Id, Live, Release, RunState, Slot, Timestamp, Watch};
 use crate::runtime::Condition;
 use crate::store::Lock;
@@ -26,10 +27,9 @@ pub async fn attend(services: Arc<Services>) {
     let task = |app: &App| {
         let (services, app) = (services.clone(), app.entity.id);
         async move {
-            while let Err(error) = see_through(&services, app).await {
-                tracing::warn!(%app, "cannot look after the last switch: {error:#}");
-                tokio::time::sleep(RETRY).await;
-            }
+            let report =
+                |error| tracing::warn!(%app, "cannot look after the last switch: {error:#}");
+            retry::forever(RETRY, || see_through(&services, app), report).await;
         }
     };
     supervise(&services, |app| app.live.filter(has_work), task).await;

@@ -11,7 +11,7 @@ mod transfer;
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use bollard::errors::Error;
@@ -39,6 +39,7 @@ pub use registry::Registries;
 pub use transfer::Meter;
 
 use super::{Address, Host};
+use crate::host::retry::Retry;
 use crate::model::App;
 
 /// How long Docker may take to begin an answer.
@@ -84,23 +85,12 @@ fn client(
                 *request.uri_mut() = path.into();
             }
             request.headers_mut().insert(HOST, HeaderValue::from_static("docker"));
-            let began = Instant::now();
-            let connection = loop {
-                match host.connect(&socket).await {
-                    Err(error)
-                        if began.elapsed() < patience
-                            && matches!(
-                                error.kind(),
-                                io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused
-                            ) =>
-                    {
-                        tokio::time::sleep(Duration::from_millis(250)).await;
-                    }
-                    connected => {
-                        break connected.map_err(|error| unreachable(&*host, &socket, &error))?;
-                    }
-                }
+            let is_restarting = |error: &io::Error| {
+                matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused)
             };
+            let retry = Retry::every(Duration::from_millis(250)).timeout(patience);
+            let connection = retry.run(|| host.connect(&socket), is_restarting).await;
+            let connection = connection.map_err(|error| unreachable(&*host, &socket, &error))?;
             let sent = crate::host::http::send_on(connection, request).await;
             sent.map_err(|error| {
                 io::Error::other(format!("Docker at {socket} broke off: {error}")).into()
@@ -332,17 +322,10 @@ impl Docker {
 /// Docker goes on making or removing a container after the Cutover that asked for it has died, and
 /// meanwhile answers 409 to others about that name.
 async fn in_turn<F: Future<Output = Result<(), Error>>>(ask: impl Fn() -> F) -> Result<()> {
-    let began = Instant::now();
-    loop {
-        match ask().await {
-            Err(Error::DockerResponseServerError { status_code: 409, .. })
-                if began.elapsed() < CONFLICT_TIME =>
-            {
-                tokio::time::sleep(Duration::from_millis(100)).await
-            }
-            answer => return answer.map_err(plain),
-        }
-    }
+    let is_conflict =
+        |error: &Error| matches!(error, Error::DockerResponseServerError { status_code: 409, .. });
+    let retry = Retry::every(Duration::from_millis(100)).timeout(CONFLICT_TIME);
+    retry.run(ask, is_conflict).await.map_err(plain)
 }
 
 /// In the containerd store an image's id is its manifest's digest, and not its configuration's.

@@ -1,6 +1,6 @@
 //! Running a command on a host.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use russh::client::Msg;
@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use super::Ssh;
 use super::link::Link;
 use super::shell::{self, Preamble};
+use crate::host::retry::Retry;
 use crate::host::{Chunk, Host, Input, Sink};
 
 /// How long a command waits for a session on the shared connection, before it gets one of its own.
@@ -81,14 +82,9 @@ impl Ssh {
 
     /// sshd's MaxSessions may be lower than usual, and a command that lasts must not hold up the others.
     async fn session_channel(&self, spare: &Link) -> Result<Channel<Msg>> {
-        let began = Instant::now();
-        loop {
-            if let Ok(channel) = self.link.open(None).await?.channel {
-                return Ok(channel);
-            } else if began.elapsed() > SESSION_WAIT {
-                break;
-            }
-            tokio::time::sleep(SESSION_POLL).await;
+        let open = || async { Ok(self.link.open(None).await?.channel.ok()) };
+        if let Some(channel) = Retry::every(SESSION_POLL).timeout(SESSION_WAIT).poll(open).await? {
+            return Ok(channel);
         }
         spare.open(None).await?.channel.ok().with_context(|| {
             let login = &self.link.login.address;

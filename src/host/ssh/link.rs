@@ -11,6 +11,7 @@ use tokio::sync::{Mutex, OnceCell};
 
 use super::backoff::Backoff;
 use super::login::{Guard, Login, Refused, UnpinnedKey};
+use crate::host::retry::Retry;
 use crate::host::{Address, Host};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
@@ -130,8 +131,7 @@ impl Link {
         *state = State::None;
         let delay = self.backoff().delay(Instant::now());
         tokio::time::sleep(delay.map_err(anyhow::Error::msg)?).await;
-        let began = Instant::now();
-        let mut pause = FIRST_RETRY;
+        let mut retry = Retry::doubling(FIRST_RETRY, LONGEST_RETRY).timeout(RETRY_TIME);
         loop {
             let error = match self.sign_in().await {
                 Ok(session) => {
@@ -146,12 +146,11 @@ impl Link {
                 return Err(error);
             } else if error.is::<UnpinnedKey>() || self.login.host_key.is_none() {
                 return Err(error);
-            } else if began.elapsed() > RETRY_TIME {
+            } else if retry.is_expired() {
                 *state = State::Dead(Instant::now(), format!("{error:#}"));
                 return Err(error);
             }
-            tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(LONGEST_RETRY);
+            retry.wait().await;
         }
     }
 

@@ -22,6 +22,7 @@ use tokio::sync::Mutex;
 use super::volumes::Copying;
 use super::{Condition, Containers, Instance, Launch, Runtime, Usage, task};
 use crate::host::docker::{Builder, Docker, Registries};
+use crate::host::retry::Retry;
 use crate::host::{Address, Output, ProcessLog, Sink};
 use crate::model::{self, App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
 
@@ -145,14 +146,11 @@ impl Runtime for Swarm {
     }
 
     async fn discard(&self, _: &App, tag: &str) -> Result<()> {
-        let deadline = Instant::now() + STOPPING_TIME;
+        let retry = Retry::every(POLL).timeout(STOPPING_TIME);
         for docker in self.engines().await? {
             for name in self.in_registry(tag).iter().map(String::as_str).chain([tag]) {
                 // Swarm removes a task's container a moment after the task has ended.
-                while let Err(error) = docker.untag(name).await {
-                    ensure!(Instant::now() < deadline, error);
-                    tokio::time::sleep(POLL).await;
-                }
+                retry.run(|| docker.untag(name), |_| true).await?;
             }
         }
         Ok(())
@@ -289,7 +287,8 @@ impl Runtime for Swarm {
     }
 
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
-        let (name, deadline) = (self.name(instance), Instant::now() + grace + STOPPING_TIME);
+        let name = self.name(instance);
+        let retry = Retry::every(POLL).timeout(grace + STOPPING_TIME);
         {
             let _alone = self.changing.lock().await;
             self.copy_unnamed_volumes(instance.app, Copying::Once, &ProcessLog).await?;
@@ -297,16 +296,15 @@ impl Runtime for Swarm {
         self.drop_seat(&name, instance.seat).await?;
         let ready = members::list(&self.manager).await?;
         let lingers = |task: &Task| task.is_leaving() && !task.is_stranded(&ready);
-        loop {
-            let (seats, all) =
-                (self.seats_of(&name).await?, tasks::of(&self.manager, &name).await?);
+        let settled = || async {
+            let seats = self.seats_of(&name).await?;
+            let all = tasks::of(&self.manager, &name).await?;
             let is_settled = !all.iter().any(lingers)
                 && all.iter().filter(|task| task.is_serving()).count() <= seats.len();
-            if is_settled || Instant::now() > deadline {
-                return self.remove_if_empty(&name).await;
-            }
-            tokio::time::sleep(POLL).await;
-        }
+            Ok(is_settled.then_some(()))
+        };
+        retry.poll(settled).await?;
+        self.remove_if_empty(&name).await
     }
 
     /// Swarm has no way to end a task at once.
