@@ -24,12 +24,20 @@ use anyhow::Result;
 pub use args::{Command, DEFAULT_ADDRESS, Global};
 use client::Client;
 
-use crate::stages::Plugins;
+use crate::deploy::Plugins;
+use crate::stages::Stages;
 
-pub async fn dispatch(global: &Global, command: Command, plugins: Plugins) -> Result<ExitCode> {
+pub async fn dispatch(
+    global: &Global,
+    command: Command,
+    stages: Stages,
+    plugins: Plugins,
+) -> Result<ExitCode> {
     let client = || Client::new(global);
     match command {
-        Command::Pipeline(command) => return pipeline::run(command, global.json, plugins).await,
+        Command::Pipeline(command) => {
+            return pipeline::run(command, global.json, stages, plugins).await;
+        }
         Command::Notify(options) => return notify::run(global, options).await,
         Command::Server(command) => return servers::run(&client()?, command).await,
         Command::App(command) => return apps::run(&client()?, command).await,

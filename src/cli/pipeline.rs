@@ -9,10 +9,12 @@ use clap::{Args, Subcommand};
 use super::output::{print, print_json};
 use super::{follow, input};
 use crate::control::local_run::LocalRun;
+use crate::deploy::Plugins;
 use crate::deploy::read_pipeline;
 use crate::model::terminal;
+use crate::pipeline::PluginNames;
 use crate::pipeline::{self, Diagnostics, Pipeline, draw};
-use crate::stages::Plugins;
+use crate::stages::Stages;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -46,13 +48,13 @@ impl File {
     }
 
     /// Prints the file's warnings and mistakes as it goes.
-    fn compile(&self, plugins: &Plugins) -> Result<Pipeline> {
+    fn compile(&self, names: &PluginNames) -> Result<Pipeline> {
         let compiled = match self.file.is_dir() {
-            true => read_pipeline(&self.file, "", None, &plugins.plugin_names()),
+            true => read_pipeline(&self.file, "", None, names),
             false => Ok(pipeline::compile(
                 &self.file.to_string_lossy(),
                 &input::bytes(&self.file)?,
-                &plugins.plugin_names(),
+                names,
             )?),
         };
         let compiled = compiled?;
@@ -63,8 +65,16 @@ impl File {
     }
 }
 
-pub async fn run(command: Command, json: bool, plugins: Plugins) -> Result<ExitCode> {
-    match carry_out(command, json, plugins).await.map_err(anyhow::Error::downcast::<Diagnostics>) {
+pub async fn run(
+    command: Command,
+    json: bool,
+    stages: Stages,
+    plugins: Plugins,
+) -> Result<ExitCode> {
+    match carry_out(command, json, stages, plugins)
+        .await
+        .map_err(anyhow::Error::downcast::<Diagnostics>)
+    {
         Err(Ok(mistakes)) => {
             eprintln!("{}", terminal::with_colours(&mistakes.text));
             Ok(ExitCode::FAILURE)
@@ -74,28 +84,38 @@ pub async fn run(command: Command, json: bool, plugins: Plugins) -> Result<ExitC
     }
 }
 
-async fn carry_out(command: Command, json: bool, plugins: Plugins) -> Result<ExitCode> {
+async fn carry_out(
+    command: Command,
+    json: bool,
+    stages: Stages,
+    plugins: Plugins,
+) -> Result<ExitCode> {
+    let names = stages.plugin_names(&plugins);
     print(&match command {
         Command::Check(file) | Command::Graph { file, .. } if json => {
-            print_json(&serde_json::to_string_pretty(&file.compile(&plugins)?)?);
+            print_json(&serde_json::to_string_pretty(&file.compile(&names)?)?);
             return Ok(ExitCode::SUCCESS);
         }
         Command::Check(file) => {
-            format!("The pipeline is fine: {} stages.", file.compile(&plugins)?.steps.len())
+            format!("The pipeline is fine: {} stages.", file.compile(&names)?.steps.len())
         }
-        Command::Graph { file, mermaid: false } => draw::text(&file.compile(&plugins)?),
-        Command::Graph { file, mermaid: true } => draw::mermaid(&file.compile(&plugins)?),
+        Command::Graph { file, mermaid: false } => draw::text(&file.compile(&names)?),
+        Command::Graph { file, mermaid: true } => draw::mermaid(&file.compile(&names)?),
         Command::Schema => format!("{:#}", pipeline::json_schema()),
-        Command::Run(file) => return try_out(&file, json, plugins).await,
+        Command::Run(file) => return try_out(&file, json, stages, plugins).await,
     });
     Ok(ExitCode::SUCCESS)
 }
 
-async fn try_out(file: &File, json: bool, plugins: Plugins) -> Result<ExitCode> {
+async fn try_out(file: &File, json: bool, stages: Stages, plugins: Plugins) -> Result<ExitCode> {
     super::output::warn_of(crate::source::local::WorkingCopy::warning(file.dir()).as_slice());
-    let trial = LocalRun::start(file.compile(&plugins)?, file.dir(), plugins, |name| {
-        std::env::var(name).ok()
-    })
+    let trial = LocalRun::start(
+        file.compile(&stages.plugin_names(&plugins))?,
+        file.dir(),
+        stages,
+        plugins,
+        |name| std::env::var(name).ok(),
+    )
     .await?;
     // Ctrl-C cancels the run, which is then followed on until it has cleaned up.
     let cancel = async {

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use crate::deploy::Plugins;
 use crate::deploy::{ConnectionPool, Services};
 use crate::host::{Host, Local};
 use crate::model::{Entity, Id, Node, Tenant, names};
-use crate::stages::Plugins;
 use crate::store::{Schema, Store, Vault};
 
 /// Where an installation is.

@@ -9,12 +9,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Home;
 use super::views::LogView;
+use crate::deploy::Plugins;
 use crate::deploy::repos;
 use crate::engine::{self, Engine, intake};
 use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState};
 use crate::pipeline::{Circumstances, Pipeline};
 use crate::source::local::WorkingCopy;
-use crate::stages::Plugins;
+use crate::stages::Stages;
 use crate::store::{CORE, MIGRATIONS, Store};
 
 pub struct LocalRun {
@@ -30,6 +31,7 @@ impl LocalRun {
     pub async fn start(
         pipeline: Pipeline,
         dir: &Path,
+        stages: Stages,
         plugins: Plugins,
         secret: impl Fn(&str) -> Option<String>,
     ) -> Result<Self> {
@@ -80,7 +82,7 @@ impl LocalRun {
         tx.insert(&root).await?;
         tx.commit().await?;
 
-        let engine = Engine::new(services);
+        let engine = Engine::new(services, stages);
         let work = AbortOnDropHandle::new(tokio::spawn(engine.work(CancellationToken::new())));
         Ok(Self { store, run: run.entity.id, _work: work, _data: data })
     }

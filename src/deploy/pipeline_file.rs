@@ -54,7 +54,7 @@ pub fn read_pipeline(
                 format!("warning: {near} is not read: a pipeline file is named {}", FILE_NAMES[0])
             });
             return Ok(Compiled {
-                pipeline: pipeline::built_in(name)?,
+                pipeline: pipeline::built_in(name, plugin_names)?,
                 warnings: warning.unwrap_or_default(),
             });
         }

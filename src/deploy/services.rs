@@ -6,9 +6,9 @@ use std::sync::{Arc, OnceLock};
 
 use super::Connections;
 use super::node::LocalNode;
+use super::plugins::Plugins;
 use super::worker_statuses::WorkerStatuses;
 use crate::source::Mirrors;
-use crate::stages::Plugins;
 use crate::store::Store;
 
 /// The addresses of the running `serve` command.

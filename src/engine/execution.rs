@@ -19,14 +19,16 @@ use crate::model::{
     text,
 };
 use crate::pipeline::schedule::{self, Move, RunStatus};
-use crate::pipeline::{Pipeline, Scope};
-use crate::stages::{self, Context, Outcome, Stage};
+use crate::pipeline::{Pipeline, PluginNames, Scope};
+use crate::stages::{self, Context, Outcome, Stage, Stages};
 use crate::store::{Store, is_outage, is_unavailable};
 
 pub(super) const LONGEST_REASON: usize = 1000;
 
 pub struct Execution {
     services: Arc<Services>,
+    stages: Arc<Stages>,
+    plugin_names: Arc<PluginNames>,
     pub(super) store: Store,
     app: App,
     pub(super) run: Run,
@@ -49,6 +51,7 @@ impl Execution {
     /// Takes the run from wherever its journal stands until it has ended or is parked.
     pub async fn carry_out(
         services: Arc<Services>,
+        stages: Arc<Stages>,
         run: Id<Run>,
         cancelled: CancellationToken,
     ) -> Result<()> {
@@ -69,7 +72,9 @@ impl Execution {
             ending: None,
             running: JoinSet::new(),
             halted: cancelled.child_token(),
+            plugin_names: stages.plugin_names(&services.plugins).into(),
             services,
+            stages,
             store,
             run,
             cancelled,
@@ -265,7 +270,7 @@ impl Execution {
     }
 
     pub(super) fn stage(&self, index: usize) -> Option<Arc<dyn Stage>> {
-        self.services.plugins.stages.get(self.plan.steps[index].uses.as_str()).cloned()
+        self.stages.get(&self.plan.steps[index].uses)
     }
 
     pub(super) fn context(&self, index: usize, out: Arc<dyn Output>) -> Context {
@@ -273,7 +278,15 @@ impl Execution {
         // A stage that is there for failures gives way only to a cancel.
         let cancelled =
             if step.runs_after_failure() { &self.cancelled } else { &self.halted }.clone();
-        Context { services, run: self.run.clone(), app: self.app.clone(), step, out, cancelled }
+        Context {
+            services,
+            plugin_names: self.plugin_names.clone(),
+            run: self.run.clone(),
+            app: self.app.clone(),
+            step,
+            out,
+            cancelled,
+        }
     }
 
     async fn start(&mut self, index: usize) -> Result<()> {

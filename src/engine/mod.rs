@@ -30,6 +30,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::deploy::Services;
 use crate::model::{Id, Run};
+use crate::stages::Stages;
 use crate::store::Lock;
 use crate::store::{self, JournalEntry, LockGuard, Topic};
 
@@ -44,13 +45,14 @@ const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 
 pub struct Engine {
     services: Arc<Services>,
+    stages: Arc<Stages>,
     /// The runs that are being worked on, each with the signal that it has been cancelled.
     active: Mutex<HashMap<Id<Run>, CancellationToken>>,
 }
 
 impl Engine {
-    pub fn new(services: Arc<Services>) -> Arc<Self> {
-        Arc::new(Self { services, active: Mutex::default() })
+    pub fn new(services: Arc<Services>, stages: Stages) -> Arc<Self> {
+        Arc::new(Self { services, stages: stages.into(), active: Mutex::default() })
     }
 
     fn active(&self) -> MutexGuard<'_, HashMap<Id<Run>, CancellationToken>> {
@@ -125,7 +127,12 @@ impl Engine {
         let mut failures = 0;
         loop {
             // A task of its own, so that even a panic does not leave the run held for ever.
-            let work = Execution::carry_out(self.services.clone(), run, cancelled.clone());
+            let work = Execution::carry_out(
+                self.services.clone(),
+                self.stages.clone(),
+                run,
+                cancelled.clone(),
+            );
             let carried = AbortOnDropHandle::new(tokio::spawn(store.while_member(work))).await;
             let error = match carried.map_err(anyhow::Error::from).flatten() {
                 Err(error) if !store::is_unavailable(&error) => error,

@@ -30,8 +30,8 @@ pub struct Compiled {
 }
 
 /// The built-in pipeline of this name, as it is with no file to change it.
-pub fn built_in(name: &str) -> Result<Pipeline, Diagnostics> {
-    compile_over(name, name, b"", &PluginNames::default()).map(|compiled| compiled.pipeline)
+pub fn built_in(name: &str, plugin_names: &PluginNames) -> Result<Pipeline, Diagnostics> {
+    compile_over(name, name, b"", plugin_names).map(|compiled| compiled.pipeline)
 }
 
 /// Compiles the file whose name in messages is `file`.

@@ -1,148 +1,96 @@
-//! The kinds of stage that `uses` can name, and what the compiler must know of each.
+//! What the compiler must know about a kind of stage. Each stage declares its own [`Kind`].
 
 use serde::{Deserialize, Serialize};
 
-/// What a stage touches, which decides the runs that have it.
+/// What a stage touches, which decides the runs that include it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
-    /// The repository and the builder. Checks have it; deployments of a ready image do not.
+    /// The repository and the builder. Checks include these stages. A run that already has its
+    /// artifact, such as a rollback, leaves them out.
     Source,
-    /// Nothing: it holds a deployment back. Checks have neither it nor what follows it.
+    /// Nothing: the stage makes a deploy wait. Checks leave it out, with all that follows it.
     Gate,
-    /// A server.
+    /// A server. Every run but a check includes these stages.
     Server,
-    /// The app's data, so rollbacks leave it out.
+    /// The app's data. Only deploys include these stages, so a rollback does not migrate.
     Data,
 }
 
-pub struct Kind {
-    pub name: &'static str,
-    pub scope: Scope,
-    /// A graph may hold several stages of this kind.
-    pub repeats: bool,
-    /// The kind that must come before it, and why.
-    pub follows: Option<(&'static str, &'static str)>,
-    /// The kind that a graph with this one must have too, and why.
-    pub leads_to: Option<(&'static str, &'static str)>,
-    /// The keys that it takes, beside `uses`, `needs` and `before`.
-    pub keys: &'static [&'static str],
-}
+// The kinds that the pipeline language itself refers to.
 
+/// The first stage of every graph.
 pub const ROOT: &str = "clone";
+/// The stage whose image a `run` stage uses, unless it names another.
 pub const BUILD: &str = "build";
+/// The kind of a stage that has no `uses`.
 pub const RUN: &str = "run";
-/// From this kind on, a run must keep its servers' turn.
+/// From this stage on, a run must keep its place in its servers' queues.
 pub const CLAIMS_SLOT: &str = "configure";
 /// The stages from the first of these to the last are repeated for each wave of a rollout.
 pub const WAVE: (&str, &str) = ("start", "drain");
+/// The stage that moves traffic.
 pub const SWITCH: &str = "switch";
 
-const ONCE: Kind = Kind {
-    name: "",
-    scope: Scope::Server,
-    repeats: false,
-    follows: None,
-    leads_to: None,
-    keys: &[],
-};
+/// The properties of a kind of stage, which a pipeline names with `uses`.
+#[derive(Clone, Copy)]
+pub struct Kind {
+    pub name: &'static str,
+    pub scope: Scope,
+    /// Whether a graph may have several stages of this kind.
+    pub repeats: bool,
+    /// A kind that must come before this one, and what would go wrong without it.
+    pub follows: Option<(&'static str, &'static str)>,
+    /// A kind that the graph must also have, and what would go wrong without it.
+    pub leads_to: Option<(&'static str, &'static str)>,
+    /// A kind that always waits for this one, whatever the file's `needs` say.
+    pub precedes: Option<&'static str>,
+    /// The keys that the stage takes, besides `uses`, `needs` and `before`.
+    pub keys: &'static [&'static str],
+    /// Keys that users try on this stage by mistake, each with advice.
+    pub wrong_keys: &'static [(&'static str, &'static str)],
+    /// Whether the stage reads the checkout or the image on the builder. If it does, a node that
+    /// takes a run over must first make those again.
+    pub needs_workspace: bool,
+}
 
-const KINDS: &[Kind] = &[
-    Kind { name: ROOT, scope: Scope::Source, ..ONCE },
-    Kind {
-        name: BUILD,
-        scope: Scope::Source,
-        keys: &[
-            "dockerfile",
-            "dockerfile_inline",
-            "image",
-            "context",
-            "target",
-            "args",
-            "secrets",
-            "timeout",
-            "retries",
-        ],
-        ..ONCE
-    },
-    Kind {
-        name: "upload",
-        follows: Some((BUILD, "there would be nothing to upload")),
-        keys: &["timeout", "retries"],
-        ..ONCE
-    },
-    Kind {
-        name: CLAIMS_SLOT,
-        follows: Some(("upload", "the server would have no artifact")),
-        ..ONCE
-    },
-    Kind {
-        name: "migrate",
-        scope: Scope::Data,
-        follows: Some((CLAIMS_SLOT, "it would have no variables")),
-        keys: &["timeout", "when"],
-        ..ONCE
-    },
-    Kind {
-        name: "start",
-        follows: Some((CLAIMS_SLOT, "it would have no slot")),
-        leads_to: Some((SWITCH, "the new instance would get no traffic")),
-        ..ONCE
-    },
-    Kind { name: "health", follows: Some(("start", "there would be nothing to check")), ..ONCE },
-    Kind {
-        name: SWITCH,
-        follows: Some(("health", "traffic would switch without a health check")),
-        leads_to: Some(("drain", "the old instance would never stop")),
-        ..ONCE
-    },
-    Kind {
-        name: "drain",
-        follows: Some((SWITCH, "it would stop the instance that serves")),
-        ..ONCE
-    },
-    Kind {
-        name: RUN,
-        scope: Scope::Source,
-        repeats: true,
-        keys: &[
-            "run",
-            "image",
-            "when",
-            "env",
-            "secrets",
-            "timeout",
-            "retries",
-            "allow_failure",
-            "cache",
-            "services",
-        ],
-        ..ONCE
-    },
-    Kind { name: "approve", scope: Scope::Gate, repeats: true, keys: &["when"], ..ONCE },
-];
+impl Kind {
+    /// A kind that a graph has at most once, takes no keys, and has no place in the order. Use it
+    /// as the base of a struct literal.
+    pub const fn new(name: &'static str, scope: Scope) -> Self {
+        Self {
+            name,
+            scope,
+            repeats: false,
+            follows: None,
+            leads_to: None,
+            precedes: None,
+            keys: &[],
+            wrong_keys: &[],
+            needs_workspace: true,
+        }
+    }
 
-/// Any kind that an extension adds.
-const ADDED: Kind = Kind {
-    scope: Scope::Source,
-    repeats: true,
-    keys: &["with", "when", "timeout", "retries", "allow_failure"],
-    ..ONCE
-};
+    /// The properties of every stage that an extension registers.
+    pub const fn of_extension(name: &'static str) -> Self {
+        Self {
+            repeats: true,
+            keys: &["with", "when", "timeout", "retries", "allow_failure"],
+            ..Self::new(name, Scope::Source)
+        }
+    }
+}
 
-/// The names that the program has a part for.
+/// The stages, strategies and health checks that a pipeline file can name.
 #[derive(Default)]
 pub struct PluginNames {
-    pub stages: Vec<&'static str>,
+    pub stages: Vec<Kind>,
     pub strategies: Vec<&'static str>,
     pub health_checks: Vec<&'static str>,
 }
 
 impl PluginNames {
-    pub(super) fn kind(&self, name: &str) -> Option<&'static Kind> {
-        KINDS
-            .iter()
-            .find(|kind| kind.name == name)
-            .or(self.stages.contains(&name).then_some(&ADDED))
+    pub fn kind(&self, name: &str) -> Option<Kind> {
+        self.stages.iter().find(|kind| kind.name == name).copied()
     }
 }

@@ -24,7 +24,7 @@ mod yaml;
 
 pub use compile::{Compiled, LARGEST_FILE, built_in, compile, compile_over};
 pub use diagnostics::Diagnostics;
-pub use kinds::{PluginNames, Scope};
+pub use kinds::{Kind, PluginNames, Scope};
 pub use plan::{Pipeline, Step};
 pub use schema::json_schema;
 pub use spec::Sidecar;

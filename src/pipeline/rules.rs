@@ -52,7 +52,7 @@ pub fn check(
 struct Rules<'a> {
     stages: &'a [Declared],
     /// `None` for a stage that is removed, or whose kind is a mistake.
-    kinds: Vec<Option<&'static Kind>>,
+    kinds: Vec<Option<Kind>>,
     graph: Graph,
     root: &'a Node,
     found: &'a mut Vec<Diagnostic>,
@@ -73,13 +73,13 @@ impl Rules<'_> {
         self.kinds.iter().position(|kind| kind.is_some_and(|kind| kind.name == name))
     }
 
-    fn kind(&mut self, index: usize, plugin_names: &PluginNames) -> Option<&'static Kind> {
+    fn kind(&mut self, index: usize, plugin_names: &PluginNames) -> Option<Kind> {
         let Declared { name, spec, keys, .. } =
             self.stages.get(index).filter(|stage| !stage.removed)?;
         let uses = spec.uses.as_deref().unwrap_or(kinds::RUN);
         let Some(kind) = plugin_names.kind(uses) else {
             let mistake = Diagnostic::error(format!("unknown kind of stage `{uses}`"));
-            let known = plugin_names.stages.iter().copied();
+            let known = plugin_names.stages.iter().map(|kind| kind.name);
             self.report(mistake.suggest(uses, known), &[index], &["uses", uses]);
             return None;
         };
@@ -90,11 +90,10 @@ impl Rules<'_> {
         }
         for key in keys.iter().map(String::as_str) {
             if !kind.keys.contains(&key) && !matches!(key, "uses" | "needs" | "before") {
-                let help = match (kind.name, key) {
-                    ("migrate", "run") => "put the command in `service.migrate`".into(),
-                    ("health", "timeout") => "set `service.health.timeout`".into(),
-                    (_, "run") => "give your own stage another name".into(),
-                    _ => format!(
+                let help = match kind.wrong_keys.iter().find(|(wrong, _)| *wrong == key) {
+                    Some((_, advice)) => (*advice).into(),
+                    None if key == "run" => "give your own stage another name".into(),
+                    None => format!(
                         "it takes: {}",
                         [&["needs", "before"], kind.keys].concat().join(", ")
                     ),
@@ -189,9 +188,13 @@ impl Rules<'_> {
                 self.report(mistake.help(help), &[index], &[]);
             }
         }
-        // A user's `needs` replaces the inherited one, which must not let the migration go its own way.
-        if let Some((migrate, start)) = self.of_kind("migrate").zip(self.of_kind(kinds::WAVE.0)) {
-            self.order(migrate, start);
+        // A user's `needs` replaces the inherited one, so an order that must hold is restored here.
+        for kind in self.kinds.clone().into_iter().flatten() {
+            if let Some(earlier) = self.of_kind(kind.name)
+                && let Some(later) = kind.precedes.and_then(|later| self.of_kind(later))
+            {
+                self.order(earlier, later);
+            }
         }
         for index in self.graph.sort().0 {
             self.order(root, index);

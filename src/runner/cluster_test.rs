@@ -91,13 +91,14 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
         let services = Arc::new(Services::new(
             open(&url).await,
             Arc::new(fake.clone()),
-            fake.plugins(),
+            crate::deploy::Plugins::built_in(),
             "".as_ref(),
             "",
             name,
         ));
         let duties = NodeTasks {
             services: services.clone(),
+            stages: fake.stages(),
             node: Node {
                 entity: Entity::new(),
                 name: name.into(),

@@ -8,9 +8,11 @@ use async_trait::async_trait;
 use futures_util::FutureExt;
 
 use crate::control::{Home, Vital};
+use crate::deploy::Plugins;
 use crate::deploy::probe::HealthCheck;
 use crate::model::names;
-use crate::stages::{Plugins, Stage};
+use crate::pipeline::Kind;
+use crate::stages::{Stage, Stages};
 use crate::store::{self, Database, Migration};
 use crate::strategy::Strategy;
 use crate::workers::{self, Worker};
@@ -32,6 +34,7 @@ pub trait Extension: Send + Sync {
 /// What one extension adds.
 #[derive(Default)]
 pub struct Registry {
+    stages: Stages,
     plugins: Plugins,
     workers: Vec<Arc<dyn Worker>>,
     migrations: Vec<Migration>,
@@ -41,7 +44,7 @@ pub struct Registry {
 impl Registry {
     /// For `uses: NAME` in a pipeline.
     pub fn stage(&mut self, name: &'static str, stage: impl Stage + 'static) {
-        self.plugins.stages.insert(name, Arc::new(stage));
+        self.stages.register(Kind::of_extension(name), stage);
     }
 
     /// For `service.strategy`.
@@ -68,9 +71,9 @@ impl Registry {
 
     /// Each kind of part, with the names that it has.
     fn contents(&self) -> Vec<(&'static str, Vec<&'static str>)> {
-        let Self { plugins, workers, migrations, commands } = self;
+        let Self { stages, plugins, workers, migrations, commands } = self;
         vec![
-            ("stages", plugins.stages.keys().copied().collect()),
+            ("stages", stages.kinds().iter().map(|kind| kind.name).collect()),
             ("strategies", plugins.strategies.keys().copied().collect()),
             ("health_checks", plugins.health_checks.keys().copied().collect()),
             ("workers", workers.iter().map(|worker| worker.name()).collect()),
@@ -118,6 +121,7 @@ impl Extension for Core {
     }
 
     fn register(&self, registry: &mut Registry) {
+        registry.stages = Stages::built_in();
         registry.plugins = Plugins::built_in();
         registry.workers = workers::built_in();
         registry.migrations = store::MIGRATIONS.into();
@@ -127,6 +131,7 @@ impl Extension for Core {
 /// All extensions' parts together.
 #[derive(Default)]
 pub struct Loaded {
+    pub stages: Stages,
     pub plugins: Plugins,
     pub workers: Vec<Arc<dyn Worker>>,
     pub schema: Vec<(String, Vec<Migration>)>,
@@ -153,8 +158,8 @@ impl Loaded {
                 names::name(part).map_err(|mistake| anyhow!("the extension {name}: {mistake}"))?;
                 ensure!(taken.insert((kind, part)), "among the {kind}, `{part}` is there twice");
             }
-            let Registry { plugins, workers, migrations, commands } = registry;
-            loaded.plugins.stages.extend(plugins.stages);
+            let Registry { stages, plugins, workers, migrations, commands } = registry;
+            loaded.stages.extend(stages);
             loaded.plugins.strategies.extend(plugins.strategies);
             loaded.plugins.health_checks.extend(plugins.health_checks);
             loaded.workers.extend(workers);

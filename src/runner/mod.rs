@@ -197,6 +197,7 @@ impl Cutover {
             return cli::dispatch(
                 &global,
                 cli::Command::from_arg_matches(matches)?,
+                loaded.stages,
                 loaded.plugins,
             )
             .await;

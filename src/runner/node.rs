@@ -10,6 +10,7 @@ use crate::deploy::Services;
 use crate::engine::Engine;
 use crate::host::retry;
 use crate::model::Node;
+use crate::stages::Stages;
 use crate::store::Lock;
 use crate::store::Store;
 use crate::workers::{self, Retention, Worker, WorkerContext};
@@ -22,6 +23,7 @@ const RETRY: Duration = Duration::from_secs(1);
 
 pub struct NodeTasks {
     pub services: Arc<Services>,
+    pub stages: Stages,
     pub node: Node,
     pub schedule: Vec<(Arc<dyn Worker>, Duration)>,
     pub retention: Retention,
@@ -53,7 +55,8 @@ impl NodeTasks {
 
     /// `true` after `stop`, and `false` if the lease is lost before.
     async fn work_under(&self, store: &Store) -> bool {
-        let engine = Engine::new(self.services.as_member(store)).work(self.stop.clone());
+        let engine = Engine::new(self.services.as_member(store), self.stages.clone())
+            .work(self.stop.clone());
         let work = async { tokio::join!(engine, self.run_workers(store)) };
         let overdue = async {
             self.stop.cancelled().await;

@@ -155,6 +155,7 @@ pub async fn serve(
     let stop = CancellationToken::new();
     let duties = NodeTasks {
         services: services.clone(),
+        stages: loaded.stages,
         node,
         schedule,
         retention: options.retention,

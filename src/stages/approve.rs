@@ -4,6 +4,14 @@ use anyhow::Result;
 use async_trait::async_trait;
 
 use super::{Context, Outcome, Stage};
+use crate::pipeline::{Kind, Scope};
+
+pub const KIND: Kind = Kind {
+    repeats: true,
+    keys: &["when"],
+    needs_workspace: false,
+    ..Kind::new("approve", Scope::Gate)
+};
 
 pub struct Approve;
 

@@ -12,8 +12,10 @@ use crate::deploy::repos;
 use crate::deploy::{Fault, read_pipeline};
 use crate::host::{Host, Local};
 use crate::model::{CommitSha, FinalResult, Period, Run, RunKind, Trigger, text};
-use crate::pipeline::{Circumstances, Diagnostics, Pipeline};
+use crate::pipeline::{Circumstances, Diagnostics, Kind, Pipeline, Scope};
 use crate::source::{Base, Fetched, Repository, Wanted};
+
+pub const KIND: Kind = Kind::new("clone", Scope::Source);
 
 pub struct Clone;
 
@@ -98,14 +100,15 @@ fn compile(context: &Context) -> Result<Pipeline> {
     let (dir, file) =
         (context.app.dir.as_deref().unwrap_or_default(), context.app.pipeline_file.as_deref());
     let compiled =
-        read_pipeline(&context.checkout(), dir, file, &context.services.plugins.plugin_names())
-            .map_err(|error| match error.downcast::<Diagnostics>() {
+        read_pipeline(&context.checkout(), dir, file, &context.plugin_names).map_err(|error| {
+            match error.downcast::<Diagnostics>() {
                 Ok(mistakes) => {
                     context.say(&mistakes.text);
                     Fault(mistakes.to_string()).into()
                 }
                 Err(other) => other,
-            })?;
+            }
+        })?;
     if !compiled.warnings.is_empty() {
         context.say(&compiled.warnings);
     }

@@ -12,10 +12,16 @@ use crate::deploy::routing;
 use crate::deploy::{AppServer, each};
 use crate::deploy::{Fault, environment};
 use crate::model::{App, FinalResult, Live, Release, RunKind, Slot, Timestamp, differing_names};
-use crate::pipeline::{Pipeline, Scope};
+use crate::pipeline::{Kind, Pipeline, Scope};
 use crate::router::{Caddy, Switching};
 use crate::store::Lock;
 use crate::strategy;
+
+pub const KIND: Kind = Kind {
+    follows: Some(("upload", "the server would have no artifact")),
+    needs_workspace: false,
+    ..Kind::new("configure", Scope::Server)
+};
 
 pub struct Configure;
 

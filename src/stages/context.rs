@@ -12,13 +12,14 @@ use crate::deploy::{AppServer, Fault, Services};
 use crate::host::Output;
 use crate::host::docker::{Docker, Registries};
 use crate::model::{App, Run, RunKind, SecretKind, StageRecord, Trigger, Variables};
-use crate::pipeline::{Pipeline, Step};
+use crate::pipeline::{Pipeline, PluginNames, Step};
 use crate::store::{Database, JournalEntry, Store};
 use crate::strategy::Wave;
 
 /// What a [`Stage`](super::Stage) is given.
 pub struct Context {
     pub(crate) services: Arc<Services>,
+    pub(crate) plugin_names: Arc<PluginNames>,
     /// As they were when the stage began.
     pub(crate) run: Run,
     pub(crate) app: App,
@@ -87,14 +88,15 @@ impl Context {
 
     /// Whether a stage that has not ended may need the checkout or the built image.
     pub(crate) async fn wants_workspace(&self) -> Result<bool> {
-        const DO_WITHOUT: [&str; 7] =
-            ["approve", "configure", "migrate", "start", "health", "switch", "drain"];
         let records: Vec<StageRecord> = self.store().read().owned(self.run.entity.id).await?;
         let is_open = |step: &Step| {
             records.iter().any(|record| record.name == step.name && !record.state.is_settled())
         };
         let steps = self.need::<Pipeline>().await?.steps;
-        Ok(steps.iter().any(|step| is_open(step) && !DO_WITHOUT.contains(&step.uses.as_str())))
+        let needs_workspace = |step: &Step| {
+            self.plugin_names.kind(&step.uses).is_none_or(|kind| kind.needs_workspace)
+        };
+        Ok(steps.iter().any(|step| is_open(step) && needs_workspace(step)))
     }
 
     pub(crate) fn wave_index(&self) -> usize {

@@ -10,7 +10,13 @@ use super::{CancelPolicy, Context, Outcome, Stage};
 use crate::deploy::page_check;
 use crate::deploy::{AppServer, each};
 use crate::model::{RunKind, Seat};
-use crate::pipeline::Step;
+use crate::pipeline::{Kind, Scope, Step};
+
+pub const KIND: Kind = Kind {
+    follows: Some(("switch", "it would stop the instance that serves")),
+    needs_workspace: false,
+    ..Kind::new("drain", Scope::Server)
+};
 
 pub struct Drain;
 

@@ -14,8 +14,16 @@ use crate::deploy::page_check::{self, LiveAnswers};
 use crate::deploy::probe::{Answer, Probe};
 use crate::deploy::{AppServer, readiness};
 use crate::model::Seat;
+use crate::pipeline::{Kind, Scope};
 
 const IMAGE_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub const KIND: Kind = Kind {
+    follows: Some(("start", "there would be nothing to check")),
+    wrong_keys: &[("timeout", "set `service.health.timeout`")],
+    needs_workspace: false,
+    ..Kind::new("health", Scope::Server)
+};
 
 pub struct Health;
 

@@ -12,8 +12,17 @@ use crate::deploy::AppServer;
 use crate::deploy::Fault;
 use crate::deploy::journal::Rollout;
 use crate::model::{Period, Seat, text};
-use crate::pipeline::Step;
+use crate::pipeline::{Kind, Scope, Step};
 use crate::store::JournalEntry;
+
+pub const KIND: Kind = Kind {
+    follows: Some(("configure", "it would have no variables")),
+    precedes: Some("start"),
+    keys: &["timeout", "when"],
+    wrong_keys: &[("run", "put the command in `service.migrate`")],
+    needs_workspace: false,
+    ..Kind::new("migrate", Scope::Data)
+};
 
 pub struct Migrate;
 

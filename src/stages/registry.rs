@@ -1,56 +1,78 @@
-//! The stages, strategies and health checks that pipelines can name.
+//! The list of stages, and the plan that a run starts with.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use super::{
-    Stage, approve, build, clone, configure, drain, health, migrate, run, start, switch, upload,
-};
-use crate::deploy::probe;
-use crate::deploy::probe::HealthCheck;
-use crate::pipeline::PluginNames;
-use crate::strategy::{self, Strategy};
+use anyhow::{Result, anyhow};
 
+use super::stage::Stage;
+use super::{approve, build, clone, configure, drain, health, migrate, run, start, switch, upload};
+use crate::deploy::Plugins;
+use crate::model::Run;
+use crate::pipeline::{self, Diagnostics, Kind, Pipeline, PluginNames};
+
+/// The stages that are registered, whether built in or from an extension.
 #[derive(Clone, Default)]
-pub struct Plugins {
-    pub stages: BTreeMap<&'static str, Arc<dyn Stage>>,
-    pub strategies: BTreeMap<&'static str, Arc<dyn Strategy>>,
-    pub health_checks: BTreeMap<&'static str, Arc<dyn HealthCheck>>,
+pub struct Stages(BTreeMap<&'static str, (Kind, Arc<dyn Stage>)>);
+
+impl Stages {
+    pub fn built_in() -> Self {
+        let mut stages = Self::default();
+        stages.register(clone::KIND, clone::Clone);
+        stages.register(run::KIND, run::Run);
+        stages.register(build::KIND, build::Build);
+        stages.register(approve::KIND, approve::Approve);
+        stages.register(upload::KIND, upload::Upload);
+        stages.register(configure::KIND, configure::Configure);
+        stages.register(migrate::KIND, migrate::Migrate);
+        stages.register(start::KIND, start::Start);
+        stages.register(health::KIND, health::Health);
+        stages.register(switch::KIND, switch::Switch);
+        stages.register(drain::KIND, drain::Drain);
+        stages
+    }
+
+    /// Adds a stage, replacing any other of its name.
+    pub fn register(&mut self, kind: Kind, stage: impl Stage + 'static) {
+        self.0.insert(kind.name, (kind, Arc::new(stage)));
+    }
+
+    pub fn extend(&mut self, other: Self) {
+        self.0.extend(other.0);
+    }
+
+    pub fn get(&self, name: &str) -> Option<Arc<dyn Stage>> {
+        self.0.get(name).map(|(_, stage)| stage.clone())
+    }
+
+    /// The stages' properties, ordered by name.
+    pub fn kinds(&self) -> Vec<Kind> {
+        self.0.values().map(|(kind, _)| *kind).collect()
+    }
+
+    /// All that a pipeline file can name: these stages, and the other plugins.
+    pub fn plugin_names(&self, plugins: &Plugins) -> PluginNames {
+        PluginNames {
+            stages: self.kinds(),
+            strategies: plugins.strategies.keys().copied().collect(),
+            health_checks: plugins.health_checks.keys().copied().collect(),
+        }
+    }
 }
 
-impl Plugins {
-    pub fn built_in() -> Self {
-        let stages: [(_, Arc<dyn Stage>); _] = [
-            ("clone", Arc::new(clone::Clone)),
-            ("build", Arc::new(build::Build)),
-            ("upload", Arc::new(upload::Upload)),
-            ("configure", Arc::new(configure::Configure)),
-            ("migrate", Arc::new(migrate::Migrate)),
-            ("start", Arc::new(start::Start)),
-            ("health", Arc::new(health::Health)),
-            ("switch", Arc::new(switch::Switch)),
-            ("drain", Arc::new(drain::Drain)),
-            ("run", Arc::new(run::Run)),
-            ("approve", Arc::new(approve::Approve)),
-        ];
-        Self {
-            stages: stages.into(),
-            strategies: strategy::built_in().into(),
-            health_checks: probe::built_in().into(),
-        }
-    }
+/// What a pipeline file can name when no extension is loaded.
+pub fn built_in_names() -> PluginNames {
+    Stages::built_in().plugin_names(&Plugins::built_in())
+}
 
-    pub fn strategy(&self, name: &str) -> Result<&dyn Strategy, String> {
-        let unknown =
-            || format!("`{name}` is not one of {}", self.plugin_names().strategies.join(", "));
-        self.strategies.get(name).map(|strategy| &**strategy).ok_or_else(unknown)
-    }
-
-    pub fn plugin_names(&self) -> PluginNames {
-        PluginNames {
-            stages: self.stages.keys().copied().collect(),
-            strategies: self.strategies.keys().copied().collect(),
-            health_checks: self.health_checks.keys().copied().collect(),
-        }
-    }
+/// The plan that a run starts with.
+///
+/// A run that has its artifact already gets the built-in stages that put an artifact live. Any
+/// other run gets only `clone`, which replaces the plan with the commit's own pipeline.
+pub fn initial_plan(run: &Run) -> Result<Pipeline> {
+    static DEFAULT: LazyLock<Result<Pipeline, Diagnostics>> =
+        LazyLock::new(|| pipeline::built_in("container", &built_in_names()));
+    let pipeline = DEFAULT.as_ref().map_err(|errors| anyhow!("{errors}"))?.clone();
+    let has_artifact = run.reuses_release() || run.request.image.is_some();
+    Ok(if has_artifact { pipeline.for_ready_artifact(run.kind) } else { pipeline.root() })
 }

@@ -9,7 +9,25 @@ use super::{Context, Outcome, Stage};
 use crate::deploy::Fault;
 use crate::host::Dialer;
 use crate::model::{Artifact, Period, Variables};
+use crate::pipeline::{Kind, Scope};
 use crate::runtime::job::{self, Job};
+
+pub const KIND: Kind = Kind {
+    repeats: true,
+    keys: &[
+        "run",
+        "image",
+        "when",
+        "env",
+        "secrets",
+        "timeout",
+        "retries",
+        "allow_failure",
+        "cache",
+        "services",
+    ],
+    ..Kind::new("run", Scope::Source)
+};
 
 pub struct Run;
 

@@ -8,7 +8,14 @@ use async_trait::async_trait;
 
 use super::{CancelPolicy, Context, Outcome, Stage};
 use crate::deploy::each;
-use crate::pipeline::Step;
+use crate::pipeline::{Kind, Scope, Step};
+
+pub const KIND: Kind = Kind {
+    follows: Some(("configure", "it would have no slot")),
+    leads_to: Some(("switch", "the new instance would get no traffic")),
+    needs_workspace: false,
+    ..Kind::new("start", Scope::Server)
+};
 
 pub struct Start;
 

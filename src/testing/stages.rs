@@ -8,23 +8,21 @@ use async_trait::async_trait;
 use super::Fake;
 use crate::model::Artifact;
 use crate::pipeline::{self, Step};
-use crate::stages::{CancelPolicy, Context, Outcome, Plugins, Stage};
+use crate::stages::{CancelPolicy, Context, Outcome, Stage, Stages};
 
 impl Fake {
-    /// The built-in plugins, with fakes for the two stages that need git and Docker.
-    pub fn plugins(&self) -> Plugins {
-        let spy = |(name, stage)| {
-            let stage = if matches!(name, "clone" | "build") {
-                Arc::new(self.clone()) as Arc<dyn Stage>
-            } else {
-                stage
+    /// The built-in stages, with fakes for the two that need git and Docker.
+    pub fn stages(&self) -> Stages {
+        let built_in = Stages::built_in();
+        let mut stages = Stages::default();
+        for kind in built_in.kinds() {
+            let stage = match kind.name {
+                "clone" | "build" => Arc::new(self.clone()),
+                name => built_in.get(name).unwrap(),
             };
-            (name, Arc::new(Spy(self.clone(), stage)) as Arc<dyn Stage>)
-        };
-        Plugins {
-            stages: Plugins::built_in().stages.into_iter().map(spy).collect(),
-            ..Plugins::built_in()
+            stages.register(kind, Spy(self.clone(), stage));
         }
+        stages
     }
 }
 
@@ -33,12 +31,8 @@ impl Stage for Fake {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         if context.step.uses == "clone" {
             return Ok(Outcome::Plan(Box::new(
-                pipeline::compile(
-                    "test",
-                    self.pipeline.as_bytes(),
-                    &context.services.plugins.plugin_names(),
-                )?
-                .pipeline,
+                pipeline::compile("test", self.pipeline.as_bytes(), &context.plugin_names)?
+                    .pipeline,
             )));
         }
         let tag = Artifact::tag_for(&context.app, &context.run);

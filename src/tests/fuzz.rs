@@ -9,7 +9,7 @@ use crate::forge::{Hook, Notice, forge};
 use crate::model::{ForgeKind, names};
 use crate::pipeline::{self, dotenv, draw};
 use crate::runtime::builder::ignore::Ignore;
-use crate::stages::Plugins;
+use crate::stages::built_in_names;
 
 const LONGEST: usize = 4000;
 const PIECES: &str = "\n|\r\n|\r|\t|\0| |  |#|:|: |- |,|[|]|{|}|\"|'|\\|=|$|*|**|!|?|/|..|&a |*a|<<: |? |>|---|!!str |%|~|-1|0|1e999|\
@@ -73,23 +73,19 @@ fn a_pipeline_file_is_a_plan_that_can_be_stored_or_has_its_mistakes_named() {
          when: {paths: [src/**, '!docs/**'], branch: main}\n    before: upload\n  b: {<<: *a, needs: a, retries: 2}\n  migrate: false\n  \
          c: {run: [x, y], needs: health, before: switch}\n",
     ];
-    fuzz(&seeds, |input| {
-        match pipeline::compile("file", input, &Plugins::built_in().plugin_names()) {
-            Ok(compiled) => {
-                let plan = compiled.pipeline;
-                assert!(!draw::text(&plan).is_empty() && !draw::mermaid(&plan).is_empty());
-                for plan in [plan.clone().for_check(), plan.in_waves(3)] {
-                    serde_json::from_str::<pipeline::Pipeline>(
-                        &serde_json::to_string(&plan).unwrap(),
-                    )
+    fuzz(&seeds, |input| match pipeline::compile("file", input, &built_in_names()) {
+        Ok(compiled) => {
+            let plan = compiled.pipeline;
+            assert!(!draw::text(&plan).is_empty() && !draw::mermaid(&plan).is_empty());
+            for plan in [plan.clone().for_check(), plan.in_waves(3)] {
+                serde_json::from_str::<pipeline::Pipeline>(&serde_json::to_string(&plan).unwrap())
                     .unwrap();
-                }
-                true
             }
-            Err(mistakes) => {
-                assert!(mistakes.text.contains("error"));
-                false
-            }
+            true
+        }
+        Err(mistakes) => {
+            assert!(mistakes.text.contains("error"));
+            false
         }
     });
 }

@@ -14,8 +14,14 @@ use crate::testing::Fake;
 async fn whoever_waited_behind_a_removal_does_not_start_caddy_again() {
     let (store, tenant) = (Store::for_tests("memory").await, Tenant::new(Tenant::OPERATOR, true));
     let (server, fake) = (Server::for_tests(tenant.entity.id, "web"), Fake::new(Arc::default()));
-    let services =
-        Services::new(store.clone(), Arc::new(fake.clone()), fake.plugins(), "".as_ref(), "", "");
+    let services = Services::new(
+        store.clone(),
+        Arc::new(fake.clone()),
+        crate::deploy::Plugins::built_in(),
+        "".as_ref(),
+        "",
+        "",
+    );
     store.migrate().await.unwrap();
     let mut tx = store.begin().await.unwrap();
     tx.insert(&tenant).await.unwrap();

@@ -111,14 +111,15 @@ async fn the_released_runs_are_carried_on() {
     let store = open(&dir).await;
     let world = Arc::<Mutex<World>>::default();
     let fake = Fake::new(world.clone());
-    let mut parts = fake.plugins();
-    parts.stages.insert("run", Arc::new(OpenGate));
+    let mut stages = fake.stages();
+    stages.register(crate::stages::built_in_names().kind("run").unwrap(), OpenGate);
+    let plugins = crate::deploy::Plugins::built_in();
     let node = store.read().all::<Server>().await.unwrap().remove(0).node.unwrap();
     let services =
-        Services::new(store.clone(), Arc::new(fake.clone()), parts, dir.path(), "", &node);
+        Services::new(store.clone(), Arc::new(fake.clone()), plugins, dir.path(), "", &node);
     rebuild_servers(&services, &fake).await;
 
-    tokio::spawn(Engine::new(Arc::new(services)).work(CancellationToken::new()));
+    tokio::spawn(Engine::new(Arc::new(services), stages).work(CancellationToken::new()));
     engine::approve(&store, run_of(&store, "approved").await.entity.id).await.unwrap().unwrap();
     let began = Instant::now();
     for (message, state, version) in [

@@ -53,8 +53,8 @@ mod tests {
     use std::sync::atomic::{AtomicU32, Ordering};
 
     use super::*;
+    use crate::deploy::Plugins;
     use crate::deploy::{ConnectionPool, Services};
-    use crate::stages::Plugins;
     use crate::store::Store;
 
     /// Panics, then fails, and then asks for the shutdown that it outlasts.

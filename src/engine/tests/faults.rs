@@ -90,12 +90,13 @@ impl Rig {
         let world = Arc::<Mutex<World>>::default();
         let calls = Arc::<Mutex<Vec<_>>>::default();
         let fake = Fake { pipeline: pipeline.into(), ..Fake::new(world.clone()) };
-        let mut parts = fake.plugins();
-        parts.stages.insert("ticket", Arc::new(Ticket(calls.clone())));
-        parts.strategies.insert("dark", Arc::new(dark_launch));
+        let mut stages = fake.stages();
+        stages.register(crate::pipeline::Kind::of_extension("ticket"), Ticket(calls.clone()));
+        let mut plugins = crate::deploy::Plugins::built_in();
+        plugins.strategies.insert("dark", Arc::new(dark_launch));
         let services =
-            Arc::new(Services::new(store.clone(), Arc::new(fake), parts, dir.path(), "", ""));
-        let engine = tokio::spawn(Engine::new(services).work(CancellationToken::new()));
+            Arc::new(Services::new(store.clone(), Arc::new(fake), plugins, dir.path(), "", ""));
+        let engine = tokio::spawn(Engine::new(services, stages).work(CancellationToken::new()));
         Self { store, app, world, calls, _engine: AbortOnDropHandle::new(engine), _dir: dir }
     }
 

@@ -122,7 +122,7 @@ impl Scene {
         let services = Services::new(
             store.clone(),
             Arc::new(fake.clone()),
-            fake.plugins(),
+            crate::deploy::Plugins::built_in(),
             self.dir.path(),
             "",
             "",
@@ -136,8 +136,11 @@ impl Scene {
             tx.commit().await.unwrap();
             *known = Some(run.entity.id);
         }
-        let (id, engine, mut progress) =
-            (known.unwrap(), Engine::new(Arc::new(services)), store.watch(Topic::Progress));
+        let (id, engine, mut progress) = (
+            known.unwrap(),
+            Engine::new(Arc::new(services), fake.stages()),
+            store.watch(Topic::Progress),
+        );
         tokio::spawn(engine.clone().work(CancellationToken::new()));
         let background = ["reconciler", "health"].map(|name| {
             let leader = leader.clone();

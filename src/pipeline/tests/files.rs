@@ -117,7 +117,7 @@ fn service_settings_are_read_as_people_write_them() {
         (service.keep_warm, service.canary.steps),
         (Some(crate::model::KeepWarm::UntilNextDeploy), vec![5])
     );
-    assert_eq!(names(&built_in("elixir").unwrap()), NINE);
+    assert_eq!(names(&built_in("elixir", &crate::stages::built_in_names()).unwrap()), NINE);
 }
 
 #[test]

@@ -5,7 +5,7 @@ mod properties;
 use super::*;
 
 fn compile(file: &str, bytes: &[u8]) -> Result<Compiled, Diagnostics> {
-    super::compile(file, bytes, &crate::stages::Plugins::built_in().plugin_names())
+    super::compile(file, bytes, &crate::stages::built_in_names())
 }
 
 fn compiled(source: &str) -> Pipeline {

@@ -12,8 +12,24 @@ use async_trait::async_trait;
 use super::{Context, Outcome, Stage};
 use crate::deploy::Fault;
 use crate::model::{Artifact, Period, Timestamp, text};
+use crate::pipeline::{Kind, Scope};
 use crate::runtime::builder::{self, BuildFailed, Trace};
 use crate::source::inside;
+
+pub const KIND: Kind = Kind {
+    keys: &[
+        "dockerfile",
+        "dockerfile_inline",
+        "image",
+        "context",
+        "target",
+        "args",
+        "secrets",
+        "timeout",
+        "retries",
+    ],
+    ..Kind::new("build", Scope::Source)
+};
 
 pub struct Build;
 

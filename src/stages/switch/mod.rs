@@ -14,9 +14,16 @@ use crate::deploy::Fault;
 use crate::deploy::each;
 use crate::deploy::journal::Rollout;
 use crate::model::{Live, RunKind, RunState, Seat};
-use crate::pipeline::Step;
+use crate::pipeline::{Kind, Scope, Step};
 use crate::router::Route;
 use crate::store::Topic;
+
+pub const KIND: Kind = Kind {
+    follows: Some(("health", "traffic would switch without a health check")),
+    leads_to: Some(("drain", "the old instance would never stop")),
+    needs_workspace: false,
+    ..Kind::new("switch", Scope::Server)
+};
 
 pub struct Switch;
 

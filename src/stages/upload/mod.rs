@@ -13,7 +13,14 @@ use super::release::{self, service};
 use super::{Context, Outcome, Stage, build};
 use crate::deploy::each;
 use crate::model::{Artifact, Period, RunKind, Server};
+use crate::pipeline::{Kind, Scope};
 use crate::runtime::builder;
+
+pub const KIND: Kind = Kind {
+    follows: Some(("build", "there would be nothing to upload")),
+    keys: &["timeout", "retries"],
+    ..Kind::new("upload", Scope::Server)
+};
 
 pub struct Upload;
 
