@@ -37,6 +37,7 @@ pub async fn run(client: &Client, command: Command) -> Result<()> {
         };
         let row = |domain: &String| {
             let seen = app
+                .state
                 .certificates
                 .iter()
                 .filter(|seen| seen.domain == *domain)

@@ -236,7 +236,7 @@ fn app_details(view: &AppView) -> String {
         ("webhook", view.webhook_url.clone()),
         ("live", or_dash(live)),
     ];
-    if let Some(live) = view.app.live {
+    if let Some(live) = view.app.state.live {
         let left =
             |until: Timestamp| format!("for {}s more", until.since(Timestamp::now()).as_secs());
         rows.push((

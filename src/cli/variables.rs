@@ -103,7 +103,7 @@ pub async fn run(client: &Client, command: Command) -> Result<()> {
 /// How a change of the app's variables or secrets reaches its instances.
 pub async fn advice(client: &Client, app: &str) -> Result<String> {
     let AppView { app, .. } = client.get(&["apps", app]).read().await?;
-    Ok(match app.live {
+    Ok(match app.state.live {
         Some(_) => format!("To apply: {}", app.apply_command()),
         None => format!("To apply: cutover deploy {}", app.name),
     })

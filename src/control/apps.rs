@@ -18,7 +18,7 @@ use crate::model::{
 use crate::router::Route;
 use crate::source::{Heads, UnknownHostKey};
 use crate::store::Lock;
-use crate::store::{Db, Topic, Vault};
+use crate::store::{Topic, Tx, Vault};
 
 /// How long a repository gets to answer: when its default branch is needed, and when it is not.
 const PATIENCE: Duration = Duration::from_secs(20);
@@ -153,16 +153,7 @@ impl Control {
         if stored.repo != app.repo || stored.branch != app.branch {
             tx.clear_alerts(app.entity.id, &[Alert::BranchMissing]).await?;
         }
-        let App { env, triggers, live, secrets_changed_at, last_health, certificates, .. } = stored;
-        let mut app = App {
-            env,
-            triggers,
-            live,
-            secrets_changed_at,
-            last_health,
-            certificates,
-            ..app.clone()
-        };
+        let mut app = App { state: stored.state, ..app.clone() };
         tx.save(&mut app).await?;
         tx.retry_reports_now(app.entity.id).await?;
         store_with(tx, &app, credentials).await.map(|()| app)
@@ -334,7 +325,7 @@ async fn private_webhook_warning(AppView { app, webhook_url, .. }: &AppView) -> 
 }
 
 /// Stores the app's domains and credentials, and commits.
-async fn store_with(mut tx: Db, app: &App, credentials: &Variables) -> Result<()> {
+async fn store_with(mut tx: Tx, app: &App, credentials: &Variables) -> Result<()> {
     super::domains::require_free(&mut tx, app).await?;
     tx.claim_domains(app).await?;
     tx.replace_secrets(app, SecretKind::Credential, credentials).await?;

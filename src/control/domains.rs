@@ -6,8 +6,8 @@ use super::{Caller, Control, Problem, Result};
 use crate::deploy::routing;
 use crate::host::ProcessLog;
 use crate::model::{App, Https, Server, Tls, names};
-use crate::store::Db;
 use crate::store::Lock;
+use crate::store::Tx;
 
 impl Control {
     pub async fn set_domain(
@@ -105,7 +105,7 @@ impl Control {
 }
 
 /// Refuses the app's domains if they are another's, or would change the certificate of another's.
-pub(super) async fn require_free(tx: &mut Db, app: &App) -> Result<()> {
+pub(super) async fn require_free(tx: &mut Tx, app: &App) -> Result<()> {
     let (servers, mut others) = (tx.all::<Server>().await?, tx.all::<App>().await?);
     others.retain(|other| other.entity.id != app.entity.id);
     let own = servers

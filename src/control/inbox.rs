@@ -12,7 +12,7 @@ use crate::engine::intake::{self, Verdict};
 use crate::forge::Notice;
 use crate::host::retry::Retry;
 use crate::model::{App, Delivery, DeliveryOutcome, Id};
-use crate::store::{Db, Store, is_outage};
+use crate::store::{Store, Tx, is_outage};
 
 const LARGEST_BATCH: usize = 256;
 /// This many senders at once.
@@ -138,7 +138,7 @@ async fn commit(store: &Store, app: Id<App>, mut arrivals: &[Arrival]) -> Result
     tx.commit().await.map(|()| deliveries)
 }
 
-async fn store_group(tx: &mut Db, app: &App, group: &[Arrival]) -> Result<Vec<Delivery>> {
+async fn store_group(tx: &mut Tx, app: &App, group: &[Arrival]) -> Result<Vec<Delivery>> {
     const CLOSED: &str = "the pull request was closed";
     let guids: Vec<_> = group.iter().filter_map(|arrival| arrival.guid.as_ref()).collect();
     let earlier = tx.deliveries_named(app.entity.id, &guids).await?;

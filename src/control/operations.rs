@@ -134,7 +134,7 @@ impl Control {
                     reading.p95_ms as f64 / 1000.0,
                 );
             }
-            for certificate in &app.certificates {
+            for certificate in &app.state.certificates {
                 let labels = format!(
                     "{label},domain=\"{}\",server=\"{}\"",
                     certificate.domain, certificate.server

@@ -115,7 +115,7 @@ impl Control {
 
     async fn deployed_app(&self, caller: Caller, name: &str) -> Result<App> {
         let app = self.own_app(caller, name).await?;
-        if app.live.is_none() {
+        if app.state.live.is_none() {
             return Err(Problem::Conflict(format!("{name} has not been deployed yet")));
         }
         Ok(app)

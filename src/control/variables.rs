@@ -8,11 +8,11 @@ use super::{Caller, Control, Problem, Result};
 use crate::model::{
     App, Page, Paging, Release, Secret, SecretKind, Timestamp, Variables, differing_names, names,
 };
-use crate::store::Db;
+use crate::store::Reader;
 
 impl Control {
     pub async fn variables(&self, caller: Caller, app: &str) -> Result<Variables> {
-        Ok(self.own_app(caller, app).await?.env)
+        Ok(self.own_app(caller, app).await?.state.env)
     }
 
     /// Makes all of the changes, or none.
@@ -36,16 +36,16 @@ impl Control {
                 return Err(Problem::Conflict(format!("{name} is a secret: {advice}")));
             }
             let Some(value) = value else {
-                app.env.remove(&name).ok_or_else(|| {
+                app.state.env.remove(&name).ok_or_else(|| {
                     Problem::NotFound(format!("{} has no variable {name}", app.name))
                 })?;
                 continue;
             };
             names::value(&name, &value)?;
-            app.env.insert(name, value);
+            app.state.env.insert(name, value);
         }
         tx.save(&mut app).await?;
-        Ok(tx.commit().await.map(|()| app.env)?)
+        Ok(tx.commit().await.map(|()| app.state.env)?)
     }
 
     pub async fn secrets(
@@ -124,23 +124,25 @@ impl Control {
 
 /// What differs between the app's variables and secrets and those of its live `release`.
 pub(super) async fn unapplied(
-    db: &mut Db,
+    db: &mut Reader,
     app: &App,
     release: Option<&Release>,
 ) -> Result<Unapplied> {
-    let Some((live, release)) = app.live.zip(release) else { return Ok(Unapplied::default()) };
+    let Some((live, release)) = app.state.live.zip(release) else {
+        return Ok(Unapplied::default());
+    };
     let mut secrets = Vec::new();
     // Status is polled, so nothing is decrypted unless a secret has been touched.
-    if app.secrets_changed_at >= Some(live.since) {
+    if app.state.secrets_changed_at >= Some(live.since) {
         let deployed = db.deployed_secrets(app.entity.id, live.since).await?;
         secrets =
             differing_names(&deployed, &db.secrets(app.entity.id, SecretKind::Production).await?);
     }
-    Ok(Unapplied { variables: differing_names(&release.env, &app.env), secrets })
+    Ok(Unapplied { variables: differing_names(&release.env, &app.state.env), secrets })
 }
 
 /// Refuses a release's own variable where the secret of that name would be used in its place.
-pub(super) async fn require_no_secrets(db: &mut Db, app: &App, env: &Variables) -> Result<()> {
+pub(super) async fn require_no_secrets(db: &mut Reader, app: &App, env: &Variables) -> Result<()> {
     for name in env.keys() {
         if db.secret_row(app.entity.id, SecretKind::Production, name).await?.is_some() {
             return Err(Problem::Conflict(format!(
@@ -154,8 +156,8 @@ pub(super) async fn require_no_secrets(db: &mut Db, app: &App, env: &Variables) 
 
 fn note_change(app: &mut App, secret: &str, for_checks: bool) {
     if !for_checks {
-        app.env.remove(secret);
-        app.secrets_changed_at = Some(Timestamp::now());
+        app.state.env.remove(secret);
+        app.state.secrets_changed_at = Some(Timestamp::now());
     }
 }
 

@@ -56,7 +56,7 @@ impl LockedApp {
                 serving.retain(|seat| !is_left_out(seat));
             }
         }
-        let observed = self.app.live.is_some_and(|live| live.watch.is_some());
+        let observed = self.app.state.live.is_some_and(|live| live.watch.is_some());
         Route { observed, ..target.route(&evenly(&serving)) }
     }
 }

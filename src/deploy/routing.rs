@@ -77,7 +77,7 @@ async fn app_sites(store: &Store, server: &Server) -> Result<Vec<Site>> {
             tls: app.tls,
             ports: placement.ports(),
             observed: placement.observed,
-            is_live: app.live.is_some(),
+            is_live: app.state.live.is_some(),
         })
     };
     Ok(placements.iter().filter_map(site).collect())

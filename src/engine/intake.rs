@@ -9,7 +9,7 @@ use crate::model::{
     App, Change, Commit, CommitSha, FinalResult, Id, Release, ReportState, Run, RunKind, RunState,
     Trigger,
 };
-use crate::store::{Db, Topic};
+use crate::store::{Reader, Topic, Tx};
 
 pub enum Verdict {
     Queued(Id<Run>),
@@ -18,12 +18,12 @@ pub enum Verdict {
     Ignored(String),
 }
 
-pub async fn queue(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
+pub async fn queue(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
     tx.add_runs(app.entity.id, std::slice::from_ref(run)).await?;
     enqueue(tx, app, &[run]).await
 }
 
-async fn enqueue(tx: &mut Db, app: &App, runs: &[&Run]) -> Result<()> {
+async fn enqueue(tx: &mut Tx, app: &App, runs: &[&Run]) -> Result<()> {
     let ready: Vec<_> = runs.iter().copied().filter(|run| !run.awaiting_approval).collect();
     if !ready.is_empty() {
         tx.join_queues(&ready).await?;
@@ -43,7 +43,7 @@ async fn enqueue(tx: &mut Db, app: &App, runs: &[&Run]) -> Result<()> {
 
 /// Starts a rollback to a release that is still warm, at once and with no server's turn: it is
 /// only a switch. `app` must be locked, and have no deployment running.
-pub async fn rush(tx: &mut Db, app: &App, run: &mut Run) -> Result<()> {
+pub async fn rush(tx: &mut Tx, app: &App, run: &mut Run) -> Result<()> {
     run.start();
     tx.add_runs(app.entity.id, std::slice::from_ref(run)).await?;
     tx.announce(Topic::Queue);
@@ -52,7 +52,7 @@ pub async fn rush(tx: &mut Db, app: &App, run: &mut Run) -> Result<()> {
 }
 
 /// A run that puts `release` live again.
-pub async fn rollback(db: &mut Db, app: &App, release: &Release) -> Result<Run> {
+pub async fn rollback(db: &mut Reader, app: &App, release: &Release) -> Result<Run> {
     let mut run = Run::new(app, RunKind::Rollback);
     (run.release_version, run.commit_sha) = (Some(release.version), release.commit_sha.clone());
     if let Some(origin) = db.find(release.run_id).await? {
@@ -64,7 +64,7 @@ pub async fn rollback(db: &mut Db, app: &App, release: &Release) -> Result<Run> 
 
 /// Cancels the app's waiting runs: those of `git_ref`, or else all.
 pub async fn withdraw(
-    tx: &mut Db,
+    tx: &mut Tx,
     app: &App,
     git_ref: Option<&String>,
     reason: &str,
@@ -82,12 +82,12 @@ pub async fn withdraw(
 }
 
 /// Queues a run for `change` if it calls for one. `app` must be locked, so that changes take turns.
-pub async fn offer(tx: &mut Db, app: &App, change: &Change) -> Result<Verdict> {
+pub async fn offer(tx: &mut Tx, app: &App, change: &Change) -> Result<Verdict> {
     offer_all(tx, app, &[change]).await?.pop().context("the change got no verdict")
 }
 
 /// As [`offer`] for each in turn, with a number of statements that does not grow with theirs.
-pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Vec<Verdict>> {
+pub async fn offer_all(tx: &mut Tx, app: &App, changes: &[&Change]) -> Result<Vec<Verdict>> {
     let befores: Vec<_> = changes.iter().filter_map(|change| change.before.as_ref()).collect();
     let mut runs = tx.runs_of_commits(app.entity.id, &befores).await?;
     // Those from `first_new` on are not stored yet.
@@ -155,7 +155,7 @@ pub async fn offer_all(tx: &mut Db, app: &App, changes: &[&Change]) -> Result<Ve
 }
 
 /// Whether the app's branch has got to `tip` without Cutover hearing of it.
-pub async fn is_missed(db: &mut Db, app: &App, tip: &CommitSha) -> Result<bool> {
+pub async fn is_missed(db: &mut Reader, app: &App, tip: &CommitSha) -> Result<bool> {
     let branch = app.branch_ref();
     let known = db.last_run_of_ref(app.entity.id, &branch).await?.and_then(|run| run.commit_sha);
     let is_waiting = |run: &Run| !run.is_finished() && run.git_ref.as_ref() == Some(&branch);
@@ -164,7 +164,7 @@ pub async fn is_missed(db: &mut Db, app: &App, tip: &CommitSha) -> Result<bool> 
 }
 
 /// Queues the branch's tip again if its run was superseded: a replayed force-push can do that.
-pub(super) async fn restore_tip(tx: &mut Db, app: &App, tip: &CommitSha) -> Result<()> {
+pub(super) async fn restore_tip(tx: &mut Tx, app: &App, tip: &CommitSha) -> Result<()> {
     let branch = app.branch_ref();
     let runs = tx.runs_of_commit(app.entity.id, tip).await?;
     if let Some(last) = runs

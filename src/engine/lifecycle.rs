@@ -9,7 +9,7 @@ use crate::deploy::Services;
 use crate::model::{
     App, FinalResult, Id, ReportState, Run, RunKind, RunState, StageRecord, StageState,
 };
-use crate::store::{Db, JournalEntry, Store, Topic};
+use crate::store::{JournalEntry, Store, Topic, Tx};
 
 /// Someone has cancelled the run while it was running.
 #[derive(serde::Serialize, serde::Deserialize)]
@@ -20,7 +20,7 @@ impl JournalEntry for CancelAsked {
 }
 
 /// Locks the run and its app.
-pub async fn lock(tx: &mut Db, run: Id<Run>) -> Result<(App, Run)> {
+pub async fn lock(tx: &mut Tx, run: Id<Run>) -> Result<(App, Run)> {
     let app = tx.get(run).await?.app_id;
     Ok((tx.lock(app).await?, tx.lock(run).await?))
 }
@@ -54,7 +54,7 @@ pub async fn claim(services: &Services, run: Id<Run>) -> Result<()> {
     tx.commit().await
 }
 
-async fn waiting_stages(tx: &mut Db, run: &Run) -> Result<Vec<StageRecord>> {
+async fn waiting_stages(tx: &mut Tx, run: &Run) -> Result<Vec<StageRecord>> {
     let stages: Vec<StageRecord> = tx.owned(run.entity.id).await?;
     Ok(stages.into_iter().filter(|stage| stage.state == StageState::Waiting).collect())
 }
@@ -123,7 +123,7 @@ pub async fn cancel(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
 
 /// Ends a run, unless it has begun to run since it was last read.
 pub async fn drop_waiting(
-    tx: &mut Db,
+    tx: &mut Tx,
     app: &App,
     run: Id<Run>,
     ending: &FinalResult,
@@ -136,7 +136,7 @@ pub async fn drop_waiting(
 }
 
 /// Ends a locked run, and leaves none of its statuses pending.
-pub async fn conclude(tx: &mut Db, app: &App, run: &mut Run, ending: &FinalResult) -> Result<()> {
+pub async fn conclude(tx: &mut Tx, app: &App, run: &mut Run, ending: &FinalResult) -> Result<()> {
     run.finish(ending);
     tx.save(run).await?;
     tx.leave_queues(&[run.entity.id]).await?;

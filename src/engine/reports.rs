@@ -9,7 +9,7 @@ use crate::model::{
     App, Entity, Event, FinalResult, Report, ReportState, ReportTarget, Run, RunKind, RunState,
     StageRecord, StageState, Timestamp, text,
 };
-use crate::store::{Db, JournalEntry};
+use crate::store::{JournalEntry, Tx};
 
 /// The run has been reported to the forge as a deployment.
 #[derive(Serialize, Deserialize)]
@@ -25,7 +25,7 @@ fn api_of(app: &App) -> Option<&String> {
 }
 
 async fn post(
-    tx: &mut Db,
+    tx: &mut Tx,
     app: &App,
     run: &Run,
     subject: (ReportTarget, String),
@@ -65,7 +65,7 @@ async fn post(
     tx.post(&report).await
 }
 
-pub fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) {
+pub fn event(tx: &mut Tx, app: &App, run: &Run, what: &str, about: &str) {
     let kind = if run.kind == RunKind::Rollback { RunKind::Deploy } else { run.kind };
     let commit =
         run.commit_sha.as_ref().map(|sha| format!("{}: ", sha.short())).unwrap_or_default();
@@ -85,7 +85,7 @@ pub fn event(tx: &mut Db, app: &App, run: &Run, what: &str, about: &str) {
 }
 
 pub async fn of_run(
-    tx: &mut Db,
+    tx: &mut Tx,
     app: &App,
     run: &Run,
     state: ReportState,
@@ -95,7 +95,7 @@ pub async fn of_run(
 }
 
 /// Reports a stage that the repository added. One that never began and never will has no status.
-pub async fn of_stage(tx: &mut Db, app: &App, run: &Run, stage: &StageRecord) -> Result<()> {
+pub async fn of_stage(tx: &mut Tx, app: &App, run: &Run, stage: &StageRecord) -> Result<()> {
     let state = match stage.state {
         _ if !stage.added || stage.started_at.is_none() => return Ok(()),
         StageState::Pending | StageState::Running => ReportState::Queued,
@@ -110,7 +110,7 @@ pub async fn of_stage(tx: &mut Db, app: &App, run: &Run, stage: &StageRecord) ->
 
 /// A stage that its `when` left out passes, so that it can be a required status.
 pub async fn of_unwanted_stage(
-    tx: &mut Db,
+    tx: &mut Tx,
     app: &App,
     run: &Run,
     stage: &StageRecord,
@@ -128,7 +128,7 @@ fn stage_subject(app: &App, stage: &StageRecord) -> (ReportTarget, String) {
 }
 
 /// For when a run first touches a server: a run that ends before that was no deployment.
-pub async fn of_deploying(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
+pub async fn of_deploying(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
     let wanted = app
         .forge
         .as_ref()
@@ -148,7 +148,7 @@ pub async fn of_deploying(tx: &mut Db, app: &App, run: &Run) -> Result<()> {
     Ok(())
 }
 
-pub async fn of_ending(tx: &mut Db, app: &App, run: &Run, ending: &FinalResult) -> Result<()> {
+pub async fn of_ending(tx: &mut Tx, app: &App, run: &Run, ending: &FinalResult) -> Result<()> {
     let text = ending.reason.clone().unwrap_or_else(|| match (run.kind, run.release_version) {
         (RunKind::Rollback, Some(version)) => format!("rolled back to v{version}"),
         (_, Some(version)) => format!("v{version} is live"),

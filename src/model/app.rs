@@ -43,22 +43,34 @@ pub struct App {
     pub forge: Option<ForgeLink>,
     /// How often the branch is looked at, where no webhook can arrive.
     pub poll: Option<Period>,
-    pub env: Variables,
-    /// What the pipeline file on the app's branch has opted in to.
-    pub triggers: Triggers,
-    /// Overrides the pipeline file's.
+    /// Overrides the strategy that the pipeline file names.
     pub strategy: Option<String>,
-    /// Anyone may see its status badge.
+    /// Whether anyone may see the app's status badge.
     pub public_badge: bool,
+    /// The branch's tip when the repository or branch was last set. It is not a missed push.
+    #[serde(skip)]
+    pub first_tip: Option<CommitSha>,
+    #[serde(flatten)]
+    pub state: AppState,
+}
+
+/// The part of an app that changes independently of its settings.
+///
+/// Saving an app's settings replaces every other field of [`App`] and keeps this one as it is
+/// stored. So a field belongs here if anything but `app add` and `app set` writes it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(description = "")]
+pub struct AppState {
+    /// The app's environment variables, without its secrets.
+    pub env: Variables,
+    /// The triggers that the pipeline file on the app's branch has opted in to.
+    pub triggers: Triggers,
     pub live: Option<Live>,
-    /// What the health runner last found, which may be about an earlier release.
+    /// The result of the last health check, which may be about an earlier release.
     pub last_health: Option<AppHealth>,
     pub certificates: Vec<Certificate>,
     #[serde(skip)]
     pub secrets_changed_at: Option<Timestamp>,
-    /// The branch's tip when the app was added, which is not a missed push.
-    #[serde(skip)]
-    pub first_tip: Option<CommitSha>,
 }
 
 impl Identified for App {
@@ -82,15 +94,10 @@ impl App {
             network: None,
             forge: None,
             poll: None,
-            env: Variables::new(),
-            triggers: Triggers::default(),
             strategy: None,
             public_badge: false,
-            live: None,
-            last_health: None,
-            certificates: Vec::new(),
-            secrets_changed_at: None,
             first_tip: None,
+            state: AppState::default(),
         }
     }
 
@@ -99,15 +106,15 @@ impl App {
     }
 
     pub fn live_version(&self) -> Option<u32> {
-        self.live.map(|live| live.version)
+        self.state.live.map(|live| live.version)
     }
 
     pub fn live_slot(&self) -> Option<Slot> {
-        self.live?.slot
+        self.state.live?.slot
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.live.is_some_and(|live| live.slot.is_none())
+        self.state.live.is_some_and(|live| live.slot.is_none())
     }
 
     /// The command that gives the live artifact the variables and secrets as they are now.
@@ -129,15 +136,15 @@ impl App {
 
     /// How the instances that are live now are doing, if they have been checked.
     pub fn health(&self) -> Option<&AppHealth> {
-        let live = self.live.filter(|live| live.slot.is_some())?;
-        self.last_health.as_ref().filter(|health| health.of == live.since)
+        let live = self.state.live.filter(|live| live.slot.is_some())?;
+        self.state.last_health.as_ref().filter(|health| health.of == live.since)
     }
 
     /// Whether `version` still runs in the idle slot, with the secrets as they are now.
     pub fn has_warm(&self, version: u32) -> bool {
-        let standby = self.live.and_then(|live| live.standby);
+        let standby = self.state.live.and_then(|live| live.standby);
         standby.is_some_and(|standby| {
-            standby.version == version && Some(standby.since) > self.secrets_changed_at
+            standby.version == version && Some(standby.since) > self.state.secrets_changed_at
         })
     }
 

@@ -60,7 +60,7 @@ mod triggers;
 
 pub use self::time::{Period, Timestamp};
 pub use access::{AuditEntry, Grant, Role, Secret, SecretKind, Session, Tenant, Token, credential};
-pub use app::{App, ForgeKind, ForgeLink, Tls, Variables, differing_names};
+pub use app::{App, AppState, ForgeKind, ForgeLink, Tls, Variables, differing_names};
 pub use command::{Command, Script, StopSignal};
 pub use commit::{Commit, CommitSha};
 pub use delivery::{Change, Delivery, DeliveryOutcome};

@@ -54,7 +54,7 @@ impl Patterns {
 impl App {
     /// The kind of run that `change` calls for, or why it calls for none.
     pub fn run_kind_for(&self, change: &Change) -> Result<RunKind, String> {
-        let Triggers { checks, deploy_tags } = &self.triggers;
+        let Triggers { checks, deploy_tags } = &self.state.triggers;
         let name = change.git_ref.as_str();
         let not_in = |what: String, key: &str| {
             Err(format!("{what} is not covered by `{key}` in the pipeline file on {}", self.branch))

@@ -50,10 +50,10 @@ impl Stage for Clone {
 
         let mut pipeline = compile(context)?;
         // Only the app's own branch can opt in: no other branch, and no fork, can do so for itself.
-        if run.git_ref == Some(app.branch_ref()) && app.triggers != pipeline.triggers {
+        if run.git_ref == Some(app.branch_ref()) && app.state.triggers != pipeline.triggers {
             context
                 .store()
-                .update(app.entity.id, |app| app.triggers = pipeline.triggers.clone())
+                .update(app.entity.id, |app| app.state.triggers = pipeline.triggers.clone())
                 .await?;
         }
         let changed = match pipeline.filters_paths() {

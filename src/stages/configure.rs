@@ -36,7 +36,7 @@ impl Stage for Configure {
         let _held = services.store.lock(Lock::App(run.app_id)).await?;
         let app: App = context.store().read().get(run.app_id).await?;
         let automatic = context.recall::<Automatic>().await?;
-        let since = app.live.map(|live| live.since);
+        let since = app.state.live.map(|live| live.since);
         if automatic.as_ref().is_some_and(|automatic| Some(automatic.replaces) != since) {
             return Ok(Outcome::End(FinalResult::skipped(
                 "another run has replaced what was live",
@@ -76,7 +76,7 @@ async fn plan(context: &Context, app: &App, automatic: Option<Automatic>) -> Res
     let release = release::for_run(context, app, old.as_ref()).await?;
     environment::provide_secrets(context.store(), app, &release).await?;
     let is_warm = release::is_warm(context, app).await?;
-    let since = match app.live.and_then(|live| live.standby) {
+    let since = match app.state.live.and_then(|live| live.standby) {
         Some(standby) if is_warm => standby.since,
         _ => automatic.and_then(|automatic| automatic.secrets_of).unwrap_or(Timestamp::now()),
     };
@@ -91,7 +91,7 @@ async fn plan(context: &Context, app: &App, automatic: Option<Automatic>) -> Res
     let mut rollout = Rollout {
         release,
         old,
-        before: app.live.map(|live| Live { standby: None, watch: None, ..live }),
+        before: app.state.live.map(|live| Live { standby: None, watch: None, ..live }),
         slot,
         waves: Vec::new(),
         since,
@@ -225,8 +225,9 @@ async fn prepare(
             .switch_and_verify(&target.route(&strategy::evenly(&rollout.old_seats())), out)
             .await?;
     }
-    if let Some(live) = app.live.filter(|live| live.standby.is_some() || live.watch.is_some()) {
-        context.store().update(app.entity.id, |app| app.live = rollout.before).await?;
+    if let Some(live) = app.state.live.filter(|live| live.standby.is_some() || live.watch.is_some())
+    {
+        context.store().update(app.entity.id, |app| app.state.live = rollout.before).await?;
         if let Some(standby) = live.standby.filter(|_| !rollout.is_warm) {
             target.stop_standby(standby.version, rollout.slot).await?;
         }

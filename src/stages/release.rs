@@ -36,7 +36,7 @@ pub async fn is_warm(context: &Context, app: &App) -> Result<bool> {
     let (RunKind::Rollback, Some(version)) = (context.run.kind, context.run.release_version) else {
         return Ok(false);
     };
-    let standby = app.live.and_then(|live| live.standby);
+    let standby = app.state.live.and_then(|live| live.standby);
     Ok(match context.recall::<Automatic>().await? {
         Some(_) => standby.is_some_and(|standby| standby.version == version),
         None => app.has_warm(version),
@@ -55,7 +55,7 @@ pub async fn for_run(context: &Context, app: &App, live: Option<&Release>) -> Re
         (artifact, service(context).await?, run.commit_sha.clone(), image)
     } else {
         let live = live.context("the app has no release")?.clone();
-        report_changes(context, &live, &app.env);
+        report_changes(context, &live, &app.state.env);
         (live.artifact, live.service, live.commit_sha, live.image)
     };
     Ok(Release {
@@ -69,7 +69,7 @@ pub async fn for_run(context: &Context, app: &App, live: Option<&Release>) -> Re
         commit_sha,
         image,
         artifact,
-        env: app.env.clone().into_iter().chain(run.request.env.clone()).collect(),
+        env: app.state.env.clone().into_iter().chain(run.request.env.clone()).collect(),
         service,
         notes: run.request.notes.clone(),
     })

@@ -4,7 +4,7 @@ use anyhow::Result;
 use sha2::{Digest, Sha256};
 
 use super::columns::{Column, text};
-use super::{Db, Record};
+use super::{Reader, Record, Tx};
 use crate::model::{Entity, Grant, Id, Page, Paging, Role, Server, Tenant, Timestamp, Token};
 
 const USABLE: &str =
@@ -15,7 +15,43 @@ fn hash(token: &str) -> String {
     hex::encode(Sha256::digest(token))
 }
 
-impl Db {
+impl Reader {
+    pub async fn token(&mut self, token: &str) -> Result<Option<Token>> {
+        self.first("hash = $1", &[text(&hash(token))]).await
+    }
+
+    /// For the records whose names are unique within a tenant.
+    pub async fn named_in<R: Record>(
+        &mut self,
+        tenant: Id<Tenant>,
+        name: &str,
+    ) -> Result<Option<R>> {
+        self.first("tenant_id = $1 AND name = $2", &[tenant.value(), text(name)]).await
+    }
+
+    pub async fn grant(&mut self, tenant: Id<Tenant>, server: Id<Server>) -> Result<Option<Grant>> {
+        self.first("tenant_id = $1 AND server_id = $2", &[tenant.value(), server.value()]).await
+    }
+
+    /// Those that the tenant owns or is granted.
+    pub async fn usable_servers(&mut self, tenant: Id<Tenant>) -> Result<Vec<Server>> {
+        self.select(&format!("{USABLE} ORDER BY id"), &[tenant.value()]).await
+    }
+
+    pub async fn usable_server_page(
+        &mut self,
+        tenant: Id<Tenant>,
+        paging: &Paging<Server>,
+    ) -> Result<Page<Server>> {
+        self.page_where(USABLE, tenant.value(), paging).await
+    }
+
+    pub async fn tenant_page(&mut self, paging: &Paging<Tenant>) -> Result<Page<Tenant>> {
+        self.page_where("name <> $1", text(""), paging).await
+    }
+}
+
+impl Tx {
     pub async fn add_token(
         &mut self,
         tenant_id: Id<Tenant>,
@@ -48,36 +84,6 @@ impl Db {
         }
     }
 
-    pub async fn token(&mut self, token: &str) -> Result<Option<Token>> {
-        self.first("hash = $1", &[text(&hash(token))]).await
-    }
-
-    /// For the records whose names are unique within a tenant.
-    pub async fn named_in<R: Record>(
-        &mut self,
-        tenant: Id<Tenant>,
-        name: &str,
-    ) -> Result<Option<R>> {
-        self.first("tenant_id = $1 AND name = $2", &[tenant.value(), text(name)]).await
-    }
-
-    pub async fn grant(&mut self, tenant: Id<Tenant>, server: Id<Server>) -> Result<Option<Grant>> {
-        self.first("tenant_id = $1 AND server_id = $2", &[tenant.value(), server.value()]).await
-    }
-
-    /// Those that the tenant owns or is granted.
-    pub async fn usable_servers(&mut self, tenant: Id<Tenant>) -> Result<Vec<Server>> {
-        self.select(&format!("{USABLE} ORDER BY id"), &[tenant.value()]).await
-    }
-
-    pub async fn usable_server_page(
-        &mut self,
-        tenant: Id<Tenant>,
-        paging: &Paging<Server>,
-    ) -> Result<Page<Server>> {
-        self.page_where(USABLE, tenant.value(), paging).await
-    }
-
     /// With all that it has, which must be no app.
     pub async fn delete_tenant(&mut self, tenant: Id<Tenant>) -> Result<()> {
         for table in ["tokens", "grants", "webhooks", "events", "audit"] {
@@ -85,9 +91,5 @@ impl Db {
             self.execute(&sql, &[tenant.value()]).await?;
         }
         self.delete(tenant).await
-    }
-
-    pub async fn tenant_page(&mut self, paging: &Paging<Tenant>) -> Result<Page<Tenant>> {
-        self.page_where("name <> $1", text(""), paging).await
     }
 }

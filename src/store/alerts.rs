@@ -3,27 +3,15 @@
 use anyhow::Result;
 
 use super::columns::text;
-use super::db::list;
-use super::{Db, Topic};
+use super::sql::list;
+use super::{Reader, Topic, Tx};
 use crate::model::{Alert, App, Event, Id};
 
 fn key(app: Id<App>, alert: Alert) -> String {
     format!("{app}/{alert}")
 }
 
-impl Db {
-    /// Keeps the alert with its latest message. Only one that is new is an event.
-    pub async fn raise_alert(&mut self, app: &App, alert: Alert, message: &str) -> Result<()> {
-        if self.alert(app.entity.id, alert).await?.is_none() {
-            let kind = alert.to_string();
-            self.record(Event::new(app.tenant_id, &app.name, &kind, message.into()));
-            self.announce(Topic::Apps);
-        }
-        let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
-                   ON CONFLICT (name) DO UPDATE SET value = excluded.value";
-        self.execute(sql, &[text(&key(app.entity.id, alert)), text(message)]).await
-    }
-
+impl Reader {
     pub async fn alert(&mut self, app: Id<App>, alert: Alert) -> Result<Option<String>> {
         self.any_alert(app, &[alert]).await
     }
@@ -35,6 +23,20 @@ impl Db {
         let Some(places) = list(&mut arguments, keys) else { return Ok(None) };
         self.value(&format!("SELECT value FROM settings WHERE name IN ({places})"), &arguments)
             .await
+    }
+}
+
+impl Tx {
+    /// Keeps the alert with its latest message. Only one that is new is an event.
+    pub async fn raise_alert(&mut self, app: &App, alert: Alert, message: &str) -> Result<()> {
+        if self.alert(app.entity.id, alert).await?.is_none() {
+            let kind = alert.to_string();
+            self.record(Event::new(app.tenant_id, &app.name, &kind, message.into()));
+            self.announce(Topic::Apps);
+        }
+        let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
+                   ON CONFLICT (name) DO UPDATE SET value = excluded.value";
+        self.execute(sql, &[text(&key(app.entity.id, alert)), text(message)]).await
     }
 
     /// Returns whether the app had any of them.

@@ -2,11 +2,11 @@
 
 use anyhow::{Context, Result};
 
-use super::Db;
 use super::columns::{Column, text};
+use super::{Reader, Tx};
 use crate::model::{App, Id, Placement, Release, Server};
 
-impl Db {
+impl Reader {
     /// The app's servers, each with the app's placement on it.
     pub async fn servers_of(&mut self, app: Id<App>) -> Result<Vec<(Server, Placement)>> {
         let mut servers = Vec::new();
@@ -25,17 +25,6 @@ impl Db {
         self.first("id = (SELECT app_id FROM domains WHERE name = $1)", &[text(domain)]).await
     }
 
-    /// Reserves the app's domains for it, and frees those that it no longer has.
-    pub async fn claim_domains(&mut self, app: &App) -> Result<()> {
-        self.execute("DELETE FROM domains WHERE app_id = $1", &[app.entity.id.value()]).await?;
-        for domain in &app.domains {
-            let sql = "INSERT INTO domains (name, tenant_id, app_id) VALUES ($1, $2, $3)";
-            self.execute(sql, &[text(domain), app.tenant_id.value(), app.entity.id.value()])
-                .await?;
-        }
-        Ok(())
-    }
-
     pub async fn release(&mut self, app: Id<App>, version: u32) -> Result<Option<Release>> {
         self.first("app_id = $1 AND version = $2", &[app.value(), version.value()]).await
     }
@@ -51,5 +40,18 @@ impl Db {
     pub async fn next_version(&mut self, app: Id<App>) -> Result<u32> {
         let sql = "SELECT MAX(version) AS value FROM releases WHERE app_id = $1";
         Ok(self.value::<u32>(sql, &[app.value()]).await?.unwrap_or(0) + 1)
+    }
+}
+
+impl Tx {
+    /// Reserves the app's domains for it, and frees those that it no longer has.
+    pub async fn claim_domains(&mut self, app: &App) -> Result<()> {
+        self.execute("DELETE FROM domains WHERE app_id = $1", &[app.entity.id.value()]).await?;
+        for domain in &app.domains {
+            let sql = "INSERT INTO domains (name, tenant_id, app_id) VALUES ($1, $2, $3)";
+            self.execute(sql, &[text(domain), app.tenant_id.value(), app.entity.id.value()])
+                .await?;
+        }
+        Ok(())
     }
 }

@@ -9,7 +9,7 @@ use sqlx::any::AnyRow;
 use sqlx::{AssertSqlSafe, Column as _, Row};
 
 use super::columns::{Value, text};
-use super::{Db, Store};
+use super::{Reader, Store};
 
 /// The tables that are about the processes and the logins of the moment.
 const PASSING: [&str; 3] = ["nodes", "leases", "sessions"];
@@ -35,7 +35,7 @@ fn is_plain_name(name: &str) -> bool {
     name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
 }
 
-impl Db {
+impl Reader {
     /// In the order in which they were made, which is one in which they can be filled.
     pub(super) async fn tables(&mut self) -> Result<Vec<String>> {
         let sql = match self.store.is_postgres {
@@ -99,7 +99,7 @@ impl Store {
             let sql = format!(
                 "INSERT INTO {table} ({}) VALUES ({})",
                 columns.join(", "),
-                super::db::places(1, fields.len())
+                super::sql::places(1, fields.len())
             );
             tx.execute(&sql, &fields.values().map(value).collect::<Vec<_>>()).await?;
             count += 1;

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use super::columns::Column;
-use super::{Db, Topic};
+use super::{Reader, Topic, Tx};
 use crate::model::{Event, Id, Tenant};
 
 impl super::Store {
@@ -15,7 +15,21 @@ impl super::Store {
     }
 }
 
-impl Db {
+impl Reader {
+    pub async fn last_sequence(&mut self) -> Result<u64> {
+        Ok(self.value("SELECT value FROM counters WHERE name = 'events'", &[]).await?.unwrap_or(0))
+    }
+
+    pub async fn events_after(&mut self, tenant: Id<Tenant>, sequence: u64) -> Result<Vec<Event>> {
+        self.select(
+            "tenant_id = $1 AND sequence > $2 ORDER BY sequence LIMIT 100",
+            &[tenant.value(), sequence.value()],
+        )
+        .await
+    }
+}
+
+impl Tx {
     pub fn record(&mut self, event: Event) {
         self.announce(Topic::Events);
         self.events.push(event);
@@ -36,17 +50,5 @@ impl Db {
             .context("the counter gave no number")?;
         events.iter_mut().rev().zip(0..).for_each(|(event, back)| event.sequence = last - back);
         self.insert_all(&events).await
-    }
-
-    pub async fn last_sequence(&mut self) -> Result<u64> {
-        Ok(self.value("SELECT value FROM counters WHERE name = 'events'", &[]).await?.unwrap_or(0))
-    }
-
-    pub async fn events_after(&mut self, tenant: Id<Tenant>, sequence: u64) -> Result<Vec<Event>> {
-        self.select(
-            "tenant_id = $1 AND sequence > $2 ORDER BY sequence LIMIT 100",
-            &[tenant.value(), sequence.value()],
-        )
-        .await
     }
 }

@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::columns::{Column, text};
-use super::{Db, Topic};
+use super::{Reader, Topic, Tx};
 use crate::model::{FinalResult, Id, LogLine, Run};
 
 /// Something that a run has decided or begun. A run has at most one of each type.
@@ -18,7 +18,7 @@ impl JournalEntry for FinalResult {
     const NAME: &'static str = "ending";
 }
 
-impl Db {
+impl Reader {
     pub async fn fact<F: JournalEntry>(&mut self, run: Id<Run>) -> Result<Option<F>> {
         let sql = "SELECT value FROM facts WHERE run_id = $1 AND name = $2";
         let json: Option<String> = self.value(sql, &[run.value(), text(F::NAME)]).await?;
@@ -26,6 +26,21 @@ impl Db {
         fact.with_context(|| format!("cannot read the {} of {run}", F::NAME))
     }
 
+    pub async fn log_length(&mut self, run: Id<Run>) -> Result<u64> {
+        let sql = "SELECT MAX(last_line) AS value FROM log_chunks WHERE run_id = $1";
+        Ok(self.value(sql, &[run.value()]).await?.unwrap_or(0))
+    }
+
+    /// Some of the lines that follow line number `after`; none only at the end of the log.
+    pub async fn log_after(&mut self, run: Id<Run>, after: u64) -> Result<Vec<LogLine>> {
+        let sql = "SELECT lines AS value FROM log_chunks WHERE run_id = $1 AND last_line > $2
+                   ORDER BY last_line LIMIT 16";
+        let chunks = self.values::<Vec<LogLine>>(sql, &[run.value(), after.value()]).await?;
+        Ok(chunks.into_iter().flatten().filter(|line| line.number > after).collect())
+    }
+}
+
+impl Tx {
     pub async fn put_fact<F: JournalEntry>(&mut self, run: &Run, fact: &F) -> Result<()> {
         let sql = "INSERT INTO facts (run_id, name, tenant_id, value) VALUES ($1, $2, $3, $4)
                    ON CONFLICT (run_id, name) DO UPDATE SET value = excluded.value";
@@ -48,18 +63,5 @@ impl Db {
             &[run.entity.id.value(), last.number.value(), run.tenant_id.value(), lines.value()],
         )
         .await
-    }
-
-    pub async fn log_length(&mut self, run: Id<Run>) -> Result<u64> {
-        let sql = "SELECT MAX(last_line) AS value FROM log_chunks WHERE run_id = $1";
-        Ok(self.value(sql, &[run.value()]).await?.unwrap_or(0))
-    }
-
-    /// Some of the lines that follow line number `after`; none only at the end of the log.
-    pub async fn log_after(&mut self, run: Id<Run>, after: u64) -> Result<Vec<LogLine>> {
-        let sql = "SELECT lines AS value FROM log_chunks WHERE run_id = $1 AND last_line > $2
-                   ORDER BY last_line LIMIT 16";
-        let chunks = self.values::<Vec<LogLine>>(sql, &[run.value(), after.value()]).await?;
-        Ok(chunks.into_iter().flatten().filter(|line| line.number > after).collect())
     }
 }

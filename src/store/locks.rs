@@ -9,7 +9,8 @@ use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use super::columns::{Column, text};
 use super::membership::Lease;
-use super::{Db, Store};
+use super::sql::autocommit;
+use super::{Reader, Store, Tx};
 use crate::host::retry::Retry;
 use crate::model::{App, Id, Node, Run, Server, Tenant};
 
@@ -127,7 +128,7 @@ impl Store {
     }
 }
 
-impl Db {
+impl Reader {
     /// The node that holds the lock. Always `None` on SQLite.
     pub async fn holder(&mut self, lock: Lock) -> Result<Option<Id<Node>>> {
         let sql = "SELECT node_id AS value FROM leases WHERE name = $1";
@@ -140,7 +141,9 @@ impl LockRow {
     async fn delete(self, _local: Option<OwnedMutexGuard<()>>) {
         let sql = "DELETE FROM leases WHERE name = $1 AND node_id = $2";
         let key = [text(&self.lock.name()), self.lease.node.value()];
-        while self.lease.until().is_some() && self.store.read().rows(sql, &key).await.is_err() {
+        while self.lease.until().is_some()
+            && autocommit(&self.store.readers, sql, &key).await.is_err()
+        {
             tokio::time::sleep(MAX_RETRY_DELAY).await;
         }
     }
@@ -148,7 +151,7 @@ impl LockRow {
 
 impl LockGuard {
     /// Fails if the lock has been lost. Otherwise the lock cannot be lost until `tx` ends.
-    pub async fn confirm(&self, tx: &mut Db) -> Result<()> {
+    pub async fn confirm(&self, tx: &mut Tx) -> Result<()> {
         let Some(row) = &self.row else { return Ok(()) };
         tx.require_member(row.lease.node).await
     }

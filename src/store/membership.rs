@@ -12,8 +12,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::columns::{Column, text};
-use super::{Db, Store, Topic};
+use super::columns::{Column, Value, text};
+use super::notifications::{NOTIFY, notify_arguments};
+use super::sql::autocommit;
+use super::{Reader, Store, Topic, Tx};
 use crate::model::{Entity, Id, Node};
 
 const NOW: &str = "(EXTRACT(EPOCH FROM statement_timestamp()) * 1000)::BIGINT";
@@ -72,7 +74,7 @@ impl Store {
                 continue;
             }
             tx.insert(&node).await?;
-            tx.renew(node.entity.id, lease).await?;
+            tx.execute(&renewal_sql(), &renewal_arguments(node.entity.id, lease)?).await?;
             tx.announce(Topic::Queue);
             tx.commit().await?;
             let until = Arc::new(Mutex::new(Some(asked + lease)));
@@ -121,16 +123,17 @@ impl Store {
     /// Whether the node is still a member.
     async fn beat(&self, lease: &Lease, may_delete: bool) -> Result<bool> {
         // Each statement commits by itself, so a node that is paused here holds no lock.
-        let mut db = Db::new(Self { readers: self.heartbeat.clone(), ..self.clone() }, None);
-        let is_member = db.renew(lease.node, lease.lease).await?;
+        let arguments = renewal_arguments(lease.node, lease.lease)?;
+        let is_member = !autocommit(&self.heartbeat, &renewal_sql(), &arguments).await?.is_empty();
         if is_member && may_delete {
             let sql = format!(
                 "DELETE FROM nodes WHERE id IN
                  (SELECT id FROM nodes WHERE expires_at < {NOW} FOR UPDATE SKIP LOCKED) RETURNING name AS value"
             );
-            for name in db.values::<String>(&sql, &[]).await? {
+            for row in autocommit(&self.heartbeat, &sql, &[]).await? {
+                let name = String::required(&row, "value")?;
                 tracing::warn!("the node {name} has gone silent, so its work is taken over");
-                db.notify(&[Topic::Queue]).await?;
+                autocommit(&self.heartbeat, NOTIFY, &notify_arguments(&[Topic::Queue])).await?;
             }
         }
         Ok(is_member)
@@ -181,25 +184,29 @@ impl Store {
     }
 }
 
-impl Db {
-    async fn renew(&mut self, node: Id<Node>, lease: Duration) -> Result<bool> {
-        let sql = format!("UPDATE nodes SET expires_at = {NOW} + $2 WHERE id = $1 RETURNING id");
-        let millis = u64::try_from(lease.as_millis())?;
-        Ok(!self.rows(&sql, &[node.value(), millis.value()]).await?.is_empty())
-    }
+fn renewal_sql() -> String {
+    format!("UPDATE nodes SET expires_at = {NOW} + $2 WHERE id = $1 RETURNING id")
+}
 
-    /// Fails unless the node is a member, and keeps it one until the transaction ends.
-    pub(super) async fn require_member(&mut self, node: Id<Node>) -> Result<()> {
-        let found =
-            self.rows("SELECT id FROM nodes WHERE id = $1 FOR KEY SHARE", &[node.value()]).await?;
-        Ok(found.first().map(drop).ok_or(LeaseLost)?)
-    }
+fn renewal_arguments(node: Id<Node>, duration: Duration) -> Result<[Value; 2]> {
+    Ok([node.value(), u64::try_from(duration.as_millis())?.value()])
+}
 
+impl Reader {
     /// Those that are serving a shared database now.
     pub async fn live_nodes(&mut self) -> Result<Vec<Node>> {
         if !self.store.is_postgres {
             return Ok(Vec::new());
         }
         self.select(&format!("expires_at >= {NOW}"), &[]).await
+    }
+}
+
+impl Tx {
+    /// Fails unless the node is a member, and keeps it one until the transaction ends.
+    pub(super) async fn require_member(&mut self, node: Id<Node>) -> Result<()> {
+        let found =
+            self.rows("SELECT id FROM nodes WHERE id = $1 FOR KEY SHARE", &[node.value()]).await?;
+        Ok(found.first().map(drop).ok_or(LeaseLost)?)
     }
 }

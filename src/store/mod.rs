@@ -5,8 +5,8 @@ mod alerts;
 mod apps;
 mod columns;
 mod database;
-mod db;
 mod dump;
+mod errors;
 mod events;
 mod journal;
 mod locks;
@@ -14,14 +14,16 @@ mod membership;
 mod notifications;
 mod outbox;
 mod queue;
+mod reader;
 mod records;
 mod retention;
 mod runs;
 mod schema;
 mod secrets;
+mod sql;
 #[cfg(test)]
 pub mod tests;
-mod unavailable;
+mod tx;
 mod vault;
 
 use std::fs::{File, OpenOptions, TryLockError};
@@ -32,17 +34,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 pub use database::Database;
-pub use db::{Db, is_conflict, is_outage};
+pub use errors::{is_conflict, is_outage, is_unavailable};
 pub use journal::JournalEntry;
 pub use locks::{Lock, LockGuard};
 use membership::Lease;
 pub use notifications::Topic;
+pub use reader::Reader;
 pub use records::Record;
 pub use schema::{CORE, MIGRATIONS, Migration, MigrationState, Schema};
 use sqlx::any::AnyPoolOptions;
 use sqlx::{AnyConnection, AnyPool, Connection, Executor};
 use tokio::sync::{Mutex, watch};
-pub use unavailable::is_unavailable;
+pub use tx::Tx;
 pub use vault::Vault;
 
 /// How long a database that is away is waited for.
@@ -141,12 +144,12 @@ impl Store {
     }
 
     /// For reading. Never use it while holding a transaction: there may be only one connection.
-    pub fn read(&self) -> Db {
-        Db::new(self.clone(), None)
+    pub fn read(&self) -> Reader {
+        Reader { store: self.clone(), transaction: None }
     }
 
-    /// For writing. Nothing is kept unless [`Db::commit`] is called.
-    pub async fn begin(&self) -> Result<Db> {
+    /// For writing. Nothing is kept unless [`Tx::commit`] is called.
+    pub async fn begin(&self) -> Result<Tx> {
         let mut tx = self.begin_unfenced().await?;
         if let Some(lease) = &self.lease {
             tx.require_member(lease.node).await?;
@@ -154,9 +157,9 @@ impl Store {
         Ok(tx)
     }
 
-    async fn begin_unfenced(&self) -> Result<Db> {
+    async fn begin_unfenced(&self) -> Result<Tx> {
         let begin = if self.is_postgres { BEGIN_SHARED } else { "BEGIN" };
-        Ok(Db::new(self.clone(), Some(self.writers.begin_with(begin).await?)))
+        Ok(Tx::new(self.clone(), self.writers.begin_with(begin).await?))
     }
 
     /// Whether other nodes can be using the database.

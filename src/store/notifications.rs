@@ -9,8 +9,8 @@ use anyhow::Result;
 use sqlx::postgres::PgListener;
 use tokio::sync::watch;
 
-use super::columns::text;
-use super::{Db, Store};
+use super::Store;
+use super::columns::{Value, text};
 
 const CHANNEL: &str = "cutover";
 /// Silence may be a dead connection, so after this long everything is looked at again.
@@ -108,15 +108,10 @@ impl Store {
     }
 }
 
-impl Db {
-    /// In a transaction, PostgreSQL delivers it at the commit.
-    pub(super) async fn notify(&mut self, topics: &[Topic]) -> Result<()> {
-        if self.store.is_postgres && !topics.is_empty() {
-            let numbers: Vec<_> =
-                topics.iter().map(|topic| (*topic as usize).to_string()).collect();
-            let sql = "SELECT pg_notify($1, $2)::text";
-            self.rows(sql, &[text(CHANNEL), text(&numbers.join(" "))]).await?;
-        }
-        Ok(())
-    }
+/// The statement that notifies the other nodes. It takes [`notify_arguments`].
+pub(super) const NOTIFY: &str = "SELECT pg_notify($1, $2)::text";
+
+pub(super) fn notify_arguments(topics: &[Topic]) -> [Value; 2] {
+    let numbers: Vec<_> = topics.iter().map(|topic| (*topic as usize).to_string()).collect();
+    [text(CHANNEL), text(&numbers.join(" "))]
 }

@@ -6,7 +6,7 @@
 use anyhow::Result;
 
 use super::columns::{Column, Value, text};
-use super::{Db, Topic};
+use super::{Reader, Topic, Tx};
 use crate::model::{App, Id, Report, Timestamp};
 
 /// A commit has one status for each context, but one deployment for each run.
@@ -25,18 +25,7 @@ fn subject(report: &Report) -> Vec<Value> {
     ]
 }
 
-impl Db {
-    /// Adds `report`, and drops the older ones that it makes pointless. A first "queued" is
-    /// kept, so that even the quickest run is seen as pending before its result.
-    pub async fn post(&mut self, report: &Report) -> Result<()> {
-        let sql = format!(
-            "DELETE FROM reports WHERE {SAME_SUBJECT} AND (state <> 'queued' OR attempts > 0)"
-        );
-        self.execute(&sql, &subject(report)).await?;
-        self.announce(Topic::Outbox);
-        self.insert(report).await
-    }
-
+impl Reader {
     /// The lanes that have something to send.
     pub async fn lanes(&mut self) -> Result<Vec<String>> {
         self.values("SELECT DISTINCT lane AS value FROM reports", &[]).await
@@ -51,6 +40,25 @@ impl Db {
     pub async fn next_due(&mut self, lane: &str) -> Result<Option<Timestamp>> {
         self.value("SELECT MIN(not_before) AS value FROM reports WHERE lane = $1", &[text(lane)])
             .await
+    }
+
+    /// Why the app's forge is not taking its statuses, if it is not.
+    pub async fn report_trouble(&mut self, app: Id<App>) -> Result<Option<String>> {
+        let clause = "app_id = $1 AND attempts > 0 ORDER BY updated_at DESC";
+        Ok(self.first::<Report>(clause, &[app.value()]).await?.and_then(|report| report.last_error))
+    }
+}
+
+impl Tx {
+    /// Adds `report`, and drops the older ones that it makes pointless. A first "queued" is
+    /// kept, so that even the quickest run is seen as pending before its result.
+    pub async fn post(&mut self, report: &Report) -> Result<()> {
+        let sql = format!(
+            "DELETE FROM reports WHERE {SAME_SUBJECT} AND (state <> 'queued' OR attempts > 0)"
+        );
+        self.execute(&sql, &subject(report)).await?;
+        self.announce(Topic::Outbox);
+        self.insert(report).await
     }
 
     /// Settles a report that was sent, or that never can be, and all older ones of its subject.
@@ -73,12 +81,6 @@ impl Db {
             &[report.entity.id.value(), until.value(), text(error), Timestamp::now().value()],
         )
         .await
-    }
-
-    /// Why the app's forge is not taking its statuses, if it is not.
-    pub async fn report_trouble(&mut self, app: Id<App>) -> Result<Option<String>> {
-        let clause = "app_id = $1 AND attempts > 0 ORDER BY updated_at DESC";
-        Ok(self.first::<Report>(clause, &[app.value()]).await?.and_then(|report| report.last_error))
     }
 
     /// For when the app's forge settings have changed.

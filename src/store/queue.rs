@@ -8,44 +8,11 @@ use std::collections::HashMap;
 use anyhow::Result;
 
 use super::columns::{Column, text};
-use super::db::list;
-use super::{Db, Topic};
+use super::sql::list;
+use super::{Reader, Topic, Tx};
 use crate::model::{Id, Node, Run, Server};
 
-impl Db {
-    /// Puts each deployment in the queue of each of its app's servers.
-    pub async fn join_queues(&mut self, runs: &[&Run]) -> Result<()> {
-        self.announce(Topic::Queue);
-        let ids: Vec<_> = runs
-            .iter()
-            .filter(|run| run.is_deployment())
-            .map(|run| run.entity.id.value())
-            .collect();
-        let mut arguments = Vec::new();
-        let Some(ids) = list(&mut arguments, ids) else { return Ok(()) };
-        let sql = format!(
-            "INSERT INTO turns (server_id, run_id, tenant_id, held)
-             SELECT server_id, runs.id, runs.tenant_id, 0
-             FROM runs CROSS JOIN placements WHERE placements.app_id = runs.app_id AND runs.id IN ({ids})"
-        );
-        self.execute(&sql, &arguments).await
-    }
-
-    pub async fn leave_queues(&mut self, runs: &[Id<Run>]) -> Result<()> {
-        let mut arguments = Vec::new();
-        let Some(ids) = list(&mut arguments, runs.iter().map(Column::value).collect()) else {
-            return Ok(());
-        };
-        self.announce(Topic::Queue);
-        self.announce(Topic::Progress);
-        self.execute(&format!("DELETE FROM turns WHERE run_id IN ({ids})"), &arguments).await
-    }
-
-    /// Fails with a conflict if another run holds one of the servers.
-    pub async fn hold_turns(&mut self, run: Id<Run>) -> Result<()> {
-        self.execute("UPDATE turns SET held = 1 WHERE run_id = $1", &[run.value()]).await
-    }
-
+impl Reader {
     /// The runs that can start now, with no more than `most_checks` checks running for each node.
     pub async fn startable(&mut self, most_checks: u64) -> Result<Vec<Id<Run>>> {
         let sql = "SELECT (SELECT MIN(run_id) FROM turns WHERE server_id = servers.id) AS value FROM servers
@@ -97,5 +64,40 @@ impl Db {
         let waiting = "SELECT COUNT(*) AS value FROM turns WHERE server_id = $1 AND held = 0";
         let server = [server.value()];
         Ok((self.value(holder, &server).await?, self.value(waiting, &server).await?.unwrap_or(0)))
+    }
+}
+
+impl Tx {
+    /// Puts each deployment in the queue of each of its app's servers.
+    pub async fn join_queues(&mut self, runs: &[&Run]) -> Result<()> {
+        self.announce(Topic::Queue);
+        let ids: Vec<_> = runs
+            .iter()
+            .filter(|run| run.is_deployment())
+            .map(|run| run.entity.id.value())
+            .collect();
+        let mut arguments = Vec::new();
+        let Some(ids) = list(&mut arguments, ids) else { return Ok(()) };
+        let sql = format!(
+            "INSERT INTO turns (server_id, run_id, tenant_id, held)
+             SELECT server_id, runs.id, runs.tenant_id, 0
+             FROM runs CROSS JOIN placements WHERE placements.app_id = runs.app_id AND runs.id IN ({ids})"
+        );
+        self.execute(&sql, &arguments).await
+    }
+
+    pub async fn leave_queues(&mut self, runs: &[Id<Run>]) -> Result<()> {
+        let mut arguments = Vec::new();
+        let Some(ids) = list(&mut arguments, runs.iter().map(Column::value).collect()) else {
+            return Ok(());
+        };
+        self.announce(Topic::Queue);
+        self.announce(Topic::Progress);
+        self.execute(&format!("DELETE FROM turns WHERE run_id IN ({ids})"), &arguments).await
+    }
+
+    /// Fails with a conflict if another run holds one of the servers.
+    pub async fn hold_turns(&mut self, run: Id<Run>) -> Result<()> {
+        self.execute("UPDATE turns SET held = 1 WHERE run_id = $1", &[run.value()]).await
     }
 }

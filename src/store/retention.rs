@@ -3,10 +3,26 @@
 use anyhow::Result;
 
 use super::columns::{Column, text};
-use super::{Db, Record};
+use super::{Reader, Record, Tx};
 use crate::model::{App, Id, Identified, Run, Timestamp};
 
-impl Db {
+impl Reader {
+    pub async fn unfinished_runs(&mut self) -> Result<Vec<Run>> {
+        self.select("state IN ('pending', 'running')", &[]).await
+    }
+
+    /// The runs that have a fact of this name.
+    pub async fn runs_with_fact(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
+        self.values("SELECT run_id AS value FROM facts WHERE name = $1", &[text(name)]).await
+    }
+
+    /// The entries in the node's build cache that Cutover's builds are known to have made.
+    pub async fn cache_entries(&mut self, node: &str) -> Result<Vec<String>> {
+        self.values("SELECT id AS value FROM cache_entries WHERE node = $1", &[text(node)]).await
+    }
+}
+
+impl Tx {
     pub async fn delete_older<R: Record>(&mut self, than: Timestamp) -> Result<()> {
         self.execute(&format!("DELETE FROM {} WHERE created_at < $1", R::TABLE), &[than.value()])
             .await
@@ -27,7 +43,7 @@ impl Db {
     pub async fn trim_runs(&mut self, app: &App, keep: u32, unread: &str) -> Result<()> {
         let last_of_branch =
             self.last_run_of_ref(app.entity.id, &app.branch_ref()).await?.map(|run| run.entity.id);
-        let spared = [last_of_branch, app.live.map(|live| live.run_id)]
+        let spared = [last_of_branch, app.state.live.map(|live| live.run_id)]
             .map(|run| text(&run.map(|run| run.to_string()).unwrap_or_default()));
         let sql = "DELETE FROM runs WHERE app_id = $1 AND finished_at IS NOT NULL AND untidy = 0 AND id NOT IN ($3, $4)
                    AND id <= (SELECT id FROM runs WHERE app_id = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)
@@ -43,26 +59,12 @@ impl Db {
         self.execute(sql, &[app.entity.id.value()]).await
     }
 
-    pub async fn unfinished_runs(&mut self) -> Result<Vec<Run>> {
-        self.select("state IN ('pending', 'running')", &[]).await
-    }
-
-    /// The runs that have a fact of this name.
-    pub async fn runs_with_fact(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
-        self.values("SELECT run_id AS value FROM facts WHERE name = $1", &[text(name)]).await
-    }
-
     pub async fn delete_fact(&mut self, run: Id<Run>, name: &str) -> Result<()> {
         self.execute(
             "DELETE FROM facts WHERE run_id = $1 AND name = $2",
             &[run.value(), text(name)],
         )
         .await
-    }
-
-    /// The entries in the node's build cache that Cutover's builds are known to have made.
-    pub async fn cache_entries(&mut self, node: &str) -> Result<Vec<String>> {
-        self.values("SELECT id AS value FROM cache_entries WHERE node = $1", &[text(node)]).await
     }
 
     pub async fn set_cache_entries(

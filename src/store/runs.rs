@@ -2,20 +2,11 @@
 
 use anyhow::Result;
 
-use super::Db;
 use super::columns::{Column, text};
+use super::{Reader, Tx};
 use crate::model::{App, CommitSha, Delivery, Id, Run, RunState};
 
-impl Db {
-    /// The one way to store new runs, as it also counts them.
-    pub async fn add_runs(&mut self, app: Id<App>, runs: &[Run]) -> Result<()> {
-        if !runs.is_empty() {
-            let sql = "UPDATE apps SET run_count = run_count + $2 WHERE id = $1";
-            self.execute(sql, &[app.value(), (runs.len() as u64).value()]).await?;
-        }
-        self.insert_all(runs).await
-    }
-
+impl Reader {
     pub async fn last_run(&mut self, app: Id<App>) -> Result<Option<Run>> {
         self.newest(app).await
     }
@@ -109,5 +100,16 @@ impl Db {
         guids: &[&String],
     ) -> Result<Vec<Delivery>> {
         self.among(app, "guid", guids.iter().map(|guid| guid.value()).collect()).await
+    }
+}
+
+impl Tx {
+    /// The one way to store new runs, as it also counts them.
+    pub async fn add_runs(&mut self, app: Id<App>, runs: &[Run]) -> Result<()> {
+        if !runs.is_empty() {
+            let sql = "UPDATE apps SET run_count = run_count + $2 WHERE id = $1";
+            self.execute(sql, &[app.value(), (runs.len() as u64).value()]).await?;
+        }
+        self.insert_all(runs).await
     }
 }

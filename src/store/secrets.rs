@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use super::columns::{Column, text};
-use super::{Db, Store, Vault};
+use super::{Reader, Store, Tx, Vault};
 use crate::model::{
     App, Entity, Id, Live, Page, Paging, Secret, SecretKind, Server, Session, Timestamp, Variables,
     Webhook,
@@ -79,7 +79,71 @@ impl Store {
     }
 }
 
-impl Db {
+impl Reader {
+    pub async fn secret_row(
+        &mut self,
+        app: Id<App>,
+        kind: SecretKind,
+        name: &str,
+    ) -> Result<Option<Secret>> {
+        self.first(
+            "app_id = $1 AND kind = $2 AND name = $3",
+            &[app.value(), kind.value(), text(name)],
+        )
+        .await
+    }
+
+    /// The values, decrypted.
+    pub async fn secrets(&mut self, app: Id<App>, kind: SecretKind) -> Result<Variables> {
+        let rows: Vec<Secret> =
+            self.select("app_id = $1 AND kind = $2", &[app.value(), kind.value()]).await?;
+        let open = |row: Secret| {
+            let value = self.store.vault.open(&place(app, kind, &row.name), &row.sealed)?;
+            Ok((row.name, value))
+        };
+        rows.into_iter().map(open).collect()
+    }
+
+    /// Of every kind, decrypted.
+    pub async fn all_secret_values(&mut self, app: Id<App>) -> Result<Vec<String>> {
+        let rows: Vec<Secret> = self.select("app_id = $1", &[app.value()]).await?;
+        let mut values = Vec::new();
+        for row in rows {
+            let value = self.store.vault.open(&place(app, row.kind, &row.name), &row.sealed)?;
+            if row.kind == SecretKind::Deployed {
+                values.extend(serde_json::from_str::<Variables>(&value)?.into_values());
+            } else {
+                values.push(value);
+            }
+        }
+        Ok(values)
+    }
+
+    /// The production secrets as the rollout that began at `since` had them.
+    pub async fn deployed_secrets(&mut self, app: Id<App>, since: Timestamp) -> Result<Variables> {
+        let name = since.0.to_string();
+        match self.secret_row(app, SecretKind::Deployed, &name).await? {
+            Some(row) => {
+                let copy = self.store.vault.open(&place(app, row.kind, &name), &row.sealed)?;
+                Ok(serde_json::from_str(&copy)?)
+            }
+            // With no copy, no secret has changed since.
+            None => self.secrets(app, SecretKind::Production).await,
+        }
+    }
+
+    /// The secrets that a user set, without Cutover's own credentials.
+    pub async fn secret_names(
+        &mut self,
+        app: Id<App>,
+        paging: &Paging<Secret>,
+    ) -> Result<Page<Secret>> {
+        self.page_where("app_id = $1 AND kind IN ('production', 'check')", app.value(), paging)
+            .await
+    }
+}
+
+impl Tx {
     /// Ties the database to the secret key on first use, and refuses any other key from then on.
     pub async fn check_key(&mut self) -> Result<()> {
         let sealed = self.store.vault.seal(KEY_CHECK, "")?;
@@ -120,7 +184,7 @@ impl Db {
     /// it is still masked, and so that live instances that are started again still get it.
     pub async fn retire_secret(&mut self, app: &App, name: &str) -> Result<()> {
         // An app that an earlier version of Cutover deployed has no copy of its secrets yet.
-        for since in app.live.iter().flat_map(Live::secret_copies) {
+        for since in app.state.live.iter().flat_map(Live::secret_copies) {
             self.copy_secrets(app, since).await?;
         }
         if let Some(row) = self.secret_row(app.entity.id, SecretKind::Production, name).await? {
@@ -159,45 +223,6 @@ impl Db {
         Ok(())
     }
 
-    pub async fn secret_row(
-        &mut self,
-        app: Id<App>,
-        kind: SecretKind,
-        name: &str,
-    ) -> Result<Option<Secret>> {
-        self.first(
-            "app_id = $1 AND kind = $2 AND name = $3",
-            &[app.value(), kind.value(), text(name)],
-        )
-        .await
-    }
-
-    /// The values, decrypted.
-    pub async fn secrets(&mut self, app: Id<App>, kind: SecretKind) -> Result<Variables> {
-        let rows: Vec<Secret> =
-            self.select("app_id = $1 AND kind = $2", &[app.value(), kind.value()]).await?;
-        let open = |row: Secret| {
-            let value = self.store.vault.open(&place(app, kind, &row.name), &row.sealed)?;
-            Ok((row.name, value))
-        };
-        rows.into_iter().map(open).collect()
-    }
-
-    /// Of every kind, decrypted.
-    pub async fn all_secret_values(&mut self, app: Id<App>) -> Result<Vec<String>> {
-        let rows: Vec<Secret> = self.select("app_id = $1", &[app.value()]).await?;
-        let mut values = Vec::new();
-        for row in rows {
-            let value = self.store.vault.open(&place(app, row.kind, &row.name), &row.sealed)?;
-            if row.kind == SecretKind::Deployed {
-                values.extend(serde_json::from_str::<Variables>(&value)?.into_values());
-            } else {
-                values.push(value);
-            }
-        }
-        Ok(values)
-    }
-
     /// Copies the production secrets for the rollout that begins at `since`, unless it has a copy.
     pub async fn copy_secrets(&mut self, app: &App, since: Timestamp) -> Result<()> {
         let name = since.0.to_string();
@@ -209,19 +234,6 @@ impl Db {
         Ok(())
     }
 
-    /// The production secrets as the rollout that began at `since` had them.
-    pub async fn deployed_secrets(&mut self, app: Id<App>, since: Timestamp) -> Result<Variables> {
-        let name = since.0.to_string();
-        match self.secret_row(app, SecretKind::Deployed, &name).await? {
-            Some(row) => {
-                let copy = self.store.vault.open(&place(app, row.kind, &name), &row.sealed)?;
-                Ok(serde_json::from_str(&copy)?)
-            }
-            // With no copy, no secret has changed since.
-            None => self.secrets(app, SecretKind::Production).await,
-        }
-    }
-
     /// Deletes the app's copies of its secrets, except those of the rollouts in `kept`.
     pub async fn forget_secret_copies(&mut self, app: Id<App>, kept: &[Timestamp]) -> Result<()> {
         let arguments = [app.value(), SecretKind::Deployed.value()];
@@ -231,15 +243,5 @@ impl Db {
             }
         }
         Ok(())
-    }
-
-    /// The secrets that a user set, without Cutover's own credentials.
-    pub async fn secret_names(
-        &mut self,
-        app: Id<App>,
-        paging: &Paging<Secret>,
-    ) -> Result<Page<Secret>> {
-        self.page_where("app_id = $1 AND kind IN ('production', 'check')", app.value(), paging)
-            .await
     }
 }

@@ -48,7 +48,7 @@ impl World {
         world
     }
 
-    async fn write<T>(&self, work: impl AsyncFnOnce(&mut Db) -> Result<T>) -> Result<T> {
+    async fn write<T>(&self, work: impl AsyncFnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         let mut tx = self.store.begin().await?;
         let result = work(&mut tx).await?;
         tx.commit().await.map(|()| result)
@@ -115,7 +115,7 @@ impl World {
 
 async fn records_come_back_as_they_were_written(world: World) {
     let mut app = App::new(world.tenant, "shop", "/repo'); DROP TABLE apps; --", "größe");
-    app.env.insert("MOTD".into(), "line one\n\"two\" 🚀".into());
+    app.state.env.insert("MOTD".into(), "line one\n\"two\" 🚀".into());
     app.poll = Some(Period::seconds(90));
     let app = world.add(app).await;
     assert_eq!(world.store.read().named("shop").await.unwrap(), Some(app.clone()));
@@ -155,13 +155,13 @@ async fn pages_are_newest_first_and_hold_still_as_rows_arrive(world: World) {
 async fn partial_updates_side_by_side_lose_nothing(world: World) {
     let app = world.app("shop", &[]).await;
     let set = |n: u32| {
-        world
-            .store
-            .update(app.entity.id, move |app| drop(app.env.insert(format!("K{n}"), "v".into())))
+        world.store.update(app.entity.id, move |app| {
+            drop(app.state.env.insert(format!("K{n}"), "v".into()))
+        })
     };
     futures_util::future::try_join_all((0..20).map(set)).await.unwrap();
     let after = world.store.read().get(app.entity.id).await.unwrap();
-    assert_eq!((after.env.len(), after.entity.created_at), (20, app.entity.created_at));
+    assert_eq!((after.state.env.len(), after.entity.created_at), (20, app.entity.created_at));
 }
 
 async fn a_transaction_that_is_dropped_leaves_nothing(world: World) {
@@ -308,7 +308,7 @@ async fn migrations_go_down_and_up_again_over_data(world: World) {
 async fn events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap(world: World) {
     let event = || Event::new(world.tenant, "shop", "deploy.started", String::new());
     world.store.begin().await.unwrap().record(event());
-    let two = async |tx: &mut Db| {
+    let two = async |tx: &mut Tx| {
         tx.record(event());
         tx.record(event());
         Ok(())
@@ -326,7 +326,7 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
         runs.push(world.add(Run { finished_at, ..Run::new(&app, RunKind::Deploy) }).await);
         world.add(Delivery::new(&app, "push", DeliveryOutcome::Ignored, None)).await;
     }
-    let trim = async |tx: &mut Db| {
+    let trim = async |tx: &mut Tx| {
         tx.put_fact(&runs[1], &FinalResult::SUCCEEDED).await?;
         tx.trim_runs(&app, 2, FinalResult::NAME).await?;
         tx.trim::<Delivery, _>(app.entity.id, 4).await?;

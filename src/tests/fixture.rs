@@ -9,7 +9,7 @@ use crate::deploy::journal::Rollout;
 use crate::model::*;
 use crate::pipeline::Pipeline;
 use crate::runtime::builder::Trace;
-use crate::store::{Db, JournalEntry, Record, Store, Vault};
+use crate::store::{JournalEntry, Reader, Record, Store, Vault};
 
 const DUMP: &str = include_str!("../../tests/fixtures/0001.sql");
 
@@ -21,13 +21,13 @@ fn rows_in_dump(table: &str) -> usize {
     DUMP.lines().filter(|line| line.starts_with(&format!("INSERT INTO {table} VALUES"))).count()
 }
 
-async fn reads_all<R: Record>(db: &mut Db) -> Vec<R> {
+async fn reads_all<R: Record>(db: &mut Reader) -> Vec<R> {
     let records = db.all::<R>().await.unwrap();
     assert!(!records.is_empty() && records.len() == rows_in_dump(R::TABLE), "{}", R::TABLE);
     records
 }
 
-async fn facts<F: JournalEntry>(db: &mut Db) -> Result<usize> {
+async fn facts<F: JournalEntry>(db: &mut Reader) -> Result<usize> {
     let runs = db.runs_with_fact(F::NAME).await?;
     for run in &runs {
         assert!(db.fact::<F>(*run).await?.is_some());

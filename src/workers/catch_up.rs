@@ -124,7 +124,7 @@ async fn alert_unreachable(store: &Store, app: Id<App>, message: &str) -> Result
 
 /// Raises an alert if the app's branch is gone, and clears it when the branch is back.
 async fn note_branch(store: &Store, app: &App, heads: &Heads) -> Result<()> {
-    let awaits_first_push = heads.branches.is_empty() && app.live.is_none();
+    let awaits_first_push = heads.branches.is_empty() && app.state.live.is_none();
     let is_missing = !heads.branches.contains_key(&app.branch) && !awaits_first_push;
     let message = is_missing.then(|| app.missing_branch_message(heads.default_branch.as_deref()));
     if store.read().any_alert(app.entity.id, &Alert::OF_BRANCH).await? == message {

@@ -43,6 +43,7 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
     for target in AppServer::all(services, &app).await?.iter().filter(|_| app.tls != Tls::Off) {
         for domain in &app.domains {
             let before = app
+                .state
                 .certificates
                 .iter()
                 .find(|known| known.domain == *domain && known.server == target.server.name);
@@ -65,11 +66,11 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
             certificates.push(now);
         }
     }
-    if certificates == app.certificates {
+    if certificates == app.state.certificates {
         return Ok(());
     }
     let mut tx = services.store.begin().await?;
-    tx.update(app.entity.id, |app| app.certificates = certificates).await?;
+    tx.update(app.entity.id, |app| app.state.certificates = certificates).await?;
     for (kind, message) in events {
         tx.record(Event::new(app.tenant_id, &app.name, kind, message));
     }

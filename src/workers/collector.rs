@@ -15,7 +15,7 @@ use crate::model::{
 };
 use crate::runtime::builder::{self, Trace};
 use crate::runtime::job;
-use crate::store::{Db, JournalEntry};
+use crate::store::{JournalEntry, Tx};
 
 const DAY: u64 = 24 * 3600;
 const HEALTH_RESULTS: u32 = 1000;
@@ -111,7 +111,7 @@ async fn collect_app(services: &Services, app: App, keep: Retention) -> Result<(
         .rev()
         .take(keep.keep_releases.max(1) as usize)
         .map(|release| Some(release.version));
-    let warm = app.live.and_then(|live| live.standby).map(|standby| standby.version);
+    let warm = app.state.live.and_then(|live| live.standby).map(|standby| standby.version);
     let needed = [app.live_version(), live.and_then(|live| live.previous_version), warm];
     let wanted: HashSet<_> = newest
         .chain(needed)
@@ -136,7 +136,7 @@ async fn collect_app(services: &Services, app: App, keep: Retention) -> Result<(
     // Releases that differ only in their variables share an artifact.
     dropped.retain(|tag| !kept.contains(tag));
     if !unfinished.iter().any(Run::is_deployment) {
-        let in_use = app.live.map(|live| live.secret_copies()).unwrap_or_default();
+        let in_use = app.state.live.map(|live| live.secret_copies()).unwrap_or_default();
         tx.forget_secret_copies(app.entity.id, &in_use).await?;
     }
     if tends {
@@ -183,8 +183,8 @@ async fn collect_app(services: &Services, app: App, keep: Retention) -> Result<(
     swept.map(drop)
 }
 
-async fn trim_history(tx: &mut Db, app: &App, keep: Retention, is_deploying: bool) -> Result<()> {
-    if let Some(live) = app.live.filter(|_| !is_deploying) {
+async fn trim_history(tx: &mut Tx, app: &App, keep: Retention, is_deploying: bool) -> Result<()> {
+    if let Some(live) = app.state.live.filter(|_| !is_deploying) {
         tx.forget_retired(app.entity.id, live.standby.map_or(live.since, |standby| standby.since))
             .await?;
     }

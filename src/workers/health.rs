@@ -89,8 +89,8 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
         join_all(instances.iter().map(|(target, seat)| check(target, &release, seat))).await;
     let steady = LockedApp::lock(services, app.entity.id)
         .await?
-        .filter(|steady| steady.app.live == app.live && !seats.is_empty());
-    let (Some(mut steady), Some(live)) = (steady, app.live) else { return Ok(()) };
+        .filter(|steady| steady.app.state.live == app.state.live && !seats.is_empty());
+    let (Some(mut steady), Some(live)) = (steady, app.state.live) else { return Ok(()) };
 
     let mask = Mask::of_app(&services.store, app.entity.id).await?;
     let (mut failing, mut complaints, mut serves) = (Vec::new(), Vec::new(), false);
@@ -123,12 +123,12 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
         (false, _) => HealthState::Unhealthy,
     };
     let before =
-        steady.app.last_health.as_ref().map_or(HealthState::Healthy, |health| health.state);
+        steady.app.state.last_health.as_ref().map_or(HealthState::Healthy, |health| health.state);
     let reroute =
         !failing.is_empty() || steady.app.health().is_some_and(|health| !health.failing.is_empty());
     steady.app = tx
         .update(app.entity.id, |app| {
-            app.last_health = Some(AppHealth { state, failing, of: live.since })
+            app.state.last_health = Some(AppHealth { state, failing, of: live.since })
         })
         .await?;
     if state != before {

@@ -12,7 +12,7 @@ use crate::deploy::Services;
 use crate::deploy::{public_url, repos};
 use crate::forge::{Account, Message, Refusal};
 use crate::model::{Alert, Report, ReportTarget, Run, Timestamp};
-use crate::store::{Db, JournalEntry, Topic};
+use crate::store::{JournalEntry, Topic, Tx};
 
 const POLL: Duration = Duration::from_secs(30);
 const FIRST_BACKOFF: Duration = Duration::from_secs(1);
@@ -162,7 +162,7 @@ impl Lane {
 }
 
 /// A status that is refused for good leaves the outbox, so an alert says why until one is taken.
-async fn alert_if_dropped(tx: &mut Db, report: &Report, sent: &Result<(), Refusal>) -> Result<()> {
+async fn alert_if_dropped(tx: &mut Tx, report: &Report, sent: &Result<(), Refusal>) -> Result<()> {
     match sent {
         Ok(()) => tx.clear_alerts(report.app_id, &[Alert::StatusRefused]).await.map(drop),
         Err(Refusal::Final(reason)) => match tx.find(report.app_id).await? {

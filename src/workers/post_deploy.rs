@@ -32,12 +32,12 @@ pub async fn attend(services: Arc<Services>) {
             retry::forever(RETRY, || see_through(&services, app), report).await;
         }
     };
-    supervise(&services, |app| app.live.filter(has_work), task).await;
+    supervise(&services, |app| app.state.live.filter(has_work), task).await;
 }
 
 async fn see_through(services: &Services, app: Id<App>) -> Result<()> {
     let app = services.store.read().get(app).await?;
-    let Some((mut live, slot)) = app.live.zip(app.live_slot()) else { return Ok(()) };
+    let Some((mut live, slot)) = app.state.live.zip(app.live_slot()) else { return Ok(()) };
     let release = services.store.read().live_release(&app).await?.context("nothing is live")?;
     let targets = AppServer::all(services, &app).await?;
     if let Some(watch) = live.watch {
@@ -84,9 +84,9 @@ async fn change(
         drop(held);
         tokio::time::sleep(POLL).await;
     };
-    if services.store.read().get(app).await?.live == Some(known) {
+    if services.store.read().get(app).await?.state.live == Some(known) {
         work.await?;
-        services.store.update(app, |app| app.live = Some(next)).await?;
+        services.store.update(app, |app| app.state.live = Some(next)).await?;
     }
     Ok(())
 }
@@ -127,7 +127,9 @@ async fn go_back(services: &Services, watched: &App, watch: Watch, why: String) 
     loop {
         let mut tx = services.store.begin().await?;
         let mut app = tx.lock(watched.entity.id).await?;
-        let Some(live) = app.live.filter(|_| app.live == watched.live) else { return Ok(()) };
+        let Some(live) = app.state.live.filter(|_| app.state.live == watched.state.live) else {
+            return Ok(());
+        };
         if tx.deployments_in(app.entity.id, RunState::Running).await?.is_empty() {
             let release = tx
                 .release(app.entity.id, watch.back_to)
@@ -145,7 +147,7 @@ async fn go_back(services: &Services, watched: &App, watch: Watch, why: String) 
             tx.put_fact(&run, &automatic).await?;
             tx.update(live.run_id, |displaced| displaced.reason = run.request.notes.clone())
                 .await?;
-            app.live = Some(Live { watch: None, ..live });
+            app.state.live = Some(Live { watch: None, ..live });
             tx.save(&mut app).await?;
             tracing::warn!(app = app.name, "going back to v{}, as {why}", release.version);
             return tx.commit().await;

@@ -108,7 +108,7 @@ async fn mend_target(
 ) -> Result<()> {
     let (replica_set, seats, app) =
         (target.replica_set(&steady.release).await?, steady.seats(), &steady.app);
-    let live = app.live.context("nothing is live")?;
+    let live = app.state.live.context("nothing is live")?;
     if let Some((seat, other)) = replica_set.mismatched(&seats).await?.first() {
         drift.push(format!(
             "{seat} ran v{other}, and not v{}, so a run is to replace it",

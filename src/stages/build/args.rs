@@ -20,7 +20,7 @@ pub async fn resolve(context: &Context, dockerfile: &str) -> Result<BuildArgs> {
         values.entry("BUILDER_IMAGE".into()).or_insert(image.clone());
     }
     let facts = run::about_the_run(context);
-    let mut variables = if run.request.fork { Variables::new() } else { app.env.clone() };
+    let mut variables = if run.request.fork { Variables::new() } else { app.state.env.clone() };
     variables.extend(run.request.env.clone());
 
     let mut from_variables = Vec::new();

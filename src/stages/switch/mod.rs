@@ -139,7 +139,7 @@ async fn record(
 ) -> Result<()> {
     let release = &rollout.release;
     let mut tx = context.store().begin().await?;
-    tx.update(context.app.entity.id, |app| app.live = live).await?;
+    tx.update(context.app.entity.id, |app| app.state.live = live).await?;
     tx.announce(Topic::Apps);
     // A release that has been live stays on record, even if the switch is taken back.
     if made {

@@ -58,7 +58,7 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
 }
 
 fn slot_view(app: &App, slot: Slot, percent: u16) -> Markup {
-    let warm = app.live.and_then(|live| live.standby);
+    let warm = app.state.live.and_then(|live| live.standby);
     let holds = match (app.live_version().filter(|_| app.live_slot() == Some(slot)), warm) {
         (Some(version), _) => format!("v{version}, live"),
         _ if percent > 0 => "being deployed".into(),

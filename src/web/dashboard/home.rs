@@ -21,7 +21,7 @@ pub async fn page(visit: &Visit<'_>) -> Result<(String, Markup)> {
     let content = html! {
         h1 { "Overview" }
         div #overview data-live {
-            @if status.apps.iter().all(|view| view.app.live.is_none()) { (guide(visit, &status).await?) }
+            @if status.apps.iter().all(|view| view.app.state.live.is_none()) { (guide(visit, &status).await?) }
             div.tiles { @for view in &status.apps { (tile(view)) } }
         }
         (card("Servers", html! {}, table(&["Server", "Host", "Now", "Queue"], &status.servers, "No servers yet.", server)))

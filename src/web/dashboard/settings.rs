@@ -40,7 +40,7 @@ pub async fn cards(visit: &Visit<'_>, view: &AppView) -> Result<Markup> {
         html! { td { (domain) } td.wide { (certificate(app, domain)) } (remove(domain, format!("DELETE apps/{name}/domains/{domain}"), json!({}))) }
     };
     let domains: &[String] = if view.has_web_process() { &app.domains } else { &[] };
-    let variables: Vec<_> = app.env.iter().collect();
+    let variables: Vec<_> = app.state.env.iter().collect();
     Ok(html! {
         (card("Variables", add(format!("PATCH apps/{name}/env"), json!({"{name}": "{value}"}), "Variable", Some("text")),
             table(&["Name", "Value", ""], &variables, "No variables.", variable)))
@@ -71,6 +71,7 @@ pub fn unapplied(visit: &Visit<'_>, AppView { app, unapplied, .. }: &AppView) ->
 
 fn certificate(app: &App, domain: &str) -> Markup {
     let seen = app
+        .state
         .certificates
         .iter()
         .filter(|seen| seen.domain == domain)

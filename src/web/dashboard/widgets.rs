@@ -37,7 +37,7 @@ pub fn run_state(run: &Run) -> Markup {
 }
 
 pub fn app_state(app: &App) -> Markup {
-    match (app.live, app.live_slot(), app.health()) {
+    match (app.state.live, app.live_slot(), app.health()) {
         (None, ..) => pill("not deployed"),
         (_, None, _) => pill("stopped"),
         (.., Some(health)) => pill(&health.state.to_string()),

@@ -1,6 +1,26 @@
 //! Telling a database that cannot work for now from one that refuses a statement.
 
-use super::is_outage;
+/// Whether a write failed because something that must be unique was taken.
+pub fn is_conflict(error: &anyhow::Error) -> bool {
+    let database = error.downcast_ref::<sqlx::Error>().and_then(sqlx::Error::as_database_error);
+    database.is_some_and(|error| error.is_unique_violation())
+}
+
+/// Whether something failed only because the database was away, or this node has lost its place
+/// in it. The same work can succeed later, or elsewhere.
+pub fn is_outage(error: &anyhow::Error) -> bool {
+    // PostgreSQL's classes: a broken connection, a shutdown, a deadlock; and the two timeouts of `begin`.
+    let passes = |code: &str| {
+        ["08", "57P", "40", "25P03", "55P03"]
+            .iter()
+            .any(|class| code.len() == 5 && code.starts_with(class))
+    };
+    match error.downcast_ref() {
+        Some(sqlx::Error::Database(error)) => error.code().is_some_and(|code| passes(&code)),
+        Some(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut) => true,
+        _ => error.is::<super::membership::LeaseLost>(),
+    }
+}
 
 /// SQLite's primary codes: busy, locked, out of memory, read-only, an I/O error, full, and cannot open.
 const SQLITE_CODES: [u32; 7] = [5, 6, 7, 8, 10, 13, 14];
