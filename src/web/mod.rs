@@ -1,9 +1,9 @@
-//! HTTP: webhooks, the API, and the dashboard.
+//! The HTTP server: incoming webhooks, the API and the dashboard.
 
 mod api;
 mod dashboard;
 mod listener;
-mod lobby;
+mod preauth;
 mod reply;
 mod request;
 mod session;
@@ -21,17 +21,19 @@ use crate::control::{Access, Control, Problem, Result};
 use crate::forge::Hook;
 use crate::model::{DeliveryOutcome, Role};
 
-/// GitHub sends nothing larger.
-const LARGEST_HOOK: usize = 25 << 20;
+/// GitHub sends no webhook larger than this.
+const MAX_WEBHOOK_BYTES: usize = 25 << 20;
 
-async fn answer(control: Arc<Control>, request: Request) -> Response {
-    let pass = request.pass.clone();
-    pass.enter();
-    let answer = AssertUnwindSafe(route(control, request)).catch_unwind().await;
-    pass.put_down();
-    match answer.unwrap_or_else(|_| Err(Problem::Internal(anyhow::anyhow!("it panicked")))) {
+/// Handles one request. An error or a panic becomes an error response.
+async fn handle(control: Arc<Control>, request: Request) -> Response {
+    let permit = request.permit.clone();
+    permit.reset();
+    let result = AssertUnwindSafe(route(control, request)).catch_unwind().await;
+    permit.finish_request();
+    let panicked = |_| Err(Problem::Internal(anyhow::anyhow!("the handler panicked")));
+    match result.unwrap_or_else(panicked) {
         Ok(response) => response,
-        Err(Problem::Unauthorized(_)) if pass.is_one_refusal_too_many() => {
+        Err(Problem::Unauthorized(_)) if permit.record_auth_failure() => {
             reply::problem(Problem::TooMany(
                 "too many requests have a wrong signature or token: check yours, and slow down"
                     .into(),
@@ -42,17 +44,17 @@ async fn answer(control: Arc<Control>, request: Request) -> Response {
 }
 
 async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
-    let (method, path) = (request.method.clone(), request.path.clone());
-    match (method, path.iter().map(String::as_str).collect::<Vec<_>>().as_slice()) {
-        (Method::POST, ["hooks", app]) => hook(&control, app, request).await,
-        // In boxes, as these futures are large, and each webhook would copy room for them.
+    let path = request.path.clone();
+    let segments: Vec<_> = path.iter().map(String::as_str).collect();
+    // The API's and the dashboard's futures are large. Boxing them keeps this future small, so that
+    // a webhook does not pay for copying them.
+    match (request.method.clone(), segments.as_slice()) {
+        (Method::POST, ["hooks", app]) => receive_webhook(&control, app, request).await,
         (_, ["api", "v1", rest @ ..]) => Box::pin(api::route(control, rest, request)).await,
         (Method::GET | Method::HEAD, ["healthz"]) => Ok("ok\n".into_response()),
         (Method::GET, ["metrics"]) => {
-            control
-                .authenticate(request.bearer_token())
-                .await?
-                .require(Access::Operator(Role::Viewer), false)?;
+            let caller = control.authenticate(request.bearer_token()).await?;
+            caller.require(Access::Operator(Role::Viewer), false)?;
             let metrics = control.metrics().await?;
             Ok(warp::reply::with_header(metrics, "content-type", "text/plain; version=0.0.4")
                 .into_response())
@@ -62,10 +64,12 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
     }
 }
 
-async fn hook(control: &Control, app: &str, mut request: Request) -> Result<Response> {
+async fn receive_webhook(control: &Control, app: &str, mut request: Request) -> Result<Response> {
     let recipient = control.recipient(app).await?;
-    let hook = Hook { body: request.bytes(LARGEST_HOOK).await?, headers: request.headers };
-    let delivery = control.receive(&recipient, hook, || request.pass.admit()).await?;
+    let body = request.bytes(MAX_WEBHOOK_BYTES).await?;
+    let hook = Hook { body, headers: request.headers };
+    let on_verified = || request.permit.mark_authenticated();
+    let delivery = control.receive(&recipient, hook, on_verified).await?;
     let status = if delivery.outcome == DeliveryOutcome::Queued {
         StatusCode::ACCEPTED
     } else {

@@ -1,4 +1,4 @@
-//! Answers in JSON, and errors as RFC 9457 problem documents.
+//! Builds responses: JSON, streams, and errors as RFC 9457 problem documents.
 
 use http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, StatusCode};
@@ -12,37 +12,35 @@ use warp::reply::{Reply, Response};
 use crate::control::Problem;
 use crate::model::Event;
 
-pub const LINES: &str = "application/x-ndjson";
-pub const EVENTS: &str = "text/event-stream";
+/// The media type of a [`lines`] response.
+pub const NDJSON: &str = "application/x-ndjson";
+/// The media type of an [`events`] response.
+pub const EVENT_STREAM: &str = "text/event-stream";
 
 pub fn json(status: StatusCode, body: &impl Serialize) -> Response {
     warp::reply::with_status(warp::reply::json(body), status).into_response()
 }
 
-/// One JSON value on each line, sent as they come.
+/// Streams the values as they arrive, one line of JSON for each.
 pub fn lines<T: Serialize + Send + 'static>(values: mpsc::Receiver<T>) -> Response {
     let lines = ReceiverStream::new(values)
         .map(|value| serde_json::to_string(&value).map(|line| line + "\n"));
-    warp::reply::with_header(warp::reply::stream(lines), CONTENT_TYPE, LINES).into_response()
+    warp::reply::with_header(warp::reply::stream(lines), CONTENT_TYPE, NDJSON).into_response()
 }
 
-/// Server-sent events. `None` is a heartbeat.
+/// Streams the events as server-sent events. A `None` is sent as a heartbeat.
 pub fn events(events: mpsc::Receiver<Option<Event>>) -> Response {
-    let block = |event: Option<Event>| match event {
+    let encode = |event: Option<Event>| match event {
         Some(event) => serde_json::to_string(&event)
             .map(|data| format!("id: {}\ndata: {data}\n\n", event.sequence)),
         None => Ok(":\n\n".into()),
     };
-    warp::reply::with_header(
-        warp::reply::stream(ReceiverStream::new(events).map(block)),
-        CONTENT_TYPE,
-        EVENTS,
-    )
-    .into_response()
+    let body = warp::reply::stream(ReceiverStream::new(events).map(encode));
+    warp::reply::with_header(body, CONTENT_TYPE, EVENT_STREAM).into_response()
 }
 
-/// Its status, and the words that the client may have.
-pub fn explain(problem: &Problem) -> (StatusCode, String) {
+/// Returns the HTTP status for a problem, and a message that is safe to show to the client.
+pub fn status_and_detail(problem: &Problem) -> (StatusCode, String) {
     let status = match problem {
         Problem::Invalid(_) => StatusCode::BAD_REQUEST,
         Problem::Unauthorized(_) => StatusCode::UNAUTHORIZED,
@@ -56,7 +54,7 @@ pub fn explain(problem: &Problem) -> (StatusCode, String) {
         Problem::Outside(_) => StatusCode::BAD_GATEWAY,
         Problem::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
     };
-    // Webhooks are answered before anyone is known, so an inner error's words stay in the log.
+    // A webhook can fail before its sender is authenticated, so an internal error is only logged.
     let detail = if let Problem::Internal(error) = problem {
         tracing::error!("a request failed: {error:#}");
         "something failed inside Cutover: its log has the cause".into()
@@ -66,8 +64,9 @@ pub fn explain(problem: &Problem) -> (StatusCode, String) {
     (status, detail)
 }
 
+/// Builds the error response for a problem.
 pub fn problem(problem: Problem) -> Response {
-    let (status, detail) = explain(&problem);
+    let (status, detail) = status_and_detail(&problem);
     let mut body =
         json!({"title": status.canonical_reason(), "status": status.as_u16(), "detail": detail});
     if let Problem::UnpinnedKey { shown, .. } = problem {

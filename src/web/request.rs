@@ -1,4 +1,4 @@
-//! A request whose body has not been read yet.
+//! An incoming request, and the size and time limits on reading its body.
 
 use std::str::FromStr;
 use std::sync::Arc;
@@ -13,30 +13,34 @@ use tokio::time::timeout;
 use warp::filters::path::FullPath;
 use warp::{Filter, Rejection};
 
-use super::lobby::Pass;
+use super::preauth::Permit;
 use crate::control::{Problem, Result};
 use crate::model::text;
 
-const LARGEST_JSON: usize = 2 << 20;
-const BODY_TIME: Duration = Duration::from_secs(60);
-const PAUSE_TIME: Duration = Duration::from_secs(10);
+const MAX_JSON_BYTES: usize = 2 << 20;
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+/// The longest that a client may pause between two chunks of a body.
+const CHUNK_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// An HTTP request whose body has not been read yet.
 pub struct Request {
     pub method: Method,
-    /// The segments, decoded.
+    /// The path's non-empty segments, percent-decoded.
     pub path: Vec<String>,
     pub headers: HeaderMap,
-    pub pass: Arc<Pass>,
+    /// The connection's place in the pre-auth limiter.
+    pub permit: Arc<Permit>,
     raw_path: String,
     query: String,
-    /// In a lock only so that a reference to the request can be held across an `await`.
+    /// The mutex only makes the request `Sync`, so that a reference can be held across an `await`.
     body: tokio::sync::Mutex<BoxStream<'static, Result<Bytes, warp::Error>>>,
 }
 
-pub fn filter(pass: Arc<Pass>) -> impl Filter<Extract = (Request,), Error = Rejection> + Clone {
+/// Returns a warp filter that extracts every request on the connection that holds `permit`.
+pub fn filter(permit: Arc<Permit>) -> impl Filter<Extract = (Request,), Error = Rejection> + Clone {
     let query = warp::query::raw().or(warp::any().map(String::new)).unify();
     warp::any()
-        .map(move || pass.clone())
+        .map(move || permit.clone())
         .and(warp::method())
         .and(warp::path::full())
         .and(query)
@@ -47,7 +51,7 @@ pub fn filter(pass: Arc<Pass>) -> impl Filter<Extract = (Request,), Error = Reje
 
 impl Request {
     fn new(
-        pass: Arc<Pass>,
+        permit: Arc<Permit>,
         method: Method,
         path: FullPath,
         query: String,
@@ -60,9 +64,10 @@ impl Request {
         let raw_path = path.as_str().to_owned();
         let path = raw_path.split('/').filter(|segment| !segment.is_empty()).map(decode).collect();
         let body = body.map_ok(|mut chunk| chunk.copy_to_bytes(chunk.remaining())).boxed();
-        Self { pass, method, path, raw_path, headers, query, body: body.into() }
+        Self { permit, method, path, raw_path, headers, query, body: body.into() }
     }
 
+    /// Returns the error for a request that matches no route.
     pub fn not_found(&self) -> Problem {
         Problem::NotFound(format!(
             "there is no {} /{}",
@@ -71,7 +76,8 @@ impl Request {
         ))
     }
 
-    /// As in `/apps//domains`. Slashes at the start do not count: a base URL often ends in one.
+    /// Whether the path has an empty segment, as `/apps//domains` does. Leading slashes do not
+    /// count, because a base URL often ends in one.
     pub fn has_empty_segment(&self) -> bool {
         self.raw_path.trim_start_matches('/').contains("//")
     }
@@ -89,7 +95,7 @@ impl Request {
         self.authorization("bearer")
     }
 
-    /// Whether a browser says that another origin made it send this.
+    /// Whether the browser's headers say that a page of another origin caused this request.
     pub fn is_cross_origin(&self) -> bool {
         match (self.header("sec-fetch-site"), self.header("origin")) {
             (Some(site), _) => !matches!(site, "same-origin" | "none"),
@@ -99,73 +105,76 @@ impl Request {
         }
     }
 
-    /// The path and the query.
+    /// Returns the decoded path, followed by the query.
     pub fn target(&self) -> String {
         format!("/{}{}", self.path.join("/"), self.query_suffix())
     }
 
-    /// The same, as they were sent.
+    /// Returns the path and the query exactly as the client sent them.
     pub fn raw_target(&self) -> String {
         format!("{}{}", self.raw_path, self.query_suffix())
     }
 
+    /// Parses a query parameter. An empty value counts as absent.
     pub fn parameter<T: FromStr<Err: std::fmt::Display>>(&self, name: &str) -> Result<Option<T>> {
-        let given = form_urlencoded::parse(self.query.as_bytes())
+        let found = form_urlencoded::parse(self.query.as_bytes())
             .find(|(key, value)| key == name && !value.is_empty());
-        given
-            .map(|(_, value)| {
-                value.parse().map_err(|mistake| format!("the parameter `{name}`: {mistake}").into())
-            })
-            .transpose()
+        let Some((_, value)) = found else { return Ok(None) };
+        let value = value.parse().map_err(|error| format!("the parameter `{name}`: {error}"))?;
+        Ok(Some(value))
     }
 
-    /// The query with its `?`, if there is one.
+    /// Returns the query with its leading `?`, or an empty string if there is no query.
     pub fn query_suffix(&self) -> String {
         if self.query.is_empty() { String::new() } else { format!("?{}", self.query) }
     }
 
-    pub async fn bytes(&mut self, largest: usize) -> Result<Bytes> {
-        let too_large =
-            || Problem::TooLarge(format!("the body is larger than {} MB", largest >> 20));
-        let announced =
-            self.header("content-length").and_then(|length| length.parse::<usize>().ok());
-        // A client that waits for leave to send is refused at once. Any other is still writing, and
-        // would see a reset and not the answer, so a body that is not far over is read and dropped.
-        if announced.is_some_and(|length| {
-            length > 2 * largest || (length > largest && self.header("expect").is_some())
-        }) {
-            return Err(too_large());
-        }
+    /// Reads the body, which may have at most `limit` bytes.
+    pub async fn bytes(&mut self, limit: usize) -> Result<Bytes> {
+        let too_large = || Problem::TooLarge(format!("the body is larger than {} MB", limit >> 20));
         let too_slow = |_| {
             Problem::TooSlow(format!(
-                "the body must arrive within {BODY_TIME:?}, with no pause of {PAUSE_TIME:?}"
+                "the body must arrive within {BODY_TIMEOUT:?}, with no pause of {CHUNK_TIMEOUT:?}"
             ))
         };
+        let declared = self.header("content-length").and_then(|length| length.parse().ok());
+        let declared: usize = declared.unwrap_or(0);
+        // A client that waits for `100 Continue` is refused at once. Any other client is still
+        // writing, and would see a connection reset instead of the response. So a body that is not
+        // far over the limit is read and discarded.
+        if declared > 2 * limit || (declared > limit && self.header("expect").is_some()) {
+            return Err(too_large());
+        }
         let read = async {
-            let (mut body, mut length) =
-                (Vec::new(), announced.filter(|&length| length > largest).map_or(0, |_| largest));
-            while let Some(chunk) = timeout(PAUSE_TIME, self.body.get_mut().next())
-                .await
-                .map_err(too_slow)?
-                .filter(|_| length <= 3 * largest)
-            {
+            let mut body = Vec::new();
+            // Counting from the limit keeps a body that is declared too large from being buffered.
+            let mut length = if declared > limit { limit } else { 0 };
+            let chunks = self.body.get_mut();
+            while let Some(chunk) = timeout(CHUNK_TIMEOUT, chunks.next()).await.map_err(too_slow)? {
+                if length > 3 * limit {
+                    break;
+                }
                 let chunk = chunk.map_err(|error| format!("the body was cut off: {error}"))?;
                 length += chunk.len();
-                if length <= largest {
-                    self.pass.carry(chunk.len());
+                if length <= limit {
+                    self.permit.add_bytes(chunk.len());
                     body.extend_from_slice(&chunk);
                 }
             }
-            if length > largest { Err(too_large()) } else { Ok(body.into()) }
+            if length > limit { Err(too_large()) } else { Ok(body.into()) }
         };
-        timeout(BODY_TIME, read).await.map_err(too_slow)?
+        timeout(BODY_TIMEOUT, read).await.map_err(too_slow)?
     }
 
-    /// What the body says, and its bytes. No body is the same as `{}`.
+    /// Reads the body as JSON, and returns it both parsed and raw. An empty body counts as `{}`.
     pub async fn json<T: DeserializeOwned>(&mut self) -> Result<(T, Bytes)> {
-        let body = self.bytes(LARGEST_JSON).await?;
+        let body = self.bytes(MAX_JSON_BYTES).await?;
         let json = if body.trim_ascii().is_empty() { &b"{}"[..] } else { &body };
-        let unreadable = |error| text::shorten(&format!("the body cannot be read: {error}"), 600);
-        Ok((serde_json::from_slice(json).map_err(unreadable)?, body))
+        Ok((serde_json::from_slice(json).map_err(invalid_body)?, body))
     }
+}
+
+/// Returns the error for a body that is not the JSON that its route expects.
+pub fn invalid_body(error: serde_json::Error) -> Problem {
+    text::shorten(&format!("the body cannot be read: {error}"), 600).into()
 }

@@ -1,7 +1,8 @@
-//! Passes a request on to the one node that can carry it out, and its answer back as it comes.
+//! Forwards a request to the only node that can handle it, and streams the response back.
 
 use anyhow::Context;
 use bytes::Bytes;
+use http::header::CONTENT_TYPE;
 use http::{HeaderMap, Method};
 use warp::reply::{Reply, Response};
 
@@ -10,41 +11,52 @@ use crate::host::egress::EgressPolicy;
 use crate::model::Node;
 use crate::web::request::Request;
 
-/// Marks a request that has been passed on, so that a wrong `--node-url` cannot send it round in circles.
-const MARK: &str = "x-cutover-forwarded";
-const KEPT: [&str; 4] = ["authorization", "content-type", "cookie", "x-csrf-token"];
+/// Marks a forwarded request, so that a wrong `--node-url` cannot cause a forwarding loop.
+const FORWARDED_MARKER: &str = "x-cutover-forwarded";
+const COPIED_HEADERS: [&str; 4] = ["authorization", "content-type", "cookie", "x-csrf-token"];
 
-pub struct Original {
+/// A copy of a request, kept in case the request turns out to be for another node.
+pub struct RequestCopy {
     method: Method,
     target: String,
     headers: HeaderMap,
     body: Bytes,
 }
 
-impl Original {
-    pub fn of(request: &Request, body: Bytes) -> Self {
-        let (method, headers) = (request.method.clone(), request.headers.clone());
-        Self { method, target: request.raw_target(), headers, body }
+impl RequestCopy {
+    pub fn new(request: &Request, body: Bytes) -> Self {
+        Self {
+            method: request.method.clone(),
+            target: request.raw_target(),
+            headers: request.headers.clone(),
+            body,
+        }
     }
 
+    /// Sends the request to `node`, unless it has already been forwarded once.
     pub async fn forward(self, node: Box<Node>) -> Result<Response> {
-        if self.headers.contains_key(MARK) {
+        if self.headers.contains_key(FORWARDED_MARKER) {
             return Err(Problem::Elsewhere(node));
         }
-        let mut request = EgressPolicy::Anywhere
-            .client()?
-            .request(self.method, format!("{}{}", node.url, self.target));
-        for (name, value) in self.headers.iter().filter(|(name, _)| KEPT.contains(&name.as_str())) {
-            request = request.header(name, value);
+        let url = format!("{}{}", node.url, self.target);
+        let mut request = EgressPolicy::Anywhere.client()?.request(self.method, url);
+        for (name, value) in &self.headers {
+            if COPIED_HEADERS.contains(&name.as_str()) {
+                request = request.header(name, value);
+            }
         }
-        let answer = request.header(MARK, "1").body(self.body).send().await;
+        let sent = request.header(FORWARDED_MARKER, "1").body(self.body).send().await;
         let unreachable =
             || format!("cannot reach the node {} at {}: check its --node-url", node.name, node.url);
-        let answer = answer.with_context(unreachable).map_err(Problem::Outside)?;
-        let (status, media) = (answer.status(), answer.headers().get("content-type").cloned());
-        let mut response = warp::reply::stream(answer.bytes_stream()).into_response();
+        let upstream = sent.with_context(unreachable).map_err(Problem::Outside)?;
+
+        let status = upstream.status();
+        let media_type = upstream.headers().get(CONTENT_TYPE).cloned();
+        let mut response = warp::reply::stream(upstream.bytes_stream()).into_response();
         *response.status_mut() = status;
-        response.headers_mut().extend(media.map(|media| (http::header::CONTENT_TYPE, media)));
+        if let Some(media_type) = media_type {
+            response.headers_mut().insert(CONTENT_TYPE, media_type);
+        }
         Ok(response)
     }
 }

@@ -1,4 +1,4 @@
-//! `/api/v1`. Every route is a line in one table, from which the OpenAPI document is made too.
+//! The API at `/api/v1`. One table of routes drives both request handling and the OpenAPI document.
 
 mod endpoint;
 mod forward;
@@ -19,50 +19,52 @@ use crate::model::text;
 
 static ENDPOINTS: LazyLock<Vec<Endpoint>> = LazyLock::new(table::endpoints);
 
-static DOCUMENT: LazyLock<Value> = LazyLock::new(|| openapi::document(&ENDPOINTS));
+static OPENAPI: LazyLock<Value> = LazyLock::new(|| openapi::document(&ENDPOINTS));
 
+/// Authenticates and authorizes an API request, runs its handler, and audits any change. `path`
+/// holds the segments after `/api/v1`.
 pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -> Result<Response> {
     let method = request.method.clone();
-    if (method.as_str(), path) == ("GET", &["openapi.json"]) {
-        return Ok(reply::json(StatusCode::OK, &*DOCUMENT));
+    if method == "GET" && path == ["openapi.json"] {
+        return Ok(reply::json(StatusCode::OK, &*OPENAPI));
     }
-    let caller = super::session::caller(&control, &request).await?;
+    let caller = super::session::authenticate(&control, &request).await?;
     if request.has_empty_segment() {
         return Err("a name in the path is empty".to_owned().into());
     }
     let found = ENDPOINTS
         .iter()
-        .find_map(|endpoint| Some((endpoint, endpoint.matches(method.as_str(), path)?)));
-    let (endpoint, names) = found.ok_or_else(|| request.not_found())?;
-    caller.require(endpoint.access, !names.is_empty())?;
+        .find_map(|endpoint| Some((endpoint, endpoint.match_request(method.as_str(), path)?)));
+    let (endpoint, path_parameters) = found.ok_or_else(|| request.not_found())?;
+    caller.require(endpoint.access, !path_parameters.is_empty())?;
+
     let (body, bytes): (Value, _) = request.json().await?;
-    let original = forward::Original::of(&request, bytes);
-    let fields = given_fields(&body, path.last() == Some(&"env"));
+    let copy = forward::RequestCopy::new(&request, bytes);
+    let fields = audited_fields(path, &body);
     let action =
         text::shorten(&format!("{method} {}{}", path.join("/"), request.query_suffix()), 300);
-    let answer = (endpoint.handler)(
-        Call { control: control.clone(), caller, names, request },
-        body,
-        endpoint.status,
-    );
-    let answer = if method == "GET" {
-        answer.await
+    let call = Call { control: control.clone(), caller, path_parameters, request };
+    let handling = (endpoint.handler)(call, body, endpoint.status);
+    let result = if method == "GET" {
+        handling.await
     } else {
-        // A task of its own, so that a client that hangs up cannot leave a change half made.
-        let changing =
-            tokio::spawn(async move { control.audited(caller, action, fields, answer).await });
-        changing.await.map_err(anyhow::Error::from)?
+        // A change runs in its own task, so that a client that disconnects cannot interrupt it.
+        let task =
+            tokio::spawn(async move { control.audited(caller, action, fields, handling).await });
+        task.await.map_err(anyhow::Error::from)?
     };
-    match answer {
-        Err(Problem::Elsewhere(node)) => original.forward(node).await,
-        answer => answer,
+    match result {
+        Err(Problem::Elsewhere(node)) => copy.forward(node).await,
+        result => result,
     }
 }
 
-/// For the audit log. Among variables, a `null` is a change too.
-fn given_fields(body: &Value, nulls_count: bool) -> Vec<String> {
-    let is_given = |value: &Value| match value {
-        Value::Null => nulls_count,
+/// Returns the names of the fields that `body` sets, for the audit log.
+fn audited_fields(path: &[&str], body: &Value) -> Vec<String> {
+    // In the body of an `env` route, `null` removes a variable, which is a change too.
+    let null_is_a_change = path.last() == Some(&"env");
+    let is_set = |value: &Value| match value {
+        Value::Null => null_is_a_change,
         Value::Array(items) => !items.is_empty(),
         Value::Object(fields) => !fields.is_empty(),
         other => *other != false,
@@ -70,7 +72,7 @@ fn given_fields(body: &Value, nulls_count: bool) -> Vec<String> {
     body.as_object()
         .into_iter()
         .flatten()
-        .filter(|(_, value)| is_given(value))
+        .filter(|(_, value)| is_set(value))
         .map(|(name, _)| text::shorten(name, 255))
         .collect()
 }

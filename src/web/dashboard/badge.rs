@@ -11,7 +11,7 @@ use crate::web::session;
 const LABEL_WIDTH: usize = 52;
 
 pub async fn answer(control: &Control, app: &str, request: &Request) -> Result<Response> {
-    let state = control.badge(session::caller(control, request).await.ok(), app).await?;
+    let state = control.badge(session::authenticate(control, request).await.ok(), app).await?;
     let words = state.map_or("none".into(), |state| state.to_string().replace('_', " "));
     let fill = match tone(&words).0 {
         "good" => "#15803d",

@@ -75,7 +75,7 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         {
             return reply::problem(problem);
         }
-        let (status, detail) = reply::explain(&problem);
+        let (status, detail) = reply::status_and_detail(&problem);
         let page = match status {
             StatusCode::UNAUTHORIZED => layout::login(&request.target(), None),
             _ => layout::bare(
@@ -97,7 +97,7 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
 }
 
 async fn page(control: Arc<Control>, path: &[&str], request: &Request) -> Result<Response> {
-    let caller = session::caller(&control, request).await?;
+    let caller = session::authenticate(&control, request).await?;
     let visit = Visit { control: &control, caller, request };
     let (title, content) = match path {
         [] => home::page(&visit).await?,
