@@ -15,6 +15,7 @@ mod deploy;
 mod engine;
 mod forge;
 mod host;
+mod install;
 mod model;
 mod pipeline;
 mod router;

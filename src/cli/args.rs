@@ -7,8 +7,8 @@ use clap::{Args, Subcommand};
 use super::{
     access, apps, domains, events, lists, notify, pipeline, runs, secrets, servers, variables,
 };
-use crate::control::Installation;
 use crate::host::{Host, Local};
+use crate::install::Installation;
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:8700";
 

@@ -14,8 +14,8 @@ use url::Url;
 
 use super::args::Global;
 use super::output::{print, print_json};
-use crate::control::Installation;
 use crate::control::views::Frame;
+use crate::install::Installation;
 use crate::model::text;
 
 pub struct Client {

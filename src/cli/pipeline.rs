@@ -8,9 +8,9 @@ use clap::{Args, Subcommand};
 
 use super::output::{print, print_json};
 use super::{follow, input};
-use crate::control::local_run::LocalRun;
 use crate::deploy::Plugins;
 use crate::deploy::read_pipeline;
+use crate::install::LocalRun;
 use crate::model::terminal;
 use crate::pipeline::PluginNames;
 use crate::pipeline::{self, Diagnostics, Pipeline, draw};

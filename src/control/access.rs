@@ -2,7 +2,8 @@
 
 use super::requests::NewToken;
 use super::views::IssuedToken;
-use super::{Control, Installation, Problem, Result};
+use super::{Control, Problem, Result};
+use crate::deploy::admin_token;
 use crate::host::egress::EgressPolicy;
 use crate::model::{
     AuditEntry, Entity, Id, Page, Paging, Role, Session, Tenant, Timestamp, Token, names,
@@ -29,22 +30,29 @@ pub enum Access {
 }
 
 impl Caller {
-    /// `names_a_thing` is whether the request is about one server or tenant, which is not a stranger's to know of.
-    pub fn require(self, access: Access, names_a_thing: bool) -> Result<()> {
+    /// Fails unless the caller has `access`.
+    pub fn require(self, access: Access) -> Result<()> {
+        self.check(access, || Problem::Forbidden("only the operator can do this".into()))
+    }
+
+    /// Fails unless the caller has `access`, for a request that names one server or tenant. Other
+    /// tenants than the operator get "not found", so that they cannot learn which names exist.
+    pub fn require_for_resource(self, access: Access) -> Result<()> {
+        self.check(access, || Problem::NotFound("there is no such thing for this tenant".into()))
+    }
+
+    fn check(self, access: Access, not_operator: fn() -> Problem) -> Result<()> {
         let (Access::Tenant(role) | Access::Operator(role)) = access;
-        match access {
-            _ if self.role < role => Err(Problem::Forbidden(format!(
+        if self.role < role {
+            return Err(Problem::Forbidden(format!(
                 "this takes the role {role}, and the token has {}",
                 self.role
-            ))),
-            Access::Operator(_) if !self.is_operator && names_a_thing => {
-                Err(Problem::NotFound("there is no such thing for this tenant".into()))
-            }
-            Access::Operator(_) if !self.is_operator => {
-                Err(Problem::Forbidden("only the operator can do this".into()))
-            }
-            _ => Ok(()),
+            )));
         }
+        if matches!(access, Access::Operator(_)) && !self.is_operator {
+            return Err(not_operator());
+        }
+        Ok(())
     }
 }
 
@@ -172,12 +180,11 @@ impl Control {
         let token = tx.named_in::<Token>(tenant.entity.id, name).await?;
         let token = token
             .ok_or_else(|| Problem::NotFound(format!("{} has no token `{name}`", tenant.name)))?;
-        if tenant.is_operator()
-            && name == Installation::token_name(&self.store, &self.services.node.name)
+        if tenant.is_operator() && name == admin_token::name(&self.store, &self.services.node.name)
         {
             return Err(Problem::Conflict(format!(
                 "to replace this one, delete {} and restart Cutover",
-                Installation::TOKEN_FILE
+                admin_token::FILE
             )));
         }
         tx.delete(token.entity.id).await?;

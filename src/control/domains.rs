@@ -10,38 +10,48 @@ use crate::store::Lock;
 use crate::store::Tx;
 
 impl Control {
-    pub async fn set_domain(
+    /// Adds a domain to the app. A public domain replaces the app's initial `.localhost` name,
+    /// which can have no public certificate.
+    pub async fn add_domain(&self, caller: Caller, app: &str, domain: &str) -> Result<AppView> {
+        let add = |domains: &mut Vec<String>, domain: String| {
+            let is_local = domain.rsplit('.').next() == Some("localhost");
+            if !is_local {
+                domains.retain(|known| *known != format!("{app}.localhost"));
+            }
+            domains.push(domain);
+            Ok(())
+        };
+        self.edit_domains(caller, app, domain, add).await
+    }
+
+    pub async fn remove_domain(&self, caller: Caller, app: &str, domain: &str) -> Result<AppView> {
+        let remove = |domains: &mut Vec<String>, domain: String| {
+            let Some(index) = domains.iter().position(|known| *known == domain) else {
+                return Err(Problem::NotFound(format!("{app} has no domain {domain}")));
+            };
+            domains.remove(index);
+            Ok(())
+        };
+        self.edit_domains(caller, app, domain, remove).await
+    }
+
+    /// Calls `edit` with the app's domains and the canonical form of `domain`, and saves the list.
+    async fn edit_domains(
         &self,
         caller: Caller,
-        app: &str,
+        name: &str,
         domain: &str,
-        wanted: bool,
+        edit: impl FnOnce(&mut Vec<String>, String) -> Result<()>,
     ) -> Result<AppView> {
-        let own = self.own_app(caller, app).await?;
+        let app = self.own_app(caller, name).await?;
         let domain = names::canonical_domain(domain)?;
-        self.require_reach(app, &own.node).await?;
+        self.require_reach(name, &app.node).await?;
         // Two edits at once would each drop the other's domain.
-        let _alone = self.store.lock(Lock::Tenant(own.tenant_id)).await?;
-        let mut domains = self.own_app(caller, app).await?.domains;
-        if wanted {
-            // The name that an app starts with can have no public certificate, and gives way.
-            let is_local = domain.rsplit('.').next() == Some("localhost");
-            domains.retain(|known| is_local || *known != format!("{app}.localhost"));
-            domains.push(domain);
-        } else {
-            let place = domains.iter().position(|known| *known == domain);
-            domains.remove(
-                place.ok_or_else(|| Problem::NotFound(format!("{app} has no domain {domain}")))?,
-            );
-        }
-        Ok(self
-            .change_app(
-                caller,
-                app,
-                AppSettings { domains: Some(domains), ..AppSettings::default() },
-            )
-            .await?
-            .view)
+        let _tenant_lock = self.store.lock(Lock::Tenant(app.tenant_id)).await?;
+        let mut domains = self.own_app(caller, name).await?.domains;
+        edit(&mut domains, domain)?;
+        let settings = AppSettings { domains: Some(domains), ..AppSettings::default() };
+        Ok(self.change_app(caller, name, settings).await?.view)
     }
 
     /// Empty text takes a setting away.

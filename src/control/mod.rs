@@ -3,21 +3,19 @@
 mod access;
 mod app_settings;
 mod apps;
-mod backup;
 mod diagnosis;
 mod domains;
 mod events;
 mod hooks;
 mod inbox;
 mod insight;
-mod installation;
 mod instance_log;
 mod instances;
-pub mod local_run;
 mod log_overlap;
 mod logins;
 mod nodes;
 mod operations;
+mod options;
 mod problem;
 mod removal;
 pub mod requests;
@@ -33,11 +31,12 @@ use std::sync::Arc;
 
 pub use access::{Access, Caller};
 use futures_util::future::BoxFuture;
-pub use installation::{Home, Installation};
+pub use options::{RemovalOptions, RestartOptions, SecretOptions};
 pub use problem::{Problem, Result};
 pub use sessions::SESSION_TIME;
 
 use crate::deploy::Services;
+pub use crate::engine::progress::LogOptions;
 use crate::model::{App, Run, Server};
 use crate::store::{Database, Store};
 

@@ -1,7 +1,7 @@
 //! The nodes, and which of them a request is for.
 
 use super::views::NodeView;
-use super::{Control, Problem, Result};
+use super::{Control, Problem, RemovalOptions, Result};
 use crate::model::{Node, Page};
 use crate::store::Lock;
 
@@ -34,10 +34,10 @@ impl Control {
         &self,
         what: &str,
         node: &Option<String>,
-        force: bool,
+        options: RemovalOptions,
     ) -> Result<()> {
         match self.require_reach(what, node).await {
-            Err(Problem::Conflict(_)) if force => Ok(()),
+            Err(Problem::Conflict(_)) if options.force => Ok(()),
             other => other,
         }
     }

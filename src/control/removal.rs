@@ -1,7 +1,7 @@
 //! Removing an app from its servers and from the database.
 
 use super::views::Removal;
-use super::{Caller, Control, Problem, Result};
+use super::{Caller, Control, Problem, RemovalOptions, Result};
 use crate::deploy::{AppServer, each};
 use crate::deploy::{repos, routing};
 use crate::engine::intake;
@@ -16,11 +16,11 @@ impl Control {
         &self,
         caller: Caller,
         name: &str,
-        purge: bool,
-        force: bool,
+        options: RemovalOptions,
     ) -> Result<Removal> {
+        let RemovalOptions { purge, force } = options;
         let app = self.own_app(caller, name).await?;
-        self.prefer_reach(name, &app.node, force).await?;
+        self.prefer_reach(name, &app.node, options).await?;
         let (targets, mut warnings) = match self.services.node.can_access(&app.node) {
             true => (AppServer::all(&self.services, &app).await?, Vec::new()),
             false => {

@@ -1,19 +1,13 @@
 //! Starting, steering and reading runs.
 
-use std::time::Duration;
-
 use super::requests::{Deploy, Rollback};
 use super::views::{LogView, RunView};
-use super::{Caller, Control, Problem, Result, variables};
+use super::{Caller, Control, Problem, RestartOptions, Result, variables};
 use crate::deploy::journal::{CanaryReport, Promoted};
+use crate::engine::progress::{LogOptions, read_log, run_view};
 use crate::engine::{self, intake};
-use crate::model::{
-    App, Id, Node, Page, Paging, Release, Run, RunKind, RunRequest, RunState, StageRecord, names,
-};
-use crate::store::{Record, Store, Topic};
-
-/// How long a request for more of a log is held open while there is none.
-const LOG_WAIT: Duration = Duration::from_secs(20);
+use crate::model::{App, Page, Paging, Release, Run, RunKind, RunRequest, RunState, names};
+use crate::store::Record;
 
 impl Control {
     pub async fn deploy(&self, caller: Caller, app: &str, request: Deploy) -> Result<RunView> {
@@ -75,27 +69,38 @@ impl Control {
             intake::queue(&mut tx, &app, &run).await?
         }
         tx.commit().await?;
-        Ok(view(&self.store, run).await?)
+        Ok(run_view(&self.store, run).await?)
     }
 
     /// As [`Self::start`], but a change of variables is no reason to start an app that was stopped.
-    pub async fn restart(&self, caller: Caller, name: &str, apply: bool) -> Result<RunView> {
+    pub async fn restart(
+        &self,
+        caller: Caller,
+        name: &str,
+        options: RestartOptions,
+    ) -> Result<RunView> {
         let app = self.deployed_app(caller, name).await?;
-        if apply && self.will_be_stopped(&app).await? {
+        if options.apply && self.will_be_stopped(&app).await? {
             return Err(Problem::Conflict(format!(
                 "{name} is stopped: to start it with the changes, run `cutover app start {name} --apply`"
             )));
         }
-        self.start(caller, name, apply).await
+        self.start(caller, name, options).await
     }
 
     /// Queues a run that gives the live release new instances. With `apply` it makes a new release
     /// of the live artifact, with the app's variables as they are now.
-    pub async fn start(&self, caller: Caller, name: &str, apply: bool) -> Result<RunView> {
+    pub async fn start(
+        &self,
+        caller: Caller,
+        name: &str,
+        options: RestartOptions,
+    ) -> Result<RunView> {
         let app = self.deployed_app(caller, name).await?;
         let mut db = self.store.read();
         let live = db.live_release(&app).await?;
         let left_out = variables::unapplied(&mut db, &app, live.as_ref()).await?.variables;
+        let RestartOptions { apply } = options;
         let request = RunRequest { apply, ..RunRequest::default() };
         let mut view =
             self.queue(&app, Run { request, ..Run::new(&app, RunKind::Restart) }).await?;
@@ -145,7 +150,10 @@ impl Control {
                     .roll_back(caller, &app.name, Rollback { to: old.release_version })
                     .await;
             }
-            RunKind::Restart => return self.start(caller, &app.name, old.request.apply).await,
+            RunKind::Restart => {
+                let options = RestartOptions { apply: old.request.apply };
+                return self.start(caller, &app.name, options).await;
+            }
             RunKind::Stop => return self.stop(caller, &app.name).await,
             // By its commit, so that the new run does not say that the branch is there again.
             RunKind::Deploy => {
@@ -171,7 +179,7 @@ impl Control {
         }
         tx.put_fact(&run, &Promoted).await?;
         tx.commit().await?;
-        Ok(view(&self.store, run).await?)
+        Ok(run_view(&self.store, run).await?)
     }
 
     async fn queue(&self, app: &App, run: Run) -> Result<RunView> {
@@ -179,20 +187,20 @@ impl Control {
         variables::require_no_secrets(&mut tx, app, &run.request.env).await?;
         intake::queue(&mut tx, app, &run).await?;
         tx.commit().await?;
-        Ok(view(&self.store, run).await?)
+        Ok(run_view(&self.store, run).await?)
     }
 
     pub async fn approve(&self, caller: Caller, run: &str) -> Result<RunView> {
         let run = self.own_run(caller, run).await?;
         let approved = engine::approve(&self.store, run.entity.id).await?;
         let refusal = || Problem::Conflict(format!("{} waits for no approval", run.entity.id));
-        Ok(view(&self.store, approved.ok_or_else(refusal)?).await?)
+        Ok(run_view(&self.store, approved.ok_or_else(refusal)?).await?)
     }
 
     pub async fn cancel(&self, caller: Caller, run: &str) -> Result<RunView> {
         let id = self.own_run(caller, run).await?.entity.id;
         let cancelled = engine::cancel(&self.store, id).await?;
-        Ok(view(
+        Ok(run_view(
             &self.store,
             cancelled.ok_or_else(|| Problem::Conflict(format!("{id} has already ended")))?,
         )
@@ -200,11 +208,12 @@ impl Control {
     }
 
     pub async fn run(&self, caller: Caller, run: &str) -> Result<RunView> {
-        Ok(view(&self.store, self.own_run(caller, run).await?).await?)
+        Ok(run_view(&self.store, self.own_run(caller, run).await?).await?)
     }
 
-    pub async fn log(&self, caller: Caller, run: &str, after: u64, wait: bool) -> Result<LogView> {
-        Ok(log(&self.store, self.own_run(caller, run).await?.entity.id, after, wait).await?)
+    pub async fn log(&self, caller: Caller, run: &str, options: LogOptions) -> Result<LogView> {
+        let run = self.own_run(caller, run).await?;
+        Ok(read_log(&self.store, run.entity.id, options).await?)
     }
 
     /// An app's runs, releases or deliveries.
@@ -223,48 +232,5 @@ impl Control {
         let missing = || Problem::NotFound(format!("{} has no release {version}", app.name));
         let number = version.trim_start_matches('v').parse().map_err(|_| missing())?;
         self.store.read().release(app.entity.id, number).await?.ok_or_else(missing)
-    }
-}
-
-async fn view(store: &Store, mut run: Run) -> anyhow::Result<RunView> {
-    let mut db = store.read();
-    let mut stages: Vec<StageRecord> = db.owned(run.entity.id).await?;
-    stages.sort_by_key(|stage| stage.position);
-    let app = db.get(run.app_id).await?;
-    if let Some(node) = app.node.filter(|_| store.is_shared() && !run.is_finished())
-        && db.named::<Node>(&node).await?.is_none()
-    {
-        run.reason = Some(format!("waiting for the node {node}, which is not running"));
-    }
-    Ok(RunView {
-        app: app.name,
-        stages,
-        canary: db.fact(run.entity.id).await?,
-        run,
-        warnings: Vec::new(),
-    })
-}
-
-/// The next lines after line `after`. With `wait`, it waits a while for some if there are none.
-pub(super) async fn log(
-    store: &Store,
-    run: Id<Run>,
-    after: u64,
-    wait: bool,
-) -> anyhow::Result<LogView> {
-    let mut hints = store.watch(Topic::Progress);
-    let deadline = tokio::time::Instant::now() + LOG_WAIT;
-    loop {
-        // The run is read first: once it has ended, all of its lines are there.
-        let run = store.read().get(run).await?;
-        let lines = store.read().log_after(run.entity.id, after).await?;
-        let complete = run.is_finished() && lines.is_empty();
-        if !wait
-            || complete
-            || !lines.is_empty()
-            || tokio::time::timeout_at(deadline, hints.changed()).await.is_err()
-        {
-            return Ok(LogView { lines, complete, run: view(store, run).await? });
-        }
     }
 }

@@ -3,7 +3,7 @@
 use super::diagnosis::{check_tunnels, port_warning};
 use super::requests::{NewServer, ServerChanges};
 use super::views::{ServerView, Status};
-use super::{Caller, Control, Problem, Result, swarm};
+use super::{Caller, Control, Problem, RemovalOptions, Result, swarm};
 use crate::deploy::routing;
 use crate::host::facts::HostFacts;
 use crate::host::{self, Address, ProcessLog, UnpinnedKey};
@@ -251,11 +251,11 @@ impl Control {
         &self,
         caller: Caller,
         name: &str,
-        purge: bool,
-        force: bool,
+        options: RemovalOptions,
     ) -> Result<ServerView> {
+        let RemovalOptions { purge, force } = options;
         let server = self.own_server(caller, name).await?;
-        self.prefer_reach(name, &server.node, force).await?;
+        self.prefer_reach(name, &server.node, options).await?;
         let _alone = self.store.lock(Lock::Ports).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         if let Some(app) = apps.first() {

@@ -46,31 +46,43 @@ impl Control {
         self.tenant_view(self.store.update(id, change).await?).await
     }
 
-    pub async fn set_grant(
+    /// Lets the tenant put apps on the server.
+    pub async fn grant_server(
         &self,
         caller: Caller,
         tenant: &str,
         server: &str,
-        granted: bool,
     ) -> Result<TenantView> {
-        let (tenant, server) =
-            (self.tenant(caller, Some(tenant)).await?, self.own_server(caller, server).await?);
-        let (tenant_id, server_id, mut tx) =
-            (tenant.entity.id, server.entity.id, self.store.begin().await?);
-        match (tx.grant(tenant_id, server_id).await?, granted) {
-            (None, true) => {
-                tx.insert(&Grant { entity: Entity::new(), tenant_id, server_id }).await?
-            }
-            (Some(_), false)
-                if tx.apps_on(server_id).await?.iter().any(|app| app.tenant_id == tenant_id) =>
-            {
+        let tenant = self.tenant(caller, Some(tenant)).await?;
+        let tenant_id = tenant.entity.id;
+        let server_id = self.own_server(caller, server).await?.entity.id;
+        let mut tx = self.store.begin().await?;
+        if tx.grant(tenant_id, server_id).await?.is_none() {
+            tx.insert(&Grant { entity: Entity::new(), tenant_id, server_id }).await?;
+        }
+        tx.commit().await?;
+        self.tenant_view(tenant).await
+    }
+
+    /// Takes a server's grant back. This fails while the tenant has apps on the server.
+    pub async fn revoke_server(
+        &self,
+        caller: Caller,
+        tenant: &str,
+        server: &str,
+    ) -> Result<TenantView> {
+        let tenant = self.tenant(caller, Some(tenant)).await?;
+        let server = self.own_server(caller, server).await?;
+        let mut tx = self.store.begin().await?;
+        if let Some(grant) = tx.grant(tenant.entity.id, server.entity.id).await? {
+            let apps = tx.apps_on(server.entity.id).await?;
+            if apps.iter().any(|app| app.tenant_id == tenant.entity.id) {
                 return Err(Problem::Conflict(format!(
                     "{} still has apps on {}",
                     tenant.name, server.name
                 )));
             }
-            (Some(grant), false) => tx.delete(grant.entity.id).await?,
-            _ => {}
+            tx.delete(grant.entity.id).await?;
         }
         tx.commit().await?;
         self.tenant_view(tenant).await

@@ -4,7 +4,7 @@ use anyhow::Context;
 
 use super::requests::VariableChanges;
 use super::views::Unapplied;
-use super::{Caller, Control, Problem, Result};
+use super::{Caller, Control, Problem, Result, SecretOptions};
 use crate::model::{
     App, Page, Paging, Release, Secret, SecretKind, Timestamp, Variables, differing_names, names,
 };
@@ -64,11 +64,11 @@ impl Control {
         caller: Caller,
         app: &str,
         name: &str,
-        for_checks: bool,
+        options: SecretOptions,
         value: &str,
     ) -> Result<Secret> {
         let values = Variables::from([(name.into(), value.into())]);
-        let secret = self.set_secrets(caller, app, for_checks, values).await?.items.pop();
+        let secret = self.set_secrets(caller, app, options, values).await?.items.pop();
         Ok(secret.context("the secret was not stored")?)
     }
 
@@ -77,7 +77,7 @@ impl Control {
         &self,
         caller: Caller,
         app: &str,
-        for_checks: bool,
+        options: SecretOptions,
         values: Variables,
     ) -> Result<Page<Secret>> {
         for (name, value) in &values {
@@ -89,11 +89,11 @@ impl Control {
         let mut app = tx.lock(id).await?;
         let mut items = Vec::new();
         for (name, value) in &values {
-            note_change(&mut app, name, for_checks);
-            if !for_checks {
+            note_change(&mut app, name, options);
+            if !options.for_checks {
                 tx.retire_secret(&app, name).await?;
             }
-            items.push(tx.put_secret(&app, kind(for_checks), name, value).await?);
+            items.push(tx.put_secret(&app, kind(options), name, value).await?);
         }
         tx.save(&mut app).await?;
         tx.commit().await?;
@@ -105,16 +105,16 @@ impl Control {
         caller: Caller,
         app: &str,
         name: &str,
-        for_checks: bool,
+        options: SecretOptions,
     ) -> Result<Secret> {
         let app = self.own_app(caller, app).await?;
         let mut tx = self.store.begin().await?;
-        let secret = tx.secret_row(app.entity.id, kind(for_checks), name).await?;
+        let secret = tx.secret_row(app.entity.id, kind(options), name).await?;
         let secret = secret.ok_or_else(|| {
-            Problem::NotFound(format!("{} has no {} secret {name}", app.name, kind(for_checks)))
+            Problem::NotFound(format!("{} has no {} secret {name}", app.name, kind(options)))
         })?;
-        let app = tx.update(app.entity.id, |app| note_change(app, name, for_checks)).await?;
-        if !for_checks {
+        let app = tx.update(app.entity.id, |app| note_change(app, name, options)).await?;
+        if !options.for_checks {
             tx.retire_secret(&app, name).await?;
         }
         tx.delete(secret.entity.id).await?;
@@ -154,13 +154,13 @@ pub(super) async fn require_no_secrets(db: &mut Reader, app: &App, env: &Variabl
     Ok(())
 }
 
-fn note_change(app: &mut App, secret: &str, for_checks: bool) {
-    if !for_checks {
+fn note_change(app: &mut App, secret: &str, options: SecretOptions) {
+    if !options.for_checks {
         app.state.env.remove(secret);
         app.state.secrets_changed_at = Some(Timestamp::now());
     }
 }
 
-fn kind(for_checks: bool) -> SecretKind {
-    if for_checks { SecretKind::Check } else { SecretKind::Production }
+fn kind(options: SecretOptions) -> SecretKind {
+    if options.for_checks { SecretKind::Check } else { SecretKind::Production }
 }

@@ -3,10 +3,8 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::deploy::journal::CanaryReport;
-use crate::model::{
-    App, Id, LogLine, Node, Release, Run, Server, StageRecord, Tenant, Token, Webhook,
-};
+pub use crate::engine::progress::{LogView, RunView};
+use crate::model::{App, Id, Node, Release, Run, Server, Tenant, Token, Webhook};
 
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct ServerView {
@@ -85,26 +83,6 @@ pub struct SavedApp {
     pub webhook_secret: Option<String>,
     pub webhook_registered: bool,
     pub warnings: Vec<String>,
-}
-
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct RunView {
-    #[serde(flatten)]
-    pub run: Run,
-    pub app: String,
-    pub stages: Vec<StageRecord>,
-    pub canary: Option<CanaryReport>,
-    /// From the request that queued it.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub warnings: Vec<String>,
-}
-
-#[derive(Serialize, Deserialize, JsonSchema)]
-pub struct LogView {
-    pub lines: Vec<LogLine>,
-    /// The run has ended, and no line follows those already sent.
-    pub complete: bool,
-    pub run: RunView,
 }
 
 #[derive(Serialize, Deserialize, JsonSchema)]

@@ -1,5 +1,6 @@
 //! The parts of deploying that combine several adapters. Stages, workers and use cases share them.
 
+pub mod admin_token;
 mod app_server;
 mod connections;
 pub mod environment;

@@ -9,6 +9,7 @@ pub mod intake;
 mod lifecycle;
 mod panics;
 mod parked;
+pub mod progress;
 mod reports;
 mod run_log;
 mod stuck;

@@ -7,9 +7,10 @@ use anyhow::{Result, anyhow, ensure};
 use async_trait::async_trait;
 use futures_util::FutureExt;
 
-use crate::control::{Home, Vital};
+use crate::control::Vital;
 use crate::deploy::Plugins;
 use crate::deploy::probe::HealthCheck;
+use crate::install::Home;
 use crate::model::names;
 use crate::pipeline::Kind;
 use crate::stages::{Stage, Stages};

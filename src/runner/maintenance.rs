@@ -10,7 +10,7 @@ use super::Cutover;
 use super::extension::Loaded;
 use crate::cli::output::{or_dash, print, table};
 use crate::cli::{Global, input};
-use crate::control::Home;
+use crate::install::{BackupOptions, Home};
 use crate::store::{MigrationState, Schema};
 
 #[derive(Subcommand)]
@@ -87,7 +87,8 @@ impl Maintenance {
             Self::Info => info(program, global, home, loaded),
             Self::Extensions => extensions(loaded, global.json),
             Self::Backup { file, without_key } => {
-                let (rows, has_key) = home.back_up(&loaded.schema, &file, !without_key).await?;
+                let options = BackupOptions { include_key: !without_key };
+                let (rows, has_key) = home.back_up(&loaded.schema, &file, options).await?;
                 let key = if has_key {
                     "It holds the secret key, so keep it as safe as that."
                 } else {

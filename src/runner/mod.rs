@@ -21,7 +21,7 @@ use maintenance::{Maintenance, MigrateCommand};
 use serve::{ServeCommand, ServeOptions};
 
 use crate::cli::{self, Global, output};
-use crate::control::Home;
+use crate::install::Home;
 use crate::source;
 
 /// Builds the command-line program.

@@ -15,7 +15,8 @@ use tracing_subscriber::EnvFilter;
 use super::extension::Loaded;
 use super::node::NodeTasks;
 use crate::cli::DEFAULT_ADDRESS;
-use crate::control::{Control, Home, Installation};
+use crate::control::Control;
+use crate::install::{Home, Installation};
 
 use crate::deploy::ListenAddress;
 use crate::host::{Host, Local};

@@ -13,7 +13,7 @@ const ROWS: [&[&str]; 10] = [
     &["deploy"],
     &["stages"],
     &["engine"],
-    &["control", "workers"],
+    &["control", "install", "workers"],
     &["cli", "web"],
     &["runner"],
 ];

@@ -54,7 +54,7 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
         (Method::GET | Method::HEAD, ["healthz"]) => Ok("ok\n".into_response()),
         (Method::GET, ["metrics"]) => {
             let caller = control.authenticate(request.bearer_token()).await?;
-            caller.require(Access::Operator(Role::Viewer), false)?;
+            caller.require(Access::Operator(Role::Viewer))?;
             let metrics = control.metrics().await?;
             Ok(warp::reply::with_header(metrics, "content-type", "text/plain; version=0.0.4")
                 .into_response())

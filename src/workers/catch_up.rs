@@ -7,6 +7,8 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::sync::Semaphore;
 
+use super::RunsOn;
+use super::long_running::LongRunning;
 use super::per_app::supervise;
 use crate::deploy::Services;
 use crate::deploy::repos;
@@ -22,7 +24,13 @@ const NODES_POLL: Duration = Duration::from_secs(5);
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(600);
 
-pub async fn watch(services: Arc<Services>) {
+pub const WORKER: LongRunning = LongRunning {
+    name: "catch-up",
+    runs_on: RunsOn::EveryNode,
+    run: |services| Box::pin(run(services)),
+};
+
+async fn run(services: Arc<Services>) {
     loop {
         tokio::select! {
             () = look_at_all(&services) => {}

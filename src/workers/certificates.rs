@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use openssl::asn1::{Asn1Time, Asn1TimeRef};
 use tokio_native_tls::{TlsConnector, native_tls};
 
-use super::{Worker, WorkerContext};
+use super::{RunsOn, Worker, WorkerContext};
 use crate::deploy::{AppServer, Services};
 use crate::host::Address;
 use crate::host::retry::Retry;
@@ -31,6 +31,10 @@ impl Worker for CertificateRenewer {
 
     fn interval(&self) -> Duration {
         Duration::from_secs(3600)
+    }
+
+    fn runs_on(&self) -> RunsOn {
+        RunsOn::EveryNode
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
-use super::{Worker, WorkerContext, for_each};
+use super::{RunsOn, Worker, WorkerContext, for_each};
 use crate::deploy::{Services, each};
 use crate::model::{
     App, Artifact, AuditEntry, Delivery, DiskSample, Event, HealthResult, MetricSample, Node,
@@ -67,6 +67,10 @@ impl Worker for GarbageCollector {
 
     fn interval(&self) -> Duration {
         Duration::from_secs(300)
+    }
+
+    fn runs_on(&self) -> RunsOn {
+        RunsOn::EveryNode
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {

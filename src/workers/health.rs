@@ -6,7 +6,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 use futures_util::future::join_all;
 
-use super::{Worker, WorkerContext};
+use super::{RunsOn, Worker, WorkerContext};
 use crate::deploy::LockedApp;
 use crate::deploy::mask::Mask;
 use crate::deploy::probe::{self, Unhealthy};
@@ -28,6 +28,10 @@ impl Worker for HealthRunner {
 
     fn interval(&self) -> Duration {
         Duration::from_secs(30)
+    }
+
+    fn runs_on(&self) -> RunsOn {
+        RunsOn::EveryNode
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {

@@ -4,6 +4,7 @@ mod catch_up;
 mod certificates;
 mod collector;
 mod health;
+mod long_running;
 mod notifier;
 mod outbox;
 mod per_app;
@@ -18,7 +19,6 @@ use std::time::Duration;
 use anyhow::Result;
 use async_trait::async_trait;
 pub use collector::Retention;
-use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, stream};
 pub use scheduler::work;
 use tokio_util::sync::CancellationToken;
@@ -30,10 +30,15 @@ use crate::store::Database;
 /// How many apps a worker deals with at once.
 const MOST_AT_ONCE: usize = 8;
 
-/// The workers that each node has, for its own machine. The leader's also look after the other
-/// servers, and every other worker runs only there.
-const ON_EVERY_NODE: [&str; 7] =
-    ["reconciler", "health", "telemetry", "gc", "certificates", "catch-up", "watch"];
+/// The nodes that run a worker.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RunsOn {
+    /// Only the leader runs the worker, so one instance of it runs in the whole installation.
+    Leader,
+    /// Each node runs the worker for the apps and servers on its own machine. The leader's
+    /// instance also covers all other servers.
+    EveryNode,
+}
 
 /// Something that `serve` does again and again, on one node. An error or a panic ends only that one run.
 #[async_trait]
@@ -42,6 +47,11 @@ pub trait Worker: Send + Sync {
 
     /// The time from the end of one run to the start of the next. Zero runs it once.
     fn interval(&self) -> Duration;
+
+    #[doc(hidden)]
+    fn runs_on(&self) -> RunsOn {
+        RunsOn::Leader
+    }
 
     /// The first run starts with `serve`. At shutdown, a run gets 10 seconds to end.
     async fn run(&self, context: &WorkerContext) -> Result<()>;
@@ -90,26 +100,6 @@ async fn for_each<F: Future<Output = Result<()>>>(
     done.into_iter().collect()
 }
 
-/// A worker that waits for its work, and can be cut off at any point.
-struct Resident(&'static str, fn(Arc<Services>) -> BoxFuture<'static, ()>);
-
-#[async_trait]
-impl Worker for Resident {
-    fn name(&self) -> &'static str {
-        self.0
-    }
-
-    /// It ends only by a panic.
-    fn interval(&self) -> Duration {
-        Duration::from_secs(5)
-    }
-
-    async fn run(&self, context: &WorkerContext) -> Result<()> {
-        context.stop.run_until_cancelled(self.1(context.services.clone())).await;
-        Ok(())
-    }
-}
-
 pub fn built_in() -> Vec<Arc<dyn Worker>> {
     vec![
         Arc::new(reconciler::Reconciler),
@@ -117,9 +107,22 @@ pub fn built_in() -> Vec<Arc<dyn Worker>> {
         Arc::new(telemetry::Telemetry::default()),
         Arc::new(collector::GarbageCollector::default()),
         Arc::new(certificates::CertificateRenewer),
-        Arc::new(Resident("statuses", |services| outbox::deliver(services).boxed())),
-        Arc::new(Resident("webhooks", |services| notifier::deliver(services).boxed())),
-        Arc::new(Resident("catch-up", |services| catch_up::watch(services).boxed())),
-        Arc::new(Resident("watch", |services| post_deploy::attend(services).boxed())),
+        Arc::new(outbox::WORKER),
+        Arc::new(notifier::WORKER),
+        Arc::new(catch_up::WORKER),
+        Arc::new(post_deploy::WORKER),
     ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_workers_that_send_for_the_whole_installation_are_limited_to_the_leader() {
+        let mut workers = built_in();
+        workers.retain(|worker| worker.runs_on() == RunsOn::Leader);
+        let names: Vec<_> = workers.iter().map(|worker| worker.name()).collect();
+        assert_eq!(names, ["statuses", "webhooks"]);
+    }
 }

@@ -8,6 +8,8 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::RunsOn;
+use super::long_running::LongRunning;
 use crate::deploy::Services;
 use crate::deploy::{public_url, repos};
 use crate::forge::signature;
@@ -20,7 +22,13 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(600);
 /// An event that has not been taken by then is given up, so that later ones get through.
 const LIFETIME: Duration = Duration::from_secs(6 * 3600);
 
-pub async fn deliver(services: Arc<Services>) {
+pub const WORKER: LongRunning = LongRunning {
+    name: "webhooks",
+    runs_on: RunsOn::Leader,
+    run: |services| Box::pin(run(services)),
+};
+
+async fn run(services: Arc<Services>) {
     let mut hints = services.store.watch(Topic::Webhooks);
     let mut tasks = HashMap::<Id<Webhook>, AbortOnDropHandle<()>>::new();
     loop {

@@ -8,6 +8,8 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::RunsOn;
+use super::long_running::LongRunning;
 use crate::deploy::Services;
 use crate::deploy::{public_url, repos};
 use crate::forge::{Account, Message, Refusal};
@@ -28,7 +30,13 @@ impl JournalEntry for DeploymentId {
     const NAME: &'static str = "deployment_id";
 }
 
-pub async fn deliver(services: Arc<Services>) {
+pub const WORKER: LongRunning = LongRunning {
+    name: "statuses",
+    runs_on: RunsOn::Leader,
+    run: |services| Box::pin(run(services)),
+};
+
+async fn run(services: Arc<Services>) {
     let mut hints = services.store.watch(Topic::Outbox);
     let mut lanes = HashMap::<String, AbortOnDropHandle<()>>::new();
     loop {

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
+use super::RunsOn;
+use super::long_running::LongRunning;
 use super::per_app::supervise;
 use crate::deploy::journal::Automatic;
 use crate::deploy::{AppServer, Services, TrafficStats, each};
@@ -20,7 +22,13 @@ use crate::strategy::verdict::{Verdict, judge};
 const POLL: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_secs(5);
 
-pub async fn attend(services: Arc<Services>) {
+pub const WORKER: LongRunning = LongRunning {
+    name: "watch",
+    runs_on: RunsOn::EveryNode,
+    run: |services| Box::pin(run(services)),
+};
+
+async fn run(services: Arc<Services>) {
     let has_work = |live: &Live| {
         live.watch.is_some() || live.standby.is_some_and(|standby| standby.until.is_some())
     };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use async_trait::async_trait;
 
-use super::{Worker, WorkerContext};
+use super::{RunsOn, Worker, WorkerContext};
 use crate::deploy::journal::Automatic;
 use crate::deploy::mask::Mask;
 use crate::deploy::routing;
@@ -26,6 +26,10 @@ impl Worker for Reconciler {
 
     fn interval(&self) -> Duration {
         Duration::from_secs(60)
+    }
+
+    fn runs_on(&self) -> RunsOn {
+        RunsOn::EveryNode
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {

@@ -7,14 +7,14 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use tokio::task::JoinSet;
 
-use super::{ON_EVERY_NODE, Worker, WorkerContext};
+use super::{RunsOn, Worker, WorkerContext};
 use crate::model::Timestamp;
 
 /// Works until the context's `stop`, and then until the runs that are under way have ended.
 pub async fn work(workers: Vec<(Arc<dyn Worker>, Duration)>, context: WorkerContext) {
     let services = &context.services;
     let is_here = |(worker, _): &(Arc<dyn Worker>, _)| {
-        services.node.is_leader || ON_EVERY_NODE.contains(&worker.name())
+        services.node.is_leader || worker.runs_on() == RunsOn::EveryNode
     };
     let repeated =
         |(worker, interval)| services.store.while_member(repeat(worker, interval, context.clone()));

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 use futures_util::future::join_all;
 use tokio::sync::Mutex;
 
-use super::{Worker, WorkerContext};
+use super::{RunsOn, Worker, WorkerContext};
 use crate::deploy::Services;
 use crate::model::{App, DiskSample, Entity, Id, MetricSample, Placement, Seat, Server, Timestamp};
 use crate::router::Sample;
@@ -48,6 +48,10 @@ impl Worker for Telemetry {
 
     fn interval(&self) -> Duration {
         Duration::from_secs(10)
+    }
+
+    fn runs_on(&self) -> RunsOn {
+        RunsOn::EveryNode
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {

@@ -36,7 +36,11 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         .iter()
         .find_map(|endpoint| Some((endpoint, endpoint.match_request(method.as_str(), path)?)));
     let (endpoint, path_parameters) = found.ok_or_else(|| request.not_found())?;
-    caller.require(endpoint.access, !path_parameters.is_empty())?;
+    if path_parameters.is_empty() {
+        caller.require(endpoint.access)?;
+    } else {
+        caller.require_for_resource(endpoint.access)?;
+    }
 
     let (body, bytes): (Value, _) = request.json().await?;
     let copy = forward::RequestCopy::new(&request, bytes);

@@ -5,7 +5,7 @@ use warp::reply::Response;
 use super::endpoint::{Call, Endpoint, NoBody};
 use crate::control::requests::{Exec, SecretValue};
 use crate::control::views::Frame;
-use crate::control::{Access, Result};
+use crate::control::{Access, LogOptions, RemovalOptions, RestartOptions, Result, SecretOptions};
 use crate::model::{
     AuditEntry, Delivery, Event, HealthResult, MetricSample, Release, Role, Run, Webhook,
 };
@@ -83,7 +83,7 @@ fn server_routes() -> Vec<Endpoint> {
         route!("PATCH servers/{server}", OPERATOR, "Change a server's settings",
             |c, body| c.control.change_server(c.caller, c.name(), body)),
         route!("DELETE servers/{server}?purge&force", OPERATOR, "Remove a server",
-            |c| c.control.remove_server(c.caller, c.name(), c.flag("purge")?, c.flag("force")?)),
+            |c| c.control.remove_server(c.caller, c.name(), removal_options(&c)?)),
         route!("POST servers/{server}/check", OPERATOR, "Check that a server can take deploys",
             |c| c.control.check_server(c.caller, c.name())),
         route!("GET servers/{server}/readings?cursor&limit", VIEWER, "List disk space samples",
@@ -103,11 +103,11 @@ fn app_routes() -> Vec<Endpoint> {
         route!("PATCH apps/{app}", ADMIN, "Change an app's settings",
             |c, body| c.control.change_app(c.caller, c.name(), body)),
         route!("DELETE apps/{app}?purge&force", ADMIN, "Remove an app; purge deletes its data too",
-            |c| c.control.remove_app(c.caller, c.name(), c.flag("purge")?, c.flag("force")?)),
+            |c| c.control.remove_app(c.caller, c.name(), removal_options(&c)?)),
         route!("PUT apps/{app}/domains/{domain}", ADMIN, "Add a domain",
-            |c| c.control.set_domain(c.caller, c.name(), c.child_name(), true)),
+            |c| c.control.add_domain(c.caller, c.name(), c.child_name())),
         route!("DELETE apps/{app}/domains/{domain}", ADMIN, "Remove a domain",
-            |c| c.control.set_domain(c.caller, c.name(), c.child_name(), false)),
+            |c| c.control.remove_domain(c.caller, c.name(), c.child_name())),
         route!("GET apps/{app}/env", VIEWER, "Get an app's environment variables",
             |c| c.control.variables(c.caller, c.name())),
         route!("PATCH apps/{app}/env", ADMIN, "Set variables; null removes one",
@@ -115,12 +115,12 @@ fn app_routes() -> Vec<Endpoint> {
         route!("GET apps/{app}/secrets?cursor&limit", VIEWER, "List the names of an app's secrets",
             |c| c.control.secrets(c.caller, c.name(), c.paging()?)),
         route!("PATCH apps/{app}/secrets?checks", ADMIN, "Set several secrets atomically",
-            |c, body| c.control.set_secrets(c.caller, c.name(), c.flag("checks")?, body)),
+            |c, body| c.control.set_secrets(c.caller, c.name(), secret_options(&c)?, body)),
         route!("PUT apps/{app}/secrets/{key}?checks", ADMIN, "Set a secret",
             |c, SecretValue { value }| c.control
-                .set_secret(c.caller, c.name(), c.child_name(), c.flag("checks")?, &value)),
+                .set_secret(c.caller, c.name(), c.child_name(), secret_options(&c)?, &value)),
         route!("DELETE apps/{app}/secrets/{key}?checks", ADMIN, "Remove a secret",
-            |c| c.control.remove_secret(c.caller, c.name(), c.child_name(), c.flag("checks")?)),
+            |c| c.control.remove_secret(c.caller, c.name(), c.child_name(), secret_options(&c)?)),
     ]
 }
 
@@ -132,9 +132,9 @@ fn deploy_routes() -> Vec<Endpoint> {
         route!("POST apps/{app}/rollback", DEPLOYER, "Queue a rollback",
             |c, body| c.control.roll_back(c.caller, c.name(), body)).accepted(),
         route!("POST apps/{app}/restart?apply", DEPLOYER, "Queue a restart",
-            |c| c.control.restart(c.caller, c.name(), c.flag("apply")?)).accepted(),
+            |c| c.control.restart(c.caller, c.name(), restart_options(&c)?)).accepted(),
         route!("POST apps/{app}/start?apply", DEPLOYER, "Start a stopped app",
-            |c| c.control.start(c.caller, c.name(), c.flag("apply")?)).accepted(),
+            |c| c.control.start(c.caller, c.name(), restart_options(&c)?)).accepted(),
         route!("POST apps/{app}/stop", DEPLOYER, "Stop an app",
             |c| c.control.stop(c.caller, c.name())).accepted(),
     ]
@@ -176,12 +176,7 @@ fn run_routes() -> Vec<Endpoint> {
         route!("GET runs/{run}", VIEWER, "Get a run and its stages",
             |c| c.control.run(c.caller, c.name())),
         route!("GET runs/{run}/logs?after&wait", VIEWER, "Get the next lines of a run's log",
-            |c| c.control.log(
-                c.caller,
-                c.name(),
-                c.parameter::<u32>("after")?.unwrap_or(0).into(),
-                c.flag("wait")?,
-            )),
+            |c| c.control.log(c.caller, c.name(), log_options(&c)?)),
         route!("POST runs/{run}/approve", DEPLOYER, "Approve a run",
             |c| c.control.approve(c.caller, c.name())),
         route!("POST runs/{run}/promote", DEPLOYER, "Promote a canary",
@@ -232,9 +227,9 @@ fn access_routes() -> Vec<Endpoint> {
         route!("DELETE tenants/{tenant}", OPERATOR, "Remove a tenant",
             |c| c.control.remove_tenant(c.caller, c.name())),
         route!("PUT tenants/{tenant}/servers/{server}", OPERATOR, "Grant access to a server",
-            |c| c.control.set_grant(c.caller, c.name(), c.child_name(), true)),
+            |c| c.control.grant_server(c.caller, c.name(), c.child_name())),
         route!("DELETE tenants/{tenant}/servers/{server}", OPERATOR, "Revoke access to a server",
-            |c| c.control.set_grant(c.caller, c.name(), c.child_name(), false)),
+            |c| c.control.revoke_server(c.caller, c.name(), c.child_name())),
     ]
 }
 
@@ -255,4 +250,21 @@ async fn stream_events(call: Call) -> Result<Response> {
     let after = last_event_id.or(call.parameter("after")?);
     let events = call.control.follow_events(call.caller, after.map(u64::from)).await?;
     Ok(reply::events(events))
+}
+
+fn removal_options(call: &Call) -> Result<RemovalOptions> {
+    Ok(RemovalOptions { purge: call.flag("purge")?, force: call.flag("force")? })
+}
+
+fn secret_options(call: &Call) -> Result<SecretOptions> {
+    Ok(SecretOptions { for_checks: call.flag("checks")? })
+}
+
+fn restart_options(call: &Call) -> Result<RestartOptions> {
+    Ok(RestartOptions { apply: call.flag("apply")? })
+}
+
+fn log_options(call: &Call) -> Result<LogOptions> {
+    let after = call.parameter::<u32>("after")?.unwrap_or(0);
+    Ok(LogOptions { after: after.into(), wait: call.flag("wait")? })
 }

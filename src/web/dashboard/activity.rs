@@ -33,7 +33,7 @@ pub async fn events(visit: &Visit<'_>) -> Result<(String, Markup)> {
 }
 
 pub async fn audit(visit: &Visit<'_>) -> Result<(String, Markup)> {
-    visit.caller.require(Access::Tenant(Role::Admin), false)?;
+    visit.caller.require(Access::Tenant(Role::Admin))?;
     let page: Page<AuditEntry> = visit
         .control
         .tenant_list(visit.caller, Paging { cursor: visit.request.parameter("cursor")?, limit: 50 })
@@ -50,7 +50,7 @@ pub async fn audit(visit: &Visit<'_>) -> Result<(String, Markup)> {
 }
 
 pub fn workers(visit: &Visit<'_>) -> Result<(String, Markup)> {
-    visit.caller.require(Access::Operator(Role::Viewer), false)?;
+    visit.caller.require(Access::Operator(Role::Viewer))?;
     let row = |WorkerStatus { name, interval_ms, running, last_run_at, last_error, .. }: &WorkerStatus| {
         html! {
             td { (pill(if last_error.is_some() { "failed" } else if *running { "running" } else { "ok" })) }

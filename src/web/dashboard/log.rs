@@ -10,7 +10,7 @@ use warp::reply::{Reply, Response, with_header};
 use super::widgets::{pill, took};
 use super::{Visit, ansi};
 use crate::control::views::RunView;
-use crate::control::{Caller, Control, Problem, Result};
+use crate::control::{Caller, Control, LogOptions, Problem, Result};
 use crate::model::{LogLine, StageState, terminal};
 
 /// How many lines are shown at a stage's end, and on each side of a line that is linked to.
@@ -30,7 +30,8 @@ pub async fn card(visit: &Visit<'_>, RunView { run, stages, .. }: &RunView) -> R
     let mut after = visit.request.parameter::<u32>("after")?.unwrap_or(0).into();
     let mut excerpts = HashMap::<String, Excerpt>::new();
     loop {
-        let lines = visit.control.log(visit.caller, &id, after, false).await?.lines;
+        let lines =
+            visit.control.log(visit.caller, &id, LogOptions { after, wait: false }).await?.lines;
         let Some(last) = lines.last() else { break };
         after = last.number;
         for line in lines {
@@ -81,7 +82,10 @@ pub async fn download(control: Arc<Control>, caller: Caller, id: &str) -> Result
     tokio::spawn(async move {
         let mut after = Some(0);
         while let Some(known) = after {
-            let lines = control.log(caller, &id, known, false).await.map(|log| log.lines);
+            let lines = control
+                .log(caller, &id, LogOptions { after: known, wait: false })
+                .await
+                .map(|log| log.lines);
             after = lines.as_ref().ok().and_then(|lines| Some(lines.last()?.number));
             let sent = parts
                 .send(lines.map(|lines| {

@@ -39,11 +39,11 @@ struct Visit<'a> {
 
 impl Visit<'_> {
     fn may(&self, role: Role) -> bool {
-        self.caller.require(Access::Tenant(role), false).is_ok()
+        self.caller.require(Access::Tenant(role)).is_ok()
     }
 
     fn is_operator(&self) -> bool {
-        self.caller.require(Access::Operator(Role::Viewer), false).is_ok()
+        self.caller.require(Access::Operator(Role::Viewer)).is_ok()
     }
 }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
 use crate::deploy::Plugins;
-use crate::deploy::{ConnectionPool, Services};
+use crate::deploy::{ConnectionPool, Services, admin_token};
 use crate::host::{Host, Local};
 use crate::model::{Entity, Id, Node, Tenant, names};
 use crate::store::{Schema, Store, Vault};
@@ -130,7 +130,7 @@ impl Home {
 }
 
 impl Installation {
-    pub const TOKEN_FILE: &str = "admin.token";
+    pub const TOKEN_FILE: &str = admin_token::FILE;
     /// Holds the node's name.
     pub const NODE_FILE: &str = "node";
     /// Holds the address that `serve` last listened on, for a CLI on the same machine.
@@ -161,11 +161,6 @@ impl Installation {
         Ok(())
     }
 
-    /// Each node has a token in its own data folder, so where there can be several, it names them.
-    pub fn token_name(store: &Store, node: &str) -> String {
-        if store.is_shared() { format!("admin.{node}") } else { "admin".into() }
-    }
-
     /// Only once the node has joined: a copy of its data folder must not replace its token.
     pub async fn provide_token(&self, operator: Id<Tenant>, node: &str) -> Result<()> {
         let file = self.data.join(Self::TOKEN_FILE);
@@ -174,7 +169,7 @@ impl Installation {
             write_private(&file, &token).await?;
         }
         let mut tx = self.store.begin().await?;
-        tx.put_token(operator, &Self::token_name(&self.store, node), &token).await?;
+        tx.put_token(operator, &admin_token::name(&self.store, node), &token).await?;
         tx.commit().await
     }
 

@@ -8,9 +8,9 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Home;
-use super::views::LogView;
 use crate::deploy::Plugins;
 use crate::deploy::repos;
+use crate::engine::progress::{self, LogOptions, LogView};
 use crate::engine::{self, Engine, intake};
 use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState};
 use crate::pipeline::{Circumstances, Pipeline};
@@ -88,7 +88,7 @@ impl LocalRun {
     }
 
     pub async fn log(&self, after: u64) -> Result<LogView> {
-        super::runs::log(&self.store, self.run, after, true).await
+        progress::read_log(&self.store, self.run, LogOptions { after, wait: true }).await
     }
 
     pub async fn cancel(&self) -> Result<()> {

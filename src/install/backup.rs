@@ -27,6 +27,13 @@ struct Heading {
     node: Option<String>,
 }
 
+/// Options for making a backup.
+#[derive(Clone, Copy)]
+pub struct BackupOptions {
+    /// Puts the data folder's secret key into the backup.
+    pub include_key: bool,
+}
+
 type Rows = Lines<BufReader<GzDecoder<File>>>;
 
 fn open_backup(file: &Path) -> Result<(Heading, Rows)> {
@@ -99,7 +106,7 @@ impl Home {
         &self,
         schema: &Schema,
         file: &Path,
-        with_key: bool,
+        options: BackupOptions,
     ) -> Result<(u64, bool)> {
         self.require_replaceable(file)?;
         let store = self.peek().await?;
@@ -109,7 +116,8 @@ impl Home {
             .into_iter()
             .filter(|state| state.applied.is_some());
         let (key, is_missing) = read_or_generate(&self.key_file()).await?;
-        let secret_key = Some(key).filter(|_| with_key && !is_missing && self.secret_key.is_none());
+        let secret_key =
+            Some(key).filter(|_| options.include_key && !is_missing && self.secret_key.is_none());
         let (node, is_nameless) =
             read_or_generate(&self.data.join(Installation::NODE_FILE)).await?;
         let heading = Heading {
