@@ -131,12 +131,12 @@ fn a_github_app_clones_and_reports_with_an_installation_token() {
     }
 
     let renamed = "app set shop --forge-repo acme/old-name --register-webhook";
-    forge.state().withheld.push("repository_hooks");
+    forge.state().missing_permissions.push("repository_hooks");
     assert_has(
         cutover.json(renamed)["warnings"].to_string(),
         "with the permission Webhooks: write",
     );
-    forge.state().withheld.clear();
+    forge.state().missing_permissions.clear();
     assert_eq!(cutover.json(renamed)["webhook_registered"], true);
 }
 
@@ -166,7 +166,7 @@ fn a_token_does_not_follow_its_app_to_another_host() {
     forge.app(&cutover, "shop", "--forge github").push("v1");
     let moved = cutover.json(&format!("app set shop --repo {}/acme/shop.git", other.url));
     assert_has(cutover.fails("deploy shop"), "--forge-token-file");
-    assert_eq!(other.state().git_logins, [""; 0]);
+    assert_eq!(other.state().git_credentials, [""; 0]);
     assert_has(moved["warnings"][0].to_string(), "the forge token was for another host");
 }
 
@@ -204,8 +204,8 @@ fn a_polled_branch_that_is_renamed_or_cannot_be_read_is_told_of_once() {
     for status in ["status", "status shop"] {
         assert_has(cutover.ok(status), "If it was renamed: cutover app set shop --branch trunk");
     }
-    let asked = forge.state().git_logins.len();
-    wait_until("more polls", || forge.state().git_logins.len() > asked + 2);
+    let asked = forge.state().git_credentials.len();
+    wait_until("more polls", || forge.state().git_credentials.len() > asked + 2);
     rename("trunk main");
     cutover.event("branch.found", "main");
     assert_eq!(

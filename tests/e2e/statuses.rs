@@ -59,7 +59,8 @@ fn a_forge_that_is_down_holds_up_no_deploy_and_is_told_later() {
     let push = shop.push("v1");
     shop.deliver(&push).succeeds();
     wait_until("retries", || {
-        forge.state().refused >= 4 && cutover.ok("status shop").contains("not getting through")
+        forge.state().requests_while_down >= 4
+            && cutover.ok("status shop").contains("not getting through")
     });
 
     cutover.kill();
@@ -75,12 +76,12 @@ fn a_rate_limit_is_waited_out_and_a_rename_is_followed() {
     let cutover = Cutover::start();
     let forge = Forge::start(&cutover);
     let shop = forge.app(&cutover, "shop", "--forge github --forge-repo acme/old-name");
-    forge.state().limits.extend([3, 2]);
+    forge.state().rate_limits.extend([3, 2]);
     let push = shop.push("v1");
     shop.deliver(&push).succeeds();
     forge.shows(&push["after"], "cutover/shop", "success");
     let state = forge.state();
-    assert_eq!((state.impatient, state.limits.len()), (0, 0));
+    assert_eq!((state.requests_while_limited, state.rate_limits.len()), (0, 0));
 }
 
 #[test]
@@ -88,12 +89,12 @@ fn a_status_that_is_refused_for_good_shows_its_reason_until_one_is_taken() {
     let cutover = Cutover::start();
     let forge = Forge::start(&cutover);
     let shop = forge.app(&cutover, "shop", "--forge github");
-    forge.state().is_full = true;
+    forge.state().is_at_status_limit = true;
     shop.pipeline("no pipeline");
     shop.ship("v1");
     cutover.event("status.refused", "maximum number of statuses");
     assert_has(cutover.ok("status shop"), "maximum number of statuses");
-    forge.state().is_full = false;
+    forge.state().is_at_status_limit = false;
     shop.ship("v2");
     wait_until("a status to be taken", || shop.view()["forge_error"].is_null());
 }

@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 
-use super::{PATIENCE, Value};
+use super::{Value, WAIT_TIMEOUT};
 
 #[derive(Debug)]
 pub struct Answer {
@@ -29,7 +29,7 @@ pub struct Connection(pub BufReader<TcpStream>);
 impl Connection {
     pub fn open(port: u16) -> io::Result<Self> {
         let stream = TcpStream::connect(("127.0.0.1", port))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(WAIT_TIMEOUT))?;
         Ok(Self(BufReader::new(stream)))
     }
 
