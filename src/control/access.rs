@@ -81,7 +81,7 @@ impl Control {
     }
 
     /// For answers that go on for a long time: it fails once the caller's token or login has ended.
-    pub(super) async fn readmit(&self, caller: Caller) -> Result<Caller> {
+    pub(super) async fn reauthenticate(&self, caller: Caller) -> Result<Caller> {
         match caller.session {
             Some(session) => self.caller_of(Some(session)).await,
             None => self.admit(self.store.read().find(caller.token).await?).await,

@@ -49,7 +49,7 @@ impl Control {
                 "on PostgreSQL, an app on one node's own machine can be on no other: add each as a server over SSH".into(),
             ));
         }
-        self.require_reach("its server", &app.node).await?;
+        self.require_node("its server", &app.node).await?;
         let warnings =
             survey(&mut app, &credentials, caller.reach, settings.accept_host_key).await?;
 
@@ -87,9 +87,9 @@ impl Control {
         if settings.name.is_some() || !settings.servers.is_empty() {
             return Err(Problem::Invalid("an app's name and servers cannot be changed".into()));
         }
-        self.require_reach(name, &self.own_app(caller, name).await?.node).await?;
+        self.require_node(name, &self.find_app(caller, name).await?.node).await?;
         let alone = self.store.lock(Lock::Ports).await?;
-        let before = self.own_app(caller, name).await?;
+        let before = self.find_app(caller, name).await?;
         let old_credentials = repos::credentials(&self.services.store, &before).await?;
         let (mut app, mut credentials) = (before.clone(), old_credentials.clone());
         let mut warnings = app_settings::apply(&settings, &mut app, &mut credentials)?;
@@ -162,7 +162,7 @@ impl Control {
     async fn chosen_servers(&self, caller: Caller, names: &[String]) -> Result<Vec<Server>> {
         let mut servers = Vec::new();
         for name in names {
-            servers.push(self.own_server(caller, name).await?);
+            servers.push(self.find_server(caller, name).await?);
         }
         servers.sort_by_key(|server| server.entity.id);
         servers.dedup();
@@ -209,7 +209,7 @@ impl Control {
                 .await?;
                 ports.free_pairs(server, 1, &placements).await
             };
-            let pair = pair.await.map_err(Problem::Outside)?;
+            let pair = pair.await.map_err(Problem::Upstream)?;
             placements.push(Placement::new(app, server, pair));
         }
         Ok(placements)
@@ -219,7 +219,7 @@ impl Control {
         for server in servers {
             routing::sync_config(&self.services, server, &ProcessLog)
                 .await
-                .map_err(Problem::Outside)?;
+                .map_err(Problem::Upstream)?;
         }
         Ok(())
     }
@@ -302,7 +302,7 @@ impl Control {
     }
 
     pub async fn app(&self, caller: Caller, name: &str) -> Result<AppView> {
-        self.app_view(self.own_app(caller, name).await?).await
+        self.app_view(self.find_app(caller, name).await?).await
     }
 
     pub async fn apps(&self, caller: Caller, paging: Paging<App>) -> Result<Page<AppView>> {

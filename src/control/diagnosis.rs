@@ -17,8 +17,8 @@ const LEAST_FREE_MEGABYTES: u64 = 1024;
 
 impl Control {
     pub async fn check_server(&self, caller: Caller, name: &str) -> Result<Diagnosis> {
-        let server = self.own_server(caller, name).await?;
-        self.require_reach(name, &server.node).await?;
+        let server = self.find_server(caller, name).await?;
+        self.require_node(name, &server.node).await?;
         self.diagnose(&server).await
     }
 

@@ -43,12 +43,12 @@ impl Control {
         domain: &str,
         edit: impl FnOnce(&mut Vec<String>, String) -> Result<()>,
     ) -> Result<AppView> {
-        let app = self.own_app(caller, name).await?;
+        let app = self.find_app(caller, name).await?;
         let domain = names::canonical_domain(domain)?;
-        self.require_reach(name, &app.node).await?;
+        self.require_node(name, &app.node).await?;
         // Two edits at once would each drop the other's domain.
         let _tenant_lock = self.store.lock(Lock::Tenant(app.tenant_id)).await?;
-        let mut domains = self.own_app(caller, name).await?.domains;
+        let mut domains = self.find_app(caller, name).await?.domains;
         edit(&mut domains, domain)?;
         let settings = AppSettings { domains: Some(domains), ..AppSettings::default() };
         Ok(self.change_app(caller, name, settings).await?.view)
@@ -109,7 +109,7 @@ impl Control {
         self.apply_https(&mut server, given).await?;
         routing::sync_config(&self.services, &server, &ProcessLog)
             .await
-            .map_err(Problem::Outside)?;
+            .map_err(Problem::Upstream)?;
         Ok(self.store.update(server.entity.id, |stored| stored.https = server.https).await?)
     }
 }

@@ -29,7 +29,7 @@ impl Control {
         let (events, receiver) = mpsc::channel(16);
         tokio::spawn(async move {
             events.send(None).await?;
-            while self.readmit(caller).await.is_ok() {
+            while self.reauthenticate(caller).await.is_ok() {
                 let batch = self.store.read().events_after(caller.tenant, position).await?;
                 if batch.is_empty()
                     && tokio::time::timeout(HEARTBEAT, hints.changed()).await.is_err()

@@ -4,6 +4,7 @@ use super::{Caller, Control, Problem, Result};
 use crate::deploy::journal::Rollout;
 use crate::deploy::repos;
 use crate::model::{App, Commit, Release, RunState, Slot, StageRecord};
+use crate::stages;
 use crate::strategy::BUCKETS;
 
 const MOST_COMMITS: usize = 200;
@@ -11,12 +12,12 @@ const MOST_COMMITS: usize = 200;
 impl Control {
     /// Each slot's share of the traffic in percent, by the journal.
     pub async fn traffic(&self, caller: Caller, app: &str) -> Result<[(Slot, u16); 2]> {
-        let (app, mut db) = (self.own_app(caller, app).await?, self.store.read());
+        let (app, mut db) = (self.find_app(caller, app).await?, self.store.read());
         let mut split = None;
         if let Some(run) = db.deployments_in(app.entity.id, RunState::Running).await?.pop() {
             let stages: Vec<StageRecord> = db.owned(run.entity.id).await?;
             let has_switched = |stage: &&StageRecord| {
-                stage.name.split('#').next() == Some("switch")
+                stage.name.split('#').next() == Some(stages::SWITCH.name)
                     && stage.started_at.is_some()
                     && !stage.undone
             };
@@ -49,7 +50,7 @@ impl Control {
         one: &Release,
         other: &Release,
     ) -> Result<Vec<Commit>> {
-        let app = self.own_app(caller, app).await?;
+        let app = self.find_app(caller, app).await?;
         let (earlier, later) =
             if one.version < other.version { (one, other) } else { (other, one) };
         let Some((earlier, later)) = earlier.commit_sha.as_ref().zip(later.commit_sha.as_ref())

@@ -85,7 +85,7 @@ impl Control {
             loop {
                 tokio::time::sleep(READMISSION).await;
                 // A database that is away is no reason to cut a command off.
-                if let Err(Problem::Unauthorized(why)) = control.readmit(caller).await {
+                if let Err(Problem::Unauthorized(why)) = control.reauthenticate(caller).await {
                     return anyhow!(why);
                 }
             }
@@ -104,8 +104,8 @@ impl Control {
     }
 
     async fn running_app(&self, caller: Caller, name: &str) -> Result<App> {
-        let app = self.own_app(caller, name).await?;
-        self.require_reach(name, &app.node).await?;
+        let app = self.find_app(caller, name).await?;
+        self.require_node(name, &app.node).await?;
         let stopped =
             || Problem::Conflict(format!("{name} is not running: see `cutover status {name}`"));
         app.live_slot().map(|_| app).ok_or_else(stopped)

@@ -33,7 +33,7 @@ pub use access::{Access, Caller};
 use futures_util::future::BoxFuture;
 pub use options::{RemovalOptions, RestartOptions, SecretOptions};
 pub use problem::{Problem, Result};
-pub use sessions::SESSION_TIME;
+pub use sessions::SESSION_LIFETIME;
 
 use crate::deploy::Services;
 pub use crate::engine::progress::LogOptions;
@@ -41,25 +41,29 @@ use crate::model::{App, Run, Server};
 use crate::store::{Database, Store};
 
 /// An extension's check of itself.
-pub type Vital = Box<dyn Fn(Database) -> BoxFuture<'static, anyhow::Result<()>> + Send + Sync>;
+pub type ExtensionCheck =
+    Box<dyn Fn(Database) -> BoxFuture<'static, anyhow::Result<()>> + Send + Sync>;
 
 pub struct Control {
     services: Arc<Services>,
     store: Store,
     inbox: Arc<inbox::Inbox>,
     recipients: hooks::Recipients,
-    vitals: Vec<(&'static str, Vital)>,
+    extension_checks: Vec<(&'static str, ExtensionCheck)>,
 }
 
 impl Control {
-    pub fn new(services: Arc<Services>, vitals: Vec<(&'static str, Vital)>) -> Self {
+    pub fn new(
+        services: Arc<Services>,
+        extension_checks: Vec<(&'static str, ExtensionCheck)>,
+    ) -> Self {
         let store = services.store.clone();
         let (inbox, recipients) =
             (inbox::Inbox::new(store.clone()), hooks::Recipients::new(&store));
-        Self { store, inbox, recipients, services, vitals }
+        Self { store, inbox, recipients, services, extension_checks }
     }
 
-    async fn own_app(&self, caller: Caller, name: &str) -> Result<App> {
+    async fn find_app(&self, caller: Caller, name: &str) -> Result<App> {
         let app = self
             .store
             .read()
@@ -72,7 +76,7 @@ impl Control {
     }
 
     /// One that the tenant owns, or is granted.
-    async fn own_server(&self, caller: Caller, name: &str) -> Result<Server> {
+    async fn find_server(&self, caller: Caller, name: &str) -> Result<Server> {
         let server = self
             .store
             .read()
@@ -86,10 +90,10 @@ impl Control {
     }
 
     /// An app's name stands for its latest run.
-    async fn own_run(&self, caller: Caller, id: &str) -> Result<Run> {
+    async fn find_run(&self, caller: Caller, id: &str) -> Result<Run> {
         let run = match id.parse() {
             Ok(id) => self.store.read().find::<Run>(id).await?,
-            Err(_) => match self.own_app(caller, id).await {
+            Err(_) => match self.find_app(caller, id).await {
                 Ok(app) => self.store.read().last_run(app.entity.id).await?,
                 Err(_) => None,
             },

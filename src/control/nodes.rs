@@ -17,12 +17,12 @@ impl Control {
     }
 
     /// Before any change to `what`, which belongs to `node`: has the request passed on if that is another.
-    pub(super) async fn require_reach(&self, what: &str, node: &Option<String>) -> Result<()> {
+    pub(super) async fn require_node(&self, what: &str, node: &Option<String>) -> Result<()> {
         let Some(name) = node.as_ref().filter(|_| !self.services.node.can_access(node)) else {
             return Ok(());
         };
         Err(match self.store.read().named::<Node>(name).await? {
-            Some(node) => Problem::Elsewhere(Box::new(node)),
+            Some(node) => Problem::WrongNode(Box::new(node)),
             None => Problem::Conflict(format!(
                 "{what} is on the machine of the node {name}, which is not running"
             )),
@@ -30,13 +30,13 @@ impl Control {
     }
 
     /// As that, but with `force`, a node that is gone is no obstacle.
-    pub(super) async fn prefer_reach(
+    pub(super) async fn require_node_unless_forced(
         &self,
         what: &str,
         node: &Option<String>,
         options: RemovalOptions,
     ) -> Result<()> {
-        match self.require_reach(what, node).await {
+        match self.require_node(what, node).await {
             Err(Problem::Conflict(_)) if options.force => Ok(()),
             other => other,
         }

@@ -26,7 +26,7 @@ impl Control {
         let mut findings = vec![Finding::new("store", store), Finding::new("docker", docker.await)];
         let check = async |server: &Server| {
             let failed = async {
-                self.require_reach(&server.name, &server.node).await?;
+                self.require_node(&server.name, &server.node).await?;
                 self.diagnose(server)
                     .await
                     .map(|diagnosis| diagnosis.findings.into_iter().find(|finding| !finding.ok))
@@ -36,13 +36,13 @@ impl Control {
                 Ok(Some(Finding { subject, detail, .. })) => {
                     Err(anyhow::anyhow!("{subject}: {detail}"))
                 }
-                Err(Problem::Elsewhere(node)) => Ok(format!("its node {} is running", node.name)),
+                Err(Problem::WrongNode(node)) => Ok(format!("its node {} is running", node.name)),
                 Err(problem) => Err(problem.into()),
             };
             Finding::new(&format!("server {}", server.name), found)
         };
         findings.extend(join_all(servers.iter().flatten().map(check)).await);
-        for (name, vital) in &self.vitals {
+        for (name, vital) in &self.extension_checks {
             let found = vital(crate::store::Database(self.store.clone()))
                 .await
                 .map(|()| "it is well".into());

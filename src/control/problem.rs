@@ -21,15 +21,15 @@ pub enum Problem {
     #[error("{0}")]
     TooLarge(String),
     #[error("{0}")]
-    TooSlow(String),
+    Timeout(String),
     #[error("{0}")]
-    TooMany(String),
+    RateLimited(String),
     /// Only this other node can do it. Nothing has been changed.
     #[error("this is for the node {} to do, at {}: check its --node-url", .0.name, .0.url)]
-    Elsewhere(Box<crate::model::Node>),
+    WrongNode(Box<crate::model::Node>),
     /// Docker, Caddy, a repository or a forge would not do its part.
     #[error("{0:#}")]
-    Outside(anyhow::Error),
+    Upstream(anyhow::Error),
     #[error("{0:#}")]
     Internal(anyhow::Error),
 }

@@ -19,8 +19,8 @@ impl Control {
         options: RemovalOptions,
     ) -> Result<Removal> {
         let RemovalOptions { purge, force } = options;
-        let app = self.own_app(caller, name).await?;
-        self.prefer_reach(name, &app.node, options).await?;
+        let app = self.find_app(caller, name).await?;
+        self.require_node_unless_forced(name, &app.node, options).await?;
         let (targets, mut warnings) = match self.services.node.can_access(&app.node) {
             true => (AppServer::all(&self.services, &app).await?, Vec::new()),
             false => {
@@ -33,7 +33,7 @@ impl Control {
             })
             .await;
             reached.map_err(|error| {
-                Problem::Outside(
+                Problem::Upstream(
                     error.context("a server cannot be reached (--force removes the app anyway)"),
                 )
             })?;

@@ -11,7 +11,7 @@ use crate::store::Record;
 
 impl Control {
     pub async fn deploy(&self, caller: Caller, app: &str, request: Deploy) -> Result<RunView> {
-        let app = self.own_app(caller, app).await?;
+        let app = self.find_app(caller, app).await?;
         let Deploy { git_ref, image, strategy, env, notes } = request;
         strategy.as_ref().map(|name| self.services.plugins.strategy(name)).transpose()?;
         for (name, value) in &env {
@@ -33,7 +33,7 @@ impl Control {
     }
 
     pub async fn roll_back(&self, caller: Caller, app: &str, request: Rollback) -> Result<RunView> {
-        let app = self.own_app(caller, app).await?;
+        let app = self.find_app(caller, app).await?;
         let (mut db, name) = (self.store.read(), &app.name);
         let live = db
             .live_release(&app)
@@ -119,7 +119,7 @@ impl Control {
     }
 
     async fn deployed_app(&self, caller: Caller, name: &str) -> Result<App> {
-        let app = self.own_app(caller, name).await?;
+        let app = self.find_app(caller, name).await?;
         if app.state.live.is_none() {
             return Err(Problem::Conflict(format!("{name} has not been deployed yet")));
         }
@@ -138,7 +138,7 @@ impl Control {
 
     /// Queues a new run that does what one that has ended did.
     pub async fn retry(&self, caller: Caller, run: &str) -> Result<RunView> {
-        let old = self.own_run(caller, run).await?;
+        let old = self.find_run(caller, run).await?;
         let app = self.store.read().get(old.app_id).await?;
         let mut run = Run { request: old.request.clone(), ..Run::new(&app, old.kind) };
         match old.kind {
@@ -172,7 +172,7 @@ impl Control {
 
     /// Ends a canary's holds, so that it gets all the traffic.
     pub async fn promote(&self, caller: Caller, run: &str) -> Result<RunView> {
-        let run = self.own_run(caller, run).await?;
+        let run = self.find_run(caller, run).await?;
         let mut tx = self.store.begin().await?;
         if run.is_finished() || tx.fact::<CanaryReport>(run.entity.id).await?.is_none() {
             return Err(Problem::Conflict(format!("{} is holding no canary", run.entity.id)));
@@ -191,14 +191,14 @@ impl Control {
     }
 
     pub async fn approve(&self, caller: Caller, run: &str) -> Result<RunView> {
-        let run = self.own_run(caller, run).await?;
+        let run = self.find_run(caller, run).await?;
         let approved = engine::approve(&self.store, run.entity.id).await?;
         let refusal = || Problem::Conflict(format!("{} waits for no approval", run.entity.id));
         Ok(run_view(&self.store, approved.ok_or_else(refusal)?).await?)
     }
 
     pub async fn cancel(&self, caller: Caller, run: &str) -> Result<RunView> {
-        let id = self.own_run(caller, run).await?.entity.id;
+        let id = self.find_run(caller, run).await?.entity.id;
         let cancelled = engine::cancel(&self.store, id).await?;
         Ok(run_view(
             &self.store,
@@ -208,11 +208,11 @@ impl Control {
     }
 
     pub async fn run(&self, caller: Caller, run: &str) -> Result<RunView> {
-        Ok(run_view(&self.store, self.own_run(caller, run).await?).await?)
+        Ok(run_view(&self.store, self.find_run(caller, run).await?).await?)
     }
 
     pub async fn log(&self, caller: Caller, run: &str, options: LogOptions) -> Result<LogView> {
-        let run = self.own_run(caller, run).await?;
+        let run = self.find_run(caller, run).await?;
         Ok(read_log(&self.store, run.entity.id, options).await?)
     }
 
@@ -223,12 +223,12 @@ impl Control {
         app: &str,
         paging: Paging<R>,
     ) -> Result<Page<R>> {
-        let app = self.own_app(caller, app).await?;
+        let app = self.find_app(caller, app).await?;
         Ok(self.store.read().page(app.entity.id, &paging).await?)
     }
 
     pub async fn release(&self, caller: Caller, app: &str, version: &str) -> Result<Release> {
-        let app = self.own_app(caller, app).await?;
+        let app = self.find_app(caller, app).await?;
         let missing = || Problem::NotFound(format!("{} has no release {version}", app.name));
         let number = version.trim_start_matches('v').parse().map_err(|_| missing())?;
         self.store.read().release(app.entity.id, number).await?.ok_or_else(missing)

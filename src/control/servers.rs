@@ -34,7 +34,7 @@ impl Control {
             let stored = async {
                 let published =
                     routing::sync_config_unlocked(&self.services, &server, &ProcessLog).await;
-                let switching = published.map_err(Problem::Outside)?;
+                let switching = published.map_err(Problem::Upstream)?;
                 warnings.extend(
                     (switching == Switching::ByReload).then(|| Caddy::reload_warning(&server)),
                 );
@@ -138,7 +138,7 @@ impl Control {
                 self.services.connections.host(server).map_err(|error| format!("{error:#}"))?;
             let error = match HostFacts::of(&*host).await {
                 Ok(survey) => {
-                    check_tunnels(&*host, server, &survey).await.map_err(Problem::Outside)?;
+                    check_tunnels(&*host, server, &survey).await.map_err(Problem::Upstream)?;
                     return Ok(survey);
                 }
                 Err(error) => error,
@@ -153,7 +153,7 @@ impl Control {
                         detail: format!("{error:#}"),
                     });
                 }
-                None => return Err(Problem::Outside(error)),
+                None => return Err(Problem::Upstream(error)),
             }
         }
     }
@@ -194,12 +194,12 @@ impl Control {
                     &[][..],
                 )
                 .await;
-                joined.map_err(Problem::Outside)?;
+                joined.map_err(Problem::Upstream)?;
                 warnings.push(format!("{} was added to the docker group", login.user));
                 connections.forget(server.entity.id);
             }
         }
-        connections.docker(server).await.map(drop).map_err(Problem::Outside)
+        connections.docker(server).await.map(drop).map_err(Problem::Upstream)
     }
 
     /// The new login is stored only if it works.
@@ -209,8 +209,8 @@ impl Control {
         name: &str,
         changes: ServerChanges,
     ) -> Result<ServerView> {
-        let mut server = self.own_server(caller, name).await?;
-        self.require_reach(name, &server.node).await?;
+        let mut server = self.find_server(caller, name).await?;
+        self.require_node(name, &server.node).await?;
         let has_login = changes.ssh.is_some()
             || changes.identity.is_some()
             || changes.host_key.is_some()
@@ -254,8 +254,8 @@ impl Control {
         options: RemovalOptions,
     ) -> Result<ServerView> {
         let RemovalOptions { purge, force } = options;
-        let server = self.own_server(caller, name).await?;
-        self.prefer_reach(name, &server.node, options).await?;
+        let server = self.find_server(caller, name).await?;
+        self.require_node_unless_forced(name, &server.node, options).await?;
         let _alone = self.store.lock(Lock::Ports).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         if let Some(app) = apps.first() {
@@ -271,7 +271,7 @@ impl Control {
             Ok(()) => Vec::new(),
             Err(error) if force => vec![format!("Caddy is left as it is: {error:#}")],
             Err(error) => {
-                return Err(Problem::Outside(
+                return Err(Problem::Upstream(
                     error.context("cannot remove Caddy (--force forgets the server anyway)"),
                 ));
             }
@@ -295,7 +295,7 @@ impl Control {
     }
 
     pub async fn server(&self, caller: Caller, name: &str) -> Result<ServerView> {
-        self.server_view(caller, self.own_server(caller, name).await?).await
+        self.server_view(caller, self.find_server(caller, name).await?).await
     }
 
     pub async fn servers(
@@ -307,13 +307,13 @@ impl Control {
         Ok(page.with_items(self.server_views(caller, page.items.clone()).await?))
     }
 
-    pub async fn disk_readings(
+    pub async fn disk_samples(
         &self,
         caller: Caller,
         name: &str,
         paging: Paging<DiskSample>,
     ) -> Result<Page<DiskSample>> {
-        Ok(self.store.read().page(self.own_server(caller, name).await?.entity.id, &paging).await?)
+        Ok(self.store.read().page(self.find_server(caller, name).await?.entity.id, &paging).await?)
     }
 
     async fn server_views(&self, caller: Caller, servers: Vec<Server>) -> Result<Vec<ServerView>> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Caller, Control, Problem, Result};
 use crate::model::{Entity, Id, Session, Timestamp};
 
-pub const SESSION_TIME: Duration = Duration::from_secs(14 * 24 * 3600);
+pub const SESSION_LIFETIME: Duration = Duration::from_secs(14 * 24 * 3600);
 /// Of one token. A further login ends the oldest, so nothing else has to delete any.
 const MOST_SESSIONS: u32 = 100;
 
@@ -36,7 +36,8 @@ impl Control {
     pub(super) async fn caller_of(&self, session: Option<Id<Session>>) -> Result<Caller> {
         let ended = || Problem::Unauthorized("the session has ended: log in again".into());
         let known = self.store.read().find(session.ok_or_else(ended)?).await?;
-        let known = known.filter(|known| known.entity.created_at + SESSION_TIME > Timestamp::now());
+        let known =
+            known.filter(|known| known.entity.created_at + SESSION_LIFETIME > Timestamp::now());
         let token = self.store.read().find(known.ok_or_else(ended)?.token_id).await?;
         Ok(Caller { session, ..self.admit(token).await? })
     }

@@ -35,12 +35,12 @@ impl Control {
     pub(super) async fn accept_nodes(&self, server: &mut Server) -> Result<Vec<String>> {
         let mut swarm =
             server.swarm.clone().ok_or_else(|| format!("{} is not a Swarm", server.name))?;
-        let manager = self.services.connections.docker(server).await.map_err(Problem::Outside)?;
+        let manager = self.services.connections.docker(server).await.map_err(Problem::Upstream)?;
         swarm.manager = members::manager_id(&manager)
             .await
             .map_err(|error| format!("{}: {error}", server.name))?;
         let (members, mut notes) =
-            (members::list(&manager).await.map_err(Problem::Outside)?, Vec::new());
+            (members::list(&manager).await.map_err(Problem::Upstream)?, Vec::new());
         swarm.peers.retain(|id, _| members.iter().any(|member| member.id == *id));
         for member in &members {
             if swarm.reaches(&member.id) {

@@ -55,7 +55,7 @@ impl Control {
     ) -> Result<TenantView> {
         let tenant = self.tenant(caller, Some(tenant)).await?;
         let tenant_id = tenant.entity.id;
-        let server_id = self.own_server(caller, server).await?.entity.id;
+        let server_id = self.find_server(caller, server).await?.entity.id;
         let mut tx = self.store.begin().await?;
         if tx.grant(tenant_id, server_id).await?.is_none() {
             tx.insert(&Grant { entity: Entity::new(), tenant_id, server_id }).await?;
@@ -72,7 +72,7 @@ impl Control {
         server: &str,
     ) -> Result<TenantView> {
         let tenant = self.tenant(caller, Some(tenant)).await?;
-        let server = self.own_server(caller, server).await?;
+        let server = self.find_server(caller, server).await?;
         let mut tx = self.store.begin().await?;
         if let Some(grant) = tx.grant(tenant.entity.id, server.entity.id).await? {
             let apps = tx.apps_on(server.entity.id).await?;

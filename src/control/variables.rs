@@ -12,7 +12,7 @@ use crate::store::Reader;
 
 impl Control {
     pub async fn variables(&self, caller: Caller, app: &str) -> Result<Variables> {
-        Ok(self.own_app(caller, app).await?.state.env)
+        Ok(self.find_app(caller, app).await?.state.env)
     }
 
     /// Makes all of the changes, or none.
@@ -22,7 +22,7 @@ impl Control {
         app: &str,
         changes: VariableChanges,
     ) -> Result<Variables> {
-        let id = self.own_app(caller, app).await?.entity.id;
+        let id = self.find_app(caller, app).await?.entity.id;
         let mut tx = self.store.begin().await?;
         let mut app = tx.lock(id).await?;
         for (name, value) in changes {
@@ -54,7 +54,7 @@ impl Control {
         app: &str,
         paging: Paging<Secret>,
     ) -> Result<Page<Secret>> {
-        let app = self.own_app(caller, app).await?;
+        let app = self.find_app(caller, app).await?;
         Ok(self.store.read().secret_names(app.entity.id, &paging).await?)
     }
 
@@ -84,7 +84,7 @@ impl Control {
             names::variable(name)?;
             names::value(name, value)?;
         }
-        let id = self.own_app(caller, app).await?.entity.id;
+        let id = self.find_app(caller, app).await?.entity.id;
         let mut tx = self.store.begin().await?;
         let mut app = tx.lock(id).await?;
         let mut items = Vec::new();
@@ -107,7 +107,7 @@ impl Control {
         name: &str,
         options: SecretOptions,
     ) -> Result<Secret> {
-        let app = self.own_app(caller, app).await?;
+        let app = self.find_app(caller, app).await?;
         let mut tx = self.store.begin().await?;
         let secret = tx.secret_row(app.entity.id, kind(options), name).await?;
         let secret = secret.ok_or_else(|| {

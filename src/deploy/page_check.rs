@@ -125,7 +125,7 @@ pub async fn all_answer(replica_set: &ReplicaSet<'_>, seats: &[Seat]) -> bool {
 }
 
 /// For a live instance that has passed its check: why a visitor cannot be served all the same.
-pub async fn complaint(
+pub async fn check_live_instance(
     replica_set: &ReplicaSet<'_>,
     seat: &Seat,
     timeout: Duration,
@@ -172,7 +172,7 @@ impl LiveAnswers {
 }
 
 /// Judges a new web instance that has passed its check. `live` is awaited only if it is needed.
-pub async fn judge(
+pub async fn check_new_instance(
     replica_set: &ReplicaSet<'_>,
     seat: &Seat,
     rollout: &Rollout,

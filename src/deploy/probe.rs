@@ -182,7 +182,7 @@ pub enum Unhealthy {
     /// Its last answer.
     Answered(String),
     /// It gave none, and this is how the last try failed.
-    Silent(String),
+    NoAnswer(String),
 }
 
 /// Probes until an answer passes, and returns that answer.
@@ -209,7 +209,7 @@ pub async fn until_passed(
         // A tenth of the time so far: a quick app is seen at once, and a slow one is not pestered.
         tokio::time::sleep((began.elapsed() / 10).clamp(FIRST_PAUSE, LONGEST_PAUSE)).await;
     }
-    let silent = Unhealthy::Silent(last_error.unwrap_or(TIMED_OUT.into()));
+    let silent = Unhealthy::NoAnswer(last_error.unwrap_or(TIMED_OUT.into()));
     Err(last_answer.map_or(silent, Unhealthy::Answered))
 }
 

@@ -34,7 +34,7 @@ pub async fn check(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String> 
     let problem = match probe::until_passed(replica_set, seat, timeout.0).await {
         Ok(answer) => return Ok(answer),
         Err(Unhealthy::Answered(answer)) => format!("not healthy within {timeout}: {answer}"),
-        Err(Unhealthy::Silent(error)) => match replica_set.release.service.health.kind() {
+        Err(Unhealthy::NoAnswer(error)) => match replica_set.release.service.health.kind() {
             "http" | "tcp" | "grpc" => {
                 format!(
                     "no answer within {timeout}: {}",

@@ -7,7 +7,7 @@ use anyhow::{Result, anyhow, ensure};
 use async_trait::async_trait;
 use futures_util::FutureExt;
 
-use crate::control::Vital;
+use crate::control::ExtensionCheck;
 use crate::deploy::Plugins;
 use crate::deploy::probe::HealthCheck;
 use crate::install::Home;
@@ -137,7 +137,7 @@ pub struct Loaded {
     pub workers: Vec<Arc<dyn Worker>>,
     pub schema: Vec<(String, Vec<Migration>)>,
     pub commands: Vec<Arc<dyn Command>>,
-    pub vitals: Vec<(&'static str, Vital)>,
+    pub extension_checks: Vec<(&'static str, ExtensionCheck)>,
     pub contents: Vec<(&'static str, Contents)>,
 }
 
@@ -172,7 +172,7 @@ impl Loaded {
                 let extension = extension.clone();
                 async move { extension.health(database).await }.boxed()
             };
-            loaded.vitals.push((name, Box::new(vital)));
+            loaded.extension_checks.push((name, Box::new(vital)));
         }
         Ok(loaded)
     }

@@ -82,7 +82,7 @@ impl NodeTasks {
                 if leads { self.services.as_leader(store) } else { self.services.as_member(store) },
                 self.stop.clone(),
             );
-            workers::work(
+            workers::run_all(
                 self.schedule.clone(),
                 WorkerContext { services, retention: self.retention, stop },
             )

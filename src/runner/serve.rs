@@ -171,7 +171,7 @@ pub async fn serve(
         home.mark_shared().await?;
     }
     installation.provide_token(operator, &services.node.name).await?;
-    let control = Arc::new(Control::new(services.clone(), loaded.vitals));
+    let control = Arc::new(Control::new(services.clone(), loaded.extension_checks));
     let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
     tokio::spawn(super::memory::keep_trimming());
     let working = tokio::spawn(duties.carry_out(leased));

@@ -60,7 +60,7 @@ async fn check(
     // A warm release had visitors a moment ago.
     if seat.is_web() && !rollout.is_warm {
         let live = live_answers(context, rollout, replica_set.target);
-        page_check::judge(replica_set, seat, rollout, live, &*context.out).await?;
+        page_check::check_new_instance(replica_set, seat, rollout, live, &*context.out).await?;
         if seat.replica == 0 {
             try_image_check(context, replica_set, seat).await;
         }

@@ -26,3 +26,4 @@ pub use context::Context;
 pub use registry::built_in_names;
 pub use registry::{Stages, initial_plan};
 pub use stage::{CancelPolicy, Outcome, Stage};
+pub use switch::KIND as SWITCH;

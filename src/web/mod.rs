@@ -34,7 +34,7 @@ async fn handle(control: Arc<Control>, request: Request) -> Response {
     match result.unwrap_or_else(panicked) {
         Ok(response) => response,
         Err(Problem::Unauthorized(_)) if permit.record_auth_failure() => {
-            reply::problem(Problem::TooMany(
+            reply::problem(Problem::RateLimited(
                 "too many requests have a wrong signature or token: check yours, and slow down"
                     .into(),
             ))

@@ -48,10 +48,10 @@ pub fn status_and_detail(problem: &Problem) -> (StatusCode, String) {
         Problem::NotFound(_) => StatusCode::NOT_FOUND,
         Problem::Conflict(_) | Problem::UnpinnedKey { .. } => StatusCode::CONFLICT,
         Problem::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-        Problem::TooSlow(_) => StatusCode::REQUEST_TIMEOUT,
-        Problem::TooMany(_) => StatusCode::TOO_MANY_REQUESTS,
-        Problem::Elsewhere(_) => StatusCode::MISDIRECTED_REQUEST,
-        Problem::Outside(_) => StatusCode::BAD_GATEWAY,
+        Problem::Timeout(_) => StatusCode::REQUEST_TIMEOUT,
+        Problem::RateLimited(_) => StatusCode::TOO_MANY_REQUESTS,
+        Problem::WrongNode(_) => StatusCode::MISDIRECTED_REQUEST,
+        Problem::Upstream(_) => StatusCode::BAD_GATEWAY,
         Problem::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
     };
     // A webhook can fail before its sender is authenticated, so an internal error is only logged.

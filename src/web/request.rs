@@ -133,7 +133,7 @@ impl Request {
     pub async fn bytes(&mut self, limit: usize) -> Result<Bytes> {
         let too_large = || Problem::TooLarge(format!("the body is larger than {} MB", limit >> 20));
         let too_slow = |_| {
-            Problem::TooSlow(format!(
+            Problem::Timeout(format!(
                 "the body must arrive within {BODY_TIMEOUT:?}, with no pause of {CHUNK_TIMEOUT:?}"
             ))
         };

@@ -5,7 +5,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use super::request::Request;
-use crate::control::{Caller, Control, Problem, Result, SESSION_TIME};
+use crate::control::{Caller, Control, Problem, Result, SESSION_LIFETIME};
 
 const COOKIE_NAME: &str = "cutover_session";
 
@@ -62,7 +62,7 @@ pub async fn replace(control: &Control, request: &Request, next: &str) -> Result
 
 /// The cookie is `SameSite=Lax`, so that a link in a commit status opens with the user signed in.
 fn set_cookie_header(request: &Request, value: &str) -> String {
-    let seconds = if value.is_empty() { 0 } else { SESSION_TIME.as_secs() };
+    let seconds = if value.is_empty() { 0 } else { SESSION_LIFETIME.as_secs() };
     let secure = if request.header("x-forwarded-proto") == Some("https") { "; Secure" } else { "" };
     format!("{COOKIE_NAME}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}")
 }

@@ -68,11 +68,11 @@ async fn check(target: &AppServer<'_>, release: &Release, seat: &Seat) -> Result
 
 async fn check_web(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String, String> {
     match probe::until_passed(replica_set, seat, PATIENCE).await {
-        Ok(answer) => {
-            page_check::complaint(replica_set, seat, PATIENCE).await.map_or(Ok(answer), Err)
-        }
+        Ok(answer) => page_check::check_live_instance(replica_set, seat, PATIENCE)
+            .await
+            .map_or(Ok(answer), Err),
         Err(Unhealthy::Answered(answer)) => Err(answer),
-        Err(Unhealthy::Silent(error)) => Err(format!("no answer: {error}")),
+        Err(Unhealthy::NoAnswer(error)) => Err(format!("no answer: {error}")),
     }
 }
 

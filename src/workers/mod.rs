@@ -20,7 +20,7 @@ use anyhow::Result;
 use async_trait::async_trait;
 pub use collector::Retention;
 use futures_util::{FutureExt, StreamExt, stream};
-pub use scheduler::work;
+pub use scheduler::run_all;
 use tokio_util::sync::CancellationToken;
 
 use crate::deploy::Services;

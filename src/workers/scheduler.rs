@@ -11,7 +11,7 @@ use super::{RunsOn, Worker, WorkerContext};
 use crate::model::Timestamp;
 
 /// Works until the context's `stop`, and then until the runs that are under way have ended.
-pub async fn work(workers: Vec<(Arc<dyn Worker>, Duration)>, context: WorkerContext) {
+pub async fn run_all(workers: Vec<(Arc<dyn Worker>, Duration)>, context: WorkerContext) {
     let services = &context.services;
     let is_here = |(worker, _): &(Arc<dyn Worker>, _)| {
         services.node.is_leader || worker.runs_on() == RunsOn::EveryNode
@@ -95,7 +95,7 @@ mod tests {
             retention: Default::default(),
             stop: Default::default(),
         };
-        work(workers.map(|worker| (worker.clone(), worker.interval())).into(), context).await;
+        run_all(workers.map(|worker| (worker.clone(), worker.interval())).into(), context).await;
         let noted: Vec<_> = services
             .worker_statuses
             .list()

@@ -36,7 +36,7 @@ impl RequestCopy {
     /// Sends the request to `node`, unless it has already been forwarded once.
     pub async fn forward(self, node: Box<Node>) -> Result<Response> {
         if self.headers.contains_key(FORWARDED_MARKER) {
-            return Err(Problem::Elsewhere(node));
+            return Err(Problem::WrongNode(node));
         }
         let url = format!("{}{}", node.url, self.target);
         let mut request = EgressPolicy::Anywhere.client()?.request(self.method, url);
@@ -48,7 +48,7 @@ impl RequestCopy {
         let sent = request.header(FORWARDED_MARKER, "1").body(self.body).send().await;
         let unreachable =
             || format!("cannot reach the node {} at {}: check its --node-url", node.name, node.url);
-        let upstream = sent.with_context(unreachable).map_err(Problem::Outside)?;
+        let upstream = sent.with_context(unreachable).map_err(Problem::Upstream)?;
 
         let status = upstream.status();
         let media_type = upstream.headers().get(CONTENT_TYPE).cloned();

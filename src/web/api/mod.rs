@@ -58,7 +58,7 @@ pub async fn route(control: Arc<Control>, path: &[&str], mut request: Request) -
         task.await.map_err(anyhow::Error::from)?
     };
     match result {
-        Err(Problem::Elsewhere(node)) => copy.forward(node).await,
+        Err(Problem::WrongNode(node)) => copy.forward(node).await,
         result => result,
     }
 }

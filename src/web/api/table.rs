@@ -87,7 +87,7 @@ fn server_routes() -> Vec<Endpoint> {
         route!("POST servers/{server}/check", OPERATOR, "Check that a server can take deploys",
             |c| c.control.check_server(c.caller, c.name())),
         route!("GET servers/{server}/readings?cursor&limit", VIEWER, "List disk space samples",
-            |c| c.control.disk_readings(c.caller, c.name(), c.paging()?)),
+            |c| c.control.disk_samples(c.caller, c.name(), c.paging()?)),
     ]
 }
 
