@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::logins::{self, DEPLOY_KEY, FORGE_TOKEN, GITHUB_APP_KEY};
 use super::requests::AppSettings;
 use crate::forge;
-use crate::host::docker::Registries;
+use crate::host::docker::RegistryCredentials;
 use crate::model::{App, ForgeKind, ForgeLink, Tls, Variables, credential, names};
 use crate::source::Location;
 
@@ -161,7 +161,7 @@ fn apply_registry(settings: &AppSettings, credentials: &mut Variables) -> Result
         .rsplit_once('@')
         .filter(is_sound)
         .ok_or("write the registry as USER@HOST, as in me@registry.example.com")?;
-    let prefix = format!("{}{}/", credential::REGISTRY, Registries::canonical(host));
+    let prefix = format!("{}{}/", credential::REGISTRY, RegistryCredentials::canonical(host));
     credentials.retain(|name, _| !name.starts_with(&prefix));
     credentials.extend((!password.is_empty()).then(|| (prefix + user, password.clone())));
     Ok(())

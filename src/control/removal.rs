@@ -72,7 +72,7 @@ impl Control {
                     .await
                     .ok();
             }
-            self.services.connections.builder().docker().await?.forget_app(&app).await
+            self.services.connections.builder().docker().await?.remove_images_and_caches(&app).await
         };
         warnings.extend(
             unbuild
@@ -87,7 +87,7 @@ impl Control {
 async fn clear(target: &AppServer<'_>, releases: &[Release], purge: bool) -> anyhow::Result<()> {
     let AppServer { services, app, server, .. } = target;
     let unrouted = routing::sync_config(services, server, &ProcessLog).await;
-    target.router.forget(&app.name).await?;
+    target.router.remove_app_files(&app.name).await?;
     for kind in [RuntimeKind::Container, RuntimeKind::Systemd, RuntimeKind::Swarm] {
         let own: Vec<_> =
             releases.iter().filter(|release| release.service.runtime == kind).collect();

@@ -8,7 +8,7 @@ use crate::deploy::routing;
 use crate::host::facts::HostFacts;
 use crate::host::{self, Address, ProcessLog, UnpinnedKey};
 use crate::model::{self, DiskSample, Entity, Https, Page, Paging, Server, names};
-use crate::router::{Caddy, Switching};
+use crate::router::{Caddy, Certificates, Switching};
 use crate::store::Lock;
 
 const CADDY_IMAGE: &str = "caddy:2";
@@ -45,7 +45,12 @@ impl Control {
             let stored: Result<()> = stored.await;
             if stored.is_err() {
                 // If Caddy was never reached, there is nothing to take back either.
-                self.services.connections.router(&server)?.withdraw(true).await.ok();
+                self.services
+                    .connections
+                    .router(&server)?
+                    .uninstall(Certificates::Delete)
+                    .await
+                    .ok();
             }
             stored
         };
@@ -266,7 +271,9 @@ impl Control {
             )));
         }
         let _held = self.store.lock(Lock::Server(server.entity.id)).await?;
-        let withdrawn = async { self.services.connections.router(&server)?.withdraw(purge).await };
+        let certificates = if purge { Certificates::Delete } else { Certificates::Keep };
+        let withdrawn =
+            async { self.services.connections.router(&server)?.uninstall(certificates).await };
         let warnings = match withdrawn.await {
             Ok(()) => Vec::new(),
             Err(error) if force => vec![format!("Caddy is left as it is: {error:#}")],

@@ -104,10 +104,10 @@ impl<'a> AppServer<'a> {
         self.point(route).await?;
         let confirm = async {
             // A Caddy that cannot read route files, or has lost its routes, has to be told.
-            if self.router.route(&self.app.name).await? != *route {
+            if self.router.current_route(&self.app.name).await? != *route {
                 routing::sync_config(&self.services, &self.server, out).await?;
                 ensure!(
-                    self.router.route(&self.app.name).await? == *route,
+                    self.router.current_route(&self.app.name).await? == *route,
                     "Caddy routes {} elsewhere",
                     self.app.name
                 );

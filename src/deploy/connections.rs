@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use futures_util::FutureExt;
 use tokio::sync::OnceCell;
 
-use crate::host::docker::{Builder, Connector, Docker, Registries};
+use crate::host::docker::{Builder, Connector, Docker, RegistryCredentials};
 use crate::host::{Address, Host, Local, Ssh};
 use crate::model::{App, Id, Peer, RuntimeKind, SecretKind, Server};
 use crate::router::{Caddy, Router};
@@ -234,8 +234,8 @@ impl SwarmDependencies for ConnectionPool {
         (link.docker)().await
     }
 
-    async fn logins(&self, app: &App) -> Result<Registries> {
-        Ok(Registries::from_credentials(
+    async fn logins(&self, app: &App) -> Result<RegistryCredentials> {
+        Ok(RegistryCredentials::from_credentials(
             &self.store.read().secrets(app.entity.id, SecretKind::Credential).await?,
         ))
     }

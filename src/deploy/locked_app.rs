@@ -36,7 +36,7 @@ impl LockedApp {
     /// is so after a restore, or after a rollout that could not be undone.
     pub async fn is_routed_elsewhere(&self, target: &AppServer<'_>) -> Result<bool> {
         let own = target.route(&evenly(&self.seats()));
-        let route = target.router.route(&self.app.name).await?;
+        let route = target.router.current_route(&self.app.name).await?;
         Ok(route.ports().any(|port| own.ports().all(|own| own != port)))
     }
 

@@ -19,7 +19,7 @@ pub async fn write_route(
     site: &str,
     route: &Route,
 ) -> Result<()> {
-    router.point(site, route, store.fence().await?).await
+    router.write_route(site, route, store.fence().await?).await
 }
 
 /// Gives the server's router the sites that the database lists for it. Takes [`Lock::Server`].
@@ -50,7 +50,7 @@ pub async fn sync_config_unlocked(
     {
         let port = listening.address.port();
         let route = Route { shares: vec![(port, BUCKETS)], ..Route::default() };
-        if router.route(CUTOVER_SITE).await.ok().as_ref() != Some(&route) {
+        if router.current_route(CUTOVER_SITE).await.ok().as_ref() != Some(&route) {
             write_route(&services.store, &*router, CUTOVER_SITE, &route).await?;
         }
         sites.push(Site {
@@ -62,7 +62,7 @@ pub async fn sync_config_unlocked(
             is_live: false,
         });
     }
-    router.publish(&sites, out).await
+    router.sync_config(&sites, out).await
 }
 
 /// One site for each app on the server.

@@ -29,11 +29,11 @@ impl<'a> TrafficStats<'a> {
                 target.placement.ports_of(self.new_slot),
                 target.placement.ports_of(self.new_slot.other()),
             );
-            for sample in target.router.samples(place).await? {
+            for sample in target.router.read_request_log(place).await? {
                 if new.contains(&sample.port) {
-                    self.new.count(sample.status, sample.took, sample.weight);
+                    self.new.count(sample.status, sample.duration, sample.weight);
                 } else if old.contains(&sample.port) {
-                    self.old.count(sample.status, sample.took, sample.weight);
+                    self.old.count(sample.status, sample.duration, sample.weight);
                 }
             }
         }

@@ -142,11 +142,11 @@ impl Host for Local {
         true
     }
 
-    fn breaks(&self) -> u64 {
+    fn disconnect_count(&self) -> u64 {
         0
     }
 
-    fn apart(&self) -> Arc<dyn Host> {
+    fn dedicated(&self) -> Arc<dyn Host> {
         Arc::new(Self)
     }
 

@@ -60,13 +60,13 @@ pub trait Host: Send + Sync {
     async fn link(&self, dir: &Path, links: &[(String, String)]) -> Result<()>;
 
     /// How many connections to the host have broken so far.
-    fn breaks(&self) -> u64;
+    fn disconnect_count(&self) -> u64;
 
     /// Someone is waiting for the host: if it has refused a login, the next is not put off for long.
     fn retry_login(&self) {}
 
     /// The same host, for a stream that lasts or is read slowly, and must hold up nothing else.
-    fn apart(&self) -> Arc<dyn Host>;
+    fn dedicated(&self) -> Arc<dyn Host>;
 
     async fn read_file(&self, path: &Path) -> Result<Option<Vec<u8>>> {
         Ok(self.read_from(path, 0).await?.map(|(_, content)| content))

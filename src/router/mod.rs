@@ -22,7 +22,7 @@ use admin::Admin;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use async_trait::async_trait;
 pub use overlay::dialer;
-pub use record::Sample;
+pub use record::LoggedRequest;
 pub use route::Route;
 use routes::{READABLE, Routes};
 use serde::{Deserialize, Serialize};
@@ -76,22 +76,29 @@ pub enum Switching {
     ByReload,
 }
 
+/// What happens to a managed Caddy's certificates when it is uninstalled.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Certificates {
+    Keep,
+    Delete,
+}
+
 #[async_trait]
 pub trait Router: Send + Sync {
     /// Makes `sites` the server's sites. If they are already, Caddy is not disturbed, and nothing is said.
-    async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching>;
+    async fn sync_config(&self, sites: &[Site], out: &dyn Output) -> Result<Switching>;
 
     /// Whether it is up and reads route files, so that a switch needs no publishing.
-    async fn follows_files(&self) -> bool;
+    async fn reads_route_files(&self) -> bool;
 
     /// Writes the app's route file. It fails if the file has been written with a later `fence`.
-    async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()>;
+    async fn write_route(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()>;
 
     /// Removes the files of an app that is gone.
-    async fn forget(&self, app: &str) -> Result<()>;
+    async fn remove_app_files(&self, app: &str) -> Result<()>;
 
     /// Asks the router itself, through its public port, where it sends the app's requests.
-    async fn route(&self, app: &str) -> Result<Route>;
+    async fn current_route(&self, app: &str) -> Result<Route>;
 
     /// How many requests, WebSockets among them, are open to these instances.
     async fn in_flight(&self, instances: &[Address]) -> Result<u64>;
@@ -100,14 +107,14 @@ pub trait Router: Send + Sync {
     async fn set_upstream_port(&self, app: &str, slot: Slot, port: u16) -> Result<()>;
 
     /// The requests that were recorded after `place`, which is moved on. It starts as `None`, for now.
-    async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>>;
+    async fn read_request_log(&self, place: &mut Option<u64>) -> Result<Vec<LoggedRequest>>;
 
     /// Has Caddy load its configuration anew, which can cost requests.
     async fn reload(&self) -> Result<()>;
 
     /// Stops Cutover's own Caddy, or takes Cutover's routes out of one that it joined. With
     /// `purge`, an own Caddy's certificates go too.
-    async fn withdraw(&self, purge: bool) -> Result<()>;
+    async fn uninstall(&self, certificates: Certificates) -> Result<()>;
 }
 
 pub struct Caddy {
@@ -269,7 +276,7 @@ impl Caddy {
 
 #[async_trait]
 impl Router for Caddy {
-    async fn publish(&self, sites: &[Site], out: &dyn Output) -> Result<Switching> {
+    async fn sync_config(&self, sites: &[Site], out: &dyn Output) -> Result<Switching> {
         let current = match (&self.server.caddy, self.admin.config().await) {
             (model::Caddy::Joined { .. }, read) | (_, read @ Ok(_)) => read?,
             (_, Err(_)) => own::start(self, out).await?,
@@ -301,11 +308,11 @@ impl Router for Caddy {
         Ok(switching)
     }
 
-    async fn follows_files(&self) -> bool {
+    async fn reads_route_files(&self) -> bool {
         self.seen_by_caddy(READABLE).await.is_ok_and(|seen| seen == READABLE_CONTENT)
     }
 
-    async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {
+    async fn write_route(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {
         let (file, content) = (self.route_file(app), route.to_string());
         // Only a server that is reached over SSH can be written to by two nodes.
         let Some(fence) = fence.filter(|_| self.server.ssh.is_some()) else {
@@ -318,7 +325,7 @@ impl Router for Caddy {
         written.map(drop).with_context(|| format!("cannot write {}", file.display()))
     }
 
-    async fn forget(&self, app: &str) -> Result<()> {
+    async fn remove_app_files(&self, app: &str) -> Result<()> {
         let beside = [
             fence_file(app),
             overlay::port_file(app, Slot::Blue),
@@ -330,7 +337,7 @@ impl Router for Caddy {
         Ok(())
     }
 
-    async fn route(&self, app: &str) -> Result<Route> {
+    async fn current_route(&self, app: &str) -> Result<Route> {
         Ok(Route::parse(&self.seen_by_caddy(app).await?))
     }
 
@@ -353,7 +360,7 @@ impl Router for Caddy {
         self.host.write_file(&file, port.as_bytes(), 0o644).await
     }
 
-    async fn samples(&self, place: &mut Option<u64>) -> Result<Vec<Sample>> {
+    async fn read_request_log(&self, place: &mut Option<u64>) -> Result<Vec<LoggedRequest>> {
         let path = self.route_file(record::FILE);
         let (length, text) =
             self.host.read_from(&path, place.unwrap_or(u64::MAX)).await?.unwrap_or_default();
@@ -374,9 +381,9 @@ impl Router for Caddy {
         self.admin.replace(&current, version.as_deref()).await.map(drop)
     }
 
-    async fn withdraw(&self, purge: bool) -> Result<()> {
+    async fn uninstall(&self, certificates: Certificates) -> Result<()> {
         let model::Caddy::Joined { .. } = self.server.caddy else {
-            return own::remove(self, purge).await;
+            return own::remove(self, certificates == Certificates::Delete).await;
         };
         let (current, version) = self.admin.config().await?;
         let without = config::without_routes(&current, &self.server);

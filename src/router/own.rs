@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::Caddy;
 use super::admin::SOCKET_HOST;
-use crate::host::docker::{self, Docker, found, plain};
+use crate::host::docker::{self, Docker, api_error, optional};
 use crate::host::facts::{self, HostFacts};
 use crate::host::retry::Retry;
 use crate::host::{Output, script};
@@ -133,7 +133,7 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
     {
         caddy.builder.send(image, &docker, &server.name, out).await?;
     }
-    docker.obtain(image, out).await.map_err(|error| anyhow!("{error:#}; {ADVICE}"))?;
+    docker.ensure_image(image, out).await.map_err(|error| anyhow!("{error:#}; {ADVICE}"))?;
     prepare(caddy, dir, INSIDE).await?;
     let folder = Mount {
         typ: Some(MountType::BIND),
@@ -158,7 +158,7 @@ async fn start_container(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output
             // Under the daemon's `userns-remap` it could have neither that network nor its folder.
             userns_mode: Some("host".into()),
             mounts: Some(vec![folder]),
-            restart_policy: docker::always_on(),
+            restart_policy: docker::restart_unless_stopped(),
             log_config: docker.log_config(),
             ..Default::default()
         }),
@@ -180,7 +180,7 @@ async fn join_overlay(
     server: &Server,
     body: &mut ContainerCreateBody,
 ) -> Result<()> {
-    if found(docker.api.inspect_network(&server.overlay(), None).await)?.is_none() {
+    if optional(docker.api.inspect_network(&server.overlay(), None).await)?.is_none() {
         let network = NetworkCreateRequest {
             name: server.overlay(),
             driver: Some("overlay".into()),
@@ -188,7 +188,7 @@ async fn join_overlay(
             labels: Some(docker.labels(&[("server", &server.name)])),
             ..Default::default()
         };
-        docker.api.create_network(network).await.map_err(plain)?;
+        docker.api.create_network(network).await.map_err(api_error)?;
     }
     let ports = [(server.http_port, "tcp"), (server.https_port, "tcp"), (server.https_port, "udp")];
     let bindings = ports.map(|(port, protocol)| {
@@ -209,8 +209,8 @@ async fn remove_overlay(docker: &Docker, server: &Server) -> Result<()> {
     let name = server.overlay();
     let mut retry = Retry::every(Duration::from_millis(100)).timeout(LEAVING_TIME);
     loop {
-        let removed = found(docker.api.remove_network(&name).await);
-        if found(docker.api.inspect_network(&name, None).await)?.is_none() {
+        let removed = optional(docker.api.remove_network(&name).await);
+        if optional(docker.api.inspect_network(&name, None).await)?.is_none() {
             return Ok(());
         } else if retry.is_expired() {
             removed?;
@@ -249,8 +249,14 @@ async fn start_unit(caddy: &Caddy, image: &str, dir: &str, out: &dyn Output) -> 
 
 /// Caddy is one static binary, so the one in its image runs on any Linux.
 async fn binary_in(caddy: &Caddy, image: &str, out: &dyn Output) -> Result<Vec<u8>> {
-    let built_for =
-        caddy.builder.docker().await?.obtain(image, out).await?.architecture.unwrap_or_default();
+    let built_for = caddy
+        .builder
+        .docker()
+        .await?
+        .ensure_image(image, out)
+        .await?
+        .architecture
+        .unwrap_or_default();
     facts::check_architecture(
         &built_for,
         &caddy.server.name,

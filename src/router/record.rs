@@ -21,10 +21,10 @@ const UNTHINNED: u64 = 300;
 const THINNING: u64 = 50;
 
 /// One request that Caddy recorded.
-pub struct Sample {
+pub struct LoggedRequest {
     pub port: u16,
     pub status: u16,
-    pub took: Duration,
+    pub duration: Duration,
     /// How many requests it stands for.
     pub weight: u64,
 }
@@ -75,7 +75,7 @@ struct Entry<'a> {
     duration: f64,
 }
 
-pub fn read(lines: &[u8]) -> Vec<Sample> {
+pub fn read(lines: &[u8]) -> Vec<LoggedRequest> {
     // For each level: when its present second began, and how many entries that has had.
     let mut seconds = HashMap::new();
     let sample = |line| {
@@ -92,7 +92,12 @@ pub fn read(lines: &[u8]) -> Vec<Sample> {
         // A WebSocket's duration is its whole life, and says nothing of speed.
         let took =
             Duration::try_from_secs_f64(entry.duration).ok().filter(|_| entry.status != 101)?;
-        Some(Sample { port: entry.cutover_port.parse().ok()?, status: entry.status, took, weight })
+        Some(LoggedRequest {
+            port: entry.cutover_port.parse().ok()?,
+            status: entry.status,
+            duration: took,
+            weight,
+        })
     };
     lines.split(|&byte| byte == b'\n').filter_map(sample).collect()
 }

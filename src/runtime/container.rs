@@ -16,7 +16,7 @@ use super::image::{ImageSettings, no_health_check};
 use super::process::Process;
 use super::volumes::{NAMED_LABEL, Volumes};
 use super::{Condition, Instance, Launch, Runtime, Usage, assignments, task};
-use crate::host::docker::{self, Builder, Docker, found};
+use crate::host::docker::{self, Builder, Docker, optional};
 use crate::host::{Address, Output, ProcessLog, Sink, facts};
 use crate::model::{App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
 
@@ -63,7 +63,7 @@ impl Containers {
     ) -> Result<ContainerCreateBody> {
         let Launch { instance: Instance { app, seat, .. }, release, env } = launch;
         if let Some(network) = &app.network {
-            let known = found(self.docker.api.inspect_network(network, None).await)?;
+            let known = optional(self.docker.api.inspect_network(network, None).await)?;
             known.with_context(|| {
                 format!(
                     "there is no Docker network {network}: run `docker network create {network}`"
@@ -222,7 +222,7 @@ impl Runtime for Containers {
         let process = Process::of_instance(launch, &image)?;
         let mut body = self.body(launch, &image, &labels).await?;
         let host = body.host_config.get_or_insert_default();
-        host.restart_policy = docker::always_on();
+        host.restart_policy = docker::restart_unless_stopped();
         host.init = Some(release.service.init);
         if let Some(port) = instance.port {
             let inner = format!("{}/tcp", release.port().map_err(|mistake| anyhow!(mistake))?);
@@ -303,7 +303,7 @@ impl Runtime for Containers {
         sink: &Sink,
     ) -> Result<()> {
         let options = task::last_lines(lines, follow);
-        let docker = if follow { self.docker.apart()? } else { self.docker.clone() };
+        let docker = if follow { self.docker.dedicated()? } else { self.docker.clone() };
         task::pass_on(docker.api.logs(&self.name(instance), Some(options)), sink).await
     }
 
@@ -320,7 +320,7 @@ impl Runtime for Containers {
     async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
         let api = self.docker.api.clone().with_timeout(grace + self.docker.api.timeout());
         let options = StopContainerOptions { t: Some(whole_seconds(grace)), signal: None };
-        found(api.stop_container(&self.name(instance), Some(options)).await).map(drop)
+        optional(api.stop_container(&self.name(instance), Some(options)).await).map(drop)
     }
 
     async fn remove(&self, instance: Instance<'_>) -> Result<()> {
@@ -332,7 +332,7 @@ impl Runtime for Containers {
         let _lock = self.volumes_lock.lock().await;
         Volumes { docker: &self.docker, app: instance.app }.alias_unnamed(&ProcessLog).await?;
         let keep_volumes = RemoveContainerOptions { force: true, v: false, link: false };
-        found(self.docker.api.remove_container(&name, Some(keep_volumes)).await).map(drop)
+        optional(self.docker.api.remove_container(&name, Some(keep_volumes)).await).map(drop)
     }
 
     async fn erase(&self, app: &App, purge: bool) -> Result<()> {

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 
 use super::process::SHELL;
-use crate::host::docker::{Docker, found, plain};
+use crate::host::docker::{Docker, api_error, optional};
 
 /// Enough for a password file, or for the first entries of a folder.
 const MAX_READ: usize = 256 << 10;
@@ -50,7 +50,7 @@ impl ContainerFiles<'_> {
     pub async fn has_shell(&self) -> Result<bool> {
         let options = ContainerArchiveInfoOptions { path: SHELL.into() };
         let info = self.docker.api.get_container_archive_info(self.container, Some(options));
-        Ok(found(info.await)?.is_some())
+        Ok(optional(info.await)?.is_some())
     }
 
     fn archive(&self, path: &str) -> impl Stream<Item = Result<Bytes, Error>> + use<> {
@@ -65,7 +65,7 @@ impl ContainerFiles<'_> {
         while start.len() < MAX_READ
             && let Some(chunk) = chunks.next().await
         {
-            start.extend(found(chunk)?.unwrap_or_default());
+            start.extend(optional(chunk)?.unwrap_or_default());
         }
         let mut archive = tar::Archive::new(start.as_slice());
         let read = |mut entry: tar::Entry<&[u8]>| {
@@ -114,7 +114,7 @@ impl ContainerFiles<'_> {
     /// Copies the folder at `path` from another container, with its files' owners.
     pub async fn copy_from(&self, container: &str, path: &str) -> Result<()> {
         // On one SSH connection, a download that waits for the upload would hold the upload up.
-        let docker = &self.docker.apart()?;
+        let docker = &self.docker.dedicated()?;
         let archive = ContainerFiles { docker, container }.archive(path);
         self.extract(split(path).0, archive.map_err(io::Error::other)).await
     }
@@ -127,7 +127,7 @@ impl ContainerFiles<'_> {
         let options = UploadToContainerOptions { path: folder.into(), ..Default::default() };
         let api = self.docker.api.clone().with_timeout(COPY_TIMEOUT);
         let body = bollard::body_try_stream(archive);
-        api.upload_to_container(self.container, Some(options), body).await.map_err(plain)
+        api.upload_to_container(self.container, Some(options), body).await.map_err(api_error)
     }
 }
 

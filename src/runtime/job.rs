@@ -23,7 +23,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::builder::context::{self, Entry};
 use super::{assignments, shell_command, task};
-use crate::host::docker::{self, Docker, found, plain};
+use crate::host::docker::{self, Docker, api_error, optional};
 use crate::host::{self, Dialer, Output};
 use crate::model::{Script, Variables};
 use crate::pipeline::Sidecar;
@@ -48,13 +48,13 @@ pub struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Returns the script's exit code. Call [`clear`] afterwards, however this ends.
+    /// Returns the script's exit code. Call [`remove`] afterwards, however this ends.
     pub async fn run(&self, docker: &Docker, out: &dyn Output) -> Result<i64> {
-        let config = docker.obtain(self.image, out).await?.config.unwrap_or_default();
+        let config = docker.ensure_image(self.image, out).await?.config.unwrap_or_default();
         let labels = Some(docker.labels(&[("job", &self.name)]));
         let network =
             NetworkCreateRequest { name: self.name.clone(), labels, ..Default::default() };
-        docker.api.create_network(network).await.map_err(plain)?;
+        docker.api.create_network(network).await.map_err(api_error)?;
         try_join_all(
             self.services
                 .iter()
@@ -94,7 +94,7 @@ impl Job<'_> {
                 stderr: true,
                 ..Default::default()
             };
-            docker.api.attach_container(&self.name, Some(options)).await.map_err(plain)
+            docker.api.attach_container(&self.name, Some(options)).await.map_err(api_error)
         };
         let attached = task::launch(docker, &self.name, body, self.script.text(), prepare).await?;
         task::follow(docker, &self.name, attached.output, out).await
@@ -106,7 +106,7 @@ impl Job<'_> {
         docker: &Docker,
         dialer: Dialer,
     ) -> Result<(SocketAddr, AbortOnDropHandle<()>)> {
-        let network = docker.api.inspect_network(&self.name, None).await.map_err(plain)?;
+        let network = docker.api.inspect_network(&self.name, None).await.map_err(api_error)?;
         let gateway = network
             .ipam
             .and_then(|ipam| ipam.config?.into_iter().next()?.gateway)
@@ -184,7 +184,7 @@ impl Job<'_> {
         let options = UploadToContainerOptions { path: "/".into(), ..Default::default() };
         let archive = bollard::body_try_stream(ReaderStream::with_capacity(reader, 64 << 10));
         let api = docker.api.clone().with_timeout(Duration::from_secs(3600));
-        api.upload_to_container(&self.name, Some(options), archive).await.map_err(plain)?;
+        api.upload_to_container(&self.name, Some(options), archive).await.map_err(api_error)?;
         packed.await?.context("cannot copy the checkout")
     }
 
@@ -195,7 +195,7 @@ impl Job<'_> {
         sidecar: &Sidecar,
         out: &dyn Output,
     ) -> Result<()> {
-        docker.obtain(&sidecar.image, out).await?;
+        docker.ensure_image(&sidecar.image, out).await?;
         let name = format!("{alias}.for.{}", self.name);
         let mut body = self.body(docker, &sidecar.image, &sidecar.env);
         body.entrypoint = sidecar.run.as_ref().map(|script| shell_command(script.text()));
@@ -293,16 +293,16 @@ fn pack(
 }
 
 /// The names of this installation's jobs that have not been cleared.
-pub async fn names(docker: &Docker) -> Result<Vec<String>> {
+pub async fn list(docker: &Docker) -> Result<Vec<String>> {
     let own = docker.labels(&[]).into_iter().map(|(key, value)| format!("{key}={value}"));
     let filters = Some([("label".to_owned(), own.collect())].into());
     let networks =
-        docker.api.list_networks(Some(ListNetworksOptions { filters })).await.map_err(plain)?;
+        docker.api.list_networks(Some(ListNetworksOptions { filters })).await.map_err(api_error)?;
     Ok(networks.into_iter().filter_map(|network| network.labels?.remove("cutover.job")).collect())
 }
 
 /// Removes the job's containers and its network, as far as they exist.
-pub async fn clear(docker: &Docker, name: &str) -> Result<()> {
+pub async fn remove(docker: &Docker, name: &str) -> Result<()> {
     let containers = docker.containers_with("job", name).await?;
     try_join_all(
         containers
@@ -311,5 +311,5 @@ pub async fn clear(docker: &Docker, name: &str) -> Result<()> {
             .map(|id| docker.remove(id)),
     )
     .await?;
-    found(docker.api.remove_network(name).await).map(drop)
+    optional(docker.api.remove_network(name).await).map(drop)
 }

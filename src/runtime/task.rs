@@ -11,7 +11,7 @@ use tokio::io::AsyncWriteExt;
 
 use super::image::no_health_check;
 use super::process::{SHELL, shell_command, words};
-use crate::host::docker::{Docker, plain};
+use crate::host::docker::{Docker, api_error};
 use crate::host::{Chunk, Output, Sink};
 
 /// Creates and starts a container that runs `script` in place of the image's entrypoint, and
@@ -51,14 +51,14 @@ pub async fn follow(
 ) -> Result<i64> {
     let mut output = std::pin::pin!(output);
     while let Some(chunk) = output.next().await {
-        out.write(&chunk.map_err(plain)?.into_bytes());
+        out.write(&chunk.map_err(api_error)?.into_bytes());
         // A program that never stops writing must not keep a timeout from being noticed.
         tokio::task::consume_budget().await;
     }
     match std::pin::pin!(docker.api.wait_container(name, None)).next().await {
         Some(Ok(exit)) => Ok(exit.status_code),
         Some(Err(Error::DockerContainerWaitError { code, .. })) => Ok(code),
-        Some(Err(error)) => Err(plain(error)),
+        Some(Err(error)) => Err(api_error(error)),
         None => bail!("Docker did not say how the container ended"),
     }
 }
@@ -79,7 +79,7 @@ pub async fn pass_on(
 ) -> Result<()> {
     let mut output = std::pin::pin!(output);
     while let Some(chunk) = output.next().await {
-        let piece = match chunk.map_err(plain)? {
+        let piece = match chunk.map_err(api_error)? {
             LogOutput::StdErr { message } => Chunk::Err(message),
             other => Chunk::Out(other.into_bytes()),
         };
@@ -103,9 +103,9 @@ pub async fn exec(
         attach_stderr: Some(true),
         ..Default::default()
     };
-    let id = docker.api.create_exec(container, options).await.map_err(plain)?.id;
+    let id = docker.api.create_exec(container, options).await.map_err(api_error)?.id;
     if let StartExecResults::Attached { output, input: mut stdin } =
-        docker.api.start_exec(&id, None).await.map_err(plain)?
+        docker.api.start_exec(&id, None).await.map_err(api_error)?
     {
         let feed = async {
             // The command need not read it all.
@@ -117,7 +117,7 @@ pub async fn exec(
     }
     // Its output can end a moment before Docker has its exit code.
     loop {
-        match docker.api.inspect_exec(&id).await.map_err(plain)?.exit_code {
+        match docker.api.inspect_exec(&id).await.map_err(api_error)?.exit_code {
             Some(code) => return Ok(code),
             None => tokio::time::sleep(std::time::Duration::from_millis(20)).await,
         }

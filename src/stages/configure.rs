@@ -200,7 +200,7 @@ async fn prepare(
 ) -> Result<Switching> {
     let (app, out) = (target.app, &*context.out);
     // A warm release had traffic a moment ago, so the router knows its ports. If it has lost them, the switch sees that.
-    let switching = match rollout.is_warm && target.router.follows_files().await {
+    let switching = match rollout.is_warm && target.router.reads_route_files().await {
         true => Switching::ByFile,
         false => routing::sync_config(target.services, &target.server, out).await?,
     };
@@ -209,7 +209,7 @@ async fn prepare(
     }
     // A watch leaves the route observed, and a run that could not be undone may leave it anywhere.
     let (route, idle_ports) =
-        (target.router.route(&app.name).await?, target.placement.ports_of(rollout.slot));
+        (target.router.current_route(&app.name).await?, target.placement.ports_of(rollout.slot));
     if route.observed || route.ports().any(|port| idle_ports.contains(&port)) {
         if let Some(old) = &rollout.old {
             let (replica_set, seats) = (target.replica_set(old).await?, rollout.old_seats());

@@ -10,7 +10,7 @@ use crate::deploy::journal::Rollout;
 use crate::deploy::repos;
 use crate::deploy::{AppServer, Fault, Services};
 use crate::host::Output;
-use crate::host::docker::{Docker, Registries};
+use crate::host::docker::{Docker, RegistryCredentials};
 use crate::model::{App, Run, RunKind, SecretKind, StageRecord, Trigger, Variables};
 use crate::pipeline::{Pipeline, PluginNames, Step};
 use crate::store::{Database, JournalEntry, Store};
@@ -119,7 +119,7 @@ impl Context {
     pub(crate) async fn builder(&self) -> Result<Docker> {
         let mut docker = self.services.connections.builder().docker().await?;
         if !self.run.request.fork {
-            docker.registries = Registries::from_credentials(
+            docker.registries = RegistryCredentials::from_credentials(
                 &repos::credentials(&self.services.store, &self.app).await?,
             );
         }
@@ -133,7 +133,7 @@ impl Context {
         servers
             .iter()
             .filter_map(|(server, _)| self.services.connections.host(server).ok())
-            .map(|host| host.breaks())
+            .map(|host| host.disconnect_count())
             .sum()
     }
 

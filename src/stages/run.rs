@@ -80,7 +80,7 @@ impl Stage for Run {
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
-        job::clear(&context.builder().await?, &job_name(context)).await
+        job::remove(&context.builder().await?, &job_name(context)).await
     }
 
     fn timeout(&self) -> Option<Period> {

@@ -65,11 +65,11 @@ impl Host for Fake {
         true
     }
 
-    fn breaks(&self) -> u64 {
+    fn disconnect_count(&self) -> u64 {
         0
     }
 
-    fn apart(&self) -> Arc<dyn Host> {
+    fn dedicated(&self) -> Arc<dyn Host> {
         Arc::new(self.clone())
     }
 }

@@ -8,19 +8,19 @@ use async_trait::async_trait;
 use super::{Fake, unsupported};
 use crate::host::{Address, Output};
 use crate::model::Slot;
-use crate::router::{Route, Router, Sample, Site, Switching};
+use crate::router::{Certificates, LoggedRequest, Route, Router, Site, Switching};
 
 #[async_trait]
 impl Router for Fake {
-    async fn publish(&self, _: &[Site], _: &dyn Output) -> Result<Switching> {
+    async fn sync_config(&self, _: &[Site], _: &dyn Output) -> Result<Switching> {
         Ok(Switching::ByFile)
     }
 
-    async fn follows_files(&self) -> bool {
+    async fn reads_route_files(&self) -> bool {
         true
     }
 
-    async fn point(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {
+    async fn write_route(&self, app: &str, route: &Route, fence: Option<u64>) -> Result<()> {
         self.wait_until_allowed("switch").await;
         if self.world().routes.get(app).is_some_and(|(_, latest)| fence < *latest) {
             self.world().fenced_switches += 1;
@@ -30,11 +30,11 @@ impl Router for Fake {
             .await
     }
 
-    async fn forget(&self, _: &str) -> Result<()> {
+    async fn remove_app_files(&self, _: &str) -> Result<()> {
         unsupported()
     }
 
-    async fn route(&self, app: &str) -> Result<Route> {
+    async fn current_route(&self, app: &str) -> Result<Route> {
         Ok(self.world().routes.get(app).cloned().unwrap_or_default().0)
     }
 
@@ -46,9 +46,13 @@ impl Router for Fake {
         unsupported()
     }
 
-    async fn samples(&self, _: &mut Option<u64>) -> Result<Vec<Sample>> {
-        let sample =
-            |port| Sample { port, status: 200, took: Duration::from_millis(10), weight: 1 };
+    async fn read_request_log(&self, _: &mut Option<u64>) -> Result<Vec<LoggedRequest>> {
+        let sample = |port| LoggedRequest {
+            port,
+            status: 200,
+            duration: Duration::from_millis(10),
+            weight: 1,
+        };
         Ok(self.world().routes.values().flat_map(|(route, _)| route.ports()).map(sample).collect())
     }
 
@@ -56,7 +60,7 @@ impl Router for Fake {
         unsupported()
     }
 
-    async fn withdraw(&self, _: bool) -> Result<()> {
+    async fn uninstall(&self, _: Certificates) -> Result<()> {
         unsupported()
     }
 }

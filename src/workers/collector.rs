@@ -200,13 +200,13 @@ async fn trim_history(tx: &mut Tx, app: &App, keep: Retention, is_deploying: boo
 /// The jobs that this node had begun for runs that another has since finished.
 async fn remove_jobs(services: &Services) -> Result<()> {
     let builder = services.connections.builder().docker().await?;
-    let jobs = job::names(&builder).await?;
+    let jobs = job::list(&builder).await?;
     let unfinished = services.store.read().unfinished_runs().await?;
     for name in jobs
         .iter()
         .filter(|name| unfinished.iter().all(|run| !name.contains(&run.entity.id.to_string())))
     {
-        job::clear(&builder, name).await?;
+        job::remove(&builder, name).await?;
     }
     Ok(())
 }

@@ -137,7 +137,7 @@ async fn mend_target(
     drift.extend(down_instances.iter().zip(how).map(|(seat, how)| format!("{seat} {how}")));
     let switch_and_verify = async |down: &[Seat]| {
         let route = steady.route(target, down);
-        let is_off = target.router.route(&app.name).await? != route;
+        let is_off = target.router.current_route(&app.name).await? != route;
         if is_off {
             target.switch_and_verify(&route, &ProcessLog).await?;
         }

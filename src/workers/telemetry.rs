@@ -11,7 +11,7 @@ use tokio::sync::Mutex;
 use super::{RunsOn, Worker, WorkerContext};
 use crate::deploy::Services;
 use crate::model::{App, DiskSample, Entity, Id, MetricSample, Placement, Seat, Server, Timestamp};
-use crate::router::Sample;
+use crate::router::LoggedRequest;
 use crate::runtime::Usage;
 use crate::strategy::verdict::Tally;
 
@@ -36,7 +36,7 @@ struct Last {
 struct Taken {
     place: Option<u64>,
     free_megabytes: u64,
-    requests: Vec<(Id<App>, Sample)>,
+    requests: Vec<(Id<App>, LoggedRequest)>,
     usage: Vec<(Id<App>, InstanceKey, Usage)>,
 }
 
@@ -75,7 +75,11 @@ impl Worker for Telemetry {
             };
             last.places.insert(server.entity.id, place);
             requests.into_iter().for_each(|(app, sample)| {
-                totals.entry(app).or_default().0.count(sample.status, sample.took, sample.weight)
+                totals.entry(app).or_default().0.count(
+                    sample.status,
+                    sample.duration,
+                    sample.weight,
+                )
             });
             for (app, instance, usage) in usage {
                 let (_, cpu_nanos, memory) = totals.entry(app).or_default();
@@ -132,7 +136,7 @@ async fn take(services: &Services, server: &Server, place: Option<u64>) -> Resul
         .collect();
     let router = connections.router(server)?;
     for _ in 0..MOST_READS {
-        let samples = router.samples(&mut taken.place).await?;
+        let samples = router.read_request_log(&mut taken.place).await?;
         let is_last = samples.len() < 1000;
         taken.requests.extend(
             samples.into_iter().filter_map(|sample| Some((*owners.get(&sample.port)?, sample))),

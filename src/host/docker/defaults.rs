@@ -12,7 +12,7 @@ use bollard::errors::Error;
 use bollard::models::{ContainerCreateBody, HostConfig, HostConfigLogConfig, ResourcesUlimits};
 use bollard::query_parameters::CreateContainerOptions;
 
-use super::{Docker, found, plain};
+use super::{Docker, api_error, optional};
 use crate::model::Timestamp;
 
 const JSON_FILE: &str = "json-file";
@@ -128,7 +128,7 @@ impl Docker {
 
     /// Reads the daemon's defaults, unless that has been done since it started.
     pub async fn read_defaults(&self) -> Result<()> {
-        let bridge = found(self.api.inspect_network("bridge", None).await).ok().flatten();
+        let bridge = optional(self.api.inspect_network("bridge", None).await).ok().flatten();
         let start = bridge.and_then(|bridge| bridge.id);
         let docker = self.clone();
         // A task of its own, so that its containers are removed even if the caller is cancelled.
@@ -151,11 +151,11 @@ impl Docker {
             Ok(container) => container.host_config.unwrap_or_default(),
             // An authorization plugin may refuse a container with no image.
             Err(Error::DockerResponseServerError { .. }) => {
-                let info = self.api.info().await.map_err(plain)?;
+                let info = self.api.info().await.map_err(api_error)?;
                 let log_driver = info.logging_driver.unwrap_or_default();
                 return Ok(Known { log_driver, ..Known::default() });
             }
-            Err(error) => return Err(plain(error)),
+            Err(error) => return Err(api_error(error)),
         };
         let has_own_limit = given.ulimits.iter().flatten().any(is_nofile);
         let open_files = if !has_own_limit && self.gives_few_files().await? {
@@ -172,7 +172,7 @@ impl Docker {
     }
 
     async fn gives_few_files(&self) -> Result<bool> {
-        let version = self.api.version().await.map_err(plain)?.api_version.unwrap_or_default();
+        let version = self.api.version().await.map_err(api_error)?.api_version.unwrap_or_default();
         let numbers = version
             .split_once('.')
             .and_then(|(major, minor)| Some((major.parse().ok()?, minor.parse().ok()?)));
@@ -193,7 +193,7 @@ impl Docker {
                 Err(Error::DockerResponseServerError { message, .. })
                     if message.to_lowercase().contains("rlimit") => {}
                 Ok(()) | Err(Error::DockerResponseServerError { .. }) => return Ok(Some(limits)),
-                Err(error) => return Err(plain(error)),
+                Err(error) => return Err(api_error(error)),
             }
         }
         Ok(None)

@@ -26,7 +26,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 
-use super::{Docker, Registries};
+use super::{Docker, RegistryCredentials};
 
 const LARGEST_MANIFEST: usize = 4 << 20;
 /// Docker asks about a small layer only if it has pushed it to the same name before, so the port is reused.
@@ -75,7 +75,7 @@ pub async fn take(
     let (docker, id, tag, name) = (
         docker.clone(),
         id.to_owned(),
-        Registries::in_full(tag),
+        RegistryCredentials::in_full(tag),
         format!("{address}/{}:image", *REPOSITORY),
     );
     // A task of its own, so that the name is removed even if the caller is cancelled.

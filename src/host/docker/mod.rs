@@ -35,8 +35,8 @@ use tokio_util::io::StreamReader;
 
 pub use builder::{Builder, Connector};
 use defaults::Defaults;
-pub use registry::Registries;
-pub use transfer::Meter;
+pub use registry::RegistryCredentials;
+pub use transfer::UploadProgress;
 
 use super::{Address, Host};
 use crate::host::retry::Retry;
@@ -57,7 +57,7 @@ const UNREADABLE_LOG: &str = "logging driver does not support reading";
 /// Docker was reached, and says that the work failed.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Reported(pub String);
+pub struct DaemonError(pub String);
 
 #[derive(Clone)]
 pub struct Docker {
@@ -66,7 +66,7 @@ pub struct Docker {
     pub socket: Address,
     pub architecture: String,
     /// The logins for pulling.
-    pub registries: Registries,
+    pub registries: RegistryCredentials,
     installation: String,
     defaults: Arc<Defaults>,
 }
@@ -110,8 +110,8 @@ impl Docker {
 
     pub async fn connect(host: Arc<dyn Host>, socket: Address, installation: &str) -> Result<Self> {
         let first = client(host.clone(), socket.clone(), Duration::ZERO, API_DEFAULT_VERSION)?;
-        let first = first.negotiate_version().await.map_err(plain)?;
-        let architecture = first.version().await.map_err(plain)?.arch.unwrap_or_default();
+        let first = first.negotiate_version().await.map_err(api_error)?;
+        let architecture = first.version().await.map_err(api_error)?.arch.unwrap_or_default();
         // An engine that has answered once and now does not is most likely restarting.
         let api = client(host.clone(), socket.clone(), RESTART_TIME, &first.client_version())?;
         Ok(Self {
@@ -119,15 +119,15 @@ impl Docker {
             host,
             socket,
             architecture,
-            registries: Registries::default(),
+            registries: RegistryCredentials::default(),
             installation: installation.into(),
             defaults: Arc::default(),
         })
     }
 
-    /// The same engine, by way of [`Host::apart`].
-    pub fn apart(&self) -> Result<Self> {
-        let host = self.host.apart();
+    /// The same engine, by way of [`Host::dedicated`].
+    pub fn dedicated(&self) -> Result<Self> {
+        let host = self.host.dedicated();
         Ok(Self {
             api: client(
                 host.clone(),
@@ -150,7 +150,7 @@ impl Docker {
                 ..Default::default()
             }))
             .await
-            .map_err(plain)
+            .map_err(api_error)
     }
 
     /// The tags of the images that this installation has built for the app.
@@ -158,14 +158,14 @@ impl Docker {
         let filters =
             Some([("reference".to_owned(), vec![format!("cutover/{}", app.name)])].into());
         let options = ListImagesOptions { filters, ..Default::default() };
-        let mut images = self.api.list_images(Some(options)).await.map_err(plain)?;
+        let mut images = self.api.list_images(Some(options)).await.map_err(api_error)?;
         images.retain(|image| image.labels.get(OWNER_LABEL) == Some(&self.installation));
         let tags = images.into_iter().flat_map(|image| image.repo_tags);
         Ok(tags.filter(|tag| tag.starts_with(&format!("cutover/{}:", app.name))).collect())
     }
 
     /// Removes the images and caches that were made for the app.
-    pub async fn forget_app(&self, app: &App) -> Result<()> {
+    pub async fn remove_images_and_caches(&self, app: &App) -> Result<()> {
         for tag in self.tags_of(app).await? {
             self.untag(&tag).await?;
         }
@@ -175,9 +175,9 @@ impl Docker {
     pub async fn remove_volumes(&self, filter: &str, value: String) -> Result<()> {
         let filters = Some([(filter.to_owned(), vec![value])].into());
         let listed =
-            self.api.list_volumes(Some(ListVolumesOptions { filters })).await.map_err(plain)?;
+            self.api.list_volumes(Some(ListVolumesOptions { filters })).await.map_err(api_error)?;
         for volume in listed.volumes.into_iter().flatten() {
-            found(self.api.remove_volume(&volume.name, None::<RemoveVolumeOptions>).await)?;
+            optional(self.api.remove_volume(&volume.name, None::<RemoveVolumeOptions>).await)?;
         }
         Ok(())
     }
@@ -188,7 +188,7 @@ impl Docker {
             labels: Some(self.labels(labels)),
             ..Default::default()
         };
-        self.api.create_volume(volume).await.map(drop).map_err(plain)
+        self.api.create_volume(volume).await.map(drop).map_err(api_error)
     }
 
     /// `cutover.KEY` labels, and the one that marks a thing as this installation's.
@@ -198,13 +198,13 @@ impl Docker {
     }
 
     pub async fn image(&self, name: &str) -> Result<Option<ImageInspect>> {
-        found(self.api.inspect_image(name).await)
+        optional(self.api.inspect_image(name).await)
     }
 
     pub async fn tag(&self, image: &str, name: &str) -> Result<()> {
         let (repo, version) = name.rsplit_once(':').context("the tag has no version")?;
         let options = TagImageOptions { repo: Some(repo.into()), tag: Some(version.into()) };
-        self.api.tag_image(image, Some(options)).await.map_err(plain)
+        self.api.tag_image(image, Some(options)).await.map_err(api_error)
     }
 
     /// For an answer that bollard's types do not hold all of. `None` if there is no such thing.
@@ -218,13 +218,14 @@ impl Docker {
             )),
             404 => Ok(None),
             _ => {
-                Err(Reported(refusal(String::from_utf8_lossy(answer.body()).trim().into())).into())
+                Err(DaemonError(refusal(String::from_utf8_lossy(answer.body()).trim().into()))
+                    .into())
             }
         }
     }
 
     /// Sends a request that Docker answers with a stream of messages. Once that has begun, errors
-    /// come inside it, as [`Reported`]. bollard's own reader fails at random on these streams:
+    /// come inside it, as [`DaemonError`]. bollard's own reader fails at random on these streams:
     /// when a read ends between a message and its line end.
     pub async fn messages<B>(
         &self,
@@ -249,11 +250,11 @@ impl Docker {
         Ok(lines.try_filter(|line| std::future::ready(!line.is_empty())).map(move |line| {
             let line = line.context("Docker's answer was cut off")?;
             if !accepted {
-                return Err(Reported(refusal(line)).into());
+                return Err(DaemonError(refusal(line)).into());
             }
             let message: BuildInfo = serde_json::from_str(&line)?;
             match message.error_detail {
-                Some(error) => Err(Reported(error.message.unwrap_or(line)).into()),
+                Some(error) => Err(DaemonError(error.message.unwrap_or(line)).into()),
                 None => Ok(message),
             }
         }))
@@ -261,11 +262,11 @@ impl Docker {
 
     /// Removes the tag, and the image with it unless something else uses that.
     pub async fn untag(&self, tag: &str) -> Result<()> {
-        found(self.api.remove_image(tag, None::<RemoveImageOptions>, None).await).map(drop)
+        optional(self.api.remove_image(tag, None::<RemoveImageOptions>, None).await).map(drop)
     }
 
     pub async fn container(&self, name: &str) -> Result<Option<ContainerInspectResponse>> {
-        found(self.api.inspect_container(name, None).await)
+        optional(self.api.inspect_container(name, None).await)
     }
 
     /// Creates the container, in place of any that has its name.
@@ -280,7 +281,7 @@ impl Docker {
     }
 
     pub async fn start(&self, name: &str) -> Result<()> {
-        self.api.start_container(name, None).await.map_err(plain)
+        self.api.start_container(name, None).await.map_err(api_error)
     }
 
     /// Kills and removes the container and its unnamed volumes, if there is one.
@@ -310,7 +311,7 @@ impl Docker {
             match chunk {
                 Ok(chunk) => output += &chunk.to_string(),
                 Err(error) if error.to_string().contains(UNREADABLE_LOG) => {
-                    return format!("({})\n", plain(error));
+                    return format!("({})\n", api_error(error));
                 }
                 Err(_) => break,
             }
@@ -325,7 +326,7 @@ async fn in_turn<F: Future<Output = Result<(), Error>>>(ask: impl Fn() -> F) -> 
     let is_conflict =
         |error: &Error| matches!(error, Error::DockerResponseServerError { status_code: 409, .. });
     let retry = Retry::every(Duration::from_millis(100)).timeout(CONFLICT_TIME);
-    retry.run(ask, is_conflict).await.map_err(plain)
+    retry.run(ask, is_conflict).await.map_err(api_error)
 }
 
 /// In the containerd store an image's id is its manifest's digest, and not its configuration's.
@@ -335,7 +336,7 @@ pub fn is_in_containerd(image: &ImageInspect) -> bool {
 }
 
 /// Back after a crash or a reboot, with no help from Cutover.
-pub fn always_on() -> Option<RestartPolicy> {
+pub fn restart_unless_stopped() -> Option<RestartPolicy> {
     Some(RestartPolicy {
         name: Some(RestartPolicyNameEnum::UNLESS_STOPPED),
         maximum_retry_count: None,
@@ -349,7 +350,7 @@ pub fn exit_code(container: &ContainerInspectResponse) -> Option<i64> {
 }
 
 /// Docker's own words, without the client's wrapping.
-pub fn plain(error: Error) -> anyhow::Error {
+pub fn api_error(error: Error) -> anyhow::Error {
     match error {
         error if error.to_string().contains(UNREADABLE_LOG) => anyhow!(
             "the server's Docker keeps no log that can be read back: in its daemon.json, set a \
@@ -366,10 +367,10 @@ pub fn plain(error: Error) -> anyhow::Error {
 }
 
 /// Turns "no such thing" into `None`.
-pub fn found<T>(result: Result<T, Error>) -> Result<Option<T>> {
+pub fn optional<T>(result: Result<T, Error>) -> Result<Option<T>> {
     match result {
         Err(Error::DockerResponseServerError { status_code: 404, .. }) => Ok(None),
-        other => other.map(Some).map_err(plain),
+        other => other.map(Some).map_err(api_error),
     }
 }
 

@@ -10,7 +10,7 @@ use futures_util::TryStreamExt;
 use serde::Deserialize;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use super::{Docker, Registries, is_in_containerd};
+use super::{Docker, RegistryCredentials, is_in_containerd};
 
 /// containerd's note of the repositories on Docker Hub that an image was pulled from or pushed to.
 const HUB_SOURCE: &str = "containerd.io/distribution.source.docker.io";
@@ -36,7 +36,7 @@ impl Docker {
             return Ok(digests.any(|digest| repository(digest) == wanted));
         }
         // In the containerd store every image has a digest. Only an export tells where it is from.
-        if Registries::named_in(name).is_some() {
+        if RegistryCredentials::named_in(name).is_some() {
             return Ok(true);
         }
         let export = Box::pin(self.api.export_image(name).map_err(io::Error::other));
@@ -70,7 +70,7 @@ fn repository(name: &str) -> &str {
         _ => name,
     };
     let name = match name.split_once('/') {
-        Some((host, path)) if Registries::canonical(host) == "docker.io" => path,
+        Some((host, path)) if RegistryCredentials::canonical(host) == "docker.io" => path,
         _ => name,
     };
     name.strip_prefix("library/").unwrap_or(name)

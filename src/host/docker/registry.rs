@@ -11,7 +11,7 @@ use bollard::query_parameters::CreateImageOptions;
 use futures_util::TryStreamExt;
 use http::Request;
 
-use super::{Docker, plain};
+use super::{Docker, api_error};
 use crate::host::Output;
 use crate::model::{Variables, credential};
 
@@ -19,9 +19,9 @@ const DOCKER_HUB: &str = "docker.io";
 
 /// User names and passwords, by registry.
 #[derive(Clone, Default)]
-pub struct Registries(BTreeMap<String, (String, String)>);
+pub struct RegistryCredentials(BTreeMap<String, (String, String)>);
 
-impl Registries {
+impl RegistryCredentials {
     pub fn from_credentials(credentials: &Variables) -> Self {
         let login = |(name, password): (&String, &String)| {
             let (host, user) = name.strip_prefix(credential::REGISTRY)?.split_once('/')?;
@@ -68,7 +68,7 @@ impl Registries {
 
 impl Docker {
     /// The image, pulled first if the engine lacks it.
-    pub async fn obtain(&self, name: &str, out: &dyn Output) -> Result<ImageInspect> {
+    pub async fn ensure_image(&self, name: &str, out: &dyn Output) -> Result<ImageInspect> {
         if let Some(image) = self.image(name).await? {
             return Ok(image);
         }
@@ -76,14 +76,14 @@ impl Docker {
         pulled.with_context(|| {
             format!("the image {name} is not on this machine, and cannot be pulled")
         })?;
-        self.api.inspect_image(name).await.map_err(plain)
+        self.api.inspect_image(name).await.map_err(api_error)
     }
 
     pub async fn pull(&self, name: &str, out: &dyn Output) -> Result<()> {
         out.say(&format!("pulling {name}"));
         // With no tag at all, Docker would pull every tag.
         let options = CreateImageOptions {
-            from_image: Some(Registries::in_full(name)),
+            from_image: Some(RegistryCredentials::in_full(name)),
             ..Default::default()
         };
         self.exchange(name, format!("/images/create?{}", serde_urlencoded::to_string(options)?))

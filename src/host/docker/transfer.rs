@@ -21,7 +21,7 @@ use serde::Deserialize;
 use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio_util::io::{ReaderStream, SyncIoBridge};
 
-use super::{Docker, Reported, is_in_containerd, loopback_registry, plain};
+use super::{DaemonError, Docker, api_error, is_in_containerd, loopback_registry};
 use crate::host::{Address, Output};
 
 /// How many of the target's newest images are looked at for layers in common.
@@ -29,14 +29,14 @@ const CANDIDATES: usize = 24;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Tells of an upload as it goes, but not too often.
-pub struct Meter<'a> {
+pub struct UploadProgress<'a> {
     out: &'a dyn Output,
     to: &'a str,
     sent: u64,
     told: Instant,
 }
 
-impl<'a> Meter<'a> {
+impl<'a> UploadProgress<'a> {
     pub fn new(out: &'a dyn Output, to: &'a str) -> Self {
         Self { out, to, sent: 0, told: Instant::now() }
     }
@@ -59,7 +59,7 @@ pub async fn spool(dir: &Path, download: impl Stream<Item = Result<Bytes, Error>
     let mut file = tokio::fs::File::from_std(tempfile::tempfile_in(dir)?);
     let mut download = std::pin::pin!(download);
     while let Some(chunk) = download.next().await {
-        file.write_all(&chunk.map_err(plain)?)
+        file.write_all(&chunk.map_err(api_error)?)
             .await
             .context("cannot keep the artifact for its upload")?;
     }
@@ -114,14 +114,14 @@ async fn send_layers(
         shared = 0;
     }
     let attempt = async |skipped: usize, pack: Pack| {
-        let mut meter = Meter::new(out, name);
+        let mut meter = UploadProgress::new(out, name);
         let loaded = async {
             load(to, pack, &mut meter).await?;
             check(to, tag, &wanted).await
         };
         if let Err(error) = loaded.await {
             // The containerd store keeps the tag of an image that it could not unpack.
-            if error.is::<Reported>() {
+            if error.is::<DaemonError>() {
                 to.untag(tag).await?;
             }
             return Err(error);
@@ -136,7 +136,7 @@ async fn send_layers(
                 "reading the whole image, as Docker gave no single layers ({error})"
             )),
             Ok(parts) => match attempt(shared, Box::new(|writer| parts.pack(writer))).await {
-                Err(error) if shared > 0 && error.is::<Reported>() => {
+                Err(error) if shared > 0 && error.is::<DaemonError>() => {
                     out.say(&format!("{name} wants the whole image ({error})"));
                     skipped = 0;
                 }
@@ -148,7 +148,7 @@ async fn send_layers(
     loop {
         let archive = archive.try_clone()?;
         match attempt(skipped, Box::new(move |writer| repack(archive, skipped, writer))).await {
-            Err(error) if skipped > 0 && error.is::<Reported>() => {
+            Err(error) if skipped > 0 && error.is::<DaemonError>() => {
                 out.say(&format!("{name} wants the whole image ({error})"))
             }
             done => return done,
@@ -160,14 +160,14 @@ async fn send_layers(
 async fn check(docker: &Docker, tag: &str, wanted: &[String]) -> Result<()> {
     let image = docker.image(tag).await?.unwrap_or_default();
     let is_whole = docker.has_blobs(tag, &image).await? && layers(image) == wanted;
-    ensure!(is_whole, Reported("the image did not arrive whole".into()));
+    ensure!(is_whole, DaemonError("the image did not arrive whole".into()));
     Ok(())
 }
 
 /// The length of the longest start of `wanted` that one of the engine's images has, and whether it keeps them in containerd.
 async fn shared_layers(docker: &Docker, wanted: &[String]) -> Result<(usize, bool)> {
     let mut images =
-        docker.api.list_images(Some(ListImagesOptions::default())).await.map_err(plain)?;
+        docker.api.list_images(Some(ListImagesOptions::default())).await.map_err(api_error)?;
     images.sort_by_key(|image| std::cmp::Reverse(image.created));
     let known = futures_util::future::try_join_all(
         images.iter().take(CANDIDATES).map(|image| docker.image(&image.id)),
@@ -181,7 +181,7 @@ async fn shared_layers(docker: &Docker, wanted: &[String]) -> Result<(usize, boo
             .api
             .info()
             .await
-            .map_err(plain)?
+            .map_err(api_error)?
             .driver_status
             .into_iter()
             .flatten()
@@ -194,7 +194,7 @@ async fn shared_layers(docker: &Docker, wanted: &[String]) -> Result<(usize, boo
 /// Writes an archive for `docker load`.
 type Pack = Box<dyn FnOnce(SyncIoBridge<DuplexStream>) -> Result<()> + Send>;
 
-async fn load(docker: &Docker, pack: Pack, meter: &mut Meter<'_>) -> Result<()> {
+async fn load(docker: &Docker, pack: Pack, meter: &mut UploadProgress<'_>) -> Result<()> {
     let (reader, writer) = tokio::io::duplex(256 << 10);
     let writer = SyncIoBridge::new(writer);
     let packing = tokio::task::spawn_blocking(move || pack(writer));
@@ -209,7 +209,7 @@ async fn load(docker: &Docker, pack: Pack, meter: &mut Meter<'_>) -> Result<()> 
         while let Some(message) = messages.next().await {
             // The containerd store tells of a failed unpack in plain text, and then succeeds.
             if let Some(said) = message?.stream.filter(|said| said.starts_with("Error")) {
-                bail!(Reported(said.trim().into()));
+                bail!(DaemonError(said.trim().into()));
             }
         }
         Ok(())

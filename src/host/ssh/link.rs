@@ -82,10 +82,13 @@ impl Link {
 
     /// A further connection to the same host.
     pub fn another(&self) -> Self {
-        Self { backoff: self.backoff.clone(), ..Self::new(self.via.apart(), self.login.clone()) }
+        Self {
+            backoff: self.backoff.clone(),
+            ..Self::new(self.via.dedicated(), self.login.clone())
+        }
     }
 
-    pub fn breaks(&self) -> u64 {
+    pub fn disconnect_count(&self) -> u64 {
         self.breaks.load(Ordering::SeqCst)
     }
 

@@ -109,15 +109,15 @@ impl Host for Ssh {
         self.user() == "root"
     }
 
-    fn breaks(&self) -> u64 {
-        self.link.breaks()
+    fn disconnect_count(&self) -> u64 {
+        self.link.disconnect_count()
     }
 
     fn retry_login(&self) {
         self.link.retry_login();
     }
 
-    fn apart(&self) -> Arc<dyn Host> {
+    fn dedicated(&self) -> Arc<dyn Host> {
         Arc::new(Self::on(self.link.another()))
     }
 }

@@ -28,7 +28,7 @@ pub async fn adopt(
             ));
         }
     }
-    let id = docker.obtain(image, out).await?.id.context("Docker gave the image no id")?;
+    let id = docker.ensure_image(image, out).await?.id.context("Docker gave the image no id")?;
     docker.tag(&id, &tag).await?;
     describe(docker, tag).await
 }

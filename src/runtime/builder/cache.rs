@@ -8,7 +8,7 @@ use bollard::query_parameters::PruneBuildOptions;
 use serde::{Deserialize, Serialize};
 
 use super::commands::{self, squeeze};
-use crate::host::docker::{Docker, Reported, plain};
+use crate::host::docker::{DaemonError, Docker, api_error};
 use crate::model::Timestamp;
 
 /// Begins a step that is a command of the Dockerfile, and not one of BuildKit's names.
@@ -89,7 +89,7 @@ pub async fn prune_cache(
 ) -> Result<Vec<String>> {
     // An engine that is too old to list only the cache refuses the version.
     let usage = match docker.read::<Usage>("/v1.44/system/df?type=build-cache").await {
-        Err(error) if error.is::<Reported>() => docker.read("/system/df").await,
+        Err(error) if error.is::<DaemonError>() => docker.read("/system/df").await,
         read => read,
     };
     let usage = usage.context("Docker cannot list its build cache")?;
@@ -106,7 +106,7 @@ pub async fn prune_cache(
             .api
             .prune_build(Some(PruneBuildOptions { all: Some(true), filters, ..Default::default() }))
             .await
-            .map_err(plain)?;
+            .map_err(api_error)?;
     }
     Ok(ours.into_iter().map(|entry| entry.id).collect())
 }

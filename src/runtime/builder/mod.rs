@@ -26,7 +26,7 @@ use session::Session;
 
 use super::ImageSettings;
 use crate::host::Output;
-use crate::host::docker::{Docker, Reported};
+use crate::host::docker::{DaemonError, Docker};
 use crate::model::{Artifact, Variables};
 
 pub struct Build {
@@ -86,7 +86,7 @@ pub async fn build(
     let mut progress = Progress::new(out);
     while let Some(message) = messages.next().await {
         let message = message.map_err(|error| match error.downcast() {
-            Ok(Reported(said)) => BuildFailed(progress::tidy(&said)).into(),
+            Ok(DaemonError(said)) => BuildFailed(progress::tidy(&said)).into(),
             Err(other) => other,
         })?;
         if let Some(BuildInfoAux::BuildKit(status)) = message.aux {

@@ -21,7 +21,7 @@ use tonic::{Request, Response, Status};
 
 use super::dial::dial;
 use super::files::Files;
-use crate::host::docker::{Docker, Registries};
+use crate::host::docker::{Docker, RegistryCredentials};
 use crate::model::Variables;
 
 const METHODS: [&str; 4] = [
@@ -87,7 +87,7 @@ impl Secrets for BuildSecrets {
 }
 
 /// Told that the other methods are not offered, BuildKit trades these for tokens by itself.
-struct Logins(Registries);
+struct Logins(RegistryCredentials);
 
 #[async_trait::async_trait]
 impl Auth for Logins {

@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use bollard::models::{Node, NodeSpecAvailabilityEnum, NodeState};
 
-use crate::host::docker::{Docker, plain};
+use crate::host::docker::{Docker, api_error};
 
 pub struct Member {
     pub id: String,
@@ -17,7 +17,7 @@ pub struct Member {
 
 /// Swarm's id for the engine, which must be a manager.
 pub async fn manager_id(docker: &Docker) -> Result<String> {
-    let swarm = docker.api.info().await.map_err(plain)?.swarm.unwrap_or_default();
+    let swarm = docker.api.info().await.map_err(api_error)?.swarm.unwrap_or_default();
     ensure!(
         swarm.control_available == Some(true),
         "its Docker is not a Swarm manager: run `docker swarm init` there, or add a manager"
@@ -41,5 +41,5 @@ pub async fn list(manager: &Docker) -> Result<Vec<Member>> {
                 == Some(NodeSpecAvailabilityEnum::ACTIVE),
         }
     };
-    Ok(manager.api.list_nodes(None).await.map_err(plain)?.into_iter().map(member).collect())
+    Ok(manager.api.list_nodes(None).await.map_err(api_error)?.into_iter().map(member).collect())
 }

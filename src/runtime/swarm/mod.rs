@@ -21,7 +21,7 @@ use tokio::sync::Mutex;
 
 use super::volumes::Copying;
 use super::{Condition, Containers, Instance, Launch, Runtime, Usage, task};
-use crate::host::docker::{Builder, Docker, Registries};
+use crate::host::docker::{Builder, Docker, RegistryCredentials};
 use crate::host::retry::Retry;
 use crate::host::{Address, Output, ProcessLog, Sink};
 use crate::model::{self, App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
@@ -38,7 +38,7 @@ const STOPPING_TIME: Duration = Duration::from_secs(10);
 pub trait SwarmDependencies: Send + Sync {
     async fn engine_of(&self, server: &Server, peer: &model::Peer) -> Result<Docker>;
 
-    async fn logins(&self, app: &App) -> Result<Registries>;
+    async fn logins(&self, app: &App) -> Result<RegistryCredentials>;
 }
 
 pub struct Swarm {
@@ -271,7 +271,7 @@ impl Runtime for Swarm {
         let (all, own) = self.find(instance).await?.unwrap_or_default();
         let Some(task) = own.or(all.into_iter().rfind(Task::has_exited)) else { return Ok(()) };
         let options = task::last_lines(lines, follow);
-        let docker = if follow { self.manager.apart()? } else { self.manager.clone() };
+        let docker = if follow { self.manager.dedicated()? } else { self.manager.clone() };
         task::pass_on(docker.api.task_logs(&task.id, Some(options)), sink).await
     }
 

@@ -13,7 +13,7 @@ use bollard::query_parameters::{ListServicesOptions, UpdateServiceOptions};
 use super::tasks::{self, PORT_LABEL};
 use super::{POLL, STOPPING_TIME, Swarm, members};
 use crate::host::ProcessLog;
-use crate::host::docker::{found, plain};
+use crate::host::docker::{api_error, optional};
 use crate::model::{App, Release, Seat};
 use crate::runtime::container::owner;
 use crate::runtime::container_files::with_container;
@@ -64,7 +64,7 @@ fn literal(text: &str) -> String {
 
 impl Swarm {
     async fn service(&self, name: &str) -> Result<Option<Service>> {
-        found(self.manager.api.inspect_service(name, None).await)
+        optional(self.manager.api.inspect_service(name, None).await)
     }
 
     pub(super) async fn seats_of(&self, name: &str) -> Result<Vec<Seat>> {
@@ -75,7 +75,7 @@ impl Swarm {
         let label = format!("cutover.owner={}", owner(app, &self.server.name));
         let filters = Some([("label".to_owned(), vec![label])].into());
         let options = ListServicesOptions { filters, ..Default::default() };
-        self.manager.api.list_services(Some(options)).await.map_err(plain)
+        self.manager.api.list_services(Some(options)).await.map_err(api_error)
     }
 
     /// How to copy the data in the unnamed volumes of the app's tasks, if that is where its data is.
@@ -137,7 +137,7 @@ impl Swarm {
         let logins = self.surroundings.logins(launch.instance.app).await?;
         let login = logins.for_image(&image).filter(|_| self.settings.registry.is_some());
         let spec = with_seats(self.spec(launch, image).await?, std::slice::from_ref(seat));
-        self.manager.api.create_service(spec, login).await.map(drop).map_err(plain)
+        self.manager.api.create_service(spec, login).await.map(drop).map_err(api_error)
     }
 
     pub(super) async fn drop_seat(&self, name: &str, seat: &Seat) -> Result<()> {
@@ -163,7 +163,7 @@ impl Swarm {
         }
         let _alone = self.changing.lock().await;
         if self.service(name).await?.is_some_and(|service| seats_in(&service).is_empty()) {
-            found(self.manager.api.delete_service(name).await)?;
+            optional(self.manager.api.delete_service(name).await)?;
         }
         Ok(())
     }
@@ -186,7 +186,7 @@ impl Swarm {
             let options =
                 UpdateServiceOptions { version: version.try_into()?, ..Default::default() };
             tries += 1;
-            match found(self.manager.api.update_service(name, wanted, options, None).await) {
+            match optional(self.manager.api.update_service(name, wanted, options, None).await) {
                 Err(error)
                     if tries < MOST_TRIES && error.to_string().contains("out of sequence") => {}
                 updated => return updated.map(drop),

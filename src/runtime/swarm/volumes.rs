@@ -53,7 +53,7 @@ impl Swarm {
             let name = self.image_name(tag).await?;
             if self.settings.registry.is_some() {
                 docker.registries = self.surroundings.logins(app).await?;
-                docker.obtain(&name, out).await?;
+                docker.ensure_image(&name, out).await?;
             }
             // A machine that takes no tasks is not sent the image.
             if docker.image(&name).await?.is_some() {

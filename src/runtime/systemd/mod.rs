@@ -336,7 +336,7 @@ impl Runtime for Systemd {
             &lines.to_string(),
             if follow { "-f" } else { "" },
         ];
-        let host = if follow { self.host.apart() } else { self.host.clone() };
+        let host = if follow { self.host.dedicated() } else { self.host.clone() };
         host.exec(&command, Box::new(&[][..]), sink).await.map(drop)
     }
 

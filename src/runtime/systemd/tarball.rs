@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use tar::EntryType;
 use tokio_util::io::InspectReader;
 
-use crate::host::docker::Meter;
+use crate::host::docker::UploadProgress;
 use crate::host::{Host, Output, script};
 
 /// Unpacks `archive` as the folder `target`, which appears whole or not at all.
@@ -32,7 +32,7 @@ pub async fn deliver(
         tar -xzpf "$draft/files.tgz" -C "$draft/files" --no-same-owner
         sync -f "$draft"
         mv -T "$draft/files" "$1""#;
-    let mut meter = Meter::new(out, name);
+    let mut meter = UploadProgress::new(out, name);
     let input =
         InspectReader::new(tokio::fs::File::from_std(packed), |bytes| meter.count(bytes.len()));
     script(host, steps, &[target, &digest], input).await.context("cannot unpack the release")?;

@@ -18,7 +18,7 @@ pub use unnamed::{Copying, NAMED_LABEL};
 
 use super::image::{ImageSettings, normal_path};
 use crate::host::Output;
-use crate::host::docker::{Docker, OWNER_LABEL, found, plain};
+use crate::host::docker::{Docker, OWNER_LABEL, api_error, optional};
 use crate::model::{App, Service};
 
 const SOURCE_LABEL: &str = "cutover.source";
@@ -69,7 +69,7 @@ impl Volumes<'_> {
     }
 
     async fn find(&self, name: &str) -> Result<Option<Volume>> {
-        found(self.docker.api.inspect_volume(name).await)
+        optional(self.docker.api.inspect_volume(name).await)
     }
 
     /// The volume that holds the data of `name`, if there is a volume of that name.
@@ -215,12 +215,12 @@ impl Volumes<'_> {
     async fn list(&self) -> Result<Vec<Volume>> {
         let label = format!("cutover.data={}", self.data_owner());
         let options = ListVolumesOptions { filters: Some([("label".into(), vec![label])].into()) };
-        let listed = self.docker.api.list_volumes(Some(options)).await.map_err(plain)?;
+        let listed = self.docker.api.list_volumes(Some(options)).await.map_err(api_error)?;
         Ok(listed.volumes.unwrap_or_default())
     }
 
     async fn remove(&self, name: &str) -> Result<()> {
-        found(self.docker.api.remove_volume(name, None::<RemoveVolumeOptions>).await).map(drop)
+        optional(self.docker.api.remove_volume(name, None::<RemoveVolumeOptions>).await).map(drop)
     }
 
     /// Deletes all of the app's data.
