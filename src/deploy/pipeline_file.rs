@@ -7,7 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 
 use super::Fault;
-use crate::pipeline::{self, BY_MARKER_FILE, Compiled, FILE_NAMES, LARGEST_FILE, PluginNames};
+use crate::pipeline::{self, BY_MARKER_FILE, Compiled, FILE_NAMES, MAX_FILE_BYTES, PluginNames};
 use crate::source::inside;
 
 const NEAR_MISSES: [&str; 4] = ["cutover.yml", "cutover.yaml", ".cutover", ".cutover.yml.txt"];
@@ -35,9 +35,9 @@ pub fn read_pipeline(
         ([(name, path)], _) => {
             let mut bytes = Vec::new();
             let read = File::open(path)
-                .and_then(|file| file.take(LARGEST_FILE as u64 + 1).read_to_end(&mut bytes));
+                .and_then(|file| file.take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
             read.with_context(|| format!("cannot read {name}"))?;
-            return Ok(pipeline::compile_over(
+            return Ok(pipeline::compile_with_default(
                 suited.unwrap_or(BY_MARKER_FILE[0].1),
                 name,
                 &bytes,

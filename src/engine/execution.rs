@@ -18,7 +18,7 @@ use crate::model::{
     App, FinalResult, Id, ReportState, Run, RunState, StageRecord, StageState, Timestamp, Trigger,
     text,
 };
-use crate::pipeline::schedule::{self, Move, RunStatus};
+use crate::pipeline::schedule::{self, Action, RunStatus};
 use crate::pipeline::{Pipeline, PluginNames, Scope};
 use crate::stages::{self, Context, Outcome, Stage, Stages};
 use crate::store::{Store, is_outage, is_unavailable};
@@ -200,7 +200,7 @@ impl Execution {
 
     pub(super) fn course(&self) -> RunStatus {
         match self.ending.as_ref().map(|ending| ending.state) {
-            None => RunStatus::Fine,
+            None => RunStatus::Passing,
             Some(RunState::Failed) => RunStatus::Failed,
             Some(_) => RunStatus::Stopped,
         }
@@ -217,11 +217,11 @@ impl Execution {
         loop {
             let states: Vec<_> = self.records.iter().map(|record| record.state).collect();
             match schedule::next(&self.plan, &states, self.course()) {
-                Some((index, Move::Start)) => {
+                Some((index, Action::Start)) => {
                     self.enter(index, StageState::Running, None);
                     to_start.push(index);
                 }
-                Some((index, Move::Skip(why))) => {
+                Some((index, Action::Skip(why))) => {
                     if self.ending.is_none() {
                         self.log
                             .stage(&self.records[index].name)

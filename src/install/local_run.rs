@@ -13,7 +13,7 @@ use crate::deploy::repos;
 use crate::engine::progress::{self, LogOptions, LogView};
 use crate::engine::{self, Engine, intake};
 use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState};
-use crate::pipeline::{Circumstances, Pipeline};
+use crate::pipeline::{Pipeline, WhenContext};
 use crate::source::local::WorkingCopy;
 use crate::stages::Stages;
 use crate::store::{CORE, MIGRATIONS, Store};
@@ -58,7 +58,7 @@ impl LocalRun {
         let git_ref = copy.branch.as_ref().map(|branch| format!("refs/heads/{branch}"));
         let run = Run { git_ref, ..Run::new(&app, RunKind::Check) };
         let mut plan = pipeline.for_check();
-        plan.judge(&Circumstances {
+        plan.mark_skipped(&WhenContext {
             event: run.event,
             branch: run.branch(),
             tag: None,

@@ -10,7 +10,7 @@ use super::spec::{File, StageEntry, StageSpec};
 use super::{kinds, settings, shape, yaml};
 use crate::model::{Triggers, text};
 
-pub const LARGEST_FILE: usize = 1 << 20;
+pub const MAX_FILE_BYTES: usize = 1 << 20;
 const MOST_STAGES: usize = 500;
 const DEFAULT_PARALLEL: u8 = 4;
 
@@ -31,7 +31,7 @@ pub struct Compiled {
 
 /// The built-in pipeline of this name, as it is with no file to change it.
 pub fn built_in(name: &str, plugin_names: &PluginNames) -> Result<Pipeline, Diagnostics> {
-    compile_over(name, name, b"", plugin_names).map(|compiled| compiled.pipeline)
+    compile_with_default(name, name, b"", plugin_names).map(|compiled| compiled.pipeline)
 }
 
 /// Compiles the file whose name in messages is `file`.
@@ -40,19 +40,19 @@ pub fn compile(
     bytes: &[u8],
     plugin_names: &PluginNames,
 ) -> Result<Compiled, Diagnostics> {
-    compile_over(BUILT_IN[0].0, file, bytes, plugin_names)
+    compile_with_default(BUILT_IN[0].0, file, bytes, plugin_names)
 }
 
 /// The same, for a file that extends `default` unless it says otherwise.
-pub fn compile_over(
+pub fn compile_with_default(
     default: &str,
     file: &str,
     bytes: &[u8],
     plugin_names: &PluginNames,
 ) -> Result<Compiled, Diagnostics> {
     let refuse = |message| Diagnostics::new(file, "", vec![Diagnostic::error(message)]);
-    if bytes.len() > LARGEST_FILE {
-        return Err(refuse(format!("the file is larger than {} MB", LARGEST_FILE >> 20)));
+    if bytes.len() > MAX_FILE_BYTES {
+        return Err(refuse(format!("the file is larger than {} MB", MAX_FILE_BYTES >> 20)));
     }
     let source = text::decode(bytes).map_err(refuse)?;
     let mut found = Vec::new();

@@ -22,13 +22,13 @@ mod tests;
 mod when;
 mod yaml;
 
-pub use compile::{Compiled, LARGEST_FILE, built_in, compile, compile_over};
+pub use compile::{Compiled, MAX_FILE_BYTES, built_in, compile, compile_with_default};
 pub use diagnostics::Diagnostics;
 pub use kinds::{Kind, PluginNames, Scope};
 pub use plan::{Pipeline, Step};
 pub use schema::json_schema;
 pub use spec::Sidecar;
-pub use when::Circumstances;
+pub use when::WhenContext;
 
 /// The names under which a pipeline file is looked for.
 pub const FILE_NAMES: [&str; 2] = [".cutover.yml", ".cutover.yaml"];

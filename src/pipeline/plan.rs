@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::kinds::{Scope, WAVE};
 use super::spec::StageSpec;
-use super::when::{Circumstances, Conditions, Status};
+use super::when::{Conditions, Status, WhenContext};
 use crate::model::{RunKind, Service, Triggers};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -154,7 +154,7 @@ impl Pipeline {
     }
 
     /// Marks the stages whose `when` does not hold.
-    pub fn judge(&mut self, now: &Circumstances) {
+    pub fn mark_skipped(&mut self, now: &WhenContext) {
         for step in &mut self.steps {
             step.skip = step.spec.when.conditions.unmet(now);
         }

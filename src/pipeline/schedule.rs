@@ -12,14 +12,14 @@ pub const STOPPED: &str = "the run was stopped";
 /// How the run has gone so far.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RunStatus {
-    Fine,
+    Passing,
     Failed,
     /// It was cancelled or dropped: nothing more starts, whatever its `when`.
     Stopped,
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Move {
+pub enum Action {
     Start,
     Skip(String),
 }
@@ -30,7 +30,7 @@ pub fn next(
     pipeline: &Pipeline,
     states: &[StageState],
     course: RunStatus,
-) -> Option<(usize, Move)> {
+) -> Option<(usize, Action)> {
     let stages = || pipeline.steps.iter().zip(states.iter().copied());
     let by_name: HashMap<_, _> = stages().map(|(step, state)| (&step.name, state)).collect();
     let count = |wanted| states.iter().filter(|&&state| state == wanted).count();
@@ -41,7 +41,7 @@ pub fn next(
         let status = step.spec.when.status.unwrap_or(Status::Success);
         let ready =
             step.needs.iter().all(|need| by_name.get(need).is_none_or(|need| need.is_settled()));
-        let skip = |why: &str| Some((index, Move::Skip(why.into())));
+        let skip = |why: &str| Some((index, Action::Skip(why.into())));
         match (state, status, course) {
             (StageState::Pending | StageState::Waiting, _, RunStatus::Stopped) => {
                 return skip(STOPPED);
@@ -49,12 +49,12 @@ pub fn next(
             (StageState::Pending | StageState::Waiting, Status::Success, RunStatus::Failed) => {
                 return skip("an earlier stage failed");
             }
-            (StageState::Pending, Status::Failure, RunStatus::Fine) if ready => {
+            (StageState::Pending, Status::Failure, RunStatus::Passing) if ready => {
                 unused_handler = Some(index)
             }
             (StageState::Pending, ..) if ready => match &step.skip {
                 Some(why) => return skip(why),
-                None if has_room => return Some((index, Move::Start)),
+                None if has_room => return Some((index, Action::Start)),
                 None => {}
             },
             _ => {}
@@ -62,5 +62,5 @@ pub fn next(
     }
     // Only when nothing else is left is it certain that no failure will come.
     let idle = count(StageState::Running) + count(StageState::Waiting) == 0;
-    unused_handler.filter(|_| idle).map(|index| (index, Move::Skip("nothing failed".into())))
+    unused_handler.filter(|_| idle).map(|index| (index, Action::Skip("nothing failed".into())))
 }

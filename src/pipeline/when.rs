@@ -35,7 +35,7 @@ words! {
 }
 
 /// What conditions are judged against.
-pub struct Circumstances<'a> {
+pub struct WhenContext<'a> {
     pub event: Trigger,
     pub branch: Option<&'a str>,
     pub tag: Option<&'a str>,
@@ -45,7 +45,7 @@ pub struct Circumstances<'a> {
 
 impl Conditions {
     /// The first condition that does not hold, in words.
-    pub fn unmet(&self, now: &Circumstances) -> Option<String> {
+    pub fn unmet(&self, now: &WhenContext) -> Option<String> {
         if !self.event.is_empty() && !self.event.contains(&now.event) {
             let events: Vec<_> = self.event.iter().map(Trigger::to_string).collect();
             return Some(format!("only on {}", events.join(" or ")));

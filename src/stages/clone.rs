@@ -12,7 +12,7 @@ use crate::deploy::repos;
 use crate::deploy::{Fault, read_pipeline};
 use crate::host::{Host, Local};
 use crate::model::{CommitSha, FinalResult, Period, Run, RunKind, Trigger, text};
-use crate::pipeline::{Circumstances, Diagnostics, Kind, Pipeline, Scope};
+use crate::pipeline::{Diagnostics, Kind, Pipeline, Scope, WhenContext};
 use crate::source::{Base, Fetched, Repository, Wanted};
 
 pub const KIND: Kind = Kind::new("clone", Scope::Source);
@@ -60,7 +60,7 @@ impl Stage for Clone {
             true => changed_paths(context, &repository, &commit.sha).await?,
             false => None,
         };
-        let now = Circumstances {
+        let now = WhenContext {
             event: run.event,
             branch: run.branch(),
             tag: run.tag(),
@@ -69,7 +69,7 @@ impl Stage for Clone {
         if let Some(why) = pipeline.when.unmet(&now).filter(|_| run.event != Trigger::Manual) {
             return Ok(Outcome::End(FinalResult::skipped(&why)));
         }
-        pipeline.judge(&now);
+        pipeline.mark_skipped(&now);
         Ok(Outcome::Plan(Box::new(if run.kind == RunKind::Check {
             pipeline.for_check()
         } else {

@@ -127,13 +127,13 @@ fn when_gives_the_reason_for_a_skip() {
          c: {run: x, when: {event: [tag, manual]}}\n  d: {run: x, when: {paths: [src/**, '!src/docs/**']}}",
     );
     let changed = ["src/docs/a.md".to_owned()];
-    let mut now = Circumstances {
+    let mut now = WhenContext {
         event: Trigger::Push,
         branch: Some("main"),
         tag: None,
         changed: Some(&changed),
     };
-    pipeline.judge(&now);
+    pipeline.mark_skipped(&now);
     let skips = ["a", "b", "c", "d"].map(|name| step(&pipeline, name).skip.as_deref());
     let paths = "no changed path matches src/**, !src/docs/**";
     assert_eq!(
@@ -142,7 +142,7 @@ fn when_gives_the_reason_for_a_skip() {
     );
 
     now.changed = None;
-    pipeline.judge(&now);
+    pipeline.mark_skipped(&now);
     assert_eq!(step(&pipeline, "d").skip, None);
 }
 

@@ -118,7 +118,7 @@ fn files_past_a_limit_are_refused() {
     let long_text = format!("x-0: &a {}\nx-1: [{}]", "x".repeat(100_000), "*a, ".repeat(100));
     for (source, expected) in [
         (format!("stages:\n{}", stages(492)), "501 stages are more than the limit of 500"),
-        ("#".repeat(LARGEST_FILE + 1), "larger than 1 MB"),
+        ("#".repeat(MAX_FILE_BYTES + 1), "larger than 1 MB"),
         (laughs, "with its aliases expanded"),
         (long_text, "with its aliases expanded"),
         (format!("x-a: {}{}", "[".repeat(100), "]".repeat(100)), "deeper than 32"),

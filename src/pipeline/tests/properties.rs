@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::schedule::{Move, RunStatus};
+use super::schedule::{Action, RunStatus};
 use super::when::Status;
 use super::*;
 use crate::model::StageState;
@@ -126,13 +126,13 @@ proptest! {
             pipeline.steps.iter().zip(states).filter(needed).all(|(_, state)| state.is_settled())
         };
         let mut states = vec![StageState::Pending; pipeline.steps.len()];
-        let mut course = RunStatus::Fine;
+        let mut course = RunStatus::Passing;
         for (pick, fails) in luck {
             while let Some((index, next)) = schedule::next(&pipeline, &states, course) {
                 prop_assert_eq!(states[index], StageState::Pending);
                 let wanted = status(index) == Status::Always
                     || (status(index) == Status::Failure) == (course == RunStatus::Failed);
-                prop_assert_eq!(next == Move::Start, wanted);
+                prop_assert_eq!(next == Action::Start, wanted);
                 prop_assert!(!wanted || is_ready(index, &states));
                 states[index] = if wanted { StageState::Running } else { StageState::Skipped };
             }
@@ -140,7 +140,7 @@ proptest! {
             let running = in_state(StageState::Running);
             prop_assert!(running.len() <= parallel);
             for index in in_state(StageState::Pending) {
-                let held = status(index) == Status::Failure && course == RunStatus::Fine;
+                let held = status(index) == Status::Failure && course == RunStatus::Passing;
                 prop_assert!(running.len() == parallel || held || !is_ready(index, &states));
             }
             if running.is_empty() {
