@@ -1,4 +1,4 @@
-//! Deploys an app, lists its releases and rolls it back, through a Cutover that is running.
+//! Deploys an app, lists its releases and rolls it back, through the API of a running Cutover.
 //!
 //! ```sh
 //! CUTOVER_URL=http://127.0.0.1:8700 CUTOVER_TOKEN=… cargo run --example client shop

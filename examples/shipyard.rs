@@ -1,4 +1,5 @@
-//! Cutover with one more of each kind of part.
+//! A custom build of Cutover, with an extension that adds a migration, a stage, a strategy, a
+//! health check, a worker and a command. An app uses them from its `.cutover.yml`:
 //!
 //! ```yaml
 //! service: {strategy: workers-first, health: {kind: ready-file}}
@@ -24,6 +25,7 @@ fn main() -> ExitCode {
         .main()
 }
 
+/// Keeps a note of each deploy in a table of its own.
 struct Logbook;
 
 #[async_trait]
@@ -47,10 +49,12 @@ impl Extension for Logbook {
     }
 
     async fn health(&self, database: Database) -> Result<()> {
-        database.query("SELECT run FROM logbook LIMIT 1", &[]).await.map(drop)
+        database.query("SELECT run FROM logbook LIMIT 1", &[]).await?;
+        Ok(())
     }
 }
 
+/// A stage that writes its `note` option to the logbook.
 struct WriteEntry;
 
 #[async_trait]
@@ -70,14 +74,15 @@ impl Stage for WriteEntry {
         Ok(Outcome::Done)
     }
 
-    /// The entry of a run that does not succeed is taken out again.
+    /// Deletes the entry of a run that does not succeed.
     async fn undo(&self, context: &StageContext) -> Result<()> {
         let sql = "DELETE FROM logbook WHERE run = $1";
-        context.database().query(sql, &[&context.run_id()]).await.map(drop)
+        context.database().query(sql, &[&context.run_id()]).await?;
+        Ok(())
     }
 }
 
-/// Replaces the workers, and only then the web instances.
+/// A strategy that replaces the app's workers, and only then the web instances.
 struct WorkersFirst;
 
 impl Strategy for WorkersFirst {
@@ -90,6 +95,7 @@ impl Strategy for WorkersFirst {
     }
 }
 
+/// A health check that passes once the app has created `/app/ready`.
 struct ReadyFile;
 
 #[async_trait]
@@ -102,7 +108,7 @@ impl HealthCheck for ReadyFile {
     }
 }
 
-/// Keeps the last thousand entries.
+/// A background worker that deletes all but the last thousand entries.
 struct Trim;
 
 #[async_trait]
@@ -116,11 +122,14 @@ impl Worker for Trim {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        let sql = "DELETE FROM logbook WHERE run NOT IN (SELECT run FROM logbook ORDER BY run DESC LIMIT 1000)";
-        context.database().query(sql, &[]).await.map(drop)
+        let sql = "DELETE FROM logbook WHERE run NOT IN \
+                   (SELECT run FROM logbook ORDER BY run DESC LIMIT 1000)";
+        context.database().query(sql, &[]).await?;
+        Ok(())
     }
 }
 
+/// The command `shipyard logbook [WORD]`.
 struct ListEntries;
 
 #[async_trait]
@@ -130,7 +139,7 @@ impl Command for ListEntries {
     }
 
     fn about(&self) -> &'static str {
-        "Print the logbook, or the entries that hold a word"
+        "Print the logbook, or the entries that contain a word"
     }
 
     async fn run(&self, invocation: Invocation) -> Result<()> {

@@ -4,7 +4,7 @@ service:
   platform: elixir
   artifact: /release
   command: bin/$(cat .name) start
-  # bin/server and bin/migrate are never called: they know nothing of slots.
+  # Phoenix's bin/server and bin/migrate scripts are not used, because they do not know about slots.
   migrate: |
     bin/$(cat .name) eval '
       name = System.fetch_env!("RELEASE_NAME")
@@ -35,7 +35,7 @@ service:
       end'
 stages:
   build:
-    # The release carries this image's Erlang, so the image should have the server's C library.
+    # The release includes this image's Erlang, so the image's C library should match the server's.
     image: elixir:1.18
     dockerfile_inline: |
       ARG BUILDER_IMAGE

@@ -1,5 +1,5 @@
 # Builds the Dockerfile, takes one folder out of the image, and runs it as a systemd unit.
-# A repository's file sets `service.command`.
+# The repository's .cutover.yml must set `service.command`.
 extends: container
 service:
   runtime: systemd

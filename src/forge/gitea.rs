@@ -3,13 +3,14 @@
 use async_trait::async_trait;
 use serde_json::json;
 
-use super::api::Api;
+use super::api::{Api, HookUpdate};
 use super::github::{self, GitHub};
 use super::hook::is_hex_mac;
 use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm};
 
 pub struct Gitea;
 
+/// Reads a header by its Forgejo name, or else by its Gitea name.
 fn header<'a>(hook: &'a Hook, name: &str) -> Option<&'a str> {
     hook.header(&format!("x-forgejo-{name}")).or_else(|| hook.header(&format!("x-gitea-{name}")))
 }
@@ -17,7 +18,7 @@ fn header<'a>(hook: &'a Hook, name: &str) -> Option<&'a str> {
 #[async_trait]
 impl Forge for Gitea {
     fn is_signed(&self, hook: &Hook, secret: &str) -> bool {
-        // Unlike GitHub, it signs a form's JSON and not the form.
+        // Unlike GitHub, Gitea signs the JSON inside a form, and not the whole form.
         is_hex_mac(header(hook, "signature"), secret, &hook.json())
     }
 
@@ -66,7 +67,7 @@ impl Forge for Gitea {
     async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
         let body =
             json!({"type": "gitea", "events": ["push", "pull_request", "pull_request_sync"]});
-        // An edit would keep the old secret.
-        github::register(api, url, secret, http::Method::DELETE, body).await
+        // Editing a webhook would keep its old secret.
+        github::register(api, url, secret, HookUpdate::Replace, body).await
     }
 }

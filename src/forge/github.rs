@@ -6,13 +6,15 @@ use async_trait::async_trait;
 use http::Method;
 use serde_json::{Value, json};
 
-use super::api::{Api, description};
+use super::api::{Api, HookUpdate, description};
 use super::hook::{is_hex_mac, signature};
 use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm, payload};
 use crate::model::{Commit, ReportState};
 
 /// Marks a push from `cutover notify`, which is in GitHub's format whatever the app's forge.
 pub const NOTIFY_HEADER: &str = "x-cutover-notify";
+
+const MAX_DESCRIPTION_CHARS: usize = 140;
 
 pub struct GitHub;
 
@@ -93,33 +95,33 @@ impl Forge for GitHub {
         let body = json!({
             "state": state(report.state, "pending"),
             "context": report.context,
-            "description": description(&report.description, 140),
+            "description": description(&report.description, MAX_DESCRIPTION_CHARS),
             "target_url": run_url,
         });
-        api.post(&format!("/repos/{}/statuses/{}", api.repo, report.commit_sha), &body)
-            .await
-            .map(drop)
+        api.post(&format!("/repos/{}/statuses/{}", api.repo, report.commit_sha), &body).await?;
+        Ok(())
     }
 
     async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
-        register(api, url, secret, Method::PATCH, json!({"events": ["push", "pull_request"]})).await
+        let body = json!({"events": ["push", "pull_request"]});
+        register(api, url, secret, HookUpdate::Edit(Method::PATCH), body).await
     }
 }
 
-/// Registers a webhook whose forge-specific fields are in `body`.
+/// Registers a webhook with an API like GitHub's. `body` holds the forge-specific fields.
 pub(super) async fn register(
     api: &Api,
     url: &str,
     secret: &str,
-    change: Method,
+    update: HookUpdate,
     mut body: Value,
 ) -> Result<(), Refusal> {
     body["active"] = true.into();
     body["config"] = json!({"url": url, "content_type": "json", "secret": secret});
-    api.upsert_hook(&format!("/repos/{}/hooks", api.repo), ("/config/url", url), change, &body)
-        .await
+    api.upsert_hook(&format!("/repos/{}/hooks", api.repo), "/config/url", url, update, &body).await
 }
 
+/// GitHub's name for `state`. Statuses and deployments differ only in the name for `unfinished`.
 fn state(state: ReportState, unfinished: &'static str) -> &'static str {
     match state {
         ReportState::Queued | ReportState::Running => unfinished,
@@ -130,7 +132,7 @@ fn state(state: ReportState, unfinished: &'static str) -> &'static str {
 }
 
 pub(super) async fn create_deployment(api: &Api, message: &Message) -> Result<u64, Refusal> {
-    // By default GitHub would merge the default branch in, and wait for our own pending status.
+    // By default GitHub would merge the default branch in, and wait for Cutover's pending status.
     let body = json!({
         "ref": message.report.commit_sha,
         "environment": message.report.context,
@@ -149,14 +151,16 @@ pub(super) async fn post_deployment_status(
 ) -> Result<(), Refusal> {
     let body = json!({
         "state": state(message.report.state, "in_progress"),
-        "description": description(&message.report.description, 140),
+        "description": description(&message.report.description, MAX_DESCRIPTION_CHARS),
         "log_url": message.run_url,
         "environment_url": message.app_url.as_deref().unwrap_or_default(),
     });
-    api.post(&format!("/repos/{}/deployments/{id}/statuses", api.repo), &body).await.map(drop)
+    api.post(&format!("/repos/{}/deployments/{id}/statuses", api.repo), &body).await?;
+    Ok(())
 }
 
-/// The headers and body with which GitHub would tell of this push. `head` is `None` for a deletion.
+/// Builds the headers and body of the signed webhook that GitHub would send for a push. `head` is
+/// `None` if the push deleted the ref.
 pub fn push_request(
     [before, after, git_ref]: [&str; 3],
     head: Option<&Commit>,

@@ -1,5 +1,5 @@
-//! Signing in as a GitHub App: its private key is traded for a token that lasts an hour, and
-//! that can do one thing in one repository.
+//! Authenticating as a GitHub App. The App's private key is exchanged for an installation token,
+//! which lasts an hour and has one permission on one repository.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -18,12 +18,13 @@ use super::{Forge, Refusal};
 use crate::host::egress::EgressPolicy;
 use crate::model::{ForgeLink, Timestamp};
 
-/// A token is not handed out for a clone that it might not outlive.
-const MARGIN: Duration = Duration::from_secs(15 * 60);
+/// A cached token that expires sooner than this is not used, as it might expire during a clone.
+const MIN_TOKEN_LIFETIME: Duration = Duration::from_secs(15 * 60);
 
-/// Tokens and their expiry, by a digest of all that went into getting them.
+/// Cached tokens and their expiry times, keyed by a digest of everything that they were issued for.
 static TOKENS: Mutex<BTreeMap<Vec<u8>, (String, Timestamp)>> = Mutex::const_new(BTreeMap::new());
 
+/// What an installation token is allowed to do.
 #[derive(Clone, Copy, Debug)]
 pub enum Permission {
     Contents,
@@ -33,7 +34,7 @@ pub enum Permission {
 }
 
 impl Permission {
-    /// As the API has it, and as the App's settings page does.
+    /// The permission as JSON for the API, and its label on the App's settings page.
     fn names(self) -> (Value, &'static str) {
         match self {
             Self::Contents => (json!({"contents": "read"}), "Contents: read"),
@@ -45,50 +46,54 @@ impl Permission {
 }
 
 /// A GitHub App, as it is installed on the repository of `link`.
-pub struct App<'a> {
+pub struct GitHubApp<'a> {
     pub link: &'a ForgeLink,
-    pub reach: EgressPolicy,
+    pub egress: EgressPolicy,
     pub id: u64,
+    /// The App's private key, in PEM form.
     pub key: &'a str,
 }
 
-impl App<'_> {
-    /// `repo` is `OWNER/NAME`, and has the same owner as the link's.
+impl GitHubApp<'_> {
+    /// Gets an installation token for `repo`, from the cache if possible. `repo` is `OWNER/NAME`,
+    /// and must have the same owner as the link's repository.
     pub async fn token(&self, repo: &str, permission: Permission) -> Result<String, Refusal> {
         let cache_key =
             Sha256::digest(format!("{:?} {repo} {permission:?} {}", self.link, self.key)).to_vec();
         {
             let mut tokens = TOKENS.lock().await;
-            tokens.retain(|_, (_, expiry)| *expiry > Timestamp::now() + MARGIN);
+            tokens.retain(|_, (_, expiry)| *expiry > Timestamp::now() + MIN_TOKEN_LIFETIME);
             if let Some((token, _)) = tokens.get(&cache_key) {
                 return Ok(token.clone());
             }
         }
         let (permissions, label) = permission.names();
-        let granted = self.grant(repo, permissions).await.map_err(|refusal| match refusal {
-            Refusal::Final(said) => Refusal::Denied(format!(
-                "{said}. The GitHub App must be installed on {repo}, with the permission {label}"
+        let granted = self.request_token(repo, permissions).await.map_err(|error| match error {
+            Refusal::Final(reason) => Refusal::Denied(format!(
+                "{reason}. The GitHub App must be installed on {repo}, with the permission \
+                 {label}"
             )),
             other => other,
         })?;
-        let token = token_in(&granted)?;
+        let token = extract_token(&granted)?;
         if let Ok(expiry) = serde_json::from_value(granted["expires_at"].clone()) {
             TOKENS.lock().await.insert(cache_key, (token.into(), expiry));
         }
         Ok(token.into())
     }
 
-    async fn grant(&self, repo: &str, permissions: Value) -> Result<Value, Refusal> {
-        let api = self.api(&web_token(self.id, self.key)?)?;
+    async fn request_token(&self, repo: &str, permissions: Value) -> Result<Value, Refusal> {
+        let api = self.api(&sign_jwt(self.id, self.key)?)?;
         let installation = api.get(&format!("/repos/{}/installation", api.repo)).await?;
-        let installation = installation["id"].as_u64().ok_or_else(no_token)?;
+        let installation = installation["id"].as_u64().ok_or_else(missing_token)?;
         let path = format!("/app/installations/{installation}/access_tokens");
         let name = repo.rsplit('/').next();
         match api.post(&path, &json!({"repositories": [name], "permissions": permissions})).await {
-            // Here GitHub does not know a renamed repository by its old name, so its id is looked up.
-            Err(Refusal::Final(said)) if !said.contains("permissions requested") => {
+            // This endpoint does not know a renamed repository by its old name, so use its id.
+            Err(Refusal::Final(reason)) if !reason.contains("permissions requested") => {
                 let reader = api.post(&path, &json!({"permissions": {"metadata": "read"}})).await?;
-                let found = self.api(token_in(&reader)?)?.get(&format!("/repos/{repo}")).await?;
+                let found =
+                    self.api(extract_token(&reader)?)?.get(&format!("/repos/{repo}")).await?;
                 let by_id = json!({"repository_ids": [found["id"]], "permissions": permissions});
                 api.post(&path, &by_id).await
             }
@@ -97,20 +102,26 @@ impl App<'_> {
     }
 
     fn api(&self, token: &str) -> Result<Api, Refusal> {
-        Api::new(self.link, self.reach, GitHub.authorization(token))
+        Api::new(self.link, self.egress, GitHub.authorization(token))
     }
 }
 
-fn no_token() -> Refusal {
-    Refusal::Passing("GitHub's answer held no installation token".into())
+fn missing_token() -> Refusal {
+    Refusal::Passing("GitHub's response has no installation token".into())
 }
 
-fn token_in(granted: &Value) -> Result<&str, Refusal> {
-    granted["token"].as_str().ok_or_else(no_token)
+fn extract_token(granted: &Value) -> Result<&str, Refusal> {
+    granted["token"].as_str().ok_or_else(missing_token)
 }
 
-/// An RS256 JSON web token, dated a minute back in case GitHub's clock is behind.
-pub fn web_token(app_id: u64, key: &str) -> Result<String, Refusal> {
+/// Checks that `key` can be used as a GitHub App's private key.
+pub fn check_app_key(key: &str) -> Result<(), String> {
+    sign_jwt(0, key).map_err(|error| error.to_string())?;
+    Ok(())
+}
+
+/// Signs an RS256 JSON web token, dated a minute back in case GitHub's clock is behind.
+fn sign_jwt(app_id: u64, key: &str) -> Result<String, Refusal> {
     let now = Timestamp::now().0 / 1000;
     let claims = json!({"iss": app_id.to_string(), "iat": now - 60, "exp": now + 8 * 60});
     let parts = [json!({"alg": "RS256", "typ": "JWT"}), claims];

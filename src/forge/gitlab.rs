@@ -1,4 +1,4 @@
-//! GitLab.
+//! GitLab, hosted or self-managed.
 
 use async_trait::async_trait;
 use base64::prelude::*;
@@ -8,24 +8,26 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::api::{Api, description};
+use super::api::{Api, HookUpdate, description};
 use super::hook::mac;
 use super::payload::{self, CommitInfo};
 use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm};
 use crate::model::{Change, ReportState, Timestamp, Trigger, names};
 
-/// How far a signed request's time may be from ours, in seconds.
-const CLOCK_TOLERANCE: u64 = 5 * 60;
+/// How far a signed request's timestamp may be from this machine's clock.
+const MAX_CLOCK_SKEW_SECONDS: u64 = 5 * 60;
+/// The limit on a status's description and on its ref.
+const MAX_FIELD_CHARS: usize = 255;
 
 pub struct GitLab;
 
 #[async_trait]
 impl Forge for GitLab {
     fn is_signed(&self, hook: &Hook, secret: &str) -> bool {
-        // Digests have one length, so the comparison does not give away the secret's.
+        // All digests have the same length, so comparing them does not reveal the secret's length.
         let is_secret = |token| Sha256::digest(token)[..].ct_eq(&Sha256::digest(secret)[..]).into();
         hook.header("x-gitlab-token").is_some_and(is_secret)
-            || has_signature(hook, secret) == Some(true)
+            || verify_signature(hook, secret) == Some(true)
     }
 
     fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>) {
@@ -39,7 +41,7 @@ impl Forge for GitLab {
         match event {
             "Push Hook" | "Tag Push Hook" => payload::push(json),
             "Merge Request Hook" => {
-                merge_request(payload::parse::<MergeRequestEvent>(json)?.object_attributes)
+                parse_merge_request(payload::parse::<MergeRequestEvent>(json)?.object_attributes)
             }
             other => Ok(payload::unhandled(other)),
         }
@@ -95,22 +97,24 @@ impl Forge for GitLab {
         let mut body = json!({
             "state": state,
             "name": report.context,
-            "description": description(&report.description, 255),
+            "description": description(&report.description, MAX_FIELD_CHARS),
             "target_url": run_url,
         });
-        if (1..=255).contains(&report.ref_name.chars().count()) {
+        if (1..=MAX_FIELD_CHARS).contains(&report.ref_name.chars().count()) {
             body["ref"] = report.ref_name.as_str().into();
         }
         match api.post(&format!("{}/statuses/{}", project(api), report.commit_sha), &body).await {
-            // The status is already there, or further on.
-            Err(Refusal::Final(said)) if said.contains("Cannot transition status") => Ok(()),
-            // GitLab gives no reason. Where the token lacks a scope, it says more than this.
-            Err(Refusal::Denied(said)) if said.ends_with("403 Forbidden") => {
+            // The status is already in this state, or in a later one.
+            Err(Refusal::Final(reason)) if reason.contains("Cannot transition status") => Ok(()),
+            // A bare 403 means that the role is too low. GitLab explains a missing scope itself.
+            Err(Refusal::Denied(reason)) if reason.ends_with("403 Forbidden") => {
                 Err(Refusal::Denied(format!(
-                    "{said}. The token needs the role Developer, and on a protected branch one that may push to it, such as Maintainer"
+                    "{reason}. The token needs the role Developer, and on a protected branch one \
+                     that may push to it, such as Maintainer"
                 )))
             }
-            sent => sent.map(drop),
+            Err(error) => Err(error),
+            Ok(_) => Ok(()),
         }
     }
 
@@ -122,24 +126,29 @@ impl Forge for GitLab {
             "tag_push_events": true,
             "merge_requests_events": true,
         });
-        api.upsert_hook(&format!("{}/hooks", project(api)), ("/url", url), Method::PUT, &body).await
+        let path = format!("{}/hooks", project(api));
+        api.upsert_hook(&path, "/url", url, HookUpdate::Edit(Method::PUT), &body).await
     }
 }
 
+/// The API path of the app's project.
 fn project(api: &Api) -> String {
     format!("/projects/{}", api.repo.replace('/', "%2F"))
 }
 
-/// The signing that GitLab has from version 19, where the secret is its `whsec_` signing token.
-fn has_signature(hook: &Hook, secret: &str) -> Option<bool> {
+/// Verifies the signature that GitLab sends from version 19 on, where `secret` is a `whsec_`
+/// signing token. Returns `None` if the secret is not one, or the request has no such signature.
+fn verify_signature(hook: &Hook, secret: &str) -> Option<bool> {
     let key = BASE64_STANDARD.decode(secret.strip_prefix("whsec_")?).ok()?;
-    let (id, time) = (hook.header("webhook-id")?, hook.header("webhook-timestamp")?);
-    let fresh = time.parse::<i64>().ok()?.abs_diff(Timestamp::now().0 / 1000) <= CLOCK_TOLERANCE;
+    let id = hook.header("webhook-id")?;
+    let time = hook.header("webhook-timestamp")?;
+    let skew = time.parse::<i64>().ok()?.abs_diff(Timestamp::now().0 / 1000);
     let expected = mac(&key, &[format!("{id}.{time}.").as_bytes(), &hook.body]);
-    let claims = hook.header("webhook-signature")?.split(' ');
-    let mut claims =
-        claims.filter_map(|claim| BASE64_STANDARD.decode(claim.strip_prefix("v1,")?).ok());
-    Some(fresh && claims.any(|claim| claim.ct_eq(&expected).into()))
+    let mut claims = hook
+        .header("webhook-signature")?
+        .split(' ')
+        .filter_map(|claim| BASE64_STANDARD.decode(claim.strip_prefix("v1,")?).ok());
+    Some(skew <= MAX_CLOCK_SKEW_SECONDS && claims.any(|claim| claim.ct_eq(&expected).into()))
 }
 
 #[derive(Deserialize)]
@@ -159,16 +168,18 @@ struct MergeRequest {
     last_commit: Option<CommitInfo>,
 }
 
-fn merge_request(request: MergeRequest) -> Result<Notice, String> {
+fn parse_merge_request(request: MergeRequest) -> Result<Notice, String> {
     let action = request.action.as_deref().unwrap_or("none");
     let before = payload::optional_sha(request.oldrev.as_deref());
     let git_ref = format!("refs/merge-requests/{}/head", request.iid);
     if matches!(action, "close" | "merge") {
         return Ok(Notice::Closed(git_ref));
     }
-    let new_code = matches!(action, "open" | "reopen") || (action == "update" && before.is_some());
-    let Some(head) = request.last_commit.filter(|_| new_code) else {
-        return Ok(payload::no_new_code(action));
+    let has_new_code =
+        matches!(action, "open" | "reopen") || (action == "update" && before.is_some());
+    let head = match request.last_commit {
+        Some(head) if has_new_code => head,
+        _ => return Ok(payload::no_new_code(action)),
     };
     names::git_ref(&request.target_branch)?;
     Ok(Notice::Change(Change {

@@ -1,36 +1,42 @@
-//! Forges: reading their webhooks, and telling them how runs went.
+//! Forges: parsing their webhooks, and reporting the results of runs to them.
+//!
+//! Everything that differs between forges is behind the [`Forge`] trait.
 
+mod account;
 mod api;
+mod error;
 mod gitea;
 mod github;
 mod github_app;
 mod gitlab;
 mod hook;
 mod payload;
-mod reason;
 #[cfg(test)]
 mod tests;
 
 use std::time::Duration;
 
-pub use api::Refusal;
-use api::{Api, Login};
+pub use account::Account;
+use api::Api;
 use async_trait::async_trait;
+pub use error::Refusal;
 pub use github::push_request;
-use github_app::Permission;
+pub use github_app::check_app_key;
 pub use hook::{Hook, Notice, signature};
 
-use crate::host::egress::EgressPolicy;
-use crate::model::{App, ForgeKind, ForgeLink, Report, Variables, credential, names};
+use crate::model::{App, ForgeKind, Report};
 
+/// One kind of git hosting service, such as GitHub: its webhook format and its API.
 #[async_trait]
 pub trait Forge: Send + Sync {
-    /// Whether the request comes from someone who knows `secret`. Compares in constant time.
+    /// Whether the request comes from someone who knows `secret`. An implementation must compare
+    /// in constant time.
     fn is_signed(&self, hook: &Hook, secret: &str) -> bool;
 
-    /// The event's name, and the forge's id for the delivery.
+    /// Reads the event's name and the forge's id for the delivery from the request's headers.
     fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>);
 
+    /// Parses the JSON payload of the event named `event`. The error says what is wrong with it.
     fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String>;
 
     /// The API's base URL for a forge whose web address is `origin`.
@@ -47,7 +53,7 @@ pub trait Forge: Send + Sync {
     /// The user name that goes with a token when cloning.
     fn git_user(&self) -> &'static str;
 
-    /// The header that carries a token to the API.
+    /// The name and value of the header that carries `token` to the API.
     fn authorization(&self, token: &str) -> (&'static str, String);
 
     /// Other headers that every API request carries.
@@ -74,19 +80,20 @@ pub trait Forge: Send + Sync {
     /// What a user fills in to add the webhook by hand.
     fn webhook_form(&self) -> WebhookForm;
 
-    /// The pause that the forge asks for between writes.
+    /// The minimum time that the forge requires between two writes to its API.
     fn pace(&self) -> Duration {
         Duration::ZERO
     }
 
-    /// How to let the forge send webhooks to a private address, where a setting can.
+    /// How to let the forge send webhooks to a private address, if it has a setting for that.
     fn private_webhook_advice(&self) -> Option<&'static str> {
         None
     }
 
+    /// Sets a commit status. The call may be repeated with the same message.
     async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal>;
 
-    /// Adds the webhook, or updates the one that has this URL.
+    /// Adds a webhook to the repository, or updates the one that already has `url`.
     async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal>;
 }
 
@@ -104,6 +111,7 @@ pub struct WebhookForm {
     pub events_field: (&'static str, &'static str),
 }
 
+/// The implementation for a kind of forge.
 pub fn forge(kind: ForgeKind) -> &'static dyn Forge {
     match kind {
         ForgeKind::GitHub => &github::GitHub,
@@ -114,8 +122,11 @@ pub fn forge(kind: ForgeKind) -> &'static dyn Forge {
 
 /// The forge whose format `hook` is in. Gitea sends GitHub's headers too, so the app decides.
 pub fn sender(app: &App, hook: &Hook) -> &'static dyn Forge {
-    let linked = app.forge.as_ref().filter(|_| hook.header(github::NOTIFY_HEADER).is_none());
-    forge(linked.map_or(ForgeKind::GitHub, |link| link.kind))
+    let is_from_git_hook = hook.header(github::NOTIFY_HEADER).is_some();
+    match &app.forge {
+        Some(link) if !is_from_git_hook => forge(link.kind),
+        _ => forge(ForgeKind::GitHub),
+    }
 }
 
 /// The forge that a repository's host name suggests.
@@ -125,93 +136,11 @@ pub fn guess(host: &str) -> Option<ForgeKind> {
     ForgeKind::VARIANTS.iter().copied().find(is_suggested)
 }
 
-/// A report, with what the forge needs beside it.
+/// A report from the outbox, with the links that the forge shows beside it.
 pub struct Message {
     pub report: Report,
+    /// The run's page on the dashboard.
     pub run_url: String,
-
+    /// The address at which the app is live, if it is.
     pub app_url: Option<String>,
-}
-
-/// An app's access to its forge.
-pub struct Account {
-    link: ForgeLink,
-    login: Login,
-    reach: EgressPolicy,
-}
-
-impl Account {
-    /// `None` if the app has no forge, or nothing to sign in to it with.
-    pub fn of(app: &App, credentials: &Variables, reach: EgressPolicy) -> Option<Self> {
-        let link = app.forge.clone()?;
-        let login = match (link.github_app_id, credentials.get(credential::GITHUB_APP_KEY)) {
-            (Some(id), Some(key)) => Login::GitHubApp { id, key: key.clone() },
-            _ => Login::Token(credentials.get(credential::FORGE_TOKEN)?.clone()),
-        };
-        Some(Self { link, login, reach })
-    }
-
-    pub fn forge(&self) -> &'static dyn Forge {
-        forge(self.link.kind)
-    }
-
-    /// A GitHub App's token has only `permission`, and only on the app's repository.
-    async fn token(&self, permission: Permission) -> Result<String, Refusal> {
-        match &self.login {
-            Login::Token(token) => Ok(token.clone()),
-            Login::GitHubApp { id, key } => {
-                let repo = self.link.repo.as_deref().unwrap_or_default();
-                let app = github_app::App { link: &self.link, reach: self.reach, id: *id, key };
-                app.token(repo, permission).await
-            }
-        }
-    }
-
-    /// For reading the app's repository.
-    pub async fn git_token(&self) -> Result<String, Refusal> {
-        self.token(Permission::Contents).await
-    }
-
-    /// For reading the repository `slug`, where that takes a token of its own and one is to be had.
-    pub async fn submodule_token(&self, slug: &str) -> Result<Option<String>, Refusal> {
-        let Login::GitHubApp { id, key } = &self.login else { return Ok(None) };
-        let owner = |repo: &str| repo.split('/').next().map(str::to_lowercase);
-        if names::forge_repo(slug).is_err()
-            || owner(slug) != self.link.repo.as_deref().and_then(owner)
-        {
-            return Ok(None);
-        }
-        let app = github_app::App { link: &self.link, reach: self.reach, id: *id, key };
-        match app.token(slug, Permission::Contents).await {
-            // The App is not installed there. The repository may still be public.
-            Err(Refusal::Denied(_)) => Ok(None),
-            token => token.map(Some),
-        }
-    }
-
-    async fn api(&self, permission: Permission) -> Result<Api, Refusal> {
-        Api::new(&self.link, self.reach, self.forge().authorization(&self.token(permission).await?))
-    }
-
-    pub async fn post_status(&self, message: &Message) -> Result<(), Refusal> {
-        self.forge().post_status(&self.api(Permission::Statuses).await?, message).await
-    }
-
-    /// Returns GitHub's id for the new deployment.
-    pub async fn create_deployment(&self, message: &Message) -> Result<u64, Refusal> {
-        github::create_deployment(&self.api(Permission::Deployments).await?, message).await
-    }
-
-    pub async fn post_deployment_status(&self, id: u64, message: &Message) -> Result<(), Refusal> {
-        github::post_deployment_status(&self.api(Permission::Deployments).await?, id, message).await
-    }
-
-    pub async fn register_webhook(&self, url: &str, secret: &str) -> Result<(), Refusal> {
-        self.forge().register_webhook(&self.api(Permission::Webhooks).await?, url, secret).await
-    }
-}
-
-/// Whether `key` is a GitHub App's private key.
-pub fn check_app_key(key: &str) -> Result<(), String> {
-    github_app::web_token(0, key).map(drop).map_err(|refusal| refusal.to_string())
 }

@@ -1,4 +1,5 @@
-//! The parts of webhook payloads that forges share. Only these fields are ever read: no URL is.
+//! The parts of webhook payloads that forges share. Only the fields declared here are read,
+//! so Cutover never follows a URL from a payload.
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -6,20 +7,23 @@ use serde::de::DeserializeOwned;
 use super::Notice;
 use crate::model::{Change, Commit, CommitSha, Trigger, names, text};
 
+/// Deserialises a payload. The error is shortened, because it can quote the payload.
 pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
     let unreadable = |error| text::shorten(&format!("the payload cannot be read: {error}"), 300);
     serde_json::from_slice(json).map_err(unreadable)
 }
 
+/// The result for a kind of event that Cutover does not act on.
 pub fn unhandled(event: &str) -> Notice {
     Notice::Nothing(format!("{} events start no run", text::shorten(event, 60)))
 }
 
-/// A commit that a forge may leave out, or write as zeros.
+/// Parses a commit id that a forge may leave out, or write as zeros.
 pub fn optional_sha(sha: Option<&str>) -> Option<CommitSha> {
     sha?.parse().ok()
 }
 
+/// A commit as a payload describes it.
 #[derive(Deserialize)]
 pub struct CommitInfo {
     pub id: String,
@@ -39,7 +43,6 @@ impl CommitInfo {
     }
 }
 
-/// A push, from any forge.
 #[derive(Deserialize)]
 struct Push {
     #[serde(rename = "ref")]
@@ -53,30 +56,28 @@ struct Push {
     commits: Option<Vec<CommitInfo>>,
 }
 
+/// Parses a push event from any forge.
 pub fn push(json: &[u8]) -> Result<Notice, String> {
     let push: Push = parse(json)?;
     names::git_ref(&push.git_ref)?;
     if push.deleted == Some(true) || CommitSha::is_null(&push.after) {
         return Ok(Notice::deletion(&push.git_ref));
     }
-    // For an annotated tag, `after` is the tag object and not its commit.
-    let head = push.head_commit.as_ref().map(|head| &head.id);
-    let peeled =
-        push.checkout_sha.as_ref().or(head).filter(|_| push.git_ref.starts_with("refs/tags/"));
-    let sha = peeled.unwrap_or(&push.after);
-    let commit = match push
-        .head_commit
-        .iter()
-        .chain(push.commits.iter().flatten())
-        .find(|info| info.id == *sha)
-    {
+    let sha = if push.git_ref.starts_with("refs/tags/") {
+        // For an annotated tag, `after` is the tag object and not its commit.
+        let head = push.head_commit.as_ref().map(|head| &head.id);
+        push.checkout_sha.as_ref().or(head).unwrap_or(&push.after)
+    } else {
+        &push.after
+    };
+    let mut described = push.head_commit.iter().chain(push.commits.iter().flatten());
+    let commit = match described.find(|info| info.id == *sha) {
         Some(info) => info.commit()?,
         None => Commit { sha: sha.parse()?, message: None, author: None },
     };
     Ok(Notice::Change(Change::push(push.git_ref, optional_sha(push.before.as_deref()), commit)))
 }
 
-/// A pull request, from GitHub or Gitea.
 #[derive(Deserialize)]
 struct PullRequestEvent {
     action: String,
@@ -104,6 +105,7 @@ struct Repository {
     id: u64,
 }
 
+/// Parses a pull request event from GitHub or Gitea.
 pub fn pull_request(json: &[u8]) -> Result<Notice, String> {
     let PullRequestEvent { action, number, before, pull_request } = parse(json)?;
     let git_ref = format!("refs/pull/{number}/head");
@@ -121,11 +123,12 @@ pub fn pull_request(json: &[u8]) -> Result<Notice, String> {
         commit: Commit { sha: head.sha.parse()?, message: None, author: None },
         before: optional_sha(before.as_deref()),
         base_branch: Some(base.branch),
-        // A fork that has been deleted is null.
+        // The head's repository is null if the fork has been deleted.
         fork: head.repo.is_none() || head.repo != base.repo,
     }))
 }
 
+/// The result for a pull request event, such as an edited title, that changes no code.
 pub fn no_new_code(action: &str) -> Notice {
     Notice::Nothing(format!(
         "the pull request's action `{}` brings no new code",

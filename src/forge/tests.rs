@@ -1,3 +1,5 @@
+//! Tests of webhook signatures, payload parsing and the classification of API errors.
+
 use base64::prelude::*;
 use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
@@ -21,7 +23,7 @@ fn change(kind: ForgeKind, event: &str, payload: Value) -> Change {
 }
 
 #[test]
-fn githubs_documented_signature_holds_and_no_other() {
+fn only_githubs_documented_signature_is_accepted() {
     let signed = |claim: &str| {
         is_signed(
             ForgeKind::GitHub,
@@ -71,7 +73,8 @@ fn gitlab_sends_its_token_or_a_fresh_signature() {
 
 #[test]
 fn an_annotated_tag_is_read_as_its_commit() {
-    let (tag, commit) = ("a".repeat(40), "b".repeat(40));
+    let tag = "a".repeat(40);
+    let commit = "b".repeat(40);
     let github = json!({"ref": "refs/tags/v1", "after": tag, "head_commit": {"id": commit}});
     let gitlab =
         json!({"ref": "refs/tags/v1", "after": tag, "checkout_sha": commit, "commits": null});
@@ -84,7 +87,7 @@ fn an_annotated_tag_is_read_as_its_commit() {
 }
 
 #[test]
-fn a_pull_request_is_a_forks_unless_both_sides_are_one_repository() {
+fn a_pull_request_is_from_a_fork_unless_both_sides_are_one_repository() {
     let from = |head_repo: Value| {
         let side = |repo| json!({"ref": "main", "sha": "a".repeat(40), "repo": repo});
         let sides = json!({"head": side(head_repo), "base": side(json!({"id": 1}))});
@@ -102,7 +105,7 @@ fn a_pull_request_is_a_forks_unless_both_sides_are_one_repository() {
 }
 
 #[test]
-fn a_payload_cannot_smuggle_a_refspec() {
+fn a_payload_cannot_inject_a_refspec() {
     let push = json!({"ref": "refs/heads/a:refs/heads/main", "after": "a".repeat(40)}).to_string();
     assert!(
         forge(ForgeKind::GitHub).read("push", push.as_bytes()).unwrap_err().contains("git ref")
@@ -110,31 +113,32 @@ fn a_payload_cannot_smuggle_a_refspec() {
 }
 
 #[test]
-fn rate_limits_are_told_from_other_refusals() {
-    let judge = |status, pairs: &[(&'static str, &str)], said: &str| match api::refusal(
-        "POST",
-        StatusCode::from_u16(status).unwrap(),
-        &headers(pairs),
-        &json!({"message": said}),
-    ) {
-        Refusal::RateLimited(_, wait) => format!("wait {}0", wait.as_secs() / 10),
-        other => format!("{other:?}").split('(').next().unwrap().into(),
+fn rate_limits_are_distinguished_from_other_errors() {
+    let classify = |status, pairs: &[(&'static str, &str)], message: &str| {
+        let status = StatusCode::from_u16(status).unwrap();
+        let body = json!({"message": message});
+        match Refusal::from_response("POST", status, &headers(pairs), &body) {
+            Refusal::RateLimited(_, wait) => format!("wait {}0", wait.as_secs() / 10),
+            Refusal::Passing(_) => "transient".into(),
+            Refusal::Denied(_) => "denied".into(),
+            Refusal::Final(_) => "permanent".into(),
+        }
     };
     let reset = (Timestamp::now().0 / 1000 + 505).to_string();
-    assert_eq!(judge(403, &[("retry-after", "30")], ""), "wait 30");
+    assert_eq!(classify(403, &[("retry-after", "30")], ""), "wait 30");
     assert_eq!(
-        judge(403, &[("x-ratelimit-remaining", "0"), ("x-ratelimit-reset", &reset)], ""),
+        classify(403, &[("x-ratelimit-remaining", "0"), ("x-ratelimit-reset", &reset)], ""),
         "wait 500"
     );
     assert_eq!(
-        judge(403, &[("x-ratelimit-remaining", "9"), ("x-ratelimit-reset", &reset)], ""),
-        "Denied"
+        classify(403, &[("x-ratelimit-remaining", "9"), ("x-ratelimit-reset", &reset)], ""),
+        "denied"
     );
-    assert_eq!(judge(403, &[], "You have exceeded a secondary rate limit"), "wait 60");
-    assert_eq!(judge(429, &[], ""), "wait 60");
+    assert_eq!(classify(403, &[], "You have exceeded a secondary rate limit"), "wait 60");
+    assert_eq!(classify(429, &[], ""), "wait 60");
     assert_eq!(
-        [500, 409, 422].map(|status| judge(status, &[], "")),
-        ["Passing", "Passing", "Final"]
+        [500, 409, 422].map(|status| classify(status, &[], "")),
+        ["transient", "transient", "permanent"]
     );
 }
 
@@ -171,7 +175,7 @@ fn every_public_sample_is_read_as_the_event_that_it_is() {
             let (event, expected) = corpus_expectation(&folder, &sample);
             let read = match forge(kind)
                 .read(event, &bytes)
-                .unwrap_or_else(|mistake| panic!("{path:?}: {mistake}"))
+                .unwrap_or_else(|error| panic!("{path:?}: {error}"))
             {
                 Notice::Change(change) => Some((change.git_ref, json!(change.commit.sha))),
                 Notice::Closed(_) | Notice::Nothing(_) => None,
@@ -187,8 +191,10 @@ fn every_public_sample_is_read_as_the_event_that_it_is() {
 #[cfg(feature = "corpus")]
 fn corpus_expectation<'a>(folder: &'a str, sample: &Value) -> (&'a str, Option<(String, Value)>) {
     let pushed = |commit: &Value| {
-        let live = commit.as_str().is_some_and(|sha| sha.contains(|digit| digit != '0'));
-        live.then(|| (sample["ref"].as_str().unwrap().to_owned(), commit.clone()))
+        if commit.as_str()?.chars().all(|digit| digit == '0') {
+            return None;
+        }
+        Some((sample["ref"].as_str().unwrap().to_owned(), commit.clone()))
     };
     let request = &sample["object_attributes"];
     match sample["object_kind"].as_str() {

@@ -1,31 +1,34 @@
-//! The key that a git host shows over SSH, by itself or inside a certificate.
+//! The key that a git host presents over SSH, by itself or inside a certificate.
 
 use base64::prelude::*;
 use sha2::{Digest, Sha256};
 
+/// An SSH host's public key.
 pub struct HostKey {
-    /// As `ssh-keygen -l` prints it, which for a certificate is that of its key.
+    /// The fingerprint as `ssh-keygen -l` prints it. For a certificate, this is the fingerprint of
+    /// the key inside.
     pub fingerprint: String,
-    /// The fingerprint of all that was shown. An app may have that pinned, though it changes when a
-    /// certificate is renewed.
-    whole: String,
+    /// The fingerprint of everything that the host presented. An app may have this one pinned,
+    /// although it changes when a certificate is renewed.
+    full_fingerprint: String,
     pub algorithm: String,
 }
 
 impl HostKey {
-    /// Reads SSH's wire format.
-    pub fn parse(shown: &[u8]) -> Self {
-        let key = certified_key(shown).unwrap_or_else(|| shown.into());
-        let algorithm = field(&mut &key[..]).unwrap_or_default();
+    /// Parses a key or a certificate in SSH's wire format.
+    pub fn parse(presented: &[u8]) -> Self {
+        let key = certified_key(presented).unwrap_or_else(|| presented.into());
+        let algorithm = take_field(&mut &key[..]).unwrap_or_default();
         Self {
             fingerprint: fingerprint(&key),
-            whole: fingerprint(shown),
+            full_fingerprint: fingerprint(presented),
             algorithm: algorithm.escape_ascii().to_string(),
         }
     }
 
-    pub fn is(&self, pinned: &str) -> bool {
-        self.fingerprint == pinned || self.whole == pinned
+    /// Whether `pinned` is one of the fingerprints of this key.
+    pub fn matches(&self, pinned: &str) -> bool {
+        self.fingerprint == pinned || self.full_fingerprint == pinned
     }
 }
 
@@ -33,10 +36,11 @@ fn fingerprint(key: &[u8]) -> String {
     format!("SHA256:{}", BASE64_STANDARD_NO_PAD.encode(Sha256::digest(key)))
 }
 
-/// A certificate begins with its type, a nonce, and the fields of the key with which the host has signed.
+/// Extracts the host's key from a certificate, which begins with its type, a nonce and the fields
+/// of that key.
 fn certified_key(mut certificate: &[u8]) -> Option<Vec<u8>> {
-    let algorithm = field(&mut certificate)?.strip_suffix(b"-cert-v01@openssh.com")?;
-    let _nonce = field(&mut certificate)?;
+    let algorithm = take_field(&mut certificate)?.strip_suffix(b"-cert-v01@openssh.com")?;
+    let _nonce = take_field(&mut certificate)?;
     let count = match algorithm {
         b"ssh-ed25519" => 1,
         b"ssh-rsa" | b"ecdsa-sha2-nistp256" | b"ecdsa-sha2-nistp384" | b"ecdsa-sha2-nistp521" => 2,
@@ -44,7 +48,7 @@ fn certified_key(mut certificate: &[u8]) -> Option<Vec<u8>> {
     };
     let mut fields = vec![algorithm];
     for _ in 0..count {
-        fields.push(field(&mut certificate)?);
+        fields.push(take_field(&mut certificate)?);
     }
     let mut key = Vec::new();
     for field in fields {
@@ -54,7 +58,8 @@ fn certified_key(mut certificate: &[u8]) -> Option<Vec<u8>> {
     Some(key)
 }
 
-fn field<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+/// Takes one length-prefixed field from the front of `rest`.
+fn take_field<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     let (length, after) = rest.split_first_chunk()?;
     let (field, after) = after.split_at_checked(u32::from_be_bytes(*length).try_into().ok()?)?;
     *rest = after;

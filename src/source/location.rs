@@ -1,4 +1,4 @@
-//! Where a repository is.
+//! Parses a repository's address: a URL, `USER@HOST:PATH`, or a local path.
 
 use std::fmt;
 use std::path::{Component, PathBuf};
@@ -6,13 +6,14 @@ use std::str::FromStr;
 
 use url::Url;
 
+/// Where a repository is. A location never contains a password or a token.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Location {
     Path(PathBuf),
     Http(Url),
-    /// `scp_like` is `user@host:path`, whose path starts at the user's home.
     Ssh {
         url: Url,
+        /// Whether the address was `user@host:path`, whose path starts at the user's home.
         scp_like: bool,
     },
 }
@@ -21,7 +22,7 @@ impl FromStr for Location {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let unknown = || {
+        let invalid = || {
             "the repository must be an https:// or ssh:// URL, USER@HOST:PATH, or an absolute path"
                 .to_owned()
         };
@@ -29,24 +30,25 @@ impl FromStr for Location {
             return Ok(Self::Path(text.into()));
         }
         let scp_like = !text.contains("://");
-        let url = match text.split_once(':').filter(|_| scp_like) {
-            Some((login, path)) if !login.contains('/') => {
-                Url::parse(&format!("ssh://{login}/{path}"))
+        let url = match text.split_once(':') {
+            Some((authority, path)) if scp_like && !authority.contains('/') => {
+                Url::parse(&format!("ssh://{authority}/{path}"))
             }
             _ => Url::parse(text),
         };
-        let url = url.map_err(|_| unknown())?;
+        let url = url.map_err(|_| invalid())?;
         let is_http = matches!(url.scheme(), "http" | "https");
         if url.password().is_some() || (is_http && !url.username().is_empty()) {
             return Err(
-                "the repository's URL holds a login: remove it, and use --forge-token-file".into(),
+                "the repository's URL contains credentials: remove them, and use --forge-token-file"
+                    .into(),
             );
         }
         match url.scheme() {
-            "file" => url.to_file_path().map(Self::Path).map_err(|()| unknown()),
+            "file" => url.to_file_path().map(Self::Path).map_err(|()| invalid()),
             "ssh" if url.has_host() => Ok(Self::Ssh { url, scp_like }),
             _ if is_http => Ok(Self::Http(url)),
-            _ => Err(unknown()),
+            _ => Err(invalid()),
         }
     }
 }
@@ -90,13 +92,13 @@ impl Location {
         }
     }
 
-    /// `OWNER/NAME`, as forges name a repository.
+    /// The repository's name on its forge, as `OWNER/NAME`.
     pub fn slug(&self) -> Option<&str> {
         let path = self.url()?.path().trim_matches('/');
         Some(path.strip_suffix(".git").unwrap_or(path))
     }
 
-    /// Where a submodule's `./…` or `../…` URL leads from here.
+    /// Resolves a submodule's `./…` or `../…` URL against this location.
     pub(super) fn join(&self, relative: &str) -> Option<Self> {
         let inside = |url: &Url| {
             Url::parse(&format!("{}/", url.as_str().trim_end_matches('/')))?.join(relative)
@@ -107,15 +109,17 @@ impl Location {
                 Self::Ssh { url: inside(url).ok()?, scp_like: *scp_like }
             }
             Self::Path(path) => {
-                let mut joined = path.clone();
+                let mut resolved = path.clone();
                 for part in std::path::Path::new(relative).components() {
                     match part {
-                        Component::ParentDir => drop(joined.pop()),
-                        Component::Normal(name) => joined.push(name),
+                        Component::ParentDir => {
+                            resolved.pop();
+                        }
+                        Component::Normal(name) => resolved.push(name),
                         _ => {}
                     }
                 }
-                Self::Path(joined)
+                Self::Path(resolved)
             }
         })
     }
@@ -126,7 +130,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_spelling_gives_its_forge_and_reads_back() {
+    fn each_address_form_gives_its_forge_and_round_trips() {
         for (text, origin) in [
             ("https://git.example.com/acme/shop.git", "https://git.example.com"),
             ("http://localhost:3000/acme/shop/", "http://localhost:3000"),
@@ -144,7 +148,7 @@ mod tests {
     }
 
     #[test]
-    fn a_url_with_a_login_is_refused_without_being_repeated() {
+    fn a_url_with_credentials_is_rejected_without_echoing_them() {
         for text in ["https://me:hunter2@example.com/a/b", "https://hunter2@example.com/a/b"] {
             assert!(!text.parse::<Location>().unwrap_err().contains("hunter2"));
         }

@@ -1,4 +1,4 @@
-//! A bare copy of a repository. It is only a cache, so the cure for any damage is to start over.
+//! A bare copy of a repository. A mirror is only a cache, so a damaged one is fetched afresh.
 
 use std::path::PathBuf;
 
@@ -7,36 +7,43 @@ use git2::{AutotagOption, Direction, FetchOptions, FetchPrune, Oid, Repository};
 use tokio_util::sync::CancellationToken;
 
 use super::Base;
-use super::remote::{Remote, proxy};
+use super::connection::{Attempt, proxy};
+use super::remote::Remote;
 use crate::model::{Commit, CommitSha};
 
-/// libgit2 adds a pack and its index with each fetch, and cannot repack.
-const MOST_PACK_FILES: usize = 600;
+/// A mirror with this many pack files is replaced. libgit2 adds a pack and its index with each
+/// fetch, and cannot repack.
+const MAX_PACK_FILES: usize = 600;
 
+/// A locked mirror. Its methods block.
 pub struct Mirror {
     pub path: PathBuf,
     pub remote: Remote,
+    /// Cancelling this token aborts a fetch or a checkout.
     pub stop: CancellationToken,
 }
 
-/// The commit if it is given, or else whatever `git_ref` leads to.
+/// What to fetch: `commit` if it is given, or else the commit that `git_ref` points to.
 pub struct Wanted {
     /// A full ref, a branch, a tag, or a commit's first digits.
     pub git_ref: Option<String>,
     pub commit: Option<CommitSha>,
 }
 
+/// The result of a fetch.
 pub struct Fetched {
+    /// The commit that the revision resolved to.
     pub commit: Commit,
-    /// The full name of the wanted ref and the commit that it is at now, if there is such a ref.
+    /// The full name of the requested ref and its current commit, if there is such a ref.
     pub tip: Option<(String, Commit)>,
 }
 
 impl Mirror {
-    /// Does `work`; and if git itself fails in a mirror that was already there, again in a new one.
-    pub fn healing<T>(&self, work: impl Fn(&Repository) -> Result<T>) -> Result<T> {
+    /// Runs `work` in the mirror. If libgit2 fails in an existing mirror, the mirror is replaced
+    /// with an empty one and `work` runs again.
+    pub fn with_repair<T>(&self, work: impl Fn(&Repository) -> Result<T>) -> Result<T> {
         let packs = std::fs::read_dir(self.path.join("objects/pack")).map(Iterator::count);
-        if packs.is_ok_and(|files| files < MOST_PACK_FILES) {
+        if packs.is_ok_and(|files| files < MAX_PACK_FILES) {
             match self.open().and_then(|repo| work(&repo)) {
                 Err(error) if error.is::<git2::Error>() => {
                     tracing::warn!(
@@ -57,55 +64,35 @@ impl Mirror {
         Ok(Repository::open_bare(&self.path)?)
     }
 
-    pub fn fetch(&self, repo: &Repository, wanted: &Wanted) -> Result<Fetched> {
-        let name = wanted.git_ref.as_deref();
-        let exact = |sha: &CommitSha| repo.find_object(oid(sha).ok()?, None).ok();
-        if name.is_some() || wanted.commit.as_ref().and_then(exact).is_none() {
-            let mut refspecs = vec![
-                "+refs/heads/*:refs/heads/*".to_owned(),
-                "+refs/tags/*:refs/tags/*".to_owned(),
-            ];
-            let covered = |name: &&str| {
-                ["refs/heads/", "refs/tags/"].iter().any(|kept| name.starts_with(kept))
-            };
-            let other = name.filter(|name| name.starts_with("refs/") && !covered(name));
-            refspecs.extend(other.map(|name| format!("+{name}:{name}")));
-            self.download(repo, &refspecs)?;
+    /// Updates the mirror, and resolves `revision`. Nothing is downloaded if `revision` names only
+    /// a commit that the mirror already has.
+    pub fn fetch(&self, repo: &Repository, revision: &Wanted) -> Result<Fetched> {
+        let name = revision.git_ref.as_deref();
+        let find_object = |sha: &CommitSha| repo.find_object(oid(sha).ok()?, None).ok();
+        if name.is_some() || revision.commit.as_ref().and_then(find_object).is_none() {
+            self.download(repo, &refspecs(name))?;
         }
-        let full_names = name.into_iter().flat_map(|name| {
-            ["", "refs/heads/", "refs/tags/"].map(|prefix| format!("{prefix}{name}"))
-        });
-        let mut tip = None;
-        for full in full_names.filter(|full| full.starts_with("refs/")) {
-            match repo.find_reference(&full) {
-                Ok(reference) => {
-                    tip = tip.or(Some((full, describe(&reference.peel_to_commit()?)?)))
-                }
-                Err(error) if error.code() == git2::ErrorCode::NotFound => {}
-                Err(error) => return Err(error.into()),
-            }
-        }
+        let tip = match name {
+            Some(name) => find_tip(repo, name)?,
+            None => None,
+        };
         let missing = |what: &str| anyhow!("the repository {} has no {what}", self.remote.location);
-        let object = match (wanted.commit.clone(), &tip, name) {
-            (None, Some((_, commit)), _) => return Ok(Fetched { commit: commit.clone(), tip }),
-            (Some(sha), ..) => {
-                // A commit that was pushed over can still be had from servers that allow it.
-                let by_name = || {
-                    self.download(repo, &[format!("+{sha}:refs/cutover/wanted")])
-                        .ok()
-                        .and_then(|()| exact(&sha))
+        let object = match (&revision.commit, &tip) {
+            (None, Some((_, commit))) => return Ok(Fetched { commit: commit.clone(), tip }),
+            (Some(sha), _) => {
+                // After a force push, some servers still serve the old commit by its id.
+                let fetch_by_id = || {
+                    self.download(repo, &[format!("+{sha}:refs/cutover/wanted")]).ok()?;
+                    find_object(sha)
                 };
-                exact(&sha).or_else(by_name).ok_or_else(|| missing(&format!("commit {sha}")))?
+                let found = find_object(sha).or_else(fetch_by_id);
+                found.ok_or_else(|| missing(&format!("commit {sha}")))?
             }
-            (None, None, name) => {
+            (None, None) => {
                 let name = name.unwrap_or("HEAD");
-                let found = repo.find_object_by_prefix(name, None);
-                found.map_err(|_| {
-                    missing(&format!(
-                        "branch, tag or commit `{}`",
-                        name.trim_start_matches("refs/heads/")
-                    ))
-                })?
+                let short_name = name.trim_start_matches("refs/heads/");
+                repo.find_object_by_prefix(name, None)
+                    .map_err(|_| missing(&format!("branch, tag or commit `{short_name}`")))?
             }
         };
         let commit =
@@ -114,36 +101,37 @@ impl Mirror {
     }
 
     fn download(&self, repo: &Repository, refspecs: &[String]) -> Result<()> {
-        let visit = self.remote.visit(self.stop.clone());
+        let attempt = Attempt::new(&self.remote, self.stop.clone());
         let mut remote = self.remote.open_in(repo)?;
-        // Connecting apart from fetching tells a remote that is away from a mirror that is damaged.
+        // Connecting separately distinguishes an unreachable remote from a damaged mirror.
         let connection =
-            remote.connect_auth(Direction::Fetch, Some(visit.callbacks()), Some(proxy()));
-        let mut connection = connection.map_err(|error| visit.explain(&error))?;
+            remote.connect_auth(Direction::Fetch, Some(attempt.callbacks()), Some(proxy()));
+        let mut connection = connection.map_err(|error| attempt.explain(&error))?;
         let mut options = FetchOptions::new();
-        options.remote_callbacks(visit.callbacks()).proxy_options(proxy());
+        options.remote_callbacks(attempt.callbacks()).proxy_options(proxy());
         options.download_tags(AutotagOption::None).prune(FetchPrune::On).update_fetchhead(false);
         connection.remote().fetch(refspecs, Some(&mut options), None).map_err(|error| {
-            if visit.is_to_blame(&error) { visit.explain(&error) } else { error.into() }
+            if attempt.is_connection_error(&error) { attempt.explain(&error) } else { error.into() }
         })
     }
 
-    /// `tip` and up to `most` commits before it, by first parents.
-    pub fn history(&self, tip: &CommitSha, most: usize) -> Result<Vec<Commit>> {
+    /// Lists `tip` and up to `limit` of its first-parent ancestors.
+    pub fn history(&self, tip: &CommitSha, limit: usize) -> Result<Vec<Commit>> {
         let repo = self.open()?;
-        let line = std::iter::successors(Some(repo.find_commit(oid(tip)?)?), |commit| {
+        let ancestry = std::iter::successors(Some(repo.find_commit(oid(tip)?)?), |commit| {
             commit.parent(0).ok()
         });
-        line.take(most + 1).map(|commit| describe(&commit)).collect()
+        ancestry.take(limit + 1).map(|commit| describe(&commit)).collect()
     }
 
-    pub fn precedes(&self, older: &CommitSha, newer: &CommitSha) -> Result<bool> {
+    pub fn is_ancestor(&self, older: &CommitSha, newer: &CommitSha) -> Result<bool> {
         // A commit that the mirror lacks is in no branch's history.
         Ok(self.open()?.graph_descendant_of(oid(newer)?, oid(older)?).unwrap_or(false))
     }
 
-    pub fn changed(&self, base: &Base, commit: &CommitSha) -> Result<Option<Vec<String>>> {
-        let (repo, commit) = (self.open()?, oid(commit)?);
+    pub fn changed_paths(&self, base: &Base, commit: &CommitSha) -> Result<Option<Vec<String>>> {
+        let repo = self.open()?;
+        let commit = oid(commit)?;
         let base = match base {
             Base::Commit(sha) => oid(sha),
             Base::Branch(name) => repo
@@ -162,13 +150,48 @@ impl Mirror {
     }
 }
 
+/// The refspecs for all branches and tags, and for `git_ref` if it is another kind of ref, such as
+/// a pull request's.
+fn refspecs(git_ref: Option<&str>) -> Vec<String> {
+    let mut refspecs =
+        vec!["+refs/heads/*:refs/heads/*".to_owned(), "+refs/tags/*:refs/tags/*".to_owned()];
+    if let Some(name) = git_ref
+        && name.starts_with("refs/")
+        && !name.starts_with("refs/heads/")
+        && !name.starts_with("refs/tags/")
+    {
+        refspecs.push(format!("+{name}:{name}"));
+    }
+    refspecs
+}
+
+/// Finds `name` as a full ref, a branch or a tag, in that order of preference. Returns the ref's
+/// full name and its commit.
+fn find_tip(repo: &Repository, name: &str) -> Result<Option<(String, Commit)>> {
+    let candidates = ["", "refs/heads/", "refs/tags/"].map(|prefix| format!("{prefix}{name}"));
+    let mut tip = None;
+    for full_name in candidates.into_iter().filter(|name| name.starts_with("refs/")) {
+        match repo.find_reference(&full_name) {
+            Ok(reference) => {
+                let commit = describe(&reference.peel_to_commit()?)?;
+                tip.get_or_insert((full_name, commit));
+            }
+            Err(error) if error.code() == git2::ErrorCode::NotFound => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(tip)
+}
+
+/// Converts a commit id to libgit2's type.
 pub fn oid(sha: &CommitSha) -> Result<Oid, git2::Error> {
     Oid::from_str(sha.as_str())
 }
 
+/// Reads a commit's id, message and author.
 pub fn describe(commit: &git2::Commit) -> Result<Commit> {
     let text = |bytes: &[u8]| Some(String::from_utf8_lossy(bytes).into_owned());
-    let sha = commit.id().to_string().parse().map_err(|mistake: String| anyhow!(mistake))?;
+    let sha = commit.id().to_string().parse().map_err(|error: String| anyhow!(error))?;
     Ok(Commit {
         sha,
         message: text(commit.message_bytes()),

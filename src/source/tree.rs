@@ -1,4 +1,4 @@
-//! Writes a commit's files into a folder. No `.git` is made, so no login can be left in one.
+//! Writes a commit's files into a folder. No `.git` is made, so no credentials can be left in one.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -16,24 +16,29 @@ use super::lfs::Pointer;
 use super::mirror::oid;
 use crate::model::CommitSha;
 
+// These are the file modes of a git tree's entries.
 const FOLDER: i32 = 0o040_000;
 const SYMLINK: i32 = 0o120_000;
 const SUBMODULE: i32 = 0o160_000;
+const OWNER_EXECUTE: i32 = 0o100;
 
-/// What is still to be filled in.
+/// The parts of a checkout that are still to be fetched after its tree is written.
 #[derive(Default)]
 pub struct Written {
+    /// The files that hold Git LFS pointers, by their full paths.
     pub pointers: Vec<(PathBuf, Pointer)>,
     pub submodules: Vec<Submodule>,
 }
 
+/// A submodule of a checkout. Its `path` is relative to the checkout.
 pub struct Submodule {
     pub path: PathBuf,
     pub url: String,
     pub commit: CommitSha,
 }
 
-/// Everything is made anew and never opened, so no write can go through a symlink.
+/// Replaces the contents of `into` with the commit's files. Every file and folder is newly created,
+/// and no existing one is opened, so no write can go through a symlink.
 pub fn write(
     repo: &Repository,
     commit: &CommitSha,
@@ -45,9 +50,9 @@ pub fn write(
     }
     fs::create_dir_all(into)?;
     let mut written = Written::default();
-    let mut links = Vec::new();
-    let mut open = vec![(PathBuf::new(), repo.find_commit(oid(commit)?)?.tree()?)];
-    while let Some((folder, tree)) = open.pop() {
+    let mut gitlinks = Vec::new();
+    let mut pending = vec![(PathBuf::new(), repo.find_commit(oid(commit)?)?.tree()?)];
+    while let Some((folder, tree)) = pending.pop() {
         ensure!(!stop.is_cancelled(), "the checkout was stopped");
         for entry in &tree {
             let name = entry.name_bytes();
@@ -56,16 +61,16 @@ pub fn write(
                 || name.contains(&b'/')
                 || name.eq_ignore_ascii_case(b".git")
             {
-                bail!("the commit holds the path {}, which git forbids", path.display());
+                bail!("the commit contains the path {}, which git forbids", path.display());
             }
             let target = into.join(&path);
             let made = match entry.filemode() {
                 FOLDER => {
-                    open.push((path.clone(), repo.find_tree(entry.id())?));
+                    pending.push((path.clone(), repo.find_tree(entry.id())?));
                     make_folder(&target)
                 }
                 SUBMODULE => {
-                    links.push((path.clone(), entry.id()));
+                    gitlinks.push((path.clone(), entry.id()));
                     make_folder(&target)
                 }
                 SYMLINK => {
@@ -76,17 +81,18 @@ pub fn write(
                     written.pointers.extend(
                         Pointer::parse(blob.content()).map(|pointer| (target.clone(), pointer)),
                     );
-                    make_file(&target, blob.content(), mode & 0o100 != 0)
+                    let permissions = if mode & OWNER_EXECUTE == 0 { 0o644 } else { 0o755 };
+                    make_file(&target, blob.content(), permissions)
                 }
             };
             made.with_context(|| format!("cannot write {}", path.display()))?;
         }
     }
-    if !links.is_empty() {
+    if !gitlinks.is_empty() {
         let mut urls = submodule_urls(into)?;
         // As in git, a link that `.gitmodules` does not name stays an empty folder.
-        for (path, commit) in links {
-            let commit = commit.to_string().parse().map_err(|mistake: String| anyhow!(mistake))?;
+        for (path, commit) in gitlinks {
+            let commit = commit.to_string().parse().map_err(|error: String| anyhow!(error))?;
             written.submodules.extend(urls.remove(&path).map(|url| Submodule {
                 path,
                 url,
@@ -102,28 +108,25 @@ fn make_folder(path: &Path) -> std::io::Result<()> {
     fs::set_permissions(path, Permissions::from_mode(0o755))
 }
 
-fn make_file(path: &Path, content: &[u8], executable: bool) -> std::io::Result<()> {
+fn make_file(path: &Path, content: &[u8], mode: u32) -> std::io::Result<()> {
     let mut file = File::create_new(path)?;
     file.write_all(content)?;
-    file.set_permissions(Permissions::from_mode(if executable { 0o755 } else { 0o644 }))
+    file.set_permissions(Permissions::from_mode(mode))
 }
 
+/// Reads the URL of each submodule from `.gitmodules`, by the submodule's path.
 fn submodule_urls(checkout: &Path) -> Result<HashMap<PathBuf, String>> {
     let mut urls = HashMap::new();
     let Some(file) = inside(checkout, Path::new(".gitmodules"))? else { return Ok(urls) };
-    // Not passed on as a git error, which would be taken for damage to the mirror.
+    // A `git2::Error` would be taken for damage to the mirror, so only its message is passed on.
     let unreadable = |error: git2::Error| anyhow!("cannot read .gitmodules: {}", error.message());
     let config = git2::Config::open(&file).map_err(unreadable)?;
     let mut entries = config.entries(Some(r"^submodule\..*\.path$")).map_err(unreadable)?;
     while let Some(entry) = entries.next() {
         let entry = entry.map_err(unreadable)?;
-        let Some(section) = entry
-            .name()
-            .ok()
-            .and_then(|key| key.strip_suffix("path"))
-            .filter(|_| entry.has_value())
-        else {
-            continue;
+        let section = match entry.name().ok().and_then(|key| key.strip_suffix("path")) {
+            Some(section) if entry.has_value() => section,
+            _ => continue,
         };
         let url = config.get_string(&format!("{section}url")).map_err(unreadable)?;
         urls.insert(OsStr::from_bytes(entry.value_bytes()).into(), url);
@@ -131,7 +134,7 @@ fn submodule_urls(checkout: &Path) -> Result<HashMap<PathBuf, String>> {
     Ok(urls)
 }
 
-/// The real place of `path` in a checkout, or `None` if nothing is there. A path that leaves the
+/// Canonicalises `path` in a checkout. Returns `None` if nothing is there. A path that leaves the
 /// checkout, by `..` or by a symlink, is an error.
 pub fn inside(checkout: &Path, path: &Path) -> Result<Option<PathBuf>> {
     let Ok(real) = checkout.join(path).canonicalize() else { return Ok(None) };

@@ -1,3 +1,5 @@
+//! Tests of the built-in strategies, the validation of plans and the evaluation of canaries.
+
 use std::collections::HashSet;
 use std::time::Duration;
 
@@ -18,20 +20,18 @@ fn plan(strategy: &str, live: &[Seat], wanted: &[Seat], service: &Service) -> Ve
 #[test]
 fn a_plan_that_would_lose_requests_is_refused() {
     let service = service(1, 0);
-    let refusal = |strategy: fn(&Change) -> Vec<Wave>| {
+    let error_of = |strategy: fn(&Change) -> Vec<Wave>| {
         super::plan(&strategy, &service.seats(Slot::Blue), &service.seats(Slot::Green), &service)
             .unwrap_err()
     };
-    assert!(refusal(|change| vec![Wave::new(&[], change.wanted, change.live)]).contains("not up"));
+    assert!(error_of(|change| vec![Wave::new(&[], change.wanted, change.live)]).contains("not up"));
     assert!(
-        refusal(|change| vec![Wave::new(change.wanted, change.live, change.live)])
+        error_of(|change| vec![Wave::new(change.wanted, change.live, change.live)])
             .contains("not up")
     );
+    assert!(error_of(|change| vec![Wave::new(change.live, change.live, &[])]).contains("not new"));
     assert!(
-        refusal(|change| vec![Wave::new(change.live, change.live, &[])]).contains("not its to")
-    );
-    assert!(
-        refusal(|change| vec![Wave::new(change.wanted, change.wanted, &[])])
+        error_of(|change| vec![Wave::new(change.wanted, change.wanted, &[])])
             .contains("does not end")
     );
 }
@@ -42,7 +42,7 @@ fn service(replicas: u16, workers: u16) -> Service {
     Service { replicas, ..serde_json::from_value(worker).unwrap() }
 }
 
-/// Each wave as `+started split -retired`.
+/// Describes each wave as `+started split -retired`.
 fn outline(strategy: &'static str, replicas: u16) -> Vec<String> {
     let service = service(replicas, 0);
     let line = |Wave { start, split, retire, .. }: &Wave| {
@@ -74,49 +74,73 @@ fn each_strategy_has_its_waves() {
     assert_eq!(outline("recreate", 1), ["-blue", "+green green=256"]);
 }
 
+/// Simulates the waves of the strategy named `strategy`, and checks what must hold after each.
+fn check_waves(
+    strategy: &str,
+    old_replicas: u16,
+    live: &[Seat],
+    service: &Service,
+) -> Result<(), TestCaseError> {
+    let new = service.seats(Slot::Green);
+    let waves = plan(strategy, live, &new, service);
+    let mut up: HashSet<_> = live.iter().collect();
+    let mut canary_buckets = 0;
+    for wave in &waves {
+        prop_assert!(wave.start.iter().all(|seat| new.contains(seat) && up.insert(seat)));
+        let is_up = |slot| up.iter().any(|seat| seat.slot == slot);
+        if strategy == "recreate" {
+            prop_assert!(!(is_up(Slot::Blue) && is_up(Slot::Green)));
+        }
+        if strategy == "rolling" {
+            let web_up = up.iter().filter(|seat| seat.is_web()).count();
+            prop_assert!(web_up <= usize::from(old_replicas.max(service.replicas) + service.batch));
+            prop_assert!(wave.split.len() >= old_replicas.min(service.replicas).into());
+        }
+
+        prop_assert!(wave.retire.iter().all(|seat| live.contains(seat) && up.remove(seat)));
+        for (seat, buckets) in &wave.split {
+            prop_assert!(seat.is_web() && up.contains(seat) && *buckets > 0);
+        }
+        if strategy != "recreate" {
+            prop_assert_eq!(wave.split.iter().map(|(_, buckets)| buckets).sum::<u16>(), BUCKETS);
+        }
+        if strategy == "canary" {
+            let leading = wave.split.iter().take_while(|(seat, _)| seat.slot == Slot::Green);
+            let buckets: u16 = leading.map(|(_, buckets)| buckets).sum();
+            prop_assert!(buckets > canary_buckets);
+            canary_buckets = buckets;
+        }
+    }
+    prop_assert_eq!(up, new.iter().collect());
+    prop_assert_eq!(&waves[waves.len() - 1].split, &evenly(&new));
+    Ok(())
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 1000,
+        rng_seed: RngSeed::Fixed(7),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn no_plan_routes_to_an_instance_that_is_not_up(
         strategy in prop::sample::select(&STRATEGIES[..]),
-        (old_replicas, old_workers, replicas, workers) in (0..=32_u16, 0..3_u16, 1..=32_u16, 0..3_u16),
+        (old_replicas, old_workers) in (0..=32_u16, 0..3_u16),
+        (replicas, workers) in (1..=32_u16, 0..3_u16),
         batch in 1..6_u16,
         steps in prop::collection::btree_set(1..100_u8, 1..5),
     ) {
+        let live = service(old_replicas, old_workers.min(old_replicas)).seats(Slot::Blue);
         let canary = Canary { steps: steps.into_iter().collect(), ..Canary::default() };
         let service = Service { batch, canary, ..service(replicas, workers) };
-        let live = self::service(old_replicas, old_workers.min(old_replicas)).seats(Slot::Blue);
-        let wanted = service.seats(Slot::Green);
-        let waves = plan(strategy, &live, &wanted, &service);
-
-        let mut up: HashSet<_> = live.iter().collect();
-        let mut canary_buckets = 0;
-        for wave in &waves {
-            prop_assert!(wave.start.iter().all(|seat| wanted.contains(seat) && up.insert(seat)));
-            let both_slots = [Slot::Blue, Slot::Green].iter().all(|slot| up.iter().any(|seat| seat.slot == *slot));
-            prop_assert!(strategy != "recreate" || !both_slots);
-            let web_up = up.iter().filter(|seat| seat.is_web()).count();
-            prop_assert!(strategy != "rolling" || web_up <= usize::from(old_replicas.max(replicas) + batch));
-
-            prop_assert!(wave.retire.iter().all(|seat| live.contains(seat) && up.remove(seat)));
-            prop_assert!(wave.split.iter().all(|(seat, buckets)| seat.is_web() && up.contains(seat) && *buckets > 0));
-            if strategy != "recreate" {
-                prop_assert_eq!(wave.split.iter().map(|(_, buckets)| buckets).sum::<u16>(), BUCKETS);
-            }
-            prop_assert!(strategy != "rolling" || wave.split.len() >= old_replicas.min(replicas).into());
-            if strategy == "canary" {
-                let leading = wave.split.iter().take_while(|(seat, _)| seat.slot == Slot::Green).map(|(_, buckets)| buckets).sum();
-                prop_assert!(leading > std::mem::replace(&mut canary_buckets, leading));
-            }
-        }
-        prop_assert_eq!(up, wanted.iter().collect());
-        prop_assert_eq!(&waves[waves.len() - 1].split, &evenly(&wanted));
+        check_waves(strategy, old_replicas, &live, &service)?;
     }
 }
 
 #[test]
-fn a_version_is_judged_by_the_limits_and_by_the_old_one() {
+fn a_version_is_compared_with_the_limits_and_with_the_old_one() {
     let limits = Canary { max_latency: Some(Period::seconds(2)), ..Canary::default() };
     let verdict = |new: (u64, u64, u64), old: (u64, u64, u64)| {
         let figures = |(requests, errors, p95_ms)| Figures { requests, errors, p95_ms };
@@ -134,17 +158,17 @@ fn a_version_is_judged_by_the_limits_and_by_the_old_one() {
 }
 
 #[test]
-fn a_tally_gives_the_95th_percentile_within_a_step() {
+fn the_95th_percentile_is_accurate_to_one_histogram_step() {
     let mut tally = Tally::default();
-    (1..=1000).for_each(|ms| {
-        tally.count(if ms % 100 == 0 { 502 } else { 404 }, Duration::from_millis(ms), 1)
-    });
+    for ms in 1..=1000 {
+        tally.count(if ms % 100 == 0 { 502 } else { 404 }, Duration::from_millis(ms), 1);
+    }
     let Figures { requests, errors, p95_ms } = tally.figures();
     assert!((requests, errors) == (1000, 10) && (925..=975).contains(&p95_ms), "{p95_ms}");
 }
 
 #[test]
-fn a_share_of_nothing_is_no_traffic() {
+fn a_share_of_zero_counts_as_no_traffic() {
     let service = Service::default();
     let with_hold = |hold| {
         let strategy = move |change: &Change| {
@@ -160,14 +184,15 @@ fn a_share_of_nothing_is_no_traffic() {
 
 #[test]
 fn every_strategy_has_a_plan_where_a_release_has_only_workers() {
-    let seats = |slot, has_web: bool| {
+    let seats = |slot, web_replicas| {
         let worker = Seat { slot, worker: Some("jobs".into()), replica: 0 };
-        let web = has_web.then_some(Seat { slot, worker: None, replica: 0 });
-        web.into_iter().chain([worker]).collect::<Vec<_>>()
+        let web = (0..web_replicas).map(|replica| Seat { slot, worker: None, replica });
+        web.chain([worker]).collect::<Vec<_>>()
     };
     for (name, strategy) in built_in() {
-        for (old_web, new_web) in [(false, false), (false, true), (true, false)] {
-            let (live, wanted) = (seats(Slot::Blue, old_web), seats(Slot::Green, new_web));
+        for (old_web, new_web) in [(0, 0), (0, 1), (1, 0)] {
+            let live = seats(Slot::Blue, old_web);
+            let wanted = seats(Slot::Green, new_web);
             let waves = super::plan(&*strategy, &live, &wanted, &Service::default());
             assert!(waves.is_ok_and(|waves| waves.iter().all(|wave| !wave.hold)), "{name}");
         }

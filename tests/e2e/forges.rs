@@ -154,7 +154,7 @@ fn a_forks_submodule_gets_no_login_and_nothing_that_a_deploy_has_fetched() {
         cutover.ok(&format!("approve {}", run.id));
         run.ends("failed")
     };
-    assert_has(check(1), "a fork's check gets no login, so its submodules must be public");
+    assert_has(check(1), "a fork's check gets no credentials, so its submodules must be public");
     forge.state().public.push("library");
     assert_has(check(2), "build: ");
 }
