@@ -10,7 +10,7 @@ use tokio::sync::watch;
 use super::inbox::{Arrival, patiently};
 use super::{Control, Problem, Result};
 use crate::deploy::repos;
-use crate::forge::{self, Hook, Notice};
+use crate::forge::{self, WebhookEvent, WebhookRequest};
 use crate::model::{Alert, App, Delivery, DeliveryOutcome, Timestamp, credential, text};
 use crate::store::{Store, Topic};
 
@@ -79,7 +79,7 @@ impl Control {
     pub async fn receive(
         &self,
         to: &Recipient,
-        hook: Hook,
+        hook: WebhookRequest,
         signed: impl FnOnce(),
     ) -> Result<Delivery> {
         let sender = forge::sender(&to.app, &hook);
@@ -88,15 +88,15 @@ impl Control {
             return Err(self.reject(to).await?);
         }
         signed();
-        let (event, guid) = sender.heading(&hook);
+        let (event, guid) = sender.event_and_delivery_id(&hook);
         let notice = event
             .ok_or("the header that names the event is missing".into())
-            .and_then(|event| sender.read(event, &hook.json()));
+            .and_then(|event| sender.parse_event(event, &hook.json()));
         let mistake = notice.as_ref().err().cloned();
         let branch = to.app.branch_ref();
-        let is_deletion = notice == Ok(Notice::deletion(&branch));
+        let is_deletion = notice == Ok(WebhookEvent::deletion(&branch));
         let is_return = to.is_branch_missing
-            && matches!(&notice, Ok(Notice::Change(change)) if change.git_ref == branch);
+            && matches!(&notice, Ok(WebhookEvent::Change(change)) if change.git_ref == branch);
         let arrival = Arrival {
             event: event.unwrap_or("none").into(),
             guid: guid.map(|guid| text::shorten(guid, 200)),

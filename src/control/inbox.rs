@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow};
 use tokio::sync::{Notify, oneshot};
 
 use crate::engine::intake::{self, Verdict};
-use crate::forge::Notice;
+use crate::forge::WebhookEvent;
 use crate::host::retry::Retry;
 use crate::model::{App, Delivery, DeliveryOutcome, Id};
 use crate::store::{Store, Tx, is_outage};
@@ -28,7 +28,7 @@ const RETRY: Duration = Duration::from_millis(200);
 pub struct Arrival {
     pub event: String,
     pub guid: Option<String>,
-    pub notice: Result<Notice, String>,
+    pub notice: Result<WebhookEvent, String>,
 }
 
 type Waiting = (Arrival, oneshot::Sender<Result<Delivery>>);
@@ -126,7 +126,7 @@ async fn commit(store: &Store, app: Id<App>, mut arrivals: &[Arrival]) -> Result
         // A closing and a redelivery must each find stored what came before them.
         let waits = |index: &usize| {
             let Arrival { guid, notice, .. } = &arrivals[*index];
-            matches!(notice, Ok(Notice::Closed(_)))
+            matches!(notice, Ok(WebhookEvent::Closed(_)))
                 || (guid.is_some()
                     && arrivals[..*index].iter().any(|earlier| earlier.guid == *guid))
         };
@@ -153,12 +153,12 @@ async fn store_group(tx: &mut Tx, app: &App, group: &[Arrival]) -> Result<Vec<De
                 (delivery.outcome, delivery.reason) =
                     (DeliveryOutcome::Invalid, Some(mistake.clone()))
             }
-            Ok(Notice::Nothing(reason)) => delivery.reason = Some(reason.clone()),
-            Ok(Notice::Closed(git_ref)) => {
+            Ok(WebhookEvent::Ignored(reason)) => delivery.reason = Some(reason.clone()),
+            Ok(WebhookEvent::Closed(git_ref)) => {
                 intake::withdraw(tx, app, Some(git_ref), CLOSED).await?;
                 (delivery.git_ref, delivery.reason) = (Some(git_ref.clone()), Some(CLOSED.into()));
             }
-            Ok(Notice::Change(change)) => {
+            Ok(WebhookEvent::Change(change)) => {
                 (delivery.git_ref, delivery.commit_sha) =
                     (Some(change.git_ref.clone()), Some(change.commit.sha.clone()));
                 let is_same = |other: &&Delivery| {
@@ -204,14 +204,16 @@ mod tests {
         Arrival {
             event: "push".into(),
             guid: Some(guid.into()),
-            notice: Ok(Notice::Change(change)),
+            notice: Ok(WebhookEvent::Change(change)),
         }
     }
 
     #[tokio::test]
     async fn deliveries_come_to_the_same_however_they_are_batched() {
-        let closing =
-            Arrival { notice: Ok(Notice::Closed("refs/heads/main".into())), ..push("8", 'a', 'a') };
+        let closing = Arrival {
+            notice: Ok(WebhookEvent::Closed("refs/heads/main".into())),
+            ..push("8", 'a', 'a')
+        };
         let arrivals = [
             push("1", 'a', 'b'),
             push("2", 'b', 'c'),

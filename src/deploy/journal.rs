@@ -9,7 +9,7 @@ use crate::model::{
 use crate::pipeline::Pipeline;
 use crate::runtime::builder::Trace;
 use crate::store::JournalEntry;
-use crate::strategy::verdict::Figures;
+use crate::strategy::verdict::RequestStats;
 use crate::strategy::{self, Split, Wave};
 
 impl JournalEntry for Pipeline {
@@ -44,8 +44,8 @@ impl JournalEntry for JudgedAgainst {
 #[derive(Serialize, Deserialize, schemars::JsonSchema)]
 pub struct CanaryReport {
     pub percent: u16,
-    pub new: Figures,
-    pub old: Figures,
+    pub new: RequestStats,
+    pub old: RequestStats,
 }
 
 impl JournalEntry for CanaryReport {

@@ -46,9 +46,9 @@ pub async fn remote(app: &App, credentials: &Variables, policy: EgressPolicy) ->
         }
     }
     Ok(Remote {
-        reach: policy,
+        egress: policy,
         location,
-        login,
+        http_credentials: login,
         deploy_key: credentials.get(credential::DEPLOY_KEY).cloned(),
         host_key: app.repo_host_key.clone(),
     })

@@ -7,7 +7,7 @@ use reqwest::Response;
 use serde_json::Value;
 use url::Url;
 
-use super::{Refusal, forge};
+use super::{ForgeError, forge};
 use crate::host::egress::EgressPolicy;
 use crate::model::{ForgeLink, text};
 
@@ -25,7 +25,7 @@ pub struct Api {
 }
 
 /// How a forge's API changes a webhook that already exists.
-pub(super) enum HookUpdate {
+pub(super) enum WebhookUpdate {
     /// Edit the webhook in place, with this HTTP method.
     Edit(Method),
     /// Add a new webhook, and then delete the old one.
@@ -37,9 +37,9 @@ impl Api {
         link: &ForgeLink,
         egress: EgressPolicy,
         authorization: (&'static str, String),
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, ForgeError> {
         let (Some(base_url), Some(repo)) = (&link.api, &link.repo) else {
-            return Err(Refusal::Final("the app needs --forge-api and --forge-repo".into()));
+            return Err(ForgeError::Permanent("the app needs --forge-api and --forge-repo".into()));
         };
         let mut headers = vec![authorization];
         for (name, value) in forge(link.kind).api_headers() {
@@ -49,24 +49,24 @@ impl Api {
         Ok(Self { base_url, egress, repo: repo.clone(), headers })
     }
 
-    pub(super) async fn get(&self, path: &str) -> Result<Value, Refusal> {
+    pub(super) async fn get(&self, path: &str) -> Result<Value, ForgeError> {
         self.send(Method::GET, path, None).await
     }
 
-    pub(super) async fn post(&self, path: &str, body: &Value) -> Result<Value, Refusal> {
+    pub(super) async fn post(&self, path: &str, body: &Value) -> Result<Value, ForgeError> {
         self.send(Method::POST, path, Some(body)).await
     }
 
     /// Updates the webhook for `url` in the list at `path`, or adds one if there is none.
     /// `url_pointer` is the JSON pointer to the URL inside each listed webhook.
-    pub(super) async fn upsert_hook(
+    pub(super) async fn upsert_webhook(
         &self,
         path: &str,
         url_pointer: &str,
         url: &str,
-        update: HookUpdate,
+        update: WebhookUpdate,
         body: &Value,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), ForgeError> {
         let hooks = self.get(&format!("{path}?per_page=100")).await?;
         let has_url = |hook: &&Value| hook.pointer(url_pointer).is_some_and(|known| known == url);
         let existing = hooks.as_array().into_iter().flatten().find(has_url);
@@ -76,8 +76,8 @@ impl Api {
         };
         let existing_path = format!("{path}/{id}");
         match update {
-            HookUpdate::Edit(method) => self.send(method, &existing_path, Some(body)).await?,
-            HookUpdate::Replace => {
+            WebhookUpdate::Edit(method) => self.send(method, &existing_path, Some(body)).await?,
+            WebhookUpdate::Replace => {
                 self.post(path, body).await?;
                 self.send(Method::DELETE, &existing_path, None).await?
             }
@@ -91,15 +91,16 @@ impl Api {
         method: Method,
         path: &str,
         body: Option<&Value>,
-    ) -> Result<Value, Refusal> {
+    ) -> Result<Value, ForgeError> {
         let unreachable = |error| {
             let error = anyhow::Error::new(error);
-            Refusal::Passing(format!("cannot reach {}: {error:#}", self.base_url))
+            ForgeError::Transient(format!("cannot reach {}: {error:#}", self.base_url))
         };
-        let client = self.egress.client().map_err(|error| Refusal::Passing(error.to_string()))?;
+        let client =
+            self.egress.client().map_err(|error| ForgeError::Transient(error.to_string()))?;
         let mut url = Url::parse(&format!("{}{path}", self.base_url))
-            .map_err(|error| Refusal::Final(error.to_string()))?;
-        self.egress.check_literal(&url).map_err(|error| Refusal::Denied(error.to_string()))?;
+            .map_err(|error| ForgeError::Permanent(error.to_string()))?;
+        self.egress.check_literal(&url).map_err(|error| ForgeError::Denied(error.to_string()))?;
         // A renamed repository redirects. The request is repeated with the same method and body.
         for _ in 0..=MAX_REDIRECTS {
             let mut request = client.request(method.clone(), url.clone()).timeout(REQUEST_TIMEOUT);
@@ -120,9 +121,9 @@ impl Api {
                 return Ok(json);
             }
             let request = format!("{method} {url}");
-            return Err(Refusal::from_response(&request, status, response.headers(), &json));
+            return Err(ForgeError::from_response(&request, status, response.headers(), &json));
         }
-        Err(Refusal::Denied(format!("{url} redirects too often")))
+        Err(ForgeError::Denied(format!("{url} redirects too often")))
     }
 }
 

@@ -14,22 +14,22 @@ const MAX_RATE_LIMIT_WAIT: Duration = Duration::from_secs(3600);
 
 /// Why a request to a forge's API failed.
 #[derive(Debug, thiserror::Error)]
-pub enum Refusal {
+pub enum ForgeError {
     /// Nothing may be sent with these credentials until the wait is over.
     #[error("{0}")]
     RateLimited(String, Duration),
     /// The forge is down, or is busy with a conflicting request. A retry may succeed.
     #[error("{0}")]
-    Passing(String),
+    Transient(String),
     /// The credentials lack a permission, or the repository was not found. A user can fix that.
     #[error("{0}")]
     Denied(String),
     /// The same request would never be accepted.
     #[error("{0}")]
-    Final(String),
+    Permanent(String),
 }
 
-impl Refusal {
+impl ForgeError {
     /// Classifies an unsuccessful response. `request` is the method and URL, for the message.
     pub(super) fn from_response(
         request: &str,
@@ -49,8 +49,8 @@ impl Refusal {
             (300..=399 | 401 | 403 | 404, _) => Self::Denied(message),
             // When a project has moved, GitLab redirects reads and answers writes with 405.
             (405, _) => Self::Denied(format!("{message}. If it has moved, set --forge-repo")),
-            (408 | 409 | 500.., _) => Self::Passing(message),
-            _ => Self::Final(message),
+            (408 | 409 | 500.., _) => Self::Transient(message),
+            _ => Self::Permanent(message),
         }
     }
 }

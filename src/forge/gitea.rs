@@ -3,31 +3,34 @@
 use async_trait::async_trait;
 use serde_json::json;
 
-use super::api::{Api, HookUpdate};
+use super::api::{Api, WebhookUpdate};
 use super::github::{self, GitHub};
-use super::hook::is_hex_mac;
-use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm};
+use super::webhook::is_hex_mac;
+use super::{Forge, ForgeError, Message, WebhookEvent, WebhookForm, WebhookRequest};
 
 pub struct Gitea;
 
 /// Reads a header by its Forgejo name, or else by its Gitea name.
-fn header<'a>(hook: &'a Hook, name: &str) -> Option<&'a str> {
+fn header<'a>(hook: &'a WebhookRequest, name: &str) -> Option<&'a str> {
     hook.header(&format!("x-forgejo-{name}")).or_else(|| hook.header(&format!("x-gitea-{name}")))
 }
 
 #[async_trait]
 impl Forge for Gitea {
-    fn is_signed(&self, hook: &Hook, secret: &str) -> bool {
+    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool {
         // Unlike GitHub, Gitea signs the JSON inside a form, and not the whole form.
         is_hex_mac(header(hook, "signature"), secret, &hook.json())
     }
 
-    fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>) {
+    fn event_and_delivery_id<'a>(
+        &self,
+        hook: &'a WebhookRequest,
+    ) -> (Option<&'a str>, Option<&'a str>) {
         (header(hook, "event"), header(hook, "delivery"))
     }
 
-    fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String> {
-        GitHub.read(event, json)
+    fn parse_event(&self, event: &str, json: &[u8]) -> Result<WebhookEvent, String> {
+        GitHub.parse_event(event, json)
     }
 
     fn api_url(&self, origin: &str) -> String {
@@ -60,14 +63,14 @@ impl Forge for Gitea {
         Some("add its host to ALLOWED_HOST_LIST, under [webhook] in Gitea's or Forgejo's app.ini")
     }
 
-    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
+    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), ForgeError> {
         GitHub.post_status(api, message).await
     }
 
-    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
+    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), ForgeError> {
         let body =
             json!({"type": "gitea", "events": ["push", "pull_request", "pull_request_sync"]});
         // Editing a webhook would keep its old secret.
-        github::register(api, url, secret, HookUpdate::Replace, body).await
+        github::register(api, url, secret, WebhookUpdate::Replace, body).await
     }
 }

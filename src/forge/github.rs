@@ -6,9 +6,9 @@ use async_trait::async_trait;
 use http::Method;
 use serde_json::{Value, json};
 
-use super::api::{Api, HookUpdate, description};
-use super::hook::{is_hex_mac, signature};
-use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm, payload};
+use super::api::{Api, WebhookUpdate, description};
+use super::webhook::{is_hex_mac, signature};
+use super::{Forge, ForgeError, Message, WebhookEvent, WebhookForm, WebhookRequest, payload};
 use crate::model::{Commit, ReportState};
 
 /// Marks a push from `cutover notify`, which is in GitHub's format whatever the app's forge.
@@ -20,19 +20,22 @@ pub struct GitHub;
 
 #[async_trait]
 impl Forge for GitHub {
-    fn is_signed(&self, hook: &Hook, secret: &str) -> bool {
+    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool {
         let claimed =
             hook.header("x-hub-signature-256").and_then(|value| value.strip_prefix("sha256="));
         is_hex_mac(claimed, secret, &hook.body)
     }
 
-    fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>) {
+    fn event_and_delivery_id<'a>(
+        &self,
+        hook: &'a WebhookRequest,
+    ) -> (Option<&'a str>, Option<&'a str>) {
         (hook.header("x-github-event"), hook.header("x-github-delivery"))
     }
 
-    fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String> {
+    fn parse_event(&self, event: &str, json: &[u8]) -> Result<WebhookEvent, String> {
         match event {
-            "ping" => Ok(Notice::Nothing("ping: the webhook works".into())),
+            "ping" => Ok(WebhookEvent::Ignored("ping: the webhook works".into())),
             "push" => payload::push(json),
             "pull_request" => payload::pull_request(json),
             other => Ok(payload::unhandled(other)),
@@ -86,11 +89,11 @@ impl Forge for GitHub {
         }
     }
 
-    fn pace(&self) -> Duration {
+    fn write_interval(&self) -> Duration {
         Duration::from_secs(1)
     }
 
-    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
+    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), ForgeError> {
         let Message { report, run_url, .. } = message;
         let body = json!({
             "state": state(report.state, "pending"),
@@ -102,9 +105,9 @@ impl Forge for GitHub {
         Ok(())
     }
 
-    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
+    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), ForgeError> {
         let body = json!({"events": ["push", "pull_request"]});
-        register(api, url, secret, HookUpdate::Edit(Method::PATCH), body).await
+        register(api, url, secret, WebhookUpdate::Edit(Method::PATCH), body).await
     }
 }
 
@@ -113,12 +116,13 @@ pub(super) async fn register(
     api: &Api,
     url: &str,
     secret: &str,
-    update: HookUpdate,
+    update: WebhookUpdate,
     mut body: Value,
-) -> Result<(), Refusal> {
+) -> Result<(), ForgeError> {
     body["active"] = true.into();
     body["config"] = json!({"url": url, "content_type": "json", "secret": secret});
-    api.upsert_hook(&format!("/repos/{}/hooks", api.repo), "/config/url", url, update, &body).await
+    api.upsert_webhook(&format!("/repos/{}/hooks", api.repo), "/config/url", url, update, &body)
+        .await
 }
 
 /// GitHub's name for `state`. Statuses and deployments differ only in the name for `unfinished`.
@@ -131,7 +135,7 @@ fn state(state: ReportState, unfinished: &'static str) -> &'static str {
     }
 }
 
-pub(super) async fn create_deployment(api: &Api, message: &Message) -> Result<u64, Refusal> {
+pub(super) async fn create_deployment(api: &Api, message: &Message) -> Result<u64, ForgeError> {
     // By default GitHub would merge the default branch in, and wait for Cutover's pending status.
     let body = json!({
         "ref": message.report.commit_sha,
@@ -141,14 +145,16 @@ pub(super) async fn create_deployment(api: &Api, message: &Message) -> Result<u6
         "payload": {"run": message.report.run_id},
     });
     let created = api.post(&format!("/repos/{}/deployments", api.repo), &body).await?;
-    created["id"].as_u64().ok_or_else(|| Refusal::Final("GitHub gave the deployment no id".into()))
+    created["id"]
+        .as_u64()
+        .ok_or_else(|| ForgeError::Permanent("GitHub gave the deployment no id".into()))
 }
 
 pub(super) async fn post_deployment_status(
     api: &Api,
     id: u64,
     message: &Message,
-) -> Result<(), Refusal> {
+) -> Result<(), ForgeError> {
     let body = json!({
         "state": state(message.report.state, "in_progress"),
         "description": description(&message.report.description, MAX_DESCRIPTION_CHARS),

@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 
 use super::api::Api;
 use super::github::GitHub;
-use super::{Forge, Refusal};
+use super::{Forge, ForgeError};
 use crate::host::egress::EgressPolicy;
 use crate::model::{ForgeLink, Timestamp};
 
@@ -57,7 +57,7 @@ pub struct GitHubApp<'a> {
 impl GitHubApp<'_> {
     /// Gets an installation token for `repo`, from the cache if possible. `repo` is `OWNER/NAME`,
     /// and must have the same owner as the link's repository.
-    pub async fn token(&self, repo: &str, permission: Permission) -> Result<String, Refusal> {
+    pub async fn token(&self, repo: &str, permission: Permission) -> Result<String, ForgeError> {
         let cache_key =
             Sha256::digest(format!("{:?} {repo} {permission:?} {}", self.link, self.key)).to_vec();
         {
@@ -69,7 +69,7 @@ impl GitHubApp<'_> {
         }
         let (permissions, label) = permission.names();
         let granted = self.request_token(repo, permissions).await.map_err(|error| match error {
-            Refusal::Final(reason) => Refusal::Denied(format!(
+            ForgeError::Permanent(reason) => ForgeError::Denied(format!(
                 "{reason}. The GitHub App must be installed on {repo}, with the permission \
                  {label}"
             )),
@@ -82,7 +82,7 @@ impl GitHubApp<'_> {
         Ok(token.into())
     }
 
-    async fn request_token(&self, repo: &str, permissions: Value) -> Result<Value, Refusal> {
+    async fn request_token(&self, repo: &str, permissions: Value) -> Result<Value, ForgeError> {
         let api = self.api(&sign_jwt(self.id, self.key)?)?;
         let installation = api.get(&format!("/repos/{}/installation", api.repo)).await?;
         let installation = installation["id"].as_u64().ok_or_else(missing_token)?;
@@ -90,7 +90,7 @@ impl GitHubApp<'_> {
         let name = repo.rsplit('/').next();
         match api.post(&path, &json!({"repositories": [name], "permissions": permissions})).await {
             // This endpoint does not know a renamed repository by its old name, so use its id.
-            Err(Refusal::Final(reason)) if !reason.contains("permissions requested") => {
+            Err(ForgeError::Permanent(reason)) if !reason.contains("permissions requested") => {
                 let reader = api.post(&path, &json!({"permissions": {"metadata": "read"}})).await?;
                 let found =
                     self.api(extract_token(&reader)?)?.get(&format!("/repos/{repo}")).await?;
@@ -101,16 +101,16 @@ impl GitHubApp<'_> {
         }
     }
 
-    fn api(&self, token: &str) -> Result<Api, Refusal> {
+    fn api(&self, token: &str) -> Result<Api, ForgeError> {
         Api::new(self.link, self.egress, GitHub.authorization(token))
     }
 }
 
-fn missing_token() -> Refusal {
-    Refusal::Passing("GitHub's response has no installation token".into())
+fn missing_token() -> ForgeError {
+    ForgeError::Transient("GitHub's response has no installation token".into())
 }
 
-fn extract_token(granted: &Value) -> Result<&str, Refusal> {
+fn extract_token(granted: &Value) -> Result<&str, ForgeError> {
     granted["token"].as_str().ok_or_else(missing_token)
 }
 
@@ -121,7 +121,7 @@ pub fn check_app_key(key: &str) -> Result<(), String> {
 }
 
 /// Signs an RS256 JSON web token, dated a minute back in case GitHub's clock is behind.
-fn sign_jwt(app_id: u64, key: &str) -> Result<String, Refusal> {
+fn sign_jwt(app_id: u64, key: &str) -> Result<String, ForgeError> {
     let now = Timestamp::now().0 / 1000;
     let claims = json!({"iss": app_id.to_string(), "iat": now - 60, "exp": now + 8 * 60});
     let parts = [json!({"alg": "RS256", "typ": "JWT"}), claims];
@@ -133,7 +133,7 @@ fn sign_jwt(app_id: u64, key: &str) -> Result<String, Refusal> {
         Signer::new(MessageDigest::sha256(), &key)?.sign_oneshot_to_vec(unsigned.as_bytes())
     };
     let signature = sign().map_err(|_| {
-        Refusal::Denied("the GitHub App's key is not an RSA private key in PEM form".into())
+        ForgeError::Denied("the GitHub App's key is not an RSA private key in PEM form".into())
     })?;
     Ok(format!("{unsigned}.{}", BASE64_URL_SAFE_NO_PAD.encode(signature)))
 }

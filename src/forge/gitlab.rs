@@ -8,10 +8,10 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
-use super::api::{Api, HookUpdate, description};
-use super::hook::mac;
+use super::api::{Api, WebhookUpdate, description};
 use super::payload::{self, CommitInfo};
-use super::{Forge, Hook, Message, Notice, Refusal, WebhookForm};
+use super::webhook::mac;
+use super::{Forge, ForgeError, Message, WebhookEvent, WebhookForm, WebhookRequest};
 use crate::model::{Change, ReportState, Timestamp, Trigger, names};
 
 /// How far a signed request's timestamp may be from this machine's clock.
@@ -23,21 +23,24 @@ pub struct GitLab;
 
 #[async_trait]
 impl Forge for GitLab {
-    fn is_signed(&self, hook: &Hook, secret: &str) -> bool {
+    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool {
         // All digests have the same length, so comparing them does not reveal the secret's length.
         let is_secret = |token| Sha256::digest(token)[..].ct_eq(&Sha256::digest(secret)[..]).into();
         hook.header("x-gitlab-token").is_some_and(is_secret)
             || verify_signature(hook, secret) == Some(true)
     }
 
-    fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>) {
+    fn event_and_delivery_id<'a>(
+        &self,
+        hook: &'a WebhookRequest,
+    ) -> (Option<&'a str>, Option<&'a str>) {
         (
             hook.header("x-gitlab-event"),
             hook.header("webhook-id").or(hook.header("idempotency-key")),
         )
     }
 
-    fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String> {
+    fn parse_event(&self, event: &str, json: &[u8]) -> Result<WebhookEvent, String> {
         match event {
             "Push Hook" | "Tag Push Hook" => payload::push(json),
             "Merge Request Hook" => {
@@ -85,7 +88,7 @@ impl Forge for GitLab {
         Some("allow its host in GitLab's Admin area, under Settings > Network > Outbound requests")
     }
 
-    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal> {
+    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), ForgeError> {
         let Message { report, run_url, .. } = message;
         let state = match report.state {
             ReportState::Queued => "pending",
@@ -105,10 +108,12 @@ impl Forge for GitLab {
         }
         match api.post(&format!("{}/statuses/{}", project(api), report.commit_sha), &body).await {
             // The status is already in this state, or in a later one.
-            Err(Refusal::Final(reason)) if reason.contains("Cannot transition status") => Ok(()),
+            Err(ForgeError::Permanent(reason)) if reason.contains("Cannot transition status") => {
+                Ok(())
+            }
             // A bare 403 means that the role is too low. GitLab explains a missing scope itself.
-            Err(Refusal::Denied(reason)) if reason.ends_with("403 Forbidden") => {
-                Err(Refusal::Denied(format!(
+            Err(ForgeError::Denied(reason)) if reason.ends_with("403 Forbidden") => {
+                Err(ForgeError::Denied(format!(
                     "{reason}. The token needs the role Developer, and on a protected branch one \
                      that may push to it, such as Maintainer"
                 )))
@@ -118,7 +123,7 @@ impl Forge for GitLab {
         }
     }
 
-    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal> {
+    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), ForgeError> {
         let body = json!({
             "url": url,
             "token": secret,
@@ -127,7 +132,7 @@ impl Forge for GitLab {
             "merge_requests_events": true,
         });
         let path = format!("{}/hooks", project(api));
-        api.upsert_hook(&path, "/url", url, HookUpdate::Edit(Method::PUT), &body).await
+        api.upsert_webhook(&path, "/url", url, WebhookUpdate::Edit(Method::PUT), &body).await
     }
 }
 
@@ -138,7 +143,7 @@ fn project(api: &Api) -> String {
 
 /// Verifies the signature that GitLab sends from version 19 on, where `secret` is a `whsec_`
 /// signing token. Returns `None` if the secret is not one, or the request has no such signature.
-fn verify_signature(hook: &Hook, secret: &str) -> Option<bool> {
+fn verify_signature(hook: &WebhookRequest, secret: &str) -> Option<bool> {
     let key = BASE64_STANDARD.decode(secret.strip_prefix("whsec_")?).ok()?;
     let id = hook.header("webhook-id")?;
     let time = hook.header("webhook-timestamp")?;
@@ -168,12 +173,12 @@ struct MergeRequest {
     last_commit: Option<CommitInfo>,
 }
 
-fn parse_merge_request(request: MergeRequest) -> Result<Notice, String> {
+fn parse_merge_request(request: MergeRequest) -> Result<WebhookEvent, String> {
     let action = request.action.as_deref().unwrap_or("none");
     let before = payload::optional_sha(request.oldrev.as_deref());
     let git_ref = format!("refs/merge-requests/{}/head", request.iid);
     if matches!(action, "close" | "merge") {
-        return Ok(Notice::Closed(git_ref));
+        return Ok(WebhookEvent::Closed(git_ref));
     }
     let has_new_code =
         matches!(action, "open" | "reopen") || (action == "update" && before.is_some());
@@ -182,7 +187,7 @@ fn parse_merge_request(request: MergeRequest) -> Result<Notice, String> {
         _ => return Ok(payload::no_new_code(action)),
     };
     names::git_ref(&request.target_branch)?;
-    Ok(Notice::Change(Change {
+    Ok(WebhookEvent::Change(Change {
         event: Trigger::PullRequest,
         git_ref,
         head_branch: request.source_branch.filter(|name| names::git_ref(name).is_ok()),

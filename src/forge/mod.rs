@@ -9,20 +9,20 @@ mod gitea;
 mod github;
 mod github_app;
 mod gitlab;
-mod hook;
 mod payload;
 #[cfg(test)]
 mod tests;
+mod webhook;
 
 use std::time::Duration;
 
 pub use account::Account;
 use api::Api;
 use async_trait::async_trait;
-pub use error::Refusal;
+pub use error::ForgeError;
 pub use github::push_request;
 pub use github_app::check_app_key;
-pub use hook::{Hook, Notice, signature};
+pub use webhook::{WebhookEvent, WebhookRequest, signature};
 
 use crate::model::{App, ForgeKind, Report};
 
@@ -31,13 +31,16 @@ use crate::model::{App, ForgeKind, Report};
 pub trait Forge: Send + Sync {
     /// Whether the request comes from someone who knows `secret`. An implementation must compare
     /// in constant time.
-    fn is_signed(&self, hook: &Hook, secret: &str) -> bool;
+    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool;
 
     /// Reads the event's name and the forge's id for the delivery from the request's headers.
-    fn heading<'a>(&self, hook: &'a Hook) -> (Option<&'a str>, Option<&'a str>);
+    fn event_and_delivery_id<'a>(
+        &self,
+        hook: &'a WebhookRequest,
+    ) -> (Option<&'a str>, Option<&'a str>);
 
     /// Parses the JSON payload of the event named `event`. The error says what is wrong with it.
-    fn read(&self, event: &str, json: &[u8]) -> Result<Notice, String>;
+    fn parse_event(&self, event: &str, json: &[u8]) -> Result<WebhookEvent, String>;
 
     /// The API's base URL for a forge whose web address is `origin`.
     fn api_url(&self, origin: &str) -> String;
@@ -81,7 +84,7 @@ pub trait Forge: Send + Sync {
     fn webhook_form(&self) -> WebhookForm;
 
     /// The minimum time that the forge requires between two writes to its API.
-    fn pace(&self) -> Duration {
+    fn write_interval(&self) -> Duration {
         Duration::ZERO
     }
 
@@ -91,10 +94,10 @@ pub trait Forge: Send + Sync {
     }
 
     /// Sets a commit status. The call may be repeated with the same message.
-    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), Refusal>;
+    async fn post_status(&self, api: &Api, message: &Message) -> Result<(), ForgeError>;
 
     /// Adds a webhook to the repository, or updates the one that already has `url`.
-    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), Refusal>;
+    async fn register_webhook(&self, api: &Api, url: &str, secret: &str) -> Result<(), ForgeError>;
 }
 
 /// The page on which a user adds a webhook, in the forge's own words.
@@ -121,7 +124,7 @@ pub fn forge(kind: ForgeKind) -> &'static dyn Forge {
 }
 
 /// The forge whose format `hook` is in. Gitea sends GitHub's headers too, so the app decides.
-pub fn sender(app: &App, hook: &Hook) -> &'static dyn Forge {
+pub fn sender(app: &App, hook: &WebhookRequest) -> &'static dyn Forge {
     let is_from_git_hook = hook.header(github::NOTIFY_HEADER).is_some();
     match &app.forge {
         Some(link) if !is_from_git_hook => forge(link.kind),

@@ -4,7 +4,7 @@
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::Notice;
+use super::WebhookEvent;
 use crate::model::{Change, Commit, CommitSha, Trigger, names, text};
 
 /// Deserialises a payload. The error is shortened, because it can quote the payload.
@@ -14,8 +14,8 @@ pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
 }
 
 /// The result for a kind of event that Cutover does not act on.
-pub fn unhandled(event: &str) -> Notice {
-    Notice::Nothing(format!("{} events start no run", text::shorten(event, 60)))
+pub fn unhandled(event: &str) -> WebhookEvent {
+    WebhookEvent::Ignored(format!("{} events start no run", text::shorten(event, 60)))
 }
 
 /// Parses a commit id that a forge may leave out, or write as zeros.
@@ -57,11 +57,11 @@ struct Push {
 }
 
 /// Parses a push event from any forge.
-pub fn push(json: &[u8]) -> Result<Notice, String> {
+pub fn push(json: &[u8]) -> Result<WebhookEvent, String> {
     let push: Push = parse(json)?;
     names::git_ref(&push.git_ref)?;
     if push.deleted == Some(true) || CommitSha::is_null(&push.after) {
-        return Ok(Notice::deletion(&push.git_ref));
+        return Ok(WebhookEvent::deletion(&push.git_ref));
     }
     let sha = if push.git_ref.starts_with("refs/tags/") {
         // For an annotated tag, `after` is the tag object and not its commit.
@@ -75,7 +75,11 @@ pub fn push(json: &[u8]) -> Result<Notice, String> {
         Some(info) => info.commit()?,
         None => Commit { sha: sha.parse()?, message: None, author: None },
     };
-    Ok(Notice::Change(Change::push(push.git_ref, optional_sha(push.before.as_deref()), commit)))
+    Ok(WebhookEvent::Change(Change::push(
+        push.git_ref,
+        optional_sha(push.before.as_deref()),
+        commit,
+    )))
 }
 
 #[derive(Deserialize)]
@@ -106,17 +110,17 @@ struct Repository {
 }
 
 /// Parses a pull request event from GitHub or Gitea.
-pub fn pull_request(json: &[u8]) -> Result<Notice, String> {
+pub fn pull_request(json: &[u8]) -> Result<WebhookEvent, String> {
     let PullRequestEvent { action, number, before, pull_request } = parse(json)?;
     let git_ref = format!("refs/pull/{number}/head");
     if action == "closed" {
-        return Ok(Notice::Closed(git_ref));
+        return Ok(WebhookEvent::Closed(git_ref));
     } else if !matches!(action.as_str(), "opened" | "reopened" | "synchronize" | "synchronized") {
         return Ok(no_new_code(&action));
     }
     let PullRequest { head, base } = pull_request;
     names::git_ref(&base.branch)?;
-    Ok(Notice::Change(Change {
+    Ok(WebhookEvent::Change(Change {
         event: Trigger::PullRequest,
         git_ref,
         head_branch: Some(text::shorten(&head.branch, 255)),
@@ -129,8 +133,8 @@ pub fn pull_request(json: &[u8]) -> Result<Notice, String> {
 }
 
 /// The result for a pull request event, such as an edited title, that changes no code.
-pub fn no_new_code(action: &str) -> Notice {
-    Notice::Nothing(format!(
+pub fn no_new_code(action: &str) -> WebhookEvent {
+    WebhookEvent::Ignored(format!(
         "the pull request's action `{}` brings no new code",
         text::shorten(action, 60)
     ))

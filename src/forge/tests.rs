@@ -12,13 +12,16 @@ fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
 }
 
 fn is_signed(kind: ForgeKind, pairs: &[(&'static str, &str)], body: &str, secret: &str) -> bool {
-    forge(kind).is_signed(&Hook { headers: headers(pairs), body: body.to_owned().into() }, secret)
+    forge(kind).is_signed(
+        &WebhookRequest { headers: headers(pairs), body: body.to_owned().into() },
+        secret,
+    )
 }
 
 fn change(kind: ForgeKind, event: &str, payload: Value) -> Change {
-    match forge(kind).read(event, payload.to_string().as_bytes()).unwrap() {
-        Notice::Change(change) => change,
-        Notice::Closed(reason) | Notice::Nothing(reason) => panic!("{reason}"),
+    match forge(kind).parse_event(event, payload.to_string().as_bytes()).unwrap() {
+        WebhookEvent::Change(change) => change,
+        WebhookEvent::Closed(reason) | WebhookEvent::Ignored(reason) => panic!("{reason}"),
     }
 }
 
@@ -41,7 +44,7 @@ fn only_githubs_documented_signature_is_accepted() {
 
 #[test]
 fn gitea_signs_the_json_inside_a_form() {
-    let over = |text: &str| hex::encode(hook::mac(b"s", &[text.as_bytes()]));
+    let over = |text: &str| hex::encode(webhook::mac(b"s", &[text.as_bytes()]));
     let form = "payload=%7B%22a%22%3A+1%7D";
     for header in ["x-gitea-signature", "x-forgejo-signature"] {
         assert!(is_signed(ForgeKind::Gitea, &[(header, &over("{\"a\": 1}"))], form, "s"));
@@ -57,7 +60,8 @@ fn gitlab_sends_its_token_or_a_fresh_signature() {
 
     let signed_ago = |seconds: i64, key: &[u8]| {
         let time = (Timestamp::now().0 / 1000 - seconds).to_string();
-        let mac = BASE64_STANDARD.encode(hook::mac(key, &[format!("id.{time}.{{}}").as_bytes()]));
+        let mac =
+            BASE64_STANDARD.encode(webhook::mac(key, &[format!("id.{time}.{{}}").as_bytes()]));
         let claims = format!("v1,AAAA v1,{mac}");
         let pairs =
             [("webhook-id", "id"), ("webhook-timestamp", &time), ("webhook-signature", &claims)];
@@ -108,7 +112,10 @@ fn a_pull_request_is_from_a_fork_unless_both_sides_are_one_repository() {
 fn a_payload_cannot_inject_a_refspec() {
     let push = json!({"ref": "refs/heads/a:refs/heads/main", "after": "a".repeat(40)}).to_string();
     assert!(
-        forge(ForgeKind::GitHub).read("push", push.as_bytes()).unwrap_err().contains("git ref")
+        forge(ForgeKind::GitHub)
+            .parse_event("push", push.as_bytes())
+            .unwrap_err()
+            .contains("git ref")
     );
 }
 
@@ -117,11 +124,11 @@ fn rate_limits_are_distinguished_from_other_errors() {
     let classify = |status, pairs: &[(&'static str, &str)], message: &str| {
         let status = StatusCode::from_u16(status).unwrap();
         let body = json!({"message": message});
-        match Refusal::from_response("POST", status, &headers(pairs), &body) {
-            Refusal::RateLimited(_, wait) => format!("wait {}0", wait.as_secs() / 10),
-            Refusal::Passing(_) => "transient".into(),
-            Refusal::Denied(_) => "denied".into(),
-            Refusal::Final(_) => "permanent".into(),
+        match ForgeError::from_response("POST", status, &headers(pairs), &body) {
+            ForgeError::RateLimited(_, wait) => format!("wait {}0", wait.as_secs() / 10),
+            ForgeError::Transient(_) => "transient".into(),
+            ForgeError::Denied(_) => "denied".into(),
+            ForgeError::Permanent(_) => "permanent".into(),
         }
     };
     let reset = (Timestamp::now().0 / 1000 + 505).to_string();
@@ -174,11 +181,11 @@ fn every_public_sample_is_read_as_the_event_that_it_is() {
             let sample: Value = serde_json::from_slice(&bytes).unwrap();
             let (event, expected) = corpus_expectation(&folder, &sample);
             let read = match forge(kind)
-                .read(event, &bytes)
+                .parse_event(event, &bytes)
                 .unwrap_or_else(|error| panic!("{path:?}: {error}"))
             {
-                Notice::Change(change) => Some((change.git_ref, json!(change.commit.sha))),
-                Notice::Closed(_) | Notice::Nothing(_) => None,
+                WebhookEvent::Change(change) => Some((change.git_ref, json!(change.commit.sha))),
+                WebhookEvent::Closed(_) | WebhookEvent::Ignored(_) => None,
             };
             assert_eq!(read, expected, "{path:?}");
             changes += usize::from(read.is_some());

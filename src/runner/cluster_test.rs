@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::node::NodeTasks;
 use crate::control::Control;
 use crate::deploy::Services;
-use crate::forge::{Hook, signature};
+use crate::forge::{WebhookRequest, signature};
 use crate::model::*;
 use crate::store::Store;
 use crate::testing::{Fake, World};
@@ -147,8 +147,10 @@ async fn push(members: &[Member], app: usize, round: usize) -> Id<Run> {
         .take(members.len())
         .filter(|member| !member.is_away.is_cancelled())
     {
-        let (control, hook) =
-            (member.control.clone(), Hook { headers: headers.clone(), body: body.clone().into() });
+        let (control, hook) = (
+            member.control.clone(),
+            WebhookRequest { headers: headers.clone(), body: body.clone().into() },
+        );
         let answer = member.runtime.spawn(async move {
             control.receive(&*control.recipient(&format!("app{app}")).await?, hook, || ()).await
         });

@@ -73,7 +73,7 @@ impl<'a> Attempt<'a> {
                 Some(Cred::ssh_key_from_memory(ssh_user, None, key, None))
             }
             Location::Http(own) if Url::parse(url).ok()?.origin() == own.origin() => {
-                let (user, token) = self.remote.login.as_ref()?;
+                let (user, token) = self.remote.http_credentials.as_ref()?;
                 Some(Cred::userpass_plaintext(user, token))
             }
             Location::Http(_) | Location::Path(_) => None,
@@ -87,7 +87,7 @@ impl<'a> Attempt<'a> {
             "it refused the deploy key: add its public half to the repository"
         } else if is_ssh {
             "it needs a key: give one with --deploy-key-file"
-        } else if self.remote.login.is_some() {
+        } else if self.remote.http_credentials.is_some() {
             "it refused the token: give one that can read it with --forge-token-file"
         } else {
             "it is private or does not exist: check the URL, or give --forge-token-file"

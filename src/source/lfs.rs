@@ -128,12 +128,12 @@ async fn download(
     cache: &Path,
 ) -> Result<()> {
     let client = remote
-        .reach
+        .egress
         .client_builder()
         .user_agent("git-lfs/cutover")
         .read_timeout(READ_TIMEOUT)
         .build()?;
-    let authenticate = |request: reqwest::RequestBuilder| match &remote.login {
+    let authenticate = |request: reqwest::RequestBuilder| match &remote.http_credentials {
         Some((user, token)) => request.basic_auth(user, Some(token)),
         None => request,
     };
@@ -164,7 +164,7 @@ async fn download(
         else {
             continue;
         };
-        remote.reach.check_literal(&link.href)?;
+        remote.egress.check_literal(&link.href)?;
         let headers = link.header.unwrap_or_default();
         let is_same_origin =
             Some(link.href.origin().ascii_serialization()) == remote.location.origin();

@@ -24,7 +24,7 @@ pub struct Mirror {
 }
 
 /// What to fetch: `commit` if it is given, or else the commit that `git_ref` points to.
-pub struct Wanted {
+pub struct Revision {
     /// A full ref, a branch, a tag, or a commit's first digits.
     pub git_ref: Option<String>,
     pub commit: Option<CommitSha>,
@@ -66,7 +66,7 @@ impl Mirror {
 
     /// Updates the mirror, and resolves `revision`. Nothing is downloaded if `revision` names only
     /// a commit that the mirror already has.
-    pub fn fetch(&self, repo: &Repository, revision: &Wanted) -> Result<Fetched> {
+    pub fn fetch(&self, repo: &Repository, revision: &Revision) -> Result<Fetched> {
         let name = revision.git_ref.as_deref();
         let find_object = |sha: &CommitSha| repo.find_object(oid(sha).ok()?, None).ok();
         if name.is_some() || revision.commit.as_ref().and_then(find_object).is_none() {

@@ -20,7 +20,7 @@ use anyhow::{Context, Result, bail};
 pub use connection::UnknownHostKey;
 pub use location::Location;
 use mirror::Mirror;
-pub use mirror::{Fetched, Wanted};
+pub use mirror::{Fetched, Revision};
 pub use remote::{Heads, Remote};
 use sha2::{Digest, Sha256};
 pub use submodule::Tokens;
@@ -114,7 +114,7 @@ impl Repository<'_> {
     }
 
     /// Fetches, and resolves `revision` to a commit.
-    pub async fn resolve(&self, revision: Wanted) -> Result<Fetched> {
+    pub async fn resolve(&self, revision: Revision) -> Result<Fetched> {
         self.with_mirror(move |mirror| mirror.with_repair(|repo| mirror.fetch(repo, &revision)))
             .await
     }
@@ -122,7 +122,7 @@ impl Repository<'_> {
     /// Fetches, and fills `into` with the commit's files, its submodules' and their LFS content.
     pub async fn check_out(
         &self,
-        revision: Wanted,
+        revision: Revision,
         into: &Path,
         out: &dyn Output,
     ) -> Result<Fetched> {
@@ -131,7 +131,7 @@ impl Repository<'_> {
 
     async fn check_out_nested(
         &self,
-        revision: Wanted,
+        revision: Revision,
         into: &Path,
         out: &dyn Output,
         depth: usize,
@@ -162,7 +162,7 @@ impl Repository<'_> {
             let nested = async {
                 let repository =
                     Self { remote: self.submodule_remote(&url).await?, ..self.clone() };
-                let revision = Wanted { git_ref: None, commit: Some(commit) };
+                let revision = Revision { git_ref: None, commit: Some(commit) };
                 Box::pin(repository.check_out_nested(revision, &into.join(&path), out, depth + 1))
                     .await
             };
@@ -178,7 +178,7 @@ impl Repository<'_> {
     }
 
     /// Whether `older` is in the history of `newer`, and is not `newer` itself.
-    pub async fn precedes(&self, older: &CommitSha, newer: &CommitSha) -> Result<bool> {
+    pub async fn is_ancestor(&self, older: &CommitSha, newer: &CommitSha) -> Result<bool> {
         let older = older.clone();
         let newer = newer.clone();
         self.with_mirror(move |mirror| mirror.is_ancestor(&older, &newer)).await
@@ -186,7 +186,11 @@ impl Repository<'_> {
 
     /// Lists the paths that differ between `commit` and `base`. Returns `None` if the mirror does
     /// not have `base`.
-    pub async fn changed(&self, base: Base, commit: &CommitSha) -> Result<Option<Vec<String>>> {
+    pub async fn changed_paths(
+        &self,
+        base: Base,
+        commit: &CommitSha,
+    ) -> Result<Option<Vec<String>>> {
         let commit = commit.clone();
         self.with_mirror(move |mirror| mirror.changed_paths(&base, &commit)).await
     }

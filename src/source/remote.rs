@@ -17,9 +17,9 @@ use crate::model::CommitSha;
 pub struct Remote {
     pub location: Location,
     /// The addresses that the repository's tenant may connect to.
-    pub reach: EgressPolicy,
+    pub egress: EgressPolicy,
     /// The user name and token for HTTP.
-    pub login: Option<(String, String)>,
+    pub http_credentials: Option<(String, String)>,
     /// The private key for SSH.
     pub deploy_key: Option<String>,
     /// The `SHA256:…` fingerprint that an SSH host must have. Without one, `known_hosts` decides.
@@ -37,8 +37,8 @@ impl Remote {
     /// Fails if the tenant's egress policy forbids the repository's location.
     pub(super) async fn check_egress(&self) -> Result<()> {
         match self.location.url() {
-            Some(url) => self.reach.check(url).await,
-            None if self.reach == EgressPolicy::Anywhere => Ok(()),
+            Some(url) => self.egress.check(url).await,
+            None if self.egress == EgressPolicy::Anywhere => Ok(()),
             None => Err(EgressDenied("a path on Cutover's machine".into()).into()),
         }
     }
@@ -47,7 +47,7 @@ impl Remote {
     /// turned off for a restricted tenant. libgit2 reads that setting only from a repository.
     pub(super) fn open_in<'r>(&self, repo: &'r git2::Repository) -> Result<git2::Remote<'r>> {
         let mut config = repo.config()?;
-        let redirects = if self.reach == EgressPolicy::Anywhere { "initial" } else { "false" };
+        let redirects = if self.egress == EgressPolicy::Anywhere { "initial" } else { "false" };
         if config.get_string("http.followRedirects").unwrap_or("initial".into()) != redirects {
             config.set_str("http.followRedirects", redirects)?;
         }
@@ -120,7 +120,13 @@ impl Remote {
         if location.url().map(endpoint) == self.location.url().map(endpoint) {
             return Ok(Self { location, ..self.clone() });
         }
-        Ok(Self { location, reach: self.reach, login: None, deploy_key: None, host_key: None })
+        Ok(Self {
+            location,
+            egress: self.egress,
+            http_credentials: None,
+            deploy_key: None,
+            host_key: None,
+        })
     }
 }
 
@@ -136,16 +142,16 @@ mod tests {
     fn a_submodule_gets_credentials_only_on_the_same_host() {
         let location = "https://example.com/acme/shop.git".parse().unwrap();
         let parent = Remote {
-            reach: EgressPolicy::Anywhere,
+            egress: EgressPolicy::Anywhere,
             location,
-            login: Some(("u".into(), "t".into())),
+            http_credentials: Some(("u".into(), "t".into())),
             deploy_key: None,
             host_key: None,
         };
         let resolve = |url| {
             parent
                 .for_submodule(url)
-                .map(|remote| (remote.location.to_string(), remote.login.is_some()))
+                .map(|remote| (remote.location.to_string(), remote.http_credentials.is_some()))
         };
         for same in
             ["../lib.git", "https://example.com/acme/lib.git", "git@example.com:acme/lib.git"]

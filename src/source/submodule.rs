@@ -45,7 +45,7 @@ impl Repository<'_> {
             );
         }
         if let Some(tokens) = &self.submodules.tokens
-            && let Some((_, token)) = &mut remote.login
+            && let Some((_, token)) = &mut remote.http_credentials
             && let Some(slug) = remote.location.slug()
             && let Some(own) = tokens.for_repository(slug).await?
         {
@@ -57,7 +57,7 @@ impl Repository<'_> {
 
 /// Removes the credentials from `remote`, and fails unless it can be read without them.
 async fn require_public(mut remote: Remote) -> Result<Remote> {
-    remote.login = None;
+    remote.http_credentials = None;
     remote.deploy_key = None;
     if !matches!(remote.location, Location::Http(_)) {
         let web_address = remote.location.origin().zip(remote.location.slug());

@@ -13,7 +13,7 @@ use crate::deploy::{Fault, read_pipeline};
 use crate::host::{Host, Local};
 use crate::model::{CommitSha, FinalResult, Period, Run, RunKind, Trigger, text};
 use crate::pipeline::{Diagnostics, Kind, Pipeline, Scope, WhenContext};
-use crate::source::{Base, Fetched, Repository, Wanted};
+use crate::source::{Base, Fetched, Repository, Revision};
 
 pub const KIND: Kind = Kind::new("clone", Scope::Source);
 
@@ -24,7 +24,7 @@ impl Stage for Clone {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         let Context { app, run, .. } = context;
         let repository = repos::open(&context.services, app).await?.for_fork(run.request.fork);
-        let wanted = Wanted { git_ref: run.git_ref.clone(), commit: run.commit_sha.clone() };
+        let wanted = Revision { git_ref: run.git_ref.clone(), commit: run.commit_sha.clone() };
         let Fetched { commit, tip } =
             repository.check_out(wanted, &draft(context), &*context.out).await?;
         Local.remove(&context.checkout()).await?;
@@ -136,5 +136,5 @@ async fn changed_paths(
             .map(Base::Commit),
     };
     let Some(base) = base else { return Ok(None) };
-    repository.changed(base, commit).await
+    repository.changed_paths(base, commit).await
 }

@@ -9,7 +9,7 @@ use super::Context;
 use crate::deploy::journal::{BranchTip, JudgedAgainst};
 use crate::deploy::repos;
 use crate::model::{CommitSha, FinalResult, Run, RunKind, Trigger};
-use crate::source::{Repository, Wanted};
+use crate::source::{Repository, Revision};
 
 /// How the run ends if its commit is not wanted. `tip` is where the run's ref is now.
 pub async fn outdated(
@@ -27,7 +27,7 @@ pub async fn outdated(
         return Ok(None);
     } else if run.event == Trigger::Tag
         && let Some(live) = db.live_release(app).await?.and_then(|live| live.commit_sha)
-        && repository.precedes(commit, &live).await?
+        && repository.is_ancestor(commit, &live).await?
     {
         return Ok(older_than(&live));
     } else if tip == Some(commit) {
@@ -44,12 +44,12 @@ pub async fn outdated(
         return Ok(Some(FinalResult::superseded_by(tip)));
     } else if run.kind == RunKind::Check {
         return Ok(None);
-    } else if !repository.precedes(commit, tip).await? {
+    } else if !repository.is_ancestor(commit, tip).await? {
         return Ok(gone);
     }
     for waiting in db.unapproved_before(run).await?.into_iter().filter_map(|other| other.commit_sha)
     {
-        if repository.precedes(commit, &waiting).await? {
+        if repository.is_ancestor(commit, &waiting).await? {
             return Ok(Some(FinalResult::superseded_by(&waiting)));
         }
     }
@@ -60,7 +60,7 @@ pub async fn outdated(
     for deployed in
         from_branch.into_iter().chain(db.live_release(app).await?.and_then(|live| live.commit_sha))
     {
-        if deployed == *commit || repository.precedes(commit, &deployed).await? {
+        if deployed == *commit || repository.is_ancestor(commit, &deployed).await? {
             return Ok(older_than(&deployed));
         }
     }
@@ -81,11 +81,11 @@ pub async fn overtaken(context: &Context) -> Result<Option<FinalResult>> {
         if context.store().is_shared() {
             // Another node may have deployed it, so this one's mirror is brought up to date.
             repository
-                .resolve(Wanted { git_ref: Some(app.branch_ref()), commit: Some(commit.clone()) })
+                .resolve(Revision { git_ref: Some(app.branch_ref()), commit: Some(commit.clone()) })
                 .await?;
         }
         return Ok(repository
-            .precedes(commit, &live)
+            .is_ancestor(commit, &live)
             .await?
             .then(|| older(context, commit, &live)));
     }

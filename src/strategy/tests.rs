@@ -6,7 +6,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::verdict::{Figures, Tally, Verdict, judge};
+use super::verdict::{RequestCounter, RequestStats, Verdict, evaluate};
 use super::*;
 use crate::model::{Canary, Period, Slot};
 
@@ -143,8 +143,8 @@ proptest! {
 fn a_version_is_compared_with_the_limits_and_with_the_old_one() {
     let limits = Canary { max_latency: Some(Period::seconds(2)), ..Canary::default() };
     let verdict = |new: (u64, u64, u64), old: (u64, u64, u64)| {
-        let figures = |(requests, errors, p95_ms)| Figures { requests, errors, p95_ms };
-        judge(figures(new), figures(old), &limits)
+        let stats = |(requests, errors, p95_ms)| RequestStats { requests, errors, p95_ms };
+        evaluate(stats(new), stats(old), &limits)
     };
     let bad = |why: &str| Verdict::Bad(why.into());
     assert_eq!(verdict((19, 19, 5), (900, 0, 5)), Verdict::Inconclusive);
@@ -159,11 +159,11 @@ fn a_version_is_compared_with_the_limits_and_with_the_old_one() {
 
 #[test]
 fn the_95th_percentile_is_accurate_to_one_histogram_step() {
-    let mut tally = Tally::default();
+    let mut counter = RequestCounter::default();
     for ms in 1..=1000 {
-        tally.count(if ms % 100 == 0 { 502 } else { 404 }, Duration::from_millis(ms), 1);
+        counter.record(if ms % 100 == 0 { 502 } else { 404 }, Duration::from_millis(ms), 1);
     }
-    let Figures { requests, errors, p95_ms } = tally.figures();
+    let RequestStats { requests, errors, p95_ms } = counter.stats();
     assert!((requests, errors) == (1000, 10) && (925..=975).contains(&p95_ms), "{p95_ms}");
 }
 

@@ -17,29 +17,29 @@ const MIN_SLOWDOWN_MS: u64 = 100;
 
 /// Accumulates the errors and latencies of requests.
 #[derive(Default)]
-pub struct Tally {
+pub struct RequestCounter {
     errors: u64,
     /// The number of requests at each step of the histogram.
     latencies: BTreeMap<i32, u64>,
 }
 
-impl Tally {
+impl RequestCounter {
     /// Records `times` requests that had this status and latency.
-    pub fn count(&mut self, status: u16, latency: Duration, times: u64) {
+    pub fn record(&mut self, status: u16, latency: Duration, times: u64) {
         self.errors += times * u64::from(status >= 500);
         let step = (latency.as_secs_f64() * 1000.0).max(1.0).log(LATENCY_STEP).round() as i32;
         *self.latencies.entry(step).or_default() += times;
     }
 
     /// Summarises the requests that have been recorded.
-    pub fn figures(&self) -> Figures {
+    pub fn stats(&self) -> RequestStats {
         let requests: u64 = self.latencies.values().sum();
         let mut seen = 0;
         let p95 = self.latencies.iter().find(|(_, count)| {
             seen += **count;
             seen * 100 >= requests * 95
         });
-        Figures {
+        RequestStats {
             requests,
             errors: self.errors,
             p95_ms: p95.map_or(0, |(step, _)| LATENCY_STEP.powi(*step).round() as u64),
@@ -50,7 +50,7 @@ impl Tally {
 /// A summary of the requests that one version of an app has served.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Figures")]
-pub struct Figures {
+pub struct RequestStats {
     pub requests: u64,
     /// The number of responses with a 5xx status.
     pub errors: u64,
@@ -58,13 +58,13 @@ pub struct Figures {
     pub p95_ms: u64,
 }
 
-impl Figures {
+impl RequestStats {
     fn error_rate(&self) -> f64 {
         self.errors as f64 / self.requests.max(1) as f64
     }
 }
 
-impl fmt::Display for Figures {
+impl fmt::Display for RequestStats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
@@ -88,11 +88,11 @@ pub enum Verdict {
 
 /// Compares the new version with the limits. Exceeding a limit does not count against the new
 /// version if the old version exceeds it just as far.
-pub fn judge(new: Figures, old: Figures, limits: &Canary) -> Verdict {
+pub fn evaluate(new: RequestStats, old: RequestStats, limits: &Canary) -> Verdict {
     let min_requests = u64::from(limits.min_requests);
     let old = Some(old).filter(|old| old.requests >= min_requests.max(1));
-    let is_slower = |old: Figures| new.p95_ms as f64 > old.p95_ms as f64 * LATENCY_STEP;
-    let is_far_slower = |old: Figures| {
+    let is_slower = |old: RequestStats| new.p95_ms as f64 > old.p95_ms as f64 * LATENCY_STEP;
+    let is_far_slower = |old: RequestStats| {
         new.p95_ms as f64 > old.p95_ms as f64 * limits.max_slowdown
             && new.p95_ms > old.p95_ms + MIN_SLOWDOWN_MS
     };

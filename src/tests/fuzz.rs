@@ -5,7 +5,7 @@
 use std::panic::{RefUnwindSafe, catch_unwind};
 
 use crate::deploy::mask::Mask;
-use crate::forge::{Hook, Notice, forge};
+use crate::forge::{WebhookEvent, WebhookRequest, forge};
 use crate::model::{ForgeKind, names};
 use crate::pipeline::{self, dotenv, draw};
 use crate::runtime::builder::ignore::Ignore;
@@ -150,9 +150,9 @@ fn a_payload_gives_a_sound_change_or_a_short_reason() {
         (ForgeKind::GitLab, "Merge Request Hook"),
     ];
     fuzz(&seeds.each_ref().map(String::as_str), |input| {
-        let hook = Hook { headers: Default::default(), body: input.to_vec().into() };
-        let is_change = |(kind, event)| match forge(kind).read(event, &hook.json()) {
-            Ok(Notice::Change(change)) => {
+        let hook = WebhookRequest { headers: Default::default(), body: input.to_vec().into() };
+        let is_change = |(kind, event)| match forge(kind).parse_event(event, &hook.json()) {
+            Ok(WebhookEvent::Change(change)) => {
                 assert!(
                     names::git_ref(&change.git_ref).is_ok()
                         && change
@@ -165,7 +165,7 @@ fn a_payload_gives_a_sound_change_or_a_short_reason() {
                 assert!(change.commit.skip_marker().is_none_or(|marker| marker.len() < 100));
                 true
             }
-            Ok(Notice::Closed(words) | Notice::Nothing(words)) | Err(words) => {
+            Ok(WebhookEvent::Closed(words) | WebhookEvent::Ignored(words)) | Err(words) => {
                 assert!(words.chars().count() < 1100);
                 false
             }

@@ -18,7 +18,7 @@ use request::Request;
 use warp::reply::{Reply, Response};
 
 use crate::control::{Access, Control, Problem, Result};
-use crate::forge::Hook;
+use crate::forge::WebhookRequest;
 use crate::model::{DeliveryOutcome, Role};
 
 /// GitHub sends no webhook larger than this.
@@ -67,7 +67,7 @@ async fn route(control: Arc<Control>, request: Request) -> Result<Response> {
 async fn receive_webhook(control: &Control, app: &str, mut request: Request) -> Result<Response> {
     let recipient = control.recipient(app).await?;
     let body = request.bytes(MAX_WEBHOOK_BYTES).await?;
-    let hook = Hook { body, headers: request.headers };
+    let hook = WebhookRequest { body, headers: request.headers };
     let on_verified = || request.permit.mark_authenticated();
     let delivery = control.receive(&recipient, hook, on_verified).await?;
     let status = if delivery.outcome == DeliveryOutcome::Queued {

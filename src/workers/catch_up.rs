@@ -14,7 +14,7 @@ use crate::deploy::Services;
 use crate::deploy::repos;
 use crate::engine::intake::{self, Verdict};
 use crate::model::{Alert, App, Change, Commit, CommitSha, Id, Node, Period, Timestamp};
-use crate::source::{Heads, Repository, Wanted};
+use crate::source::{Heads, Repository, Revision};
 use crate::store::Store;
 
 /// How far back from a tip that asks to be skipped a commit that does not is looked for.
@@ -164,8 +164,10 @@ async fn missed_commit(
     if !intake::is_missed(&mut db, app, tip).await? {
         return Ok(None);
     }
-    let tip =
-        repository.resolve(Wanted { git_ref: Some(app.branch_ref()), commit: None }).await?.commit;
+    let tip = repository
+        .resolve(Revision { git_ref: Some(app.branch_ref()), commit: None })
+        .await?
+        .commit;
     for commit in repository.history(&tip.sha, MOST_SKIPPED).await? {
         if commit.skip_marker().is_none() {
             return Ok(Some(commit));

@@ -12,7 +12,7 @@ use super::RunsOn;
 use super::long_running::LongRunning;
 use crate::deploy::Services;
 use crate::deploy::{public_url, repos};
-use crate::forge::{Account, Message, Refusal};
+use crate::forge::{Account, ForgeError, Message};
 use crate::model::{Alert, Report, ReportTarget, Run, Timestamp};
 use crate::store::{JournalEntry, Topic, Tx};
 
@@ -84,13 +84,13 @@ impl Lane {
                 FIRST_BACKOFF.saturating_mul(1 << report.attempts.min(16)).min(LONGEST_BACKOFF);
             let is_young = Timestamp::now().since(report.entity.created_at) < LIFETIME;
             let (retry, pause) = match &sent {
-                Ok(()) | Err(Refusal::Final(_)) => (None, pause),
+                Ok(()) | Err(ForgeError::Permanent(_)) => (None, pause),
                 // A token may well lack this one right, and the commit's status says it all anyway.
-                Err(Refusal::Denied(_)) if report.target == ReportTarget::Deployment => {
+                Err(ForgeError::Denied(_)) if report.target == ReportTarget::Deployment => {
                     (None, pause)
                 }
-                Err(Refusal::RateLimited(_, wait)) => (Some(*wait), *wait),
-                Err(Refusal::Passing(_) | Refusal::Denied(_)) => (Some(backoff), pause),
+                Err(ForgeError::RateLimited(_, wait)) => (Some(*wait), *wait),
+                Err(ForgeError::Transient(_) | ForgeError::Denied(_)) => (Some(backoff), pause),
             };
             let mut tx = store.begin().await?;
             match (&sent, retry.filter(|_| is_young)) {
@@ -112,7 +112,7 @@ impl Lane {
     }
 
     /// How it went, and the pause that the forge wants before the next write.
-    async fn send(&self, report: &Report) -> Result<(Result<(), Refusal>, Duration)> {
+    async fn send(&self, report: &Report) -> Result<(Result<(), ForgeError>, Duration)> {
         let mut db = self.services.store.read();
         let (app, run) = (db.get(report.app_id).await?, db.get(report.run_id).await?);
         let Some(account) = Account::of(
@@ -121,7 +121,7 @@ impl Lane {
             repos::egress_policy(&self.services.store, app.tenant_id).await?,
         ) else {
             return Ok((
-                Err(Refusal::Final("the app no longer has a login".into())),
+                Err(ForgeError::Permanent("the app no longer has a login".into())),
                 Duration::ZERO,
             ));
         };
@@ -142,7 +142,7 @@ impl Lane {
             ReportTarget::Status => account.post_status(&message).await,
             ReportTarget::Deployment => self.send_deployment(&account, &run, &message).await?,
         };
-        Ok((sent, account.forge().pace()))
+        Ok((sent, account.forge().write_interval()))
     }
 
     async fn send_deployment(
@@ -150,7 +150,7 @@ impl Lane {
         account: &Account,
         run: &Run,
         message: &Message,
-    ) -> Result<Result<(), Refusal>> {
+    ) -> Result<Result<(), ForgeError>> {
         let store = &self.services.store;
         let id = match store.read().fact(run.entity.id).await? {
             Some(DeploymentId(id)) => id,
@@ -160,7 +160,7 @@ impl Lane {
                     let mut tx = store.begin().await?;
                     tx.put_fact(run, &DeploymentId(id)).await?;
                     tx.commit().await?;
-                    tokio::time::sleep(account.forge().pace()).await;
+                    tokio::time::sleep(account.forge().write_interval()).await;
                     id
                 }
             },
@@ -170,10 +170,14 @@ impl Lane {
 }
 
 /// A status that is refused for good leaves the outbox, so an alert says why until one is taken.
-async fn alert_if_dropped(tx: &mut Tx, report: &Report, sent: &Result<(), Refusal>) -> Result<()> {
+async fn alert_if_dropped(
+    tx: &mut Tx,
+    report: &Report,
+    sent: &Result<(), ForgeError>,
+) -> Result<()> {
     match sent {
         Ok(()) => tx.clear_alerts(report.app_id, &[Alert::StatusRefused]).await.map(drop),
-        Err(Refusal::Final(reason)) => match tx.find(report.app_id).await? {
+        Err(ForgeError::Permanent(reason)) => match tx.find(report.app_id).await? {
             Some(app) if app.forge.as_ref().is_some_and(|link| link.has_login) => {
                 tx.raise_alert(&app, Alert::StatusRefused, reason).await
             }

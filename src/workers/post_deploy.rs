@@ -17,7 +17,7 @@ use crate::model::{App, Id, Live, Release, RunState, Slot, Timestamp, Watch};
 use crate::runtime::Condition;
 use crate::store::Lock;
 use crate::strategy::evenly;
-use crate::strategy::verdict::{Verdict, judge};
+use crate::strategy::verdict::{Verdict, evaluate};
 
 const POLL: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_secs(5);
@@ -123,7 +123,7 @@ async fn find_fault(
             }
         }
         let (new, old) = observer.figures().await?;
-        if let Verdict::Bad(why) = judge(new, old, &release.service.canary) {
+        if let Verdict::Bad(why) = evaluate(new, old, &release.service.canary) {
             return Ok(Some(format!("had {why} ({new})")));
         }
     }

@@ -13,7 +13,7 @@ use crate::deploy::Services;
 use crate::model::{App, DiskSample, Entity, Id, MetricSample, Placement, Seat, Server, Timestamp};
 use crate::router::LoggedRequest;
 use crate::runtime::Usage;
-use crate::strategy::verdict::Tally;
+use crate::strategy::verdict::RequestCounter;
 
 /// How many parts of a server's record of requests are read in one go.
 const MOST_READS: usize = 16;
@@ -64,7 +64,7 @@ impl Worker for Telemetry {
         let now = Timestamp::now();
         let millis = last.at.replace(now).map(|at| now.since(at).as_millis().max(1) as u64);
         let (earlier, mut trouble) = (std::mem::take(&mut last.cpu_nanos), Ok(()));
-        let mut totals = HashMap::<Id<App>, (Tally, u64, u64)>::new();
+        let mut totals = HashMap::<Id<App>, (RequestCounter, u64, u64)>::new();
 
         let mut tx = services.store.begin().await?;
         for (server, taken) in servers.iter().zip(taken) {
@@ -75,7 +75,7 @@ impl Worker for Telemetry {
             };
             last.places.insert(server.entity.id, place);
             requests.into_iter().for_each(|(app, sample)| {
-                totals.entry(app).or_default().0.count(
+                totals.entry(app).or_default().0.record(
                     sample.status,
                     sample.duration,
                     sample.weight,
@@ -101,7 +101,7 @@ impl Worker for Telemetry {
         }
         for (app_id, (tally, cpu_nanos, memory_bytes)) in totals {
             let (Some(app), Some(millis), figures) =
-                (tx.find(app_id).await?, millis, tally.figures())
+                (tx.find(app_id).await?, millis, tally.stats())
             else {
                 continue;
             };

@@ -11,7 +11,7 @@ use crate::deploy::journal::{CanaryReport, Promoted, Rollout};
 use crate::deploy::{AppServer, each};
 use crate::model::{FinalResult, Seat};
 use crate::stages::{Context, Outcome};
-use crate::strategy::verdict::{Verdict, judge};
+use crate::strategy::verdict::{Verdict, evaluate};
 use crate::strategy::{BUCKETS, Wave};
 
 const POLL: Duration = Duration::from_millis(500);
@@ -66,7 +66,7 @@ async fn observe(
             "the canary is inconclusive, with {} of the {} requests that it needs",
             new.requests, limits.min_requests
         );
-        match (judge(new, old, limits), overtime) {
+        match (evaluate(new, old, limits), overtime) {
             _ if context.recall::<Promoted>().await?.is_some() => context.say("promoted by hand"),
             (Verdict::Bad(why), _) => {
                 return Err(Fault(format!("the canary is withdrawn for {why} ({figures})")).into());

@@ -9,7 +9,7 @@ use crate::control::Result;
 use crate::control::views::RunView;
 use crate::deploy::journal::CanaryReport;
 use crate::model::{Role, RunState, StageState};
-use crate::strategy::verdict::Figures;
+use crate::strategy::verdict::RequestStats;
 
 pub async fn page(visit: &Visit<'_>, id: &str) -> Result<(String, Markup)> {
     // The run is read first: once it has ended, all of its lines are there.
@@ -60,7 +60,11 @@ fn actions(RunView { run, app, stages, canary, .. }: &RunView) -> Markup {
 }
 
 fn canary_card(CanaryReport { percent, new, old }: &CanaryReport) -> Markup {
-    let row = |(name, share, Figures { requests, errors, p95_ms }): &(&str, u16, Figures)| {
+    let row = |(name, share, RequestStats { requests, errors, p95_ms }): &(
+        &str,
+        u16,
+        RequestStats,
+    )| {
         html! { td { strong { (name) } } td { (share) "%" } td { (requests) } td { (errors) } td { (p95_ms) " ms" } }
     };
     let rows = [("New", *percent, *new), ("Old", 100_u16.saturating_sub(*percent), *old)];

@@ -11,30 +11,30 @@ use subtle::ConstantTimeEq;
 use crate::model::Change;
 
 /// A webhook request as it arrived. Nothing in it has been verified.
-pub struct Hook {
+pub struct WebhookRequest {
     pub headers: HeaderMap,
     pub body: Bytes,
 }
 
 /// What a webhook reports, in terms that are the same for every forge.
 #[derive(Debug, PartialEq)]
-pub enum Notice {
+pub enum WebhookEvent {
     /// A branch, tag or pull request has a new commit.
     Change(Change),
     /// The pull request with this ref was closed or merged, and needs no more checks.
     Closed(String),
     /// The event starts no run, for the given reason.
-    Nothing(String),
+    Ignored(String),
 }
 
-impl Notice {
+impl WebhookEvent {
     /// The event for a push that deleted `git_ref`.
     pub fn deletion(git_ref: &str) -> Self {
-        Self::Nothing(format!("{git_ref} was deleted"))
+        Self::Ignored(format!("{git_ref} was deleted"))
     }
 }
 
-impl Hook {
+impl WebhookRequest {
     /// The value of a header. An empty value counts as missing.
     pub(super) fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name)?.to_str().ok().filter(|value| !value.is_empty())
