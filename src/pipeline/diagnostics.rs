@@ -1,4 +1,4 @@
-//! Mistakes in a pipeline file, and how they are shown.
+//! Errors and warnings about a pipeline file, and how they are rendered.
 
 use std::ops::Range;
 
@@ -6,19 +6,24 @@ use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
 
 use crate::model::text::shorten;
 
-const MOST_SHOWN: usize = 50;
+const MAX_SHOWN: usize = 50;
+const MAX_MESSAGE_CHARS: usize = 600;
+const MAX_HELP_CHARS: usize = 400;
 
+/// One error or warning.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Diagnostic {
     pub is_error: bool,
     message: String,
+    /// The bytes of the file that the message is about.
     span: Option<Range<usize>>,
     help: Option<String>,
 }
 
 impl Diagnostic {
     pub fn error(message: impl Into<String>) -> Self {
-        Self { is_error: true, message: shorten(&message.into(), 600), span: None, help: None }
+        let message = shorten(&message.into(), MAX_MESSAGE_CHARS);
+        Self { is_error: true, message, span: None, help: None }
     }
 
     pub fn warning(message: impl Into<String>) -> Self {
@@ -30,10 +35,11 @@ impl Diagnostic {
     }
 
     pub fn help(self, help: impl Into<String>) -> Self {
-        Self { help: Some(shorten(&help.into(), 400)), ..self }
+        Self { help: Some(shorten(&help.into(), MAX_HELP_CHARS)), ..self }
     }
 
-    /// Helps with the one of `known` that is nearest to `word`, or else with all of them.
+    /// Adds help that suggests the name in `known` that is closest to `word`. If none is close, the
+    /// help lists them all.
     pub fn suggest<'a>(self, word: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
         let known: Vec<_> = known.into_iter().collect();
         let word = shorten(&word.to_lowercase(), 80);
@@ -48,10 +54,10 @@ impl Diagnostic {
         let level = if self.is_error { Level::ERROR } else { Level::WARNING };
         let mut group = Group::with_title(level.primary_title(&self.message));
         if let Some(span) = &self.span {
-            // A value can run over many lines. Its first is enough to find it by.
+            // A value can span many lines, but its first line is enough to find it.
             let start = source.floor_char_boundary(span.start);
-            let line = source[start..].find('\n').map_or(source.len(), |length| start + length);
-            let end = source.floor_char_boundary(span.end.clamp(start, line));
+            let line_end = source[start..].find('\n').map_or(source.len(), |length| start + length);
+            let end = source.floor_char_boundary(span.end.clamp(start, line_end));
             let mark = AnnotationKind::Primary.span(start..end);
             group = group.element(Snippet::source(source).path(file).annotation(mark));
         }
@@ -62,38 +68,41 @@ impl Diagnostic {
     }
 }
 
-/// All that is wrong with one file.
+/// All the errors and warnings for one file.
 #[derive(Debug, thiserror::Error)]
 #[error("{summary}")]
 pub struct Diagnostics {
-    /// The first error on one line, and how many follow.
+    /// One line with the first error, and the number of further errors.
     summary: String,
-    /// Every error and warning, each with its place and a snippet.
+    /// Every error and warning, each with its location and a snippet.
     pub text: String,
 }
 
 impl Diagnostics {
-    pub(super) fn new(file: &str, source: &str, mut found: Vec<Diagnostic>) -> Self {
-        found.sort_by_key(|mistake| {
-            (!mistake.is_error, mistake.span.as_ref().map(|span| span.start))
+    pub(super) fn new(file: &str, source: &str, mut diagnostics: Vec<Diagnostic>) -> Self {
+        diagnostics.sort_by_key(|diagnostic| {
+            (!diagnostic.is_error, diagnostic.span.as_ref().map(|span| span.start))
         });
-        found.dedup();
+        diagnostics.dedup();
         let mut summary = file.to_owned();
-        if let Some(first) = found.first() {
+        if let Some(first) = diagnostics.first() {
             if let Some(span) = &first.span {
                 let before = &source[..source.floor_char_boundary(span.start)];
                 summary += &format!(":{}", before.matches('\n').count() + 1);
             }
             summary += &format!(": {}", first.message);
         }
-        let errors = found.iter().filter(|mistake| mistake.is_error).count();
-        if errors > 1 {
-            summary += &format!(" (and {} more)", errors - 1);
+        let error_count = diagnostics.iter().filter(|diagnostic| diagnostic.is_error).count();
+        if error_count > 1 {
+            summary += &format!(" (and {} more)", error_count - 1);
         }
-        let mut shown: Vec<_> =
-            found.iter().take(MOST_SHOWN).map(|mistake| mistake.render(file, source)).collect();
-        if found.len() > MOST_SHOWN {
-            shown.push(format!("… and {} more", found.len() - MOST_SHOWN));
+        let mut shown: Vec<_> = diagnostics
+            .iter()
+            .take(MAX_SHOWN)
+            .map(|diagnostic| diagnostic.render(file, source))
+            .collect();
+        if diagnostics.len() > MAX_SHOWN {
+            shown.push(format!("… and {} more", diagnostics.len() - MAX_SHOWN));
         }
         Self { summary, text: shown.join("\n\n") }
     }

@@ -1,10 +1,11 @@
-//! A pipeline's graph as text and as Mermaid.
+//! Draws a pipeline's graph as text or as a Mermaid chart.
 
 use std::collections::HashMap;
 
-use super::plan::Pipeline;
+use super::plan::{Pipeline, Step};
 
-/// One stage on each line, numbered so that those with one number can run side by side.
+/// Lists one stage on each line, numbered by its depth in the graph. Stages with the same number
+/// can run in parallel.
 pub fn text(pipeline: &Pipeline) -> String {
     let mut depths = HashMap::<&str, usize>::new();
     let width = pipeline.steps.iter().map(|step| step.name.len()).max().unwrap_or(0);
@@ -17,19 +18,30 @@ pub fn text(pipeline: &Pipeline) -> String {
             .max()
             .map_or(1, |deepest| deepest + 1);
         depths.insert(&step.name, depth);
-        let needs = (!step.needs.is_empty()).then(|| format!("<- {}", step.needs.join(", ")));
-        let status = step.spec.when.status.map(|status| format!("(on {status})"));
-        let conditional =
-            (step.spec.when.conditions != Default::default()).then(|| "(conditional)".into());
-        let remarks: Vec<_> = [needs, status, conditional].into_iter().flatten().collect();
-        lines.push((depth, format!("{depth:>2}  {:width$}  {}", step.name, remarks.join(" "))));
+        lines.push((depth, format!("{depth:>2}  {:width$}  {}", step.name, notes(step))));
     }
     lines.sort_by_key(|(depth, _)| *depth);
     lines.iter().map(|(_, line)| format!("{}\n", line.trim_end())).collect()
 }
 
+/// Describes what a stage needs, and when it runs.
+fn notes(step: &Step) -> String {
+    let mut notes = Vec::new();
+    if !step.needs.is_empty() {
+        notes.push(format!("<- {}", step.needs.join(", ")));
+    }
+    if let Some(status) = step.spec.when.status {
+        notes.push(format!("(on {status})"));
+    }
+    if step.spec.when.conditions != Default::default() {
+        notes.push("(conditional)".into());
+    }
+    notes.join(" ")
+}
+
+/// Draws the graph as a Mermaid flowchart.
 pub fn mermaid(pipeline: &Pipeline) -> String {
-    // Numbered nodes, because Mermaid gives a meaning to names such as `end`.
+    // The nodes are numbered, because Mermaid reserves names such as `end`.
     let steps = || pipeline.steps.iter().enumerate();
     let numbers: HashMap<_, _> = steps().map(|(number, step)| (&step.name, number)).collect();
     let mut chart = String::from("flowchart LR\n");

@@ -1,7 +1,18 @@
 //! A directed graph over the numbers `0..n`, where an edge means "needs".
 
+/// The limit on the cycles that a sort reports. A dense graph has more than anyone would read.
+const MAX_CYCLES: usize = 10;
+
 pub struct Graph {
     needs: Vec<Vec<usize>>,
+}
+
+/// The result of a topological sort.
+pub struct Sorted {
+    /// Every node. Unless there is a cycle, each comes after all of its needs.
+    pub order: Vec<usize>,
+    /// Paths on which each node needs the next, and the last needs the first.
+    pub cycles: Vec<Vec<usize>>,
 }
 
 impl Graph {
@@ -9,73 +20,84 @@ impl Graph {
         Self { needs: vec![Vec::new(); size] }
     }
 
+    /// The nodes that `node` needs directly.
     pub fn needs(&self, node: usize) -> &[usize] {
         &self.needs[node]
     }
 
-    pub fn link(&mut self, node: usize, need: usize) {
+    /// Makes `node` need `need`, unless it already does so directly.
+    pub fn add_edge(&mut self, node: usize, need: usize) {
         if !self.needs[node].contains(&need) {
             self.needs[node].push(need);
         }
     }
 
-    /// Takes `node` out of every path: what needed it needs its needs instead.
+    /// Removes the edges of `node`. The nodes that needed it inherit its needs.
     pub fn bypass(&mut self, node: usize) {
-        let inherited = std::mem::take(&mut self.needs[node]);
+        let mut inherited = std::mem::take(&mut self.needs[node]);
+        inherited.retain(|&need| need != node);
         for other in 0..self.needs.len() {
             if self.needs[other].contains(&node) {
                 self.needs[other].retain(|&need| need != node);
-                inherited
-                    .iter()
-                    .filter(|&&need| need != node)
-                    .for_each(|&need| self.link(other, need));
+                for &need in &inherited {
+                    self.add_edge(other, need);
+                }
             }
         }
     }
 
-    /// Whether `node` needs `ancestor`, directly or through others.
-    pub fn follows(&self, node: usize, ancestor: usize) -> bool {
+    /// Whether `node` needs `ancestor`, directly or through other nodes.
+    pub fn depends_on(&self, node: usize, ancestor: usize) -> bool {
         let mut seen = vec![false; self.needs.len()];
-        let mut open = vec![node];
-        while let Some(next) = open.pop() {
-            let unseen = |need: &&usize| !std::mem::replace(&mut seen[**need], true);
-            open.extend(self.needs[next].iter().filter(unseen));
+        let mut pending = vec![node];
+        while let Some(next) = pending.pop() {
+            for &need in &self.needs[next] {
+                if !seen[need] {
+                    seen[need] = true;
+                    pending.push(need);
+                }
+            }
         }
         seen[ancestor]
     }
 
-    /// Every node after its needs, and the cycles that stand in the way of that. A cycle is a
-    /// path on which each node needs the next, and the last needs the first.
-    pub fn sort(&self) -> (Vec<usize>, Vec<Vec<usize>>) {
-        let mut walk =
-            Walk { graph: self, path: Vec::new(), order: Vec::new(), cycles: Vec::new() };
-        let mut seen = vec![false; self.needs.len()];
-        (0..self.needs.len()).for_each(|node| walk.visit(node, &mut seen));
-        (walk.order, walk.cycles)
+    /// Sorts the nodes topologically, and finds the cycles that prevent a valid order.
+    pub fn sort(&self) -> Sorted {
+        let mut search = DepthFirstSearch {
+            graph: self,
+            seen: vec![false; self.needs.len()],
+            path: Vec::new(),
+            sorted: Sorted { order: Vec::new(), cycles: Vec::new() },
+        };
+        for node in 0..self.needs.len() {
+            search.visit(node);
+        }
+        search.sorted
     }
 }
 
-struct Walk<'a> {
+struct DepthFirstSearch<'a> {
     graph: &'a Graph,
+    seen: Vec<bool>,
+    /// The nodes whose visits are in progress, outermost first.
     path: Vec<usize>,
-    order: Vec<usize>,
-    cycles: Vec<Vec<usize>>,
+    sorted: Sorted,
 }
 
-impl Walk<'_> {
-    /// A dense graph has more cycles than anyone would read.
-    const MOST_CYCLES: usize = 10;
-
-    fn visit(&mut self, node: usize, seen: &mut [bool]) {
+impl DepthFirstSearch<'_> {
+    fn visit(&mut self, node: usize) {
         if let Some(start) = self.path.iter().position(|&on_path| on_path == node) {
-            if self.cycles.len() < Self::MOST_CYCLES {
-                self.cycles.push(self.path[start..].to_vec());
+            if self.sorted.cycles.len() < MAX_CYCLES {
+                self.sorted.cycles.push(self.path[start..].to_vec());
             }
-        } else if !std::mem::replace(&mut seen[node], true) {
+        } else if !self.seen[node] {
+            self.seen[node] = true;
             self.path.push(node);
-            self.graph.needs(node).iter().for_each(|&need| self.visit(need, seen));
+            for &need in self.graph.needs(node) {
+                self.visit(need);
+            }
             self.path.pop();
-            self.order.push(node);
+            self.sorted.order.push(node);
         }
     }
 }

@@ -17,7 +17,7 @@ pub enum Scope {
     Data,
 }
 
-// The kinds that the pipeline language itself refers to.
+// These are the kinds that the pipeline language itself refers to.
 
 /// The first stage of every graph.
 pub const ROOT: &str = "clone";
@@ -25,10 +25,12 @@ pub const ROOT: &str = "clone";
 pub const BUILD: &str = "build";
 /// The kind of a stage that has no `uses`.
 pub const RUN: &str = "run";
-/// From this stage on, a run must keep its place in its servers' queues.
-pub const CLAIMS_SLOT: &str = "configure";
-/// The stages from the first of these to the last are repeated for each wave of a rollout.
-pub const WAVE: (&str, &str) = ("start", "drain");
+/// The stage that claims a slot. From here on, a run must keep its place in its servers' queues.
+pub const CONFIGURE: &str = "configure";
+/// The first of the stages that are repeated for each wave of a rollout.
+pub const WAVE_FIRST: &str = "start";
+/// The last of the stages that are repeated for each wave of a rollout.
+pub const WAVE_LAST: &str = "drain";
 /// The stage that moves traffic.
 pub const SWITCH: &str = "switch";
 
@@ -55,8 +57,8 @@ pub struct Kind {
 }
 
 impl Kind {
-    /// A kind that a graph has at most once, takes no keys, and has no place in the order. Use it
-    /// as the base of a struct literal.
+    /// Creates a kind that a graph has at most once, that takes no keys, and that has no ordering
+    /// constraints. Use it as the base of a struct literal.
     pub const fn new(name: &'static str, scope: Scope) -> Self {
         Self {
             name,
@@ -90,6 +92,7 @@ pub struct PluginNames {
 }
 
 impl PluginNames {
+    /// Looks up a kind of stage by the name that `uses` gives.
     pub fn kind(&self, name: &str) -> Option<Kind> {
         self.stages.iter().find(|kind| kind.name == name).copied()
     }

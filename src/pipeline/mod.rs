@@ -1,8 +1,13 @@
-//! From a pipeline file's bytes to a checked graph of stages. No I/O.
+//! Compiles a pipeline file into a validated graph of stages. This module does no I/O.
 //!
-//! The phases are `yaml` (text to a tree with places), `shape` (the tree against the schema of
-//! the types in `spec`), `compile` (merging with the inherited file) and `rules` (the graph).
-//! Each phase goes on past a mistake, so that all of a file's mistakes are reported at once.
+//! Compiling has four phases:
+//!
+//! 1. `yaml` parses the text into a tree that records where each value is.
+//! 2. `validate` checks the tree against the schema of the types in `spec`.
+//! 3. `compile` merges the file over the built-in pipeline that it extends.
+//! 4. `settings` checks the `service` section, and `rules` builds and checks the graph.
+//!
+//! Each phase continues after an error, so that all of a file's errors are reported at once.
 
 mod compile;
 mod diagnostics;
@@ -15,10 +20,11 @@ mod rules;
 pub mod schedule;
 mod schema;
 mod settings;
-mod shape;
 mod spec;
 #[cfg(test)]
 mod tests;
+mod validate;
+mod waves;
 mod when;
 mod yaml;
 
@@ -30,8 +36,9 @@ pub use schema::json_schema;
 pub use spec::Sidecar;
 pub use when::WhenContext;
 
-/// The names under which a pipeline file is looked for.
+/// The names that a pipeline file can have, in the order in which Cutover looks for them.
 pub const FILE_NAMES: [&str; 2] = [".cutover.yml", ".cutover.yaml"];
 
-/// The built-in pipeline for a folder with no pipeline file, by a file that it has.
+/// Pairs of a file name and the built-in pipeline that is the default for an app with that file.
+/// The first match wins.
 pub const BY_MARKER_FILE: [(&str, &str); 2] = [("Dockerfile", "container"), ("mix.exs", "elixir")];

@@ -1,162 +1,111 @@
-//! A checked pipeline, and the parts of it that each kind of run takes.
+//! A compiled pipeline, and the subset of its stages that each kind of run uses.
 
 use std::collections::{HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::kinds::{Scope, WAVE};
+use super::kinds::Scope;
 use super::spec::StageSpec;
 use super::when::{Conditions, Status, WhenContext};
 use crate::model::{RunKind, Service, Triggers};
 
+/// A compiled pipeline. A run's journal stores one as the run's plan, so the field names here and
+/// in [`Step`] are part of the stored format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Pipeline {
-    /// Each after all of its needs.
+    /// The stages, sorted so that each comes after all of its needs.
     pub steps: Vec<Step>,
     pub service: Service,
+    /// The conditions for the whole run.
     pub when: Conditions,
     pub triggers: Triggers,
+    /// How many stages can run at once.
     pub parallel: usize,
 }
 
-/// A stage in its place in the graph.
+/// A stage as a node of the graph.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Step {
     pub name: String,
+    /// The name of the stage's kind.
     pub uses: String,
     pub scope: Scope,
-    /// Every stage that it waits for directly, however that was declared.
+    /// Every stage that this one waits for directly, whether the order is declared or implied.
     pub needs: Vec<String>,
+    /// Whether the repository's file added this stage, as opposed to inheriting it.
     pub added: bool,
     pub spec: StageSpec,
-    /// Why this run does not want it.
+    /// The reason why this run skips the stage, if it does.
     pub skip: Option<String>,
-    /// Set for the stages that are repeated for each wave, once the waves are known.
-    pub wave: Option<WavePlace>,
+    /// The wave that the stage belongs to. [`Pipeline::in_waves`] sets this on the stages that it
+    /// repeats.
+    pub wave: Option<WavePosition>,
 }
 
+/// The position of a wave in its rollout.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct WavePlace {
+pub struct WavePosition {
     pub index: usize,
     pub is_last: bool,
 }
 
 impl Step {
+    /// Whether the stage's `when.status` is `failure` or `always`.
     pub fn runs_after_failure(&self) -> bool {
         self.spec.when.status.is_some_and(|status| status != Status::Success)
     }
 }
 
 impl Pipeline {
-    /// Only the stages that build and test: none that touches a server, or follows one that does.
+    /// Keeps only the stages that build and test. A stage that waits for approval or touches a
+    /// server is removed, with every stage that depends on it.
     pub fn for_check(mut self) -> Self {
         let mut kept = HashSet::new();
         self.steps.retain(|step| {
-            let harmless =
+            let is_kept =
                 step.scope == Scope::Source && step.needs.iter().all(|need| kept.contains(need));
-            harmless && kept.insert(step.name.clone())
+            if is_kept {
+                kept.insert(step.name.clone());
+            }
+            is_kept
         });
         self
     }
 
-    /// Only the root, which is all that is known of a graph until the commit is there.
+    /// Keeps only the first stage, `clone`. The rest of a run's graph is not known until that stage
+    /// has read the commit's pipeline file.
     pub fn root(mut self) -> Self {
         self.steps.truncate(1);
         self
     }
 
-    /// Only the stages that put an artifact that already exists live.
+    /// Keeps only the stages that deploy an existing artifact. A stage that needed a removed stage
+    /// inherits its needs.
     pub fn for_ready_artifact(mut self, kind: RunKind) -> Self {
-        let mut dropped = HashMap::<String, Vec<String>>::new();
+        let mut needs_of_removed = HashMap::<String, Vec<String>>::new();
         self.steps.retain_mut(|step| {
-            let stand_ins = |need: String| dropped.get(&need).cloned().unwrap_or(vec![need]);
-            step.needs = step.needs.drain(..).flat_map(stand_ins).collect();
-            let kept = step.scope == Scope::Server
+            let resolve = |need: String| needs_of_removed.get(&need).cloned().unwrap_or(vec![need]);
+            step.needs = step.needs.drain(..).flat_map(resolve).collect();
+            let is_kept = step.scope == Scope::Server
                 || (step.scope == Scope::Data && kind == RunKind::Deploy);
-            if !kept {
-                dropped.insert(step.name.clone(), step.needs.clone());
+            if !is_kept {
+                needs_of_removed.insert(step.name.clone(), step.needs.clone());
             }
-            kept
+            is_kept
         });
         self
     }
 
-    /// Repeats the stages from `start` to `drain`, each wave after the one before. From the second
-    /// on they are named `start#2` and so on. What followed any of them follows the last wave's.
-    pub fn in_waves(mut self, count: usize) -> Self {
-        let body = self.wave_body();
-        if self.steps.iter().any(|step| step.wave.is_some()) || body.is_empty() {
-            return self;
-        }
-        let is_inside = |name: &String| body.iter().any(|step| step.name == *name);
-        let name_in = |name: &String, index: usize| match index {
-            1.. if is_inside(name) => format!("{name}#{}", index + 1),
-            _ => name.clone(),
-        };
-        let end = &body[body.len() - 1].name;
-        let copy = |index: usize, step: &Step| {
-            let needs = step
-                .needs
-                .iter()
-                .filter(|need| index == 0 || is_inside(need))
-                .map(|need| name_in(need, index));
-            let after = index
-                .checked_sub(1)
-                .filter(|_| step.uses == WAVE.0)
-                .map(|earlier| name_in(end, earlier));
-            let wave = Some(WavePlace { index, is_last: index + 1 == count });
-            Step {
-                name: name_in(&step.name, index),
-                needs: needs.chain(after).collect(),
-                wave,
-                ..step.clone()
-            }
-        };
-        let mut waits = HashSet::<String>::new();
-        let (mut later, earlier): (Vec<_>, Vec<_>) =
-            self.steps.drain(..).filter(|step| !is_inside(&step.name)).partition(|step| {
-                step.needs.iter().any(|need| is_inside(need) || waits.contains(need))
-                    && waits.insert(step.name.clone())
-            });
-        later
-            .iter_mut()
-            .flat_map(|step| &mut step.needs)
-            .for_each(|need| *need = name_in(need, count.saturating_sub(1)));
-        let waves = (0..count).flat_map(|index| body.iter().map(move |step| copy(index, step)));
-        self.steps = earlier.into_iter().chain(waves).chain(later).collect();
-        self
-    }
-
-    /// The steps on some path from the first stage of a wave to its last.
-    fn wave_body(&self) -> Vec<Step> {
-        let (mut after, mut before) = (HashSet::new(), HashSet::new());
-        for step in &self.steps {
-            if step.uses == WAVE.0 || step.needs.iter().any(|need| after.contains(need)) {
-                after.insert(&step.name);
-            }
-        }
-        for step in self.steps.iter().rev() {
-            if step.uses == WAVE.1 || before.contains(&step.name) {
-                before.extend(step.needs.iter().chain([&step.name]));
-            }
-        }
-        self.steps
-            .iter()
-            .filter(|step| after.contains(&step.name) && before.contains(&step.name))
-            .cloned()
-            .collect()
-    }
-
-    /// Whether anything in the file depends on which paths changed.
+    /// Whether any condition in the pipeline depends on which paths changed.
     pub fn filters_paths(&self) -> bool {
         let stages = self.steps.iter().map(|step| &step.spec.when.conditions);
         stages.chain([&self.when]).any(|conditions| !conditions.paths.0.is_empty())
     }
 
-    /// Marks the stages whose `when` does not hold.
-    pub fn mark_skipped(&mut self, now: &WhenContext) {
+    /// Sets [`Step::skip`] on each stage whose conditions do not match, and clears it on the rest.
+    pub fn mark_skipped(&mut self, context: &WhenContext) {
         for step in &mut self.steps {
-            step.skip = step.spec.when.conditions.unmet(now);
+            step.skip = step.spec.when.conditions.unmet(context);
         }
     }
 }

@@ -1,4 +1,6 @@
-//! The pipeline file as types. The JSON Schema, and so the checking of a file, is made from them.
+//! The types of a pipeline file. The JSON Schema that validates a file is generated from them.
+//!
+//! The doc comments here become the schema's descriptions, which editors show to users.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -10,31 +12,38 @@ use serde::{Deserialize, Serialize};
 use super::when::{Conditions, When};
 use crate::model::{Checks, Patterns, Period, Script, Service, Variables};
 
-/// A Cutover pipeline.
+/// A Cutover pipeline: the stages that build, test and deploy an app, and how the app runs.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
 #[serde(default)]
 #[schemars(title = "Cutover pipeline")]
 pub struct File {
-    /// The built-in pipeline to start from, or `none`. Default: `container`.
+    /// The built-in pipeline to start from: `container`, `systemd`, `elixir`, `swarm` or `none`.
+    /// Default: `elixir` for an app with a `mix.exs` and no Dockerfile, and otherwise `container`.
     pub extends: Option<String>,
+    /// How the app runs, and how a new version is rolled out.
     pub service: Service,
-    /// Merged by name over the inherited stages. `false` removes an inherited one.
+    /// The stages to add, change or remove, by name. A stage with the name of an inherited stage is
+    /// merged into it. `false` removes an inherited stage.
     #[schemars(extend("propertyNames" = {"format": "name"}))]
     pub stages: IndexMap<String, StageEntry>,
-    /// The whole run is skipped unless these hold. Runs started by hand ignore them.
+    /// Conditions for the whole run, which is skipped unless they match. A run that you start
+    /// manually ignores them.
     pub when: Conditions,
+    /// The other branches and the pull requests that are built and tested, but not deployed.
     pub checks: Checks,
-    /// Tags whose push deploys their commit.
+    /// Patterns of tag names. Pushing a tag that matches deploys its commit.
     pub deploy_tags: Patterns,
-    /// How many stages run at once. Default: 4.
+    /// How many stages can run at once. Default: 4.
     #[schemars(range(min = 1, max = 32))]
     pub parallel: Option<u8>,
 }
 
+/// A value in the `stages` map.
 #[derive(Debug, Deserialize)]
 #[serde(untagged)]
 pub enum StageEntry {
-    Kept(bool),
+    /// `false` removes an inherited stage. The schema does not allow `true`.
+    Enabled(bool),
     Stage(Box<StageSpec>),
 }
 
@@ -48,49 +57,53 @@ impl JsonSchema for StageEntry {
     }
 }
 
+/// One stage of the pipeline. The keys that a stage accepts depend on its kind.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct StageSpec {
-    /// The kind of stage. A stage that has `run` needs none.
+    /// The kind of stage, such as `approve`. A stage that has `run` does not need this key.
     pub uses: Option<String>,
-    /// Commands for `/bin/sh -e`, in a container.
+    /// The commands to run in a container, with `/bin/sh -e`.
     pub run: Option<Script>,
-    /// Run in this image, with the checkout in /workspace. Default: the built image.
-    /// In `build`, the value of the argument BUILDER_IMAGE.
+    /// The image to run in, with a copy of the checkout in `/workspace`. Default: the built image.
+    /// In the `build` stage, this is the value of the build argument `BUILDER_IMAGE`.
     #[schemars(extend("format" = "image"))]
     pub image: Option<String>,
-    /// Stages that this one waits for.
+    /// The stages that must finish before this one starts.
     pub needs: Vec<String>,
-    /// Stages that wait for this one.
+    /// The stages that must wait for this one. `before: [upload]` makes a deploy wait for it.
     pub before: Vec<String>,
+    /// Conditions for this stage, which is skipped unless they match.
     pub when: When,
+    /// Environment variables for the commands. The stage does not get the app's own variables.
     #[schemars(extend("propertyNames" = {"format": "variable"}))]
     pub env: Variables,
-    /// The app's secrets that the stage may read: as variables, or in `build` as secret mounts.
+    /// The names of the app's secrets that the stage can read. A `run` stage gets them as
+    /// environment variables, and the `build` stage as secret mounts.
     #[schemars(extend("items" = {"type": "string", "format": "variable"}))]
     pub secrets: Vec<String>,
-    /// For each attempt.
+    /// The time limit for each attempt, such as `10m`.
     pub timeout: Option<Period>,
-    /// Further attempts after a failure.
+    /// How many more attempts to make after a failure. Default: 0.
     #[schemars(range(max = 10))]
     pub retries: u8,
-    /// The run goes on, and can succeed, if this stage fails.
+    /// If true, the run continues when this stage fails, and can still succeed.
     pub allow_failure: bool,
-    /// Folders in the container that are kept from run to run.
+    /// Folders in the container to keep from one run to the next.
     #[schemars(extend("items" = {"type": "string", "format": "folder"}))]
     pub cache: Vec<String>,
-    /// Containers beside the stage, each reached by its name.
+    /// Containers that run beside the stage. Each one's name is also its host name.
     #[schemars(extend("propertyNames" = {"format": "name"}))]
     pub services: BTreeMap<String, Sidecar>,
-    /// From the app's folder. Default: `Dockerfile` in the context.
+    /// The Dockerfile's path, relative to the app's folder. Default: `Dockerfile` in the context.
     pub dockerfile: Option<String>,
-    /// The text of a Dockerfile, for when `dockerfile` is not set.
+    /// The text of a Dockerfile, which is used if `dockerfile` is not set.
     pub dockerfile_inline: Option<String>,
-    /// The folder to build, from the app's folder. It may be above it, within the repository.
+    /// The build context, relative to the app's folder. It can be any folder in the repository.
     pub context: Option<String>,
-    /// The Dockerfile's stage to build.
+    /// The stage of a multi-stage Dockerfile to build.
     pub target: Option<String>,
-    /// Values for the Dockerfile's `ARG`s.
+    /// Build arguments: values for the Dockerfile's `ARG` instructions.
     #[schemars(extend("propertyNames" = {"format": "variable"}))]
     pub args: Variables,
     /// Options for a kind of stage that an extension adds.
@@ -100,13 +113,16 @@ pub struct StageSpec {
 /// A container that runs beside a stage, such as a database for its tests.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Sidecar {
+    /// The image to run, such as `postgres:17`.
     #[schemars(extend("format" = "image"))]
     pub image: String,
+    /// Environment variables for the container.
     #[serde(default)]
     #[schemars(extend("propertyNames" = {"format": "variable"}))]
     pub env: Variables,
-    /// Replaces the image's own command.
+    /// Shell commands to run in place of the image's own command.
     pub run: Option<Script>,
-    /// Repeated inside the service until it succeeds. Default: the image's HEALTHCHECK, if any.
+    /// A command that Cutover repeats in the container until it succeeds, before the stage starts.
+    /// Default: the image's `HEALTHCHECK`, if it has one.
     pub ready: Option<Script>,
 }

@@ -1,4 +1,4 @@
-//! YAML as a tree that knows its places, with aliases and merge keys resolved.
+//! Parses YAML into a tree with source locations, and resolves aliases and merge keys.
 //!
 //! Scalars stay text: only the schema knows whether `no` or `1.10` is meant as anything else.
 
@@ -10,11 +10,12 @@ use indexmap::IndexMap;
 
 use super::diagnostics::Diagnostic;
 
-/// Limits on the tree with every alias expanded.
-const MOST_VALUES: usize = 100_000;
-const MOST_TEXT: usize = 4 << 20;
-const DEEPEST: usize = 32;
+// These limits apply to the tree with every alias expanded.
+const MAX_VALUES: usize = 100_000;
+const MAX_TEXT_BYTES: usize = 4 << 20;
+const MAX_DEPTH: usize = 32;
 
+/// A range of bytes in the file.
 pub type Span = Range<usize>;
 
 #[derive(Clone, Debug)]
@@ -31,12 +32,13 @@ pub enum Value {
         null: bool,
     },
     List(Vec<Node>),
-    /// Each value with the place of its key.
+    /// Each value is stored with the location of its key.
     Map(IndexMap<String, (Span, Node)>),
 }
 
 impl Node {
-    /// The place of the last key, or list item, of `path` that the file has.
+    /// Follows `path` through keys and list items as far as the file has them, and returns the
+    /// location of the last one that it has.
     pub fn locate(&self, path: &[&str]) -> Option<Span> {
         let (first, rest) = path.split_first()?;
         let is_first =
@@ -51,30 +53,56 @@ impl Node {
         }
     }
 
-    /// Its values, its bytes of text, and its depth.
-    fn weigh(&self) -> (usize, usize, usize) {
-        let add = |(values, text, depth): (usize, usize, usize), (key, node): (usize, &Node)| {
-            let inner = node.weigh();
-            (values + inner.0, text + key + inner.1, depth.max(inner.2 + 1))
-        };
+    fn size(&self) -> TreeSize {
+        let mut size = TreeSize::of_value(0);
         match &self.value {
-            Value::Scalar { text, .. } => (1, text.len(), 0),
-            Value::List(items) => items.iter().map(|item| (0, item)).fold((1, 0, 0), add),
+            Value::Scalar { text, .. } => size.text_bytes = text.len(),
+            Value::List(items) => {
+                for item in items {
+                    size.add(item.size(), 1);
+                }
+            }
             Value::Map(entries) => {
-                entries.iter().map(|(key, (_, node))| (key.len(), node)).fold((1, 0, 0), add)
+                for (key, (_, node)) in entries {
+                    size.text_bytes += key.len();
+                    size.add(node.size(), 1);
+                }
             }
         }
+        size
     }
 }
 
-/// Reads the one document in `source`. Mistakes that leave the tree usable go to `found`.
-pub fn parse(source: &str, found: &mut Vec<Diagnostic>) -> Result<Option<Node>, Diagnostic> {
+/// The measurements of a tree that the limits apply to.
+#[derive(Clone, Copy, Default)]
+struct TreeSize {
+    values: usize,
+    text_bytes: usize,
+    depth: usize,
+}
+
+impl TreeSize {
+    /// The size of one value, without any children.
+    fn of_value(text_bytes: usize) -> Self {
+        Self { values: 1, text_bytes, depth: 0 }
+    }
+
+    /// Adds a subtree whose root is `depth` levels below the root of this tree.
+    fn add(&mut self, subtree: Self, depth: usize) {
+        self.values += subtree.values;
+        self.text_bytes += subtree.text_bytes;
+        self.depth = self.depth.max(depth + subtree.depth);
+    }
+}
+
+/// Parses the single document in `source`, and returns `None` if there is none. Errors that leave
+/// the tree usable are added to `diagnostics`.
+pub fn parse(source: &str, diagnostics: &mut Vec<Diagnostic>) -> Result<Option<Node>, Diagnostic> {
     let mut reader = Reader {
         events: Parser::new_from_str(source),
         anchors: HashMap::new(),
-        values: 0,
-        text: 0,
-        found,
+        total: TreeSize::default(),
+        diagnostics,
     };
     let root = reader.node(0)?;
     match reader.node(0)? {
@@ -88,46 +116,49 @@ pub fn parse(source: &str, found: &mut Vec<Diagnostic>) -> Result<Option<Node>, 
 struct Reader<'a> {
     events: Parser<'a, granit_parser::StrInput<'a>>,
     anchors: HashMap<usize, Node>,
-    values: usize,
-    text: usize,
-    found: &'a mut Vec<Diagnostic>,
+    /// The size of everything that has been read so far.
+    total: TreeSize,
+    diagnostics: &'a mut Vec<Diagnostic>,
 }
 
 impl Reader<'_> {
-    /// The next node, or `None` at the end of the collection or the file.
+    /// Reads the next node. Returns `None` at the end of the enclosing collection or of the file.
     fn node(&mut self, depth: usize) -> Result<Option<Node>, Diagnostic> {
         loop {
             let Some(next) = self.events.next() else { return Ok(None) };
-            let (event, place) = next.map_err(|error| {
-                let at = error.marker().byte_offset().unwrap_or_default();
+            let (event, location) = next.map_err(|error| {
+                let offset = error.marker().byte_offset().unwrap_or_default();
+                let help =
+                    "indent with spaces, and quote text that contains `: ` or starts with `*`";
                 Diagnostic::error(format!("this is not valid YAML: {}", error.info()))
-                    .at(at..at)
-                    .help("indent with spaces, and quote text that holds `: ` or starts with `*`")
+                    .at(offset..offset)
+                    .help(help)
             })?;
-            let span = place.byte_range().unwrap_or_default();
+            let span = location.byte_range().unwrap_or_default();
             if event.tag().is_some_and(|tag| !tag.is_yaml_core_schema()) {
                 let span =
-                    place.tag_span().and_then(|tag| tag.byte_range()).unwrap_or(span.clone());
-                let mistake = Diagnostic::error("YAML reads a leading `!` as a tag").at(span);
-                self.found.push(mistake.help("put the whole value in quotes"));
+                    location.tag_span().and_then(|tag| tag.byte_range()).unwrap_or(span.clone());
+                let error = Diagnostic::error("YAML reads a leading `!` as a tag").at(span);
+                self.diagnostics.push(error.help("put the whole value in quotes"));
             }
             let anchor = event.anchor_id();
             let value = match event {
                 Event::Scalar { value, style, .. } => {
-                    let plain = matches!(style, ScalarStyle::Plain { .. });
-                    let absent = plain && value == "~" && span.len() != 1;
-                    let text = if absent { String::new() } else { value.into_owned() };
-                    self.spend((1, text.len(), depth), &span)?;
-                    let null = plain && matches!(text.as_str(), "" | "~" | "null");
+                    let is_unquoted = matches!(style, ScalarStyle::Plain { .. });
+                    // The parser reports a missing value as a `~` that is not in the file.
+                    let is_missing = is_unquoted && value == "~" && span.len() != 1;
+                    let text = if is_missing { String::new() } else { value.into_owned() };
+                    self.count(TreeSize::of_value(text.len()), depth, &span)?;
+                    let null = is_unquoted && matches!(text.as_str(), "" | "~" | "null");
                     Value::Scalar { text, null }
                 }
                 Event::SequenceStart { .. } => {
-                    self.spend((1, 0, depth), &span)?;
+                    self.count(TreeSize::of_value(0), depth, &span)?;
                     let items = std::iter::from_fn(|| self.node(depth + 1).transpose());
                     Value::List(items.collect::<Result<_, _>>()?)
                 }
                 Event::MappingStart { .. } => {
-                    self.spend((1, 0, depth), &span)?;
+                    self.count(TreeSize::of_value(0), depth, &span)?;
                     self.map(depth + 1)?
                 }
                 Event::Alias { anchor_id, .. } => {
@@ -148,11 +179,11 @@ impl Reader<'_> {
         let Some(node) = self.anchors.get(&anchor).cloned() else {
             return Err(Diagnostic::error("this alias is inside its own anchor").at(span));
         };
-        let (values, text, inner_depth) = node.weigh();
-        self.spend((values, text, depth + inner_depth), &span)?;
+        self.count(node.size(), depth, &span)?;
         Ok(node)
     }
 
+    /// Reads the entries of a map. Its own keys take precedence over those that `<<` merges in.
     fn map(&mut self, depth: usize) -> Result<Value, Diagnostic> {
         let mut entries = IndexMap::new();
         let mut merged = Vec::new();
@@ -164,16 +195,21 @@ impl Reader<'_> {
                     _ => merged.push(node),
                 },
                 (Value::Scalar { text, .. }, _) if entries.contains_key(&text) => {
-                    let mistake = Diagnostic::error(format!("`{text}` is set twice")).at(key.span);
-                    self.found.push(mistake.help("join the two, or remove one"));
+                    let error = Diagnostic::error(format!("`{text}` is set twice")).at(key.span);
+                    self.diagnostics.push(error.help("merge the two, or remove one"));
                 }
-                (Value::Scalar { text, .. }, node) => drop(entries.insert(text, (key.span, node))),
-                _ => self.found.push(Diagnostic::error("a key must be plain text").at(key.span)),
+                (Value::Scalar { text, .. }, node) => {
+                    entries.insert(text, (key.span, node));
+                }
+                _ => self
+                    .diagnostics
+                    .push(Diagnostic::error("a key must be plain text").at(key.span)),
             }
         }
         for source in merged {
             let Value::Map(inherited) = source.value else {
-                self.found.push(Diagnostic::error("`<<` can only merge a map").at(source.span));
+                self.diagnostics
+                    .push(Diagnostic::error("`<<` can only merge a map").at(source.span));
                 continue;
             };
             for (key, entry) in inherited {
@@ -183,20 +219,19 @@ impl Reader<'_> {
         Ok(Value::Map(entries))
     }
 
-    fn spend(&mut self, weight: (usize, usize, usize), span: &Span) -> Result<(), Diagnostic> {
-        let (values, text, depth) = weight;
-        self.values += values;
-        self.text += text;
-        let refusal = if depth > DEEPEST {
-            format!("the file nests deeper than {DEEPEST} levels")
-        } else if self.values > MOST_VALUES || self.text > MOST_TEXT {
-            let megabytes = MOST_TEXT >> 20;
+    /// Adds a subtree at `depth` to the total, and fails if the file then exceeds a limit.
+    fn count(&mut self, size: TreeSize, depth: usize, span: &Span) -> Result<(), Diagnostic> {
+        self.total.add(size, depth);
+        let message = if self.total.depth > MAX_DEPTH {
+            format!("the file nests deeper than {MAX_DEPTH} levels")
+        } else if self.total.values > MAX_VALUES || self.total.text_bytes > MAX_TEXT_BYTES {
+            let megabytes = MAX_TEXT_BYTES >> 20;
             format!(
-                "with its aliases expanded, the file passes {MOST_VALUES} values or {megabytes} MB"
+                "with its aliases expanded, the file exceeds {MAX_VALUES} values or {megabytes} MB"
             )
         } else {
             return Ok(());
         };
-        Err(Diagnostic::error(refusal).at(span.clone()))
+        Err(Diagnostic::error(message).at(span.clone()))
     }
 }

@@ -1,6 +1,6 @@
-//! Files of variables: `.env` files, and what other tools export.
+//! Reads and writes files of variables: `.env` files, and the exports of other tools.
 //!
-//! No mistake or warning quotes a value, as any of them may be a secret.
+//! No error or warning quotes a value, because any value may be a secret.
 
 mod entry;
 mod json;
@@ -12,7 +12,7 @@ mod tests;
 use crate::model::{Variables, names, text, words};
 
 words! {
-    /// Whose rules a file follows, where the file itself does not show it.
+    /// The tool whose syntax a file uses, for files that are ambiguous.
     Format {
         Dotenv = "dotenv",
         Compose = "compose",
@@ -23,28 +23,31 @@ words! {
     }
 }
 
-/// References can multiply a small file's size.
-const LARGEST_TOTAL: usize = 4 << 20;
+/// The limit on all of a file's values together. References can multiply a small file's size.
+const MAX_TOTAL_BYTES: usize = 4 << 20;
 
+/// How to parse a file.
 #[derive(Default)]
 pub struct Options {
-    /// With none, it is told from the file.
+    /// The file's format. If this is `None`, the format is detected from the file.
     pub format: Option<Format>,
-    /// Whether `${NAME}` is filled in.
+    /// Whether references such as `${NAME}` are expanded.
     pub expand: bool,
-    /// Whether the values are secrets, of which not even what follows a `$` is shown.
+    /// Whether the values are secrets. If so, messages also hide text after a `$`, which may be
+    /// part of the secret.
     pub secret: bool,
-    /// For the names that the file does not set itself.
+    /// The values of names that the file refers to but does not set.
     pub environment: Variables,
 }
 
+/// The result of parsing a file.
 #[derive(Debug, Default, PartialEq)]
 pub struct Import {
     pub variables: Variables,
     pub warnings: Vec<String>,
 }
 
-/// Every variable in the file, or the first mistake with its line.
+/// Parses every variable in a file. Stops at the first error, whose message gives its line.
 pub fn parse(bytes: &[u8], options: &Options) -> Result<Import, String> {
     let source = text::decode(bytes)?;
     let mut reader = Reader::new(options, options.format.unwrap_or(Format::Dotenv));
@@ -61,8 +64,9 @@ pub fn parse(bytes: &[u8], options: &Options) -> Result<Import, String> {
     Ok(reader.import)
 }
 
-/// `heroku config -s` doubles a backslash in single quotes, which no other tool does. A file is
-/// taken to be its output if Heroku would write the same, to the letter.
+/// Parses the file again as the output of `heroku config -s`, which is the only tool that doubles a
+/// backslash in single quotes. Returns `None` unless Heroku would write exactly this file, and the
+/// result differs from `plain`, the result of parsing it as a `.env` file.
 fn as_heroku_export(source: &str, options: &Options, plain: &Variables) -> Option<Import> {
     let mut reader = Reader::new(options, Format::Heroku);
     reader.read(source).ok()?;
@@ -77,7 +81,8 @@ fn as_heroku_export(source: &str, options: &Options, plain: &Variables) -> Optio
     let differing = import.variables.iter().filter(|(name, value)| plain.get(*name) != Some(value));
     let names: Vec<_> = differing.map(|(name, _)| name.as_str()).collect();
     import.warnings.push(format!(
-        "the file looks like the output of `heroku config -s`, so `\\\\` is read as one backslash in {}. To keep both, add --format dotenv",
+        "the file looks like the output of `heroku config -s`, so `\\\\` is read as one \
+         backslash in {}. To keep both, add --format dotenv",
         names.join(", ")
     ));
     Some(import)
@@ -87,34 +92,45 @@ fn as_heroku_export(source: &str, options: &Options, plain: &Variables) -> Optio
 struct Reader<'a> {
     options: &'a Options,
     format: Format,
-    /// The line that the present entry starts on.
+    /// The line on which the current entry starts.
     line: usize,
-    total: usize,
+    /// The size of all values so far.
+    total_bytes: usize,
+    /// Whether the file starts with the comment that Vercel writes.
+    is_from_vercel: bool,
     import: Import,
 }
 
 impl<'a> Reader<'a> {
     fn new(options: &'a Options, format: Format) -> Self {
-        Self { options, format, line: 1, total: 0, import: Import::default() }
+        Self {
+            options,
+            format,
+            line: 1,
+            total_bytes: 0,
+            is_from_vercel: false,
+            import: Import::default(),
+        }
     }
 
     fn read(&mut self, source: &str) -> Result<(), String> {
-        let is_from_vercel = source.trim_start().starts_with("# Created by Vercel CLI");
+        self.is_from_vercel = source.trim_start().starts_with("# Created by Vercel CLI");
         let mut rest = source;
         loop {
-            // Files that were joined with `cat` have a byte-order mark in the middle.
+            // Files that were concatenated with `cat` have a byte-order mark in the middle.
             let start = rest.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
             if start.is_empty() {
                 return Ok(());
             }
-            self.pass(rest, start);
-            rest = self.entry(start, is_from_vercel).map_err(|mistake| self.at_line(&mistake))?;
-            self.pass(start, rest);
+            self.advance(rest, start);
+            rest = self.entry(start).map_err(|error| self.at_line(&error))?;
+            self.advance(start, rest);
         }
     }
 
-    /// Counts the lines between two places in the file.
-    fn pass(&mut self, from: &str, to: &str) {
+    /// Advances the line number from one position to a later one. Each position is given as the
+    /// rest of the file.
+    fn advance(&mut self, from: &str, to: &str) {
         self.line += from[..from.len() - to.len()].matches('\n').count();
     }
 
@@ -130,7 +146,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Warns that the file could mean something else, unless the user has said what it means.
-    fn doubt(&mut self, warning: &str) {
+    fn warn_if_ambiguous(&mut self, warning: &str) {
         if self.options.format.is_none() {
             self.warn(warning);
         }
@@ -138,16 +154,16 @@ impl<'a> Reader<'a> {
 
     fn set(&mut self, name: &str, value: String) -> Result<(), String> {
         names::value(name, &value)?;
-        self.total += value.len();
-        if self.total > LARGEST_TOTAL {
-            return Err(format!("the values come to more than {} MB", LARGEST_TOTAL >> 20));
+        self.total_bytes += value.len();
+        if self.total_bytes > MAX_TOTAL_BYTES {
+            return Err(format!("the values total more than {} MB", MAX_TOTAL_BYTES >> 20));
         }
         if self.import.variables.get(name).is_some_and(|earlier| *earlier != value) {
-            self.warn(&format!("{name} is set again, and this value is the one that counts"));
+            self.warn(&format!("{name} is set again, and this value replaces the earlier one"));
         }
         if matches!(name, "PATH" | "HOME") {
             self.warn(&format!(
-                "{name} replaces the image's own: unset it if it is that of another machine"
+                "{name} overrides the image's own value: unset it if it came from another machine"
             ));
         }
         self.import.variables.insert(name.into(), value);
@@ -155,17 +171,18 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Checks a name without repeating it: what stands before an `=` may be a line of a key.
+/// Validates a name. The error does not quote it, because the text before an `=` may be a line of a
+/// private key.
 fn check_name(name: &str) -> Result<(), String> {
     names::variable(name).map_err(|_| {
         format!(
-            "that is no variable's name: {}. A value of several lines goes in quotes",
+            "that is not a valid variable name: {}. Put a multi-line value in quotes",
             names::VARIABLE_RULE
         )
     })
 }
 
-/// A file that [`parse`] reads back as the same variables.
+/// Writes a `.env` file that [`parse`] reads back as the same variables.
 pub fn write(variables: &Variables) -> String {
     variables.iter().map(|(name, value)| format!("{name}={}\n", quoting::quote(value))).collect()
 }

@@ -1,29 +1,31 @@
-//! The ways in which tools quote a value.
+//! Parses and writes values in the quoting styles of various tools.
 //!
-//! Each reader takes the text after the opening quote, and returns the value and what follows it,
+//! Each parser takes the text after the opening quote, and returns the value and what follows it,
 //! or `None` if the quote is never closed.
 
 /// A value without its quotes and escapes.
 #[derive(Default)]
 pub struct Value {
     pub text: String,
-    /// The offsets, in order, of each `$` that its quoting leaves free to start a reference.
+    /// The offset of each `$` that is not quoted or escaped, and so can start a reference.
     pub dollars: Vec<usize>,
 }
 
-type Reading<'t> = Option<(Value, &'t str)>;
+/// A value and the text after it, or `None` if a quote is never closed.
+type Parsed<'t> = Option<(Value, &'t str)>;
 
 impl Value {
+    /// Creates a value in which no `$` starts a reference.
     pub fn literal(text: &str) -> Self {
         Self { text: text.into(), dollars: Vec::new() }
     }
 
-    /// Text in which every `$` is free.
-    pub fn open(text: &str) -> Self {
+    /// Creates a value in which every `$` can start a reference.
+    pub fn expandable(text: &str) -> Self {
         Self { text: text.into(), dollars: text.match_indices('$').map(|(at, _)| at).collect() }
     }
 
-    fn push_open(&mut self, c: char) {
+    fn push_expandable(&mut self, c: char) {
         if c == '$' {
             self.dollars.push(self.text.len());
         }
@@ -36,8 +38,8 @@ impl Value {
     }
 }
 
-/// Double quotes in a `.env` file. Dokku and Heroku also escape `!` and the backtick.
-pub fn double(text: &str) -> Reading<'_> {
+/// Parses double quotes in a `.env` file. Dokku and Heroku also escape `!` and the backtick.
+pub fn double(text: &str) -> Parsed<'_> {
     double_with(text, |escape| match escape {
         'n' => Some('\n'),
         'r' => Some('\r'),
@@ -51,7 +53,7 @@ fn shell_escape(escape: char) -> Option<char> {
     "\"\\$`".contains(escape).then_some(escape)
 }
 
-fn double_with(text: &str, unescape: fn(char) -> Option<char>) -> Reading<'_> {
+fn double_with(text: &str, unescape: fn(char) -> Option<char>) -> Parsed<'_> {
     let mut value = Value::default();
     let mut chars = text.chars();
     loop {
@@ -64,38 +66,39 @@ fn double_with(text: &str, unescape: fn(char) -> Option<char>) -> Reading<'_> {
                     None => value.text.extend(['\\', escape]),
                 },
             },
-            c => value.push_open(c),
+            c => value.push_expandable(c),
         }
     }
 }
 
-/// `"""…"""`, as Fly has it.
-pub fn triple(text: &str) -> Reading<'_> {
+/// Parses `"""…"""`, which Fly uses.
+pub fn triple(text: &str) -> Parsed<'_> {
     let (value, after) = text.strip_prefix("\"\"")?.split_once("\"\"\"")?;
     Some((Value::literal(value), after))
 }
 
-/// Single quotes, with the `'\''` and `'"'"'` by which shells put a quote inside them.
-pub fn single(text: &str) -> Reading<'_> {
+/// Parses single quotes, including the `'\''` and `'"'"'` with which shells write a quote inside.
+pub fn single(text: &str) -> Parsed<'_> {
     let mut value = Value::default();
     let mut rest = text;
     loop {
         let (part, after) = rest.split_once('\'')?;
         value.text += part;
         rest = after;
-        while let Some((quotes, after)) = loose_quotes(rest) {
+        while let Some((quotes, after)) = escaped_quotes(rest) {
             value.text += quotes;
             rest = after;
         }
-        match rest.strip_prefix('\'').filter(|_| rest.len() < after.len()) {
-            Some(reopened) => rest = reopened,
-            None => return Some((value, rest)),
+        let had_escaped_quote = rest.len() < after.len();
+        match rest.strip_prefix('\'') {
+            Some(reopened) if had_escaped_quote => rest = reopened,
+            _ => return Some((value, rest)),
         }
     }
 }
 
-/// The single quotes that `text` starts with, as `\'` or `"'"`.
-fn loose_quotes(text: &str) -> Option<(&str, &str)> {
+/// Splits off the single quotes at the start of `text`, if they are written as `\'` or `"'"`.
+fn escaped_quotes(text: &str) -> Option<(&str, &str)> {
     if let Some(after) = text.strip_prefix("\\'") {
         return Some(("'", after));
     }
@@ -103,8 +106,8 @@ fn loose_quotes(text: &str) -> Option<(&str, &str)> {
     (!quotes.is_empty() && quotes.chars().all(|c| c == '\'')).then_some((quotes, after))
 }
 
-/// Single quotes in which a backslash escapes each of `escapable`.
-pub fn escaped<'t>(text: &'t str, escapable: &str) -> Reading<'t> {
+/// Parses single quotes in which a backslash escapes the characters in `escapable`.
+pub fn escaped<'t>(text: &'t str, escapable: &str) -> Parsed<'t> {
     let mut value = Value::default();
     let mut chars = text.chars();
     loop {
@@ -118,8 +121,8 @@ pub fn escaped<'t>(text: &'t str, escapable: &str) -> Reading<'t> {
     }
 }
 
-/// `$'…'`, which bash and zsh use for control characters.
-pub fn ansi_c(text: &str) -> Reading<'_> {
+/// Parses `$'…'`, which bash and zsh use for control characters.
+pub fn ansi_c(text: &str) -> Parsed<'_> {
     let mut bytes = Vec::new();
     let mut rest = text;
     loop {
@@ -149,15 +152,15 @@ pub fn ansi_c(text: &str) -> Reading<'_> {
     }
 }
 
-fn take_number(text: &mut &str, radix: u32, most_digits: usize) -> Option<u32> {
-    let length = text.chars().take(most_digits).take_while(|c| c.is_digit(radix)).count();
+fn take_number(text: &mut &str, radix: u32, max_digits: usize) -> Option<u32> {
+    let length = text.chars().take(max_digits).take_while(|c| c.is_digit(radix)).count();
     let (digits, rest) = text.split_at(length);
     *text = rest;
     u32::from_str_radix(digits, radix).ok()
 }
 
-/// One word of a shell. `text` starts at the word, which may have no quote.
-pub fn shell(text: &str) -> Reading<'_> {
+/// Parses one shell word. `text` starts at the word, which does not have to be quoted.
+pub fn shell(text: &str) -> Parsed<'_> {
     let mut value = Value::default();
     let mut rest = text;
     while let Some(c) = rest.chars().next().filter(|c| !" \t\n;".contains(*c)) {
@@ -168,10 +171,10 @@ pub fn shell(text: &str) -> Reading<'_> {
             '$' if after.starts_with('\'') => ansi_c(&after[1..])?,
             '$' if after.starts_with(['(', '{']) => {
                 let end = rest.find(if after.starts_with('(') { ')' } else { '}' })? + 1;
-                (Value::open(&rest[..end]), &rest[end..])
+                (Value::expandable(&rest[..end]), &rest[end..])
             }
             '\\' => backslashed(after),
-            _ => (Value::open(&rest[..c.len_utf8()]), after),
+            _ => (Value::expandable(&rest[..c.len_utf8()]), after),
         };
         value.append(&part);
         rest = after;
@@ -179,15 +182,15 @@ pub fn shell(text: &str) -> Reading<'_> {
     Some((value, rest))
 }
 
-/// The character after a backslash, or nothing if that continues the line.
+/// Parses the character after a backslash. An escaped newline continues the line, and is dropped.
 fn backslashed(text: &str) -> (Value, &str) {
     let (c, after) = text.split_at(text.chars().next().map_or(0, char::len_utf8));
     (Value::literal(c.trim_end_matches('\n')), after)
 }
 
-/// A value of systemd's `EnvironmentFile`, which has no references and no comment after it.
+/// Parses a value in systemd's `EnvironmentFile`, which has no references and no trailing comments.
 /// `text` starts after the `=`.
-pub fn systemd(text: &str) -> Reading<'_> {
+pub fn systemd(text: &str) -> Parsed<'_> {
     let mut value = String::new();
     let mut rest = text.trim_start_matches([' ', '\t']);
     while rest.starts_with(['"', '\'']) {
@@ -209,17 +212,17 @@ pub fn systemd(text: &str) -> Reading<'_> {
     }
 }
 
-/// Vercel puts double quotes around a value, and escapes nothing in it but line ends.
+/// Parses a value as Vercel writes it: in double quotes, with only line breaks escaped.
 pub fn vercel(line: &str) -> Option<String> {
     let value = line.trim_end().strip_prefix('"')?.strip_suffix('"')?;
-    // In a JSON key file, a `\n` is JSON's own.
+    // In a value that is JSON, such as a key file, `\n` is a JSON escape and must stay.
     if value.starts_with(['{', '[']) && serde_json::from_str::<serde_json::Value>(value).is_ok() {
         return Some(value.into());
     }
     Some(value.replace("\\n", "\n").replace("\\r", "\r"))
 }
 
-/// As `heroku config -s` writes a value.
+/// Quotes a value as `heroku config -s` does.
 pub fn as_heroku(value: &str) -> String {
     if value.contains(['\'', '\n']) {
         format!("\"{}\"", with_backslashes(value, "\"\\$`!").replace('\n', "\\n"))
@@ -232,7 +235,7 @@ pub fn as_heroku(value: &str) -> String {
     }
 }
 
-/// As a `.env` file has a value, with nothing in it that a terminal would obey.
+/// Quotes a value for a `.env` file. Control characters that a terminal would act on are escaped.
 pub fn quote(value: &str) -> String {
     if value.chars().all(|c| c.is_alphanumeric() || "-_.,:/@+=%".contains(c)) {
         return value.into();
@@ -241,11 +244,10 @@ pub fn quote(value: &str) -> String {
         let escaped = with_backslashes(value, "\\\"$").replace('\n', "\\n").replace('\r', "\\r");
         return format!("\"{escaped}\"");
     }
-    let spelled = |c: char| match c.is_control() {
-        true => format!("\\u{:04x}", u32::from(c)),
-        false => c.to_string(),
+    let escape = |c: char| {
+        if c.is_control() { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() }
     };
-    format!("$'{}'", with_backslashes(value, "\\'").chars().map(spelled).collect::<String>())
+    format!("$'{}'", with_backslashes(value, "\\'").chars().map(escape).collect::<String>())
 }
 
 fn with_backslashes(value: &str, special: &str) -> String {

@@ -1,3 +1,5 @@
+//! Tests of reading and writing files of variables.
+
 use std::process::Command;
 
 use super::*;
@@ -25,11 +27,11 @@ fn without_warnings(pairs: &[(&str, &str)]) -> Import {
     Import { variables: variables(pairs), warnings: Vec::new() }
 }
 
-const AWKWARD: [(&str, &str); 4] =
+const SPECIAL_VALUES: [(&str, &str); 4] =
     [("A", "it's $5 & `more`!"), ("B", "one\ntwo"), ("C", "a \"b\" #c \\d"), ("D", "")];
 
 #[test]
-fn values_arrive_as_they_were_meant() {
+fn quotes_comments_and_line_endings_are_parsed() {
     let file = "\u{feff}# note\r\nexport A=1.10\r\n\r\n B = two words # why\r\nC=a#b\r\n\
                 D=\"x\\n\\\"y\\\" # kept\" # dropped\r\nE='$HOME\\n'\r\nF=\"one\r\ntwo\"\r\nG=\r\n\
                 H=a=b\r\nI= # nothing\r\n\u{feff}spring.profiles.active=C:\\dir\r\nexport=no";
@@ -61,42 +63,44 @@ fn a_control_character_is_written_as_an_escape() {
 #[test]
 fn dokkus_exports_are_read_in_each_of_their_formats() {
     let quoted = ["A='it'\\''s $5 & `more`!'", "B='one\ntwo'", "C='a \"b\" #c \\d'", "D=''"];
-    let joined =
+    let concatenated =
         |prefix: &str, between: &str| quoted.map(|one| format!("{prefix}{one}")).join(between);
     let envfile = r#"A="it's \$5 & \`more\`\!"
 B="one\ntwo"
 C="a \"b\" #c \\d"
 D="""#;
-    let list = AWKWARD.map(|(name, value)| serde_json::json!({"name": name, "value": value}));
+    let list =
+        SPECIAL_VALUES.map(|(name, value)| serde_json::json!({"name": name, "value": value}));
     for file in [
-        joined("export ", "\n"),
-        joined("", " "),
-        joined("--env=", " "),
+        concatenated("export ", "\n"),
+        concatenated("", " "),
+        concatenated("--env=", " "),
         envfile.into(),
-        serde_json::to_string_pretty(&variables(&AWKWARD)).unwrap(),
+        serde_json::to_string_pretty(&variables(&SPECIAL_VALUES)).unwrap(),
         serde_json::json!(list).to_string(),
-        serde_json::json!(AWKWARD.map(|(name, value)| format!("{name}={value}"))).to_string(),
+        serde_json::json!(SPECIAL_VALUES.map(|(name, value)| format!("{name}={value}")))
+            .to_string(),
     ] {
-        assert_eq!(read(&file), Ok(without_warnings(&AWKWARD)), "{file}");
+        assert_eq!(read(&file), Ok(without_warnings(&SPECIAL_VALUES)), "{file}");
     }
 }
 
 #[test]
-fn herokus_doubled_backslashes_are_read_as_one_and_no_other_files_are() {
+fn doubled_backslashes_are_read_as_one_only_in_heroku_exports() {
     let file = "A=\"it's \\$5 & \\`more\\`\\!\"\nB=\"one\\ntwo\"\nC='a \"b\" #c \\\\d'\nD=\n";
     let import = read(file).unwrap();
-    assert_eq!(import.variables, variables(&AWKWARD));
+    assert_eq!(import.variables, variables(&SPECIAL_VALUES));
     assert!(import.warnings[0].contains("one backslash in C. To keep both, add --format dotenv"));
-    assert_eq!(read_as(Format::Heroku, file), without_warnings(&AWKWARD));
+    assert_eq!(read_as(Format::Heroku, file), without_warnings(&SPECIAL_VALUES));
     assert_eq!(read_as(Format::Dotenv, "C='\\\\d'").variables["C"], "\\\\d");
-    for by_hand in ["C='\\\\d'\nE=\"plain\"", "export C='\\\\d'", "C='\\\\d'\nE='\\d'"] {
-        assert_eq!(read(by_hand).unwrap().variables["C"], "\\\\d", "{by_hand}");
+    for not_from_heroku in ["C='\\\\d'\nE=\"plain\"", "export C='\\\\d'", "C='\\\\d'\nE='\\d'"] {
+        assert_eq!(read(not_from_heroku).unwrap().variables["C"], "\\\\d", "{not_from_heroku}");
     }
 }
 
 #[test]
-fn what_real_shells_export_reads_back() {
-    let mut values = variables(&AWKWARD);
+fn the_exports_of_real_shells_are_parsed() {
+    let mut values = variables(&SPECIAL_VALUES);
     values.extend(variables(&[("E", "''é\t\x1b\\n'"), ("F", "${A} $(id) \\")]));
     for shell in ["bash", "dash"] {
         let mut command = Command::new(format!("/bin/{shell}"));
@@ -124,7 +128,7 @@ fn vercel_escapes_only_line_ends() {
 }
 
 #[test]
-fn what_only_one_tool_writes_needs_no_format() {
+fn syntax_that_only_one_tool_writes_needs_no_format() {
     let file = "set -a\n; systemd's comment\nA=-Xmx1g \\\n  -Da=b\nB='Let\\'s go'\n\
                 C=\"\"\"one\n\"two\" 3\"\"\"\nexport D=$'a\\tb';export E='e';\nexport E\n";
     let expected = [
@@ -138,7 +142,7 @@ fn what_only_one_tool_writes_needs_no_format() {
 }
 
 #[test]
-fn a_format_settles_what_the_file_cannot_show() {
+fn an_explicit_format_resolves_ambiguous_syntax() {
     assert_eq!(
         read_as(Format::Docker, "A=\"x\" # y \nB=it's $A\nOUTER\n"),
         without_warnings(&[("A", "\"x\" # y "), ("B", "it's $A"), ("OUTER", "outside")])
@@ -158,7 +162,7 @@ fn a_format_settles_what_the_file_cannot_show() {
 }
 
 #[test]
-fn what_is_kept_as_written_is_warned_of() {
+fn text_that_is_kept_as_written_gets_a_warning() {
     for (file, value, warning) in [
         ("A=postgres://u:${PW}@db", "postgres://u:${PW}@db", "line 1: A has ${PW}, which is kept"),
         ("\nA=\"${PW:-hunter2}\"", "${PW:-hunter2}", "line 2: A has ${PW}, which is kept"),
@@ -176,8 +180,8 @@ fn what_is_kept_as_written_is_warned_of() {
     ] {
         let import = read(file).unwrap();
         assert_eq!(import.variables["A"], value);
-        let [said] = &import.warnings[..] else { panic!("{file}: {:?}", import.warnings) };
-        assert!(said.contains(warning) && !said.contains("hunter2"), "{said}");
+        let [message] = &import.warnings[..] else { panic!("{file}: {:?}", import.warnings) };
+        assert!(message.contains(warning) && !message.contains("hunter2"), "{message}");
     }
     assert_eq!(read("A=${B}:${C}").unwrap().warnings.len(), 2);
     assert_eq!(read("A='${B}'\nB=\"\\${C}\"\nC=5$ or $5").unwrap().warnings, [""; 0]);
@@ -186,8 +190,9 @@ fn what_is_kept_as_written_is_warned_of() {
 }
 
 #[test]
-fn references_are_filled_from_the_file_and_then_the_environment() {
-    let file = "PW='p${X}'\nEMPTY=\nA=u:${PW}@${OUTER}\nB=\"${NONE:-${OUTER}} ${EMPTY-x}${EMPTY:-y}\"\n\
+fn references_are_expanded_from_the_file_and_then_the_environment() {
+    let file = "PW='p${X}'\nEMPTY=\nA=u:${PW}@${OUTER}\n\
+                B=\"${NONE:-${OUTER}} ${EMPTY-x}${EMPTY:-y}\"\n\
                 C=${PW:+set}${NONE+set}\nD=\"\\${PW}\"\n";
     let expected = [
         ("PW", "p${X}"),
@@ -199,31 +204,31 @@ fn references_are_filled_from_the_file_and_then_the_environment() {
     ];
     assert_eq!(expanded(file), Ok(without_warnings(&expected)));
     let doubling: String = (1..40).map(|n| format!("A{n}=${{A{0}}}${{A{0}}}\n", n - 1)).collect();
-    for (file, mistake) in [
+    for (file, error) in [
         ("A=${LATER}\nLATER=1", "line 1: A needs ${LATER}, which is set neither"),
-        ("A=${PW/a/b}", "cannot be filled in"),
+        ("A=${PW/a/b}", "cannot be expanded"),
         ("A=${PW", "never closed"),
-        (&format!("A={}x{}", "${N:-".repeat(999), "}".repeat(999)), "cannot be filled in"),
+        (&format!("A={}x{}", "${N:-".repeat(999), "}".repeat(999)), "cannot be expanded"),
         (&format!("A0=x\n{doubling}"), "longer than 120 KiB"),
     ] {
-        assert!(expanded(file).unwrap_err().contains(mistake), "{file}");
+        assert!(expanded(file).unwrap_err().contains(error), "{file}");
     }
 }
 
 #[test]
-fn a_mistake_names_its_line_and_the_way_out_and_not_its_value() {
+fn an_error_gives_its_line_and_advice_but_never_the_value() {
     for (file, expected) in [
-        ("A=1\nhunter2\n", "line 2: expected NAME=value. For a name alone"),
+        ("A=1\nhunter2\n", "line 2: expected NAME=value. To take a bare name"),
         ("A=1\n\nB=\"hunter2\n", "line 3: the value of B opens a \" that is never closed"),
-        ("A='hunter'2\n", "line 1: the value of A goes on after its closing '"),
+        ("A='hunter'2\n", "line 1: the value of A continues after its closing '"),
         ("A=\"{\"a\":\"hunter2\"}\"\n", "--format docker"),
         ("A B=hunter2\n", "line 1: expected one name before the `=`"),
-        ("A=-----BEGIN\nhunter2+/x==\n", "line 2: that is no variable's name"),
+        ("A=-----BEGIN\nhunter2+/x==\n", "line 2: that is not a valid variable name"),
         ("=== shop Config Vars\nA: hunter2\n", "`heroku config --json`"),
         ("A:   hunter2=\n", "this is YAML, or a table"),
         ("services:\n  web:\n", "line 1: this is YAML"),
         ("- A=hunter2\n", "this is YAML"),
-        ("```sh\nA=hunter2\n```", "a fence of Markdown"),
+        ("```sh\nA=hunter2\n```", "a Markdown code fence"),
         ("// note\n{}", "a comment starts with #"),
         ("[Service]\n", "no sections"),
         ("Environment=\"A=hunter2\"\n", "a systemd unit"),
@@ -231,13 +236,13 @@ fn a_mistake_names_its_line_and_the_way_out_and_not_its_value() {
         ("{\"A\": \"x\",\n\"B\": 1.10}", "line 2: the value of B is not text"),
         ("[{\"A\": \"hunter2\"}]", "needs a \"name\" and a \"value\""),
     ] {
-        let mistake = read(file).unwrap_err();
-        assert!(mistake.contains(expected) && !mistake.contains("hunter"), "{file}: {mistake}");
+        let error = read(file).unwrap_err();
+        assert!(error.contains(expected) && !error.contains("hunter"), "{file}: {error}");
     }
 }
 
 #[test]
-fn a_value_that_the_rules_would_damage_is_warned_of() {
+fn a_value_that_parsing_may_damage_gets_a_warning() {
     for (file, warning) in [(r##"J={"a": "b #c"}"##, "cut off"), (r#"P="C:\new""#, "Windows path")]
     {
         assert!(read(file).unwrap().warnings[0].contains(warning), "{file}");

@@ -1,6 +1,8 @@
-mod files;
-mod mistakes;
+//! Tests of the pipeline compiler, and the helpers that they share.
+
+mod invalid_files;
 mod properties;
+mod valid_files;
 
 use super::*;
 
@@ -10,7 +12,7 @@ fn compile(file: &str, bytes: &[u8]) -> Result<Compiled, Diagnostics> {
 
 fn compiled(source: &str) -> Pipeline {
     compile(".cutover.yml", source.as_bytes())
-        .unwrap_or_else(|mistakes| panic!("{}", mistakes.text))
+        .unwrap_or_else(|errors| panic!("{}", errors.text))
         .pipeline
 }
 

@@ -1,23 +1,23 @@
-//! What good files compile to.
+//! Tests of what valid pipeline files compile to.
 
 use std::path::{Path, PathBuf};
 
 use super::*;
 use crate::model::{Period, RunKind, Trigger};
 
-const NINE: &str = "clone build upload configure migrate start health switch drain";
+const DEFAULT_STAGES: &str = "clone build upload configure migrate start health switch drain";
 
 #[test]
 fn an_empty_file_is_the_container_pipeline() {
     for source in ["", "# nothing yet\n", "---\n", "stages:\nservice:\n"] {
-        assert_eq!(names(&compiled(source)), NINE);
+        assert_eq!(names(&compiled(source)), DEFAULT_STAGES);
     }
 }
 
 #[test]
-fn a_stage_is_put_in_with_needs_and_before() {
+fn a_stage_is_inserted_with_needs_and_before() {
     let pipeline = compiled("stages:\n  test: {run: ./test.sh, needs: [build], before: [upload]}");
-    assert_eq!(names(&pipeline), NINE.replace("upload", "test upload"));
+    assert_eq!(names(&pipeline), DEFAULT_STAGES.replace("upload", "test upload"));
     assert_eq!(step(&pipeline, "upload").needs, ["build", "test"]);
     assert!(step(&pipeline, "test").added && !step(&pipeline, "upload").added);
 }
@@ -37,14 +37,14 @@ fn removing_a_stage_keeps_the_order_around_it() {
 }
 
 #[test]
-fn a_stage_waits_for_what_it_runs_in() {
+fn a_stage_waits_for_the_build_only_if_it_runs_in_the_built_image() {
     let pipeline = compiled("stages:\n  unit: {run: x}\n  lint: {run: x, image: rust}");
     assert_eq!(step(&pipeline, "unit").needs, ["build"]);
     assert_eq!(step(&pipeline, "lint").needs, ["clone"]);
 }
 
 #[test]
-fn replacing_what_start_needs_does_not_cut_the_migration_loose() {
+fn start_still_waits_for_migrate_when_its_needs_are_replaced() {
     let pipeline = compiled("stages:\n  warm: {run: x, needs: configure}\n  start: {needs: warm}");
     assert_eq!(step(&pipeline, "start").needs, ["warm", "migrate"]);
 }
@@ -56,7 +56,7 @@ fn an_approval_always_comes_before_the_slot_is_claimed() {
 }
 
 #[test]
-fn scalars_mean_what_their_key_needs() {
+fn the_key_decides_the_type_of_a_scalar() {
     let pipeline = compiled(
         "service: {port: \"8000\", init: no}\n\
          stages:\n  t:\n    run: yes\n    env: {A: no, B: 1.10, C: 010, D: null, E: ~, F: }",
@@ -93,12 +93,13 @@ fn a_rollback_neither_builds_nor_migrates() {
     assert_eq!(names(&rollback), "upload configure start health switch drain");
     assert_eq!(step(&rollback, "start").needs, ["configure"]);
     let image = compiled("").for_ready_artifact(RunKind::Deploy);
-    assert_eq!(names(&image), NINE.replace("clone build ", ""));
+    assert_eq!(names(&image), DEFAULT_STAGES.replace("clone build ", ""));
 }
 
 #[test]
 fn each_wave_repeats_what_lies_between_start_and_drain() {
-    let source = "stages:\n  smoke: {run: x, needs: health, before: switch}\n  tell: {run: x, needs: switch}";
+    let source = "stages:\n  smoke: {run: x, needs: health, before: switch}\n  \
+                  tell: {run: x, needs: switch}";
     let pipeline = compiled(source).in_waves(2);
     let waves = "start health smoke switch drain start#2 health#2 smoke#2 switch#2 drain#2 tell";
     assert_eq!(names(&pipeline), format!("clone build upload configure migrate {waves}"));
@@ -110,30 +111,37 @@ fn each_wave_repeats_what_lies_between_start_and_drain() {
 }
 
 #[test]
-fn service_settings_are_read_as_people_write_them() {
-    let service = compiled("service: {memory: 1.5GiB, cpus: '0.5', keep_warm: yes, canary: {steps: 5, max_error_rate: 0}}").service;
+fn service_settings_accept_units_and_shorthands() {
+    let source = "service: {memory: 1.5GiB, cpus: '0.5', keep_warm: yes, \
+                  canary: {steps: 5, max_error_rate: 0}}";
+    let service = compiled(source).service;
     assert_eq!((service.memory.unwrap().bytes(), service.cpus), (1536 << 20, Some(0.5)));
     assert_eq!(
         (service.keep_warm, service.canary.steps),
         (Some(crate::model::KeepWarm::UntilNextDeploy), vec![5])
     );
-    assert_eq!(names(&built_in("elixir", &crate::stages::built_in_names()).unwrap()), NINE);
+    assert_eq!(
+        names(&built_in("elixir", &crate::stages::built_in_names()).unwrap()),
+        DEFAULT_STAGES
+    );
 }
 
 #[test]
 fn when_gives_the_reason_for_a_skip() {
     let mut pipeline = compiled(
-        "stages:\n  a: {run: x, when: {branch: main, tag: v*}}\n  b: {run: x, when: {branch: release/*}}\n  \
-         c: {run: x, when: {event: [tag, manual]}}\n  d: {run: x, when: {paths: [src/**, '!src/docs/**']}}",
+        "stages:\n  a: {run: x, when: {branch: main, tag: v*}}\n  \
+         b: {run: x, when: {branch: release/*}}\n  \
+         c: {run: x, when: {event: [tag, manual]}}\n  \
+         d: {run: x, when: {paths: [src/**, '!src/docs/**']}}",
     );
     let changed = ["src/docs/a.md".to_owned()];
-    let mut now = WhenContext {
+    let mut context = WhenContext {
         event: Trigger::Push,
         branch: Some("main"),
         tag: None,
         changed: Some(&changed),
     };
-    pipeline.mark_skipped(&now);
+    pipeline.mark_skipped(&context);
     let skips = ["a", "b", "c", "d"].map(|name| step(&pipeline, name).skip.as_deref());
     let paths = "no changed path matches src/**, !src/docs/**";
     assert_eq!(
@@ -141,8 +149,8 @@ fn when_gives_the_reason_for_a_skip() {
         [None, Some("only on branch release/*"), Some("only on tag or manual"), Some(paths)]
     );
 
-    now.changed = None;
-    pipeline.mark_skipped(&now);
+    context.changed = None;
+    pipeline.mark_skipped(&context);
     assert_eq!(step(&pipeline, "d").skip, None);
 }
 
@@ -179,7 +187,10 @@ fn every_pipeline_in_the_docs_and_examples_compiles_with_no_warning() {
         };
         for source in sources {
             let compiled = compile(&path.to_string_lossy(), source.as_bytes());
-            assert_eq!(compiled.map_or_else(|mistakes| mistakes.text, |fine| fine.warnings), "");
+            assert_eq!(
+                compiled.map_or_else(|errors| errors.text, |compiled| compiled.warnings),
+                ""
+            );
             checked += 1;
         }
     }
@@ -187,7 +198,7 @@ fn every_pipeline_in_the_docs_and_examples_compiles_with_no_warning() {
 }
 
 #[test]
-fn the_shipped_schema_is_the_one_that_the_types_make() {
+fn the_shipped_schema_matches_the_types() {
     let shipped: serde_json::Value =
         serde_json::from_str(include_str!("../../../pipelines/schema.json")).unwrap();
     assert!(shipped == json_schema(), "run `cutover pipeline schema > pipelines/schema.json`");

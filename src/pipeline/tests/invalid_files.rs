@@ -1,17 +1,18 @@
-//! What bad files are told.
+//! Tests of the errors and warnings for invalid pipeline files.
 
 use super::*;
 
-fn mistakes(source: &str) -> Diagnostics {
+fn compile_errors(source: &str) -> Diagnostics {
     compile(".cutover.yml", source.as_bytes())
         .err()
         .unwrap_or_else(|| panic!("accepted:\n{source}"))
 }
 
 #[test]
-fn all_mistakes_come_at_once_each_with_its_place() {
-    let found = mistakes(
-        "service:\n  prot: 80\n  drain: 15 parsecs\nstages:\n  test:\n    run: x\n    needs: [biuld]\n    \
+fn all_errors_are_reported_at_once_with_their_locations() {
+    let errors = compile_errors(
+        "service:\n  prot: 80\n  drain: 15 parsecs\n\
+         stages:\n  test:\n    run: x\n    needs: [biuld]\n    \
          before: upload\n  health: false\n",
     );
     let expected = "\
@@ -44,12 +45,12 @@ error: `switch` must come after `health`: traffic would switch without a health 
   |   ^^^^^^
   |
   = help: keep a `health` stage, and have `switch` need it";
-    assert_eq!(found.text, expected);
-    assert_eq!(found.to_string(), ".cutover.yml:2: unknown key `prot` (and 3 more)");
+    assert_eq!(errors.text, expected);
+    assert_eq!(errors.to_string(), ".cutover.yml:2: unknown key `prot` (and 3 more)");
 }
 
 #[test]
-fn each_kind_of_mistake_is_named() {
+fn each_kind_of_error_has_its_own_message() {
     for (source, expected) in [
         ("stages: {a: {run: x, needs: b}, b: {run: x, needs: a}}", "cycle: a -> b -> a"),
         (
@@ -81,7 +82,7 @@ fn each_kind_of_mistake_is_named() {
         ("extends: elixir\nservice: {volumes: {a: /a}}", "only containers have `volumes`"),
         ("service: {volumes: {a: relative}}", "give a folder such as /data"),
         ("service: {workers: {jobs: {replicas: 2}}}", "`jobs` needs a valid `command`"),
-        ("service: {canary: {steps: [50, 10]}}", "must rise"),
+        ("service: {canary: {steps: [50, 10]}}", "must increase"),
         ("service: {canary: {steps: [100]}}", "from 1 to 99"),
         ("service: {canary: {max_error_rate: 2%}}", "a number from 0 to 1"),
         ("service: {memory: 512}", "is not a size"),
@@ -96,39 +97,39 @@ fn each_kind_of_mistake_is_named() {
         ("parallel: 1\n---\nparallel: 2", "a second YAML document"),
         ("x-a: &a [*a]", "inside its own anchor"),
     ] {
-        let text = mistakes(source).text;
-        assert!(text.contains(expected), "{source}\nwas told\n{text}");
+        let text = compile_errors(source).text;
+        assert!(text.contains(expected), "{source}\ngave\n{text}");
     }
 }
 
 #[test]
-fn a_stage_that_holds_nothing_back_gets_a_warning() {
+fn a_stage_that_the_deploy_does_not_wait_for_gets_a_warning() {
     let warnings = compile("f", b"stages: {test: {run: x}}").ok().unwrap().warnings;
     assert!(warnings.starts_with("warning: a deploy does not wait for `test`"), "{warnings}");
 }
 
 #[test]
-fn files_past_a_limit_are_refused() {
+fn files_that_exceed_a_limit_are_rejected() {
     let stages =
         |count| -> String { (0..count).map(|n| format!("  s{n}: {{run: x}}\n")).collect() };
     assert_eq!(compiled(&format!("stages:\n{}", stages(491))).steps.len(), 500);
 
     let level = |n: usize| format!("x-{n}: &a{n} [{}]\n", format!("*a{}, ", n - 1).repeat(9));
-    let laughs = format!("x-0: &a0 lol\n{}", (1..12).map(level).collect::<String>());
+    let alias_bomb = format!("x-0: &a0 lol\n{}", (1..12).map(level).collect::<String>());
     let long_text = format!("x-0: &a {}\nx-1: [{}]", "x".repeat(100_000), "*a, ".repeat(100));
     for (source, expected) in [
         (format!("stages:\n{}", stages(492)), "501 stages are more than the limit of 500"),
         ("#".repeat(MAX_FILE_BYTES + 1), "larger than 1 MB"),
-        (laughs, "with its aliases expanded"),
+        (alias_bomb, "with its aliases expanded"),
         (long_text, "with its aliases expanded"),
         (format!("x-a: {}{}", "[".repeat(100), "]".repeat(100)), "deeper than 32"),
     ] {
-        assert!(mistakes(&source).to_string().contains(expected), "{expected}");
+        assert!(compile_errors(&source).to_string().contains(expected), "{expected}");
     }
 }
 
 #[test]
-fn settings_that_cannot_be_honoured_are_refused() {
+fn inconsistent_service_settings_are_rejected() {
     let jobs = "workers: {jobs: {command: x}}";
     for (source, message) in [
         ("service: {web: false}".into(), "needs a worker"),
@@ -138,14 +139,14 @@ fn settings_that_cannot_be_honoured_are_refused() {
         ("service: {workers: {a: {command: x, stop_signal: SIGTREM}}}".into(), "SIGTERM, SIGINT"),
         ("extends: systemd\nservice: {command: x, health: {kind: image}}".into(), "HEALTHCHECK"),
     ] {
-        let text = mistakes(&source).text;
+        let text = compile_errors(&source).text;
         assert!(text.contains(message), "{source}: {text}");
     }
     compiled(&format!("extends: systemd\nservice: {{web: false, {jobs}}}"));
 }
 
 #[test]
-fn a_list_that_looks_like_arguments_is_warned_of() {
+fn a_list_that_looks_like_arguments_gets_a_warning() {
     for (command, is_warned) in [
         ("[node, server.js]", true),
         ("[bin/rails, server, -b, 0.0.0.0]", true),
