@@ -67,10 +67,11 @@ impl Api {
         update: WebhookUpdate,
         body: &Value,
     ) -> Result<(), ForgeError> {
-        let hooks = self.get(&format!("{path}?per_page=100")).await?;
-        let has_url = |hook: &&Value| hook.pointer(url_pointer).is_some_and(|known| known == url);
-        let existing = hooks.as_array().into_iter().flatten().find(has_url);
-        let Some(id) = existing.and_then(|hook| hook["id"].as_u64()) else {
+        let webhooks = self.get(&format!("{path}?per_page=100")).await?;
+        let has_url =
+            |webhook: &&Value| webhook.pointer(url_pointer).is_some_and(|known| known == url);
+        let existing = webhooks.as_array().into_iter().flatten().find(has_url);
+        let Some(id) = existing.and_then(|webhook| webhook["id"].as_u64()) else {
             self.post(path, body).await?;
             return Ok(());
         };

@@ -11,22 +11,24 @@ use super::{Forge, ForgeError, Message, WebhookEvent, WebhookForm, WebhookReques
 pub struct Gitea;
 
 /// Reads a header by its Forgejo name, or else by its Gitea name.
-fn header<'a>(hook: &'a WebhookRequest, name: &str) -> Option<&'a str> {
-    hook.header(&format!("x-forgejo-{name}")).or_else(|| hook.header(&format!("x-gitea-{name}")))
+fn header<'a>(request: &'a WebhookRequest, name: &str) -> Option<&'a str> {
+    request
+        .header(&format!("x-forgejo-{name}"))
+        .or_else(|| request.header(&format!("x-gitea-{name}")))
 }
 
 #[async_trait]
 impl Forge for Gitea {
-    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool {
+    fn is_signed(&self, request: &WebhookRequest, secret: &str) -> bool {
         // Unlike GitHub, Gitea signs the JSON inside a form, and not the whole form.
-        is_hex_mac(header(hook, "signature"), secret, &hook.json())
+        is_hex_mac(header(request, "signature"), secret, &request.json())
     }
 
     fn event_and_delivery_id<'a>(
         &self,
-        hook: &'a WebhookRequest,
+        request: &'a WebhookRequest,
     ) -> (Option<&'a str>, Option<&'a str>) {
-        (header(hook, "event"), header(hook, "delivery"))
+        (header(request, "event"), header(request, "delivery"))
     }
 
     fn parse_event(&self, event: &str, json: &[u8]) -> Result<WebhookEvent, String> {

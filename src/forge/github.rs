@@ -20,17 +20,17 @@ pub struct GitHub;
 
 #[async_trait]
 impl Forge for GitHub {
-    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool {
+    fn is_signed(&self, request: &WebhookRequest, secret: &str) -> bool {
         let claimed =
-            hook.header("x-hub-signature-256").and_then(|value| value.strip_prefix("sha256="));
-        is_hex_mac(claimed, secret, &hook.body)
+            request.header("x-hub-signature-256").and_then(|value| value.strip_prefix("sha256="));
+        is_hex_mac(claimed, secret, &request.body)
     }
 
     fn event_and_delivery_id<'a>(
         &self,
-        hook: &'a WebhookRequest,
+        request: &'a WebhookRequest,
     ) -> (Option<&'a str>, Option<&'a str>) {
-        (hook.header("x-github-event"), hook.header("x-github-delivery"))
+        (request.header("x-github-event"), request.header("x-github-delivery"))
     }
 
     fn parse_event(&self, event: &str, json: &[u8]) -> Result<WebhookEvent, String> {

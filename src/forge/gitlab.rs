@@ -23,20 +23,20 @@ pub struct GitLab;
 
 #[async_trait]
 impl Forge for GitLab {
-    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool {
+    fn is_signed(&self, request: &WebhookRequest, secret: &str) -> bool {
         // All digests have the same length, so comparing them does not reveal the secret's length.
         let is_secret = |token| Sha256::digest(token)[..].ct_eq(&Sha256::digest(secret)[..]).into();
-        hook.header("x-gitlab-token").is_some_and(is_secret)
-            || verify_signature(hook, secret) == Some(true)
+        request.header("x-gitlab-token").is_some_and(is_secret)
+            || verify_signature(request, secret) == Some(true)
     }
 
     fn event_and_delivery_id<'a>(
         &self,
-        hook: &'a WebhookRequest,
+        request: &'a WebhookRequest,
     ) -> (Option<&'a str>, Option<&'a str>) {
         (
-            hook.header("x-gitlab-event"),
-            hook.header("webhook-id").or(hook.header("idempotency-key")),
+            request.header("x-gitlab-event"),
+            request.header("webhook-id").or(request.header("idempotency-key")),
         )
     }
 
@@ -143,13 +143,13 @@ fn project(api: &Api) -> String {
 
 /// Verifies the signature that GitLab sends from version 19 on, where `secret` is a `whsec_`
 /// signing token. Returns `None` if the secret is not one, or the request has no such signature.
-fn verify_signature(hook: &WebhookRequest, secret: &str) -> Option<bool> {
+fn verify_signature(request: &WebhookRequest, secret: &str) -> Option<bool> {
     let key = BASE64_STANDARD.decode(secret.strip_prefix("whsec_")?).ok()?;
-    let id = hook.header("webhook-id")?;
-    let time = hook.header("webhook-timestamp")?;
+    let id = request.header("webhook-id")?;
+    let time = request.header("webhook-timestamp")?;
     let skew = time.parse::<i64>().ok()?.abs_diff(Timestamp::now().0 / 1000);
-    let expected = mac(&key, &[format!("{id}.{time}.").as_bytes(), &hook.body]);
-    let mut claims = hook
+    let expected = mac(&key, &[format!("{id}.{time}.").as_bytes(), &request.body]);
+    let mut claims = request
         .header("webhook-signature")?
         .split(' ')
         .filter_map(|claim| BASE64_STANDARD.decode(claim.strip_prefix("v1,")?).ok());

@@ -31,12 +31,12 @@ use crate::model::{App, ForgeKind, Report};
 pub trait Forge: Send + Sync {
     /// Whether the request comes from someone who knows `secret`. An implementation must compare
     /// in constant time.
-    fn is_signed(&self, hook: &WebhookRequest, secret: &str) -> bool;
+    fn is_signed(&self, request: &WebhookRequest, secret: &str) -> bool;
 
     /// Reads the event's name and the forge's id for the delivery from the request's headers.
     fn event_and_delivery_id<'a>(
         &self,
-        hook: &'a WebhookRequest,
+        request: &'a WebhookRequest,
     ) -> (Option<&'a str>, Option<&'a str>);
 
     /// Parses the JSON payload of the event named `event`. The error says what is wrong with it.
@@ -123,9 +123,9 @@ pub fn forge(kind: ForgeKind) -> &'static dyn Forge {
     }
 }
 
-/// The forge whose format `hook` is in. Gitea sends GitHub's headers too, so the app decides.
-pub fn sender(app: &App, hook: &WebhookRequest) -> &'static dyn Forge {
-    let is_from_git_hook = hook.header(github::NOTIFY_HEADER).is_some();
+/// The forge whose format `request` is in. Gitea sends GitHub's headers too, so the app decides.
+pub fn sender(app: &App, request: &WebhookRequest) -> &'static dyn Forge {
+    let is_from_git_hook = request.header(github::NOTIFY_HEADER).is_some();
     match &app.forge {
         Some(link) if !is_from_git_hook => forge(link.kind),
         _ => forge(ForgeKind::GitHub),

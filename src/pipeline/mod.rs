@@ -36,7 +36,7 @@ pub use schema::json_schema;
 pub use spec::Sidecar;
 pub use when::WhenContext;
 
-/// The names that a pipeline file can have, in the order in which Cutover looks for them.
+/// The names that a pipeline file can have. An app must not have both.
 pub const FILE_NAMES: [&str; 2] = [".cutover.yml", ".cutover.yaml"];
 
 /// Pairs of a file name and the built-in pipeline that is the default for an app with that file.

@@ -31,7 +31,8 @@ defmodule Greeter do
     case :gen_tcp.recv(client, 0) do
       {:ok, :http_eoh} ->
         body = "#{@greeting} from #{node()}"
-        :gen_tcp.send(client, "HTTP/1.1 200 OK\r\ncontent-length: #{byte_size(body)}\r\n\r\n#{body}")
+        head = "HTTP/1.1 200 OK\r\ncontent-length: #{byte_size(body)}\r\n\r\n"
+        :gen_tcp.send(client, head <> body)
         serve(client)
 
       {:ok, _line} ->
