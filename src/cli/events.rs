@@ -79,7 +79,7 @@ pub async fn events(client: &Client, options: EventOptions) -> Result<()> {
                 let plain = format!(
                     "{}  {subject}  {kind}  {}",
                     String::from(entity.created_at),
-                    text::headline(&message)
+                    text::first_line(&message)
                 );
                 if client.json {
                     print_json(data)

@@ -56,7 +56,7 @@ pub fn summary(RunView { run, app, .. }: &RunView) -> String {
         .finished_at
         .and(run.started_at)
         .map(|_| format!(" after {}", took(run.started_at, run.finished_at)));
-    let about = about.map(|about| format!(": {}", text::headline(&about))).unwrap_or_default();
+    let about = about.map(|about| format!(": {}", text::first_line(&about))).unwrap_or_default();
     format!("{} of {app} {}{}{about}", run.kind, output::state(run), time.unwrap_or_default())
 }
 
@@ -79,7 +79,7 @@ impl Board {
         }
         for LogLine { stage, text, .. } in lines {
             if text.starts_with("warning: ") {
-                bars.println(style(text::headline(&text)).yellow().to_string()).ok();
+                bars.println(style(text::first_line(&text)).yellow().to_string()).ok();
             }
             if let Some((_, tail)) = self.stages.get_mut(&stage) {
                 tail.push_back(text);
@@ -111,7 +111,7 @@ impl Board {
                 bar.set_style(look);
             }
             bar.set_prefix(format!("{:width$} {:>6}", stage.name, time.unwrap_or_default()));
-            bar.set_message(text::headline(said));
+            bar.set_message(text::first_line(said));
             match stage.state {
                 StageState::Running => bar.enable_steady_tick(Duration::from_millis(100)),
                 _ => bar.disable_steady_tick(),

@@ -289,5 +289,5 @@ fn notes(view: &AppView) -> Vec<String> {
         view.branch_error.clone(),
         view.forge_error.as_ref().map(|error| format!("statuses are not getting through: {error}")),
     ];
-    notes.iter().flatten().map(|note| text::headline(note)).collect()
+    notes.iter().flatten().map(|note| text::first_line(note)).collect()
 }

@@ -47,7 +47,7 @@ pub fn table<const N: usize>(
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header);
     table.add_rows(
-        rows.into_iter().map(|row| row.map(|cell| text::shorten(&text::headline(&cell), 110))),
+        rows.into_iter().map(|row| row.map(|cell| text::shorten(&text::first_line(&cell), 110))),
     );
     table.column_iter_mut().for_each(|column| {
         column.set_padding((0, 2));
@@ -76,5 +76,5 @@ pub fn state(run: &Run) -> String {
 }
 
 pub fn took(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
-    or_dash(started.map(|started| started.took(finished)))
+    or_dash(started.map(|started| started.format_elapsed(finished)))
 }

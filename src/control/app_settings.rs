@@ -193,7 +193,7 @@ fn forge_link(
             repo: forge_repo(location),
             api: location.origin().or(public).map(|origin| forge.api_url(&origin)),
             github_app_id: None,
-            has_login: false,
+            has_credentials: false,
             deployments: forge.supports_deployments(),
         }
     });
@@ -208,7 +208,7 @@ fn forge_link(
             "a GitHub App needs GitHub, --github-app-id and --github-app-key-file together".into(),
         );
     }
-    link.has_login = has_app_key || credentials.contains_key(credential::FORGE_TOKEN);
+    link.has_credentials = has_app_key || credentials.contains_key(credential::FORGE_TOKEN);
     Ok(Some(link))
 }
 
@@ -229,7 +229,7 @@ mod tests {
             serde_json::json!({"repo": "git@gitlab.com:acme/web/shop.git", "forge_token": "t\n"}),
         );
         let link = app.unwrap().forge.unwrap();
-        assert_eq!((link.kind, link.has_login), (ForgeKind::GitLab, true));
+        assert_eq!((link.kind, link.has_credentials), (ForgeKind::GitLab, true));
         assert_eq!(
             (link.repo.unwrap(), link.api.unwrap()),
             ("acme/web/shop".into(), "https://gitlab.com/api/v4".into())
@@ -264,7 +264,7 @@ mod tests {
         apply(&first, &mut app, &mut credentials).unwrap();
         let warnings = apply(&serde_json::from_value(then).unwrap(), &mut app, &mut credentials);
         let has_token = credentials.contains_key(credential::FORGE_TOKEN);
-        assert!(app.forge.is_none_or(|link| link.has_login == has_token));
+        assert!(app.forge.is_none_or(|link| link.has_credentials == has_token));
         (credentials.into_values().collect(), warnings.unwrap())
     }
 

@@ -274,7 +274,7 @@ impl Control {
         };
         let mut db = self.store.read();
         let live_release = db.live_release(&app).await?;
-        let forge_error = match db.report_trouble(app.entity.id).await? {
+        let forge_error = match db.last_report_error(app.entity.id).await? {
             None if app.forge.is_some() => db.alert(app.entity.id, Alert::StatusRefused).await?,
             trouble => trouble,
         };
@@ -288,7 +288,7 @@ impl Control {
             live_release,
             last_run: db.last_run(app.entity.id).await?,
             forge_error,
-            branch_error: db.any_alert(app.entity.id, &Alert::OF_BRANCH).await?,
+            branch_error: db.any_alert(app.entity.id, &Alert::BRANCH_ALERTS).await?,
             app,
         })
     }
@@ -329,7 +329,7 @@ async fn store_with(mut tx: Tx, app: &App, credentials: &Variables) -> Result<()
     super::domains::require_free(&mut tx, app).await?;
     tx.claim_domains(app).await?;
     tx.replace_secrets(app, SecretKind::Credential, credentials).await?;
-    tx.announce(Topic::Apps);
+    tx.notify(Topic::Apps);
     Ok(tx.commit().await?)
 }
 

@@ -81,19 +81,19 @@ impl Control {
                 WebhookFormat::Json
             }),
             events: Patterns(events),
-            sealed: String::new(),
+            ciphertext: String::new(),
             position: tx.last_sequence().await?,
             attempts: 0,
             retry_at: None,
             last_error: None,
         };
-        self.store.seal_webhook(
+        self.store.encrypt_webhook(
             &mut webhook,
             address.as_str(),
             secret.as_ref().or(generated.as_ref()).map_or("", String::as_str),
         )?;
         tx.insert(&webhook).await?;
-        tx.announce(Topic::Webhooks);
+        tx.notify(Topic::Webhooks);
         Ok(tx.commit().await.map(|()| SavedWebhook { webhook, secret: generated })?)
     }
 
@@ -103,7 +103,7 @@ impl Control {
         let webhook =
             webhook.ok_or_else(|| Problem::NotFound(format!("there is no webhook `{name}`")))?;
         tx.delete(webhook.entity.id).await?;
-        tx.announce(Topic::Webhooks);
+        tx.notify(Topic::Webhooks);
         Ok(tx.commit().await.map(|()| webhook)?)
     }
 }

@@ -108,7 +108,7 @@ impl Control {
             let mut tx = self.store.begin().await?;
             let app = tx.lock(to.app.entity.id).await?;
             if is_return {
-                tx.note_branch_found(&app).await?;
+                tx.clear_branch_alerts(&app).await?;
             } else if app.branch == to.app.branch {
                 tx.raise_alert(&app, Alert::BranchMissing, &app.missing_branch_message(None))
                     .await?;

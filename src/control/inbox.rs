@@ -98,7 +98,7 @@ impl Inbox {
             let mut stored = stored.map_err(anyhow::Error::from).flatten().map(Vec::into_iter);
             let senders = answers.len() + self.count(app);
             if senders >= BURST {
-                self.store.note_burst();
+                self.store.record_push_burst();
             }
             for answer in answers {
                 let own = match &mut stored {
@@ -141,7 +141,7 @@ async fn commit(store: &Store, app: Id<App>, mut arrivals: &[Arrival]) -> Result
 async fn store_group(tx: &mut Tx, app: &App, group: &[Arrival]) -> Result<Vec<Delivery>> {
     const CLOSED: &str = "the pull request was closed";
     let guids: Vec<_> = group.iter().filter_map(|arrival| arrival.guid.as_ref()).collect();
-    let earlier = tx.deliveries_named(app.entity.id, &guids).await?;
+    let earlier = tx.deliveries_by_guid(app.entity.id, &guids).await?;
     let (mut deliveries, mut offered, mut changes) = (Vec::new(), Vec::new(), Vec::new());
     for Arrival { event, guid, notice } in group {
         let mut delivery = Delivery {
@@ -200,7 +200,7 @@ mod tests {
     fn push(guid: &str, before: char, after: char) -> Arrival {
         let sha = |digit: char| digit.to_string().repeat(40).parse::<CommitSha>().unwrap();
         let commit = Commit { sha: sha(after), message: None, author: None };
-        let change = Change::push("refs/heads/main".into(), Some(sha(before)), commit);
+        let change = RefUpdate::push("refs/heads/main".into(), Some(sha(before)), commit);
         Arrival {
             event: "push".into(),
             guid: Some(guid.into()),

@@ -22,7 +22,7 @@ impl Control {
                     && !stage.undone
             };
             split = db
-                .fact::<Rollout>(run.entity.id)
+                .journal_entry::<Rollout>(run.entity.id)
                 .await?
                 .map(|rollout| rollout.split_before(stages.iter().filter(has_switched).count()));
         }

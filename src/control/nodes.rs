@@ -13,7 +13,7 @@ impl Control {
             leads: leader == Some(node.entity.id) || !self.store.is_shared(),
             node,
         };
-        Ok(Page::whole(nodes.into_iter().rev().map(view).collect()))
+        Ok(Page::single(nodes.into_iter().rev().map(view).collect()))
     }
 
     /// Before any change to `what`, which belongs to `node`: has the request passed on if that is another.

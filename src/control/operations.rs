@@ -10,7 +10,7 @@ use crate::model::{App, DiskSample, HealthState, MetricSample, Page, Server, Wor
 
 impl Control {
     pub fn workers(&self) -> Page<WorkerStatus> {
-        Page::whole(self.services.worker_statuses.list())
+        Page::single(self.services.worker_statuses.list())
     }
 
     pub async fn health(&self) -> Result<Diagnosis> {

@@ -54,8 +54,8 @@ impl Control {
         let runs: Vec<crate::model::Run> = tx.owned(app.entity.id).await?;
         tx.clear_alerts(app.entity.id, &crate::model::Alert::ALL).await?;
         tx.delete(app.entity.id).await?;
-        tx.announce(Topic::Apps);
-        tx.announce(Topic::Queue);
+        tx.notify(Topic::Apps);
+        tx.notify(Topic::Queue);
         tx.commit().await?;
 
         for target in &targets {
@@ -67,7 +67,7 @@ impl Control {
             );
         }
         let unbuild = async {
-            for run in runs.iter().filter(|run| run.untidy) {
+            for run in runs.iter().filter(|run| run.needs_cleanup) {
                 tokio::fs::remove_dir_all(repos::checkout_dir(&self.services, run.entity.id))
                     .await
                     .ok();

@@ -63,7 +63,7 @@ impl Control {
                 .await?
                 .iter()
                 .all(|run| run.awaiting_approval);
-        if is_idle && app.has_warm(version) {
+        if is_idle && app.has_standby(version) {
             intake::rush(&mut tx, &app, &mut run).await?
         } else {
             intake::queue(&mut tx, &app, &run).await?
@@ -174,10 +174,10 @@ impl Control {
     pub async fn promote(&self, caller: Caller, run: &str) -> Result<RunView> {
         let run = self.find_run(caller, run).await?;
         let mut tx = self.store.begin().await?;
-        if run.is_finished() || tx.fact::<CanaryReport>(run.entity.id).await?.is_none() {
+        if run.is_finished() || tx.journal_entry::<CanaryReport>(run.entity.id).await?.is_none() {
             return Err(Problem::Conflict(format!("{} is holding no canary", run.entity.id)));
         }
-        tx.put_fact(&run, &Promoted).await?;
+        tx.put_journal_entry(&run, &Promoted).await?;
         tx.commit().await?;
         Ok(run_view(&self.store, run).await?)
     }

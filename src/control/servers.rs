@@ -91,7 +91,7 @@ impl Control {
                     )
                     .into());
                 }
-                (model::Caddy::Joined { admin }, route_dir)
+                (model::Caddy::External { admin }, route_dir)
             }
             _ => {
                 return Err(Problem::Invalid(
@@ -124,10 +124,10 @@ impl Control {
             https: Https::default(),
         };
         match (ssh, identity) {
-            (Some(_), Some(identity)) => self.store.seal_identity(&mut server, identity)?,
+            (Some(_), Some(identity)) => self.store.encrypt_identity(&mut server, identity)?,
             // For the Swarm's other machines.
             (None, Some(identity)) if request.swarm => {
-                self.store.seal_identity(&mut server, identity)?
+                self.store.encrypt_identity(&mut server, identity)?
             }
             (None, None) => {}
             _ => return Err(Problem::Invalid("--ssh and --identity go together".into())),
@@ -238,7 +238,7 @@ impl Control {
         server.ssh = changes.ssh.or(server.ssh);
         server.host_key = changes.host_key.or(server.host_key).filter(|_| !changes.accept_host_key);
         if let Some(identity) = &changes.identity {
-            self.store.seal_identity(&mut server, identity)?;
+            self.store.encrypt_identity(&mut server, identity)?;
         }
         let stored = async {
             self.sign_in(&mut server, changes.accept_host_key).await?;

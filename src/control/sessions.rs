@@ -18,16 +18,16 @@ impl Control {
         tx.insert(&session).await?;
         tx.trim::<Session, _>(token_id, MOST_SESSIONS).await?;
         tx.commit().await?;
-        Ok(self.store.seal_session(session.entity.id)?)
+        Ok(self.store.encrypt_session(session.entity.id)?)
     }
 
     pub async fn resume_session(&self, sealed: &str) -> Result<Caller> {
-        self.caller_of(self.store.open_session(sealed)).await
+        self.caller_of(self.store.decrypt_session(sealed)).await
     }
 
     /// It ends for every copy of the text.
     pub async fn end_session(&self, sealed: &str) -> Result<()> {
-        let Some(session) = self.store.open_session(sealed) else { return Ok(()) };
+        let Some(session) = self.store.decrypt_session(sealed) else { return Ok(()) };
         let mut tx = self.store.begin().await?;
         tx.delete(session).await?;
         Ok(tx.commit().await?)

@@ -43,7 +43,7 @@ impl Control {
             (members::list(&manager).await.map_err(Problem::Upstream)?, Vec::new());
         swarm.peers.retain(|id, _| members.iter().any(|member| member.id == *id));
         for member in &members {
-            if swarm.reaches(&member.id) {
+            if swarm.can_connect_to(&member.id) {
                 continue;
             }
             let lost = match swarm.registry {
@@ -105,7 +105,7 @@ impl Control {
         members.retain(|member| member.is_ready && member.is_active);
         for Member { id, name, .. } in members.iter().filter(|_| swarm.registry.is_none()) {
             ensure!(
-                swarm.reaches(id),
+                swarm.can_connect_to(id),
                 "images cannot be uploaded to {name}: run `cutover server set {} --accept-nodes`",
                 server.name
             );

@@ -103,7 +103,7 @@ impl Control {
             )));
         }
         tx.delete_tenant(id).await?;
-        tx.announce(Topic::Webhooks);
+        tx.notify(Topic::Webhooks);
         Ok(tx.commit().await.map(|()| view)?)
     }
 }

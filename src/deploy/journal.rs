@@ -147,8 +147,8 @@ impl Rollout {
         let (now, version) = (Timestamp::now(), self.release.version);
         let displaced = self.before.filter(|before| before.version != version);
         let watch = self.watch().zip(displaced).map(|(period, old)| Watch {
-            back_to: old.version,
-            back_since: Some(old.since),
+            rollback_version: old.version,
+            rollback_since: Some(old.since),
             until: now + period.0,
         });
         let warm_until = match self.release.service.keep_warm {

@@ -76,7 +76,7 @@ async fn app_sites(store: &Store, server: &Server) -> Result<Vec<Site>> {
             domains: app.domains.clone(),
             tls: app.tls,
             ports: placement.ports(),
-            observed: placement.observed,
+            observed: placement.logs_requests,
             is_live: app.state.live.is_some(),
         })
     };

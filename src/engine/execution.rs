@@ -57,12 +57,12 @@ impl Execution {
     ) -> Result<()> {
         let store = services.store.clone();
         let run = store.read().get(run).await?;
-        if run.state != RunState::Running && !run.untidy {
+        if run.state != RunState::Running && !run.needs_cleanup {
             return Ok(());
         }
         let mut execution = Self {
             app: store.read().get(run.app_id).await?,
-            plan: match store.read().fact(run.entity.id).await? {
+            plan: match store.read().journal_entry(run.entity.id).await? {
                 Some(plan) => plan,
                 None => stages::initial_plan(&run)?,
             },
@@ -88,7 +88,7 @@ impl Execution {
             execution.log.save().await?;
             return execution
                 .store
-                .update(execution.run.entity.id, |run| run.untidy = false)
+                .update(execution.run.entity.id, |run| run.needs_cleanup = false)
                 .await
                 .map(drop);
         }
@@ -98,8 +98,8 @@ impl Execution {
     /// Stores the plan, and gives each of its steps a record: the one it has, or a new one.
     async fn read_journal(&mut self) -> Result<()> {
         let mut tx = self.store.begin().await?;
-        tx.put_fact(&self.run, &self.plan).await?;
-        self.ending = tx.fact(self.run.entity.id).await?;
+        tx.put_journal_entry(&self.run, &self.plan).await?;
+        self.ending = tx.journal_entry(self.run.entity.id).await?;
         let stored: Vec<StageRecord> = tx.owned(self.run.entity.id).await?;
         self.records.clear();
         let (mut added, mut moved) = (Vec::new(), Vec::new());
@@ -136,7 +136,7 @@ impl Execution {
         let mut undone = false;
         loop {
             if self.cancelled.is_cancelled() && self.course() != RunStatus::Stopped {
-                self.ending = self.store.read().fact(self.run.entity.id).await?;
+                self.ending = self.store.read().journal_entry(self.run.entity.id).await?;
             }
             // Visitors come first: what was done is taken back before any `on failure` stage runs.
             if self.ending.is_some() && !undone && self.running.is_empty() && to_start.is_empty() {
@@ -207,7 +207,7 @@ impl Execution {
     }
 
     fn enter(&mut self, index: usize, state: StageState, reason: Option<String>) {
-        self.records[index].enter(state, reason);
+        self.records[index].set_state(state, reason);
         self.unsaved.insert(index);
     }
 
@@ -242,9 +242,9 @@ impl Execution {
         (self.app, self.run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
         // An ending that is already there may be a cancel that has only just come.
         if let Some(ending) = &self.ending
-            && tx.fact::<FinalResult>(self.run.entity.id).await?.is_none()
+            && tx.journal_entry::<FinalResult>(self.run.entity.id).await?.is_none()
         {
-            tx.put_fact(&self.run, ending).await?;
+            tx.put_journal_entry(&self.run, ending).await?;
         }
         let unsaved = std::mem::take(&mut self.unsaved);
         tx.save_all(

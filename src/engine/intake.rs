@@ -6,8 +6,8 @@ use anyhow::{Context, Result};
 
 use super::{lifecycle, reports};
 use crate::model::{
-    App, Change, Commit, CommitSha, FinalResult, Id, Release, ReportState, Run, RunKind, RunState,
-    Trigger,
+    App, Commit, CommitSha, FinalResult, Id, RefUpdate, Release, ReportState, Run, RunKind,
+    RunState, Trigger,
 };
 use crate::store::{Reader, Topic, Tx};
 
@@ -46,7 +46,7 @@ async fn enqueue(tx: &mut Tx, app: &App, runs: &[&Run]) -> Result<()> {
 pub async fn rush(tx: &mut Tx, app: &App, run: &mut Run) -> Result<()> {
     run.start();
     tx.add_runs(app.entity.id, std::slice::from_ref(run)).await?;
-    tx.announce(Topic::Queue);
+    tx.notify(Topic::Queue);
     reports::event(tx, app, run, "started", "rolling back");
     reports::of_run(tx, app, run, ReportState::Running, "rolling back").await
 }
@@ -82,12 +82,12 @@ pub async fn withdraw(
 }
 
 /// Queues a run for `change` if it calls for one. `app` must be locked, so that changes take turns.
-pub async fn offer(tx: &mut Tx, app: &App, change: &Change) -> Result<Verdict> {
+pub async fn offer(tx: &mut Tx, app: &App, change: &RefUpdate) -> Result<Verdict> {
     offer_all(tx, app, &[change]).await?.pop().context("the change got no verdict")
 }
 
 /// As [`offer`] for each in turn, with a number of statements that does not grow with theirs.
-pub async fn offer_all(tx: &mut Tx, app: &App, changes: &[&Change]) -> Result<Vec<Verdict>> {
+pub async fn offer_all(tx: &mut Tx, app: &App, changes: &[&RefUpdate]) -> Result<Vec<Verdict>> {
     let befores: Vec<_> = changes.iter().filter_map(|change| change.before.as_ref()).collect();
     let mut runs = tx.runs_of_commits(app.entity.id, &befores).await?;
     // Those from `first_new` on are not stored yet.
@@ -174,7 +174,7 @@ pub(super) async fn restore_tip(tx: &mut Tx, app: &App, tip: &CommitSha) -> Resu
     {
         let commit =
             Commit { sha: tip.clone(), message: last.commit_message, author: last.commit_author };
-        offer(tx, app, &Change::push(branch, None, commit)).await?;
+        offer(tx, app, &RefUpdate::push(branch, None, commit)).await?;
     }
     Ok(())
 }

@@ -39,7 +39,7 @@ pub async fn claim(services: &Services, run: Id<Run>) -> Result<()> {
     {
         return Ok(());
     }
-    tx.hold_turns(run.entity.id).await?;
+    tx.claim_servers(run.entity.id).await?;
     if run.started_at.is_none() {
         let about = if run.kind == RunKind::Rollback {
             "rolling back"
@@ -65,7 +65,7 @@ pub async fn park(store: &Store, run: Id<Run>, waiting: usize) -> Result<bool> {
     let mut tx = store.begin().await?;
     let (app, mut run) = lock(&mut tx, run).await?;
     if waiting_stages(&mut tx, &run).await?.len() < waiting
-        || tx.fact::<FinalResult>(run.entity.id).await?.is_some()
+        || tx.journal_entry::<FinalResult>(run.entity.id).await?.is_some()
     {
         return Ok(false);
     }
@@ -92,7 +92,7 @@ pub async fn approve(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
         return Ok(None);
     }
     for mut stage in stages {
-        stage.enter(StageState::Succeeded, Some("approved".into()));
+        stage.set_state(StageState::Succeeded, Some("approved".into()));
         tx.save(&mut stage).await?;
         reports::of_stage(&mut tx, &app, &run, &stage).await?;
     }
@@ -112,9 +112,9 @@ pub async fn cancel(store: &Store, run: Id<Run>) -> Result<Option<Run>> {
     match run.state {
         RunState::Pending => conclude(&mut tx, &app, &mut run, &ending).await?,
         RunState::Running => {
-            tx.put_fact(&run, &ending).await?;
-            tx.put_fact(&run, &CancelAsked).await?;
-            tx.announce(Topic::Queue);
+            tx.put_journal_entry(&run, &ending).await?;
+            tx.put_journal_entry(&run, &CancelAsked).await?;
+            tx.notify(Topic::Queue);
         }
         _ => return Ok(None),
     }
@@ -141,8 +141,8 @@ pub async fn conclude(tx: &mut Tx, app: &App, run: &mut Run, ending: &FinalResul
     tx.save(run).await?;
     tx.leave_queues(&[run.entity.id]).await?;
     let stages: Vec<StageRecord> = tx.owned(run.entity.id).await?;
-    for mut stage in stages.into_iter().filter(|stage| !stage.state.is_settled()) {
-        stage.enter(StageState::Cancelled, ending.reason.clone());
+    for mut stage in stages.into_iter().filter(|stage| !stage.state.is_finished()) {
+        stage.set_state(StageState::Cancelled, ending.reason.clone());
         tx.save(&mut stage).await?;
         reports::of_stage(tx, app, run, &stage).await?;
     }

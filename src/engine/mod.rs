@@ -64,7 +64,7 @@ impl Engine {
     pub async fn work(self: Arc<Self>, stop: CancellationToken) {
         let (mut hints, mut tasks) = (self.services.store.watch(Topic::Queue), JoinSet::new());
         while !stop.is_cancelled() {
-            self.services.store.lull().await;
+            self.services.store.debounce_pushes().await;
             while tasks.try_join_next().is_some() {}
             if let Err(error) = self.dispatch(&mut tasks).await {
                 tracing::error!("cannot read the queue: {error:#}");
@@ -76,7 +76,7 @@ impl Engine {
 
     async fn dispatch(self: &Arc<Self>, tasks: &mut JoinSet<()>) -> Result<()> {
         let store = &self.services.store;
-        for run in store.read().startable(MOST_CHECKS).await? {
+        for run in store.read().startable_runs(MOST_CHECKS).await? {
             match lifecycle::claim(&self.services, run).await {
                 // Another node has given one of its servers to another run.
                 Err(error) if store::is_conflict(&error) => {}
@@ -102,8 +102,12 @@ impl Engine {
     /// A cancel can have been asked of any node.
     async fn heed_cancels(&self) -> Result<()> {
         if !self.active().is_empty() {
-            for run in
-                self.services.store.read().running_with_fact(lifecycle::CancelAsked::NAME).await?
+            for run in self
+                .services
+                .store
+                .read()
+                .running_with_journal_entry(lifecycle::CancelAsked::NAME)
+                .await?
             {
                 self.active().get(&run).map(CancellationToken::cancel);
             }
@@ -119,7 +123,7 @@ impl Engine {
         }
         self.active().remove(&run);
         hold.release().await;
-        store.hint(Topic::Queue);
+        store.notify_local(Topic::Queue);
     }
 
     /// Fails only if the database does. A run that keeps failing is undone if it can be, and ended anyway.

@@ -34,7 +34,8 @@ pub async fn undo_parked_runs(services: &Services, app: &App, reason: &str) -> R
     tx.commit().await?;
     let undone = async {
         for run in &parked {
-            while store.read().find(run.entity.id).await?.is_some_and(|run: Run| run.untidy) {
+            while store.read().find(run.entity.id).await?.is_some_and(|run: Run| run.needs_cleanup)
+            {
                 tokio::time::sleep(POLL).await;
             }
         }

@@ -58,7 +58,7 @@ pub async fn run_view(store: &Store, mut run: Run) -> Result<RunView> {
     {
         run.reason = Some(format!("waiting for the node {node}, which is not running"));
     }
-    let canary = db.fact(run.entity.id).await?;
+    let canary = db.journal_entry(run.entity.id).await?;
     Ok(RunView { app: app.name, stages, canary, run, warnings: Vec::new() })
 }
 

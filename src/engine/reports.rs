@@ -21,7 +21,7 @@ impl JournalEntry for Deploying {
 
 /// Where the app's statuses go, if they go anywhere.
 fn api_of(app: &App) -> Option<&String> {
-    app.forge.as_ref().filter(|link| link.has_login && link.repo.is_some())?.api.as_ref()
+    app.forge.as_ref().filter(|link| link.has_credentials && link.repo.is_some())?.api.as_ref()
 }
 
 async fn post(
@@ -52,7 +52,7 @@ async fn post(
         tenant_id: app.tenant_id,
         app_id: app.entity.id,
         run_id: run.entity.id,
-        lane: format!("{} {api}", app.tenant_id),
+        rate_limit_key: format!("{} {api}", app.tenant_id),
         target: subject.0,
         commit_sha: commit.clone(),
         context: subject.1,
@@ -62,7 +62,7 @@ async fn post(
         not_before: Timestamp(0),
         last_error: None,
     };
-    tx.post(&report).await
+    tx.add_report(&report).await
 }
 
 pub fn event(tx: &mut Tx, app: &App, run: &Run, what: &str, about: &str) {
@@ -73,15 +73,15 @@ pub fn event(tx: &mut Tx, app: &App, run: &Run, what: &str, about: &str) {
         .request
         .notes
         .as_ref()
-        .map(|notes| format!(" ({})", text::shorten(&text::headline(notes), 300)))
+        .map(|notes| format!(" ({})", text::shorten(&text::first_line(notes), 300)))
         .unwrap_or_default();
     let event = Event::new(
         app.tenant_id,
         &app.name,
         &format!("{kind}.{what}"),
-        commit + &text::headline(about) + &notes,
+        commit + &text::first_line(about) + &notes,
     );
-    tx.record(Event { run_id: Some(run.entity.id), ..event });
+    tx.record_event(Event { run_id: Some(run.entity.id), ..event });
 }
 
 pub async fn of_run(
@@ -133,8 +133,8 @@ pub async fn of_deploying(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
         .forge
         .as_ref()
         .is_some_and(|link| forge(link.kind).supports_deployments() && link.deployments);
-    if wanted && tx.fact::<Deploying>(run.entity.id).await?.is_none() {
-        tx.put_fact(run, &Deploying).await?;
+    if wanted && tx.journal_entry::<Deploying>(run.entity.id).await?.is_none() {
+        tx.put_journal_entry(run, &Deploying).await?;
         post(
             tx,
             app,
@@ -167,7 +167,7 @@ pub async fn of_ending(tx: &mut Tx, app: &App, run: &Run, ending: &FinalResult) 
     if api_of(app).is_none() {
         return Ok(());
     }
-    if tx.fact::<Deploying>(run.entity.id).await?.is_some() {
+    if tx.journal_entry::<Deploying>(run.entity.id).await?.is_some() {
         post(tx, app, run, (ReportTarget::Deployment, app.name.clone()), ending.report, &text)
             .await?;
     }

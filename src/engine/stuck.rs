@@ -25,8 +25,8 @@ pub async fn fail(store: &Store, run: Id<Run>, error: &Error) -> Result<()> {
     let ending = ending_for(store, run, error).await?;
     let mut tx = store.begin().await?;
     let (_, run) = lifecycle::lock(&mut tx, run).await?;
-    if !matches!(tx.fact::<FinalResult>(run.entity.id).await, Ok(Some(_))) {
-        tx.put_fact(&run, &ending).await?;
+    if !matches!(tx.journal_entry::<FinalResult>(run.entity.id).await, Ok(Some(_))) {
+        tx.put_journal_entry(&run, &ending).await?;
     }
     tx.commit().await
 }
@@ -37,7 +37,7 @@ pub async fn abandon(store: &Store, run: Id<Run>, error: &Error) -> Result<()> {
     let mut tx = store.begin().await?;
     let (app, mut run) = lifecycle::lock(&mut tx, run).await?;
     if !run.is_finished() {
-        let journalled = tx.fact::<FinalResult>(run.entity.id).await.ok().flatten();
+        let journalled = tx.journal_entry::<FinalResult>(run.entity.id).await.ok().flatten();
         let mut ending = journalled.unwrap_or(failure.clone());
         let mut reasons: Vec<_> = ending.reason.into_iter().chain(failure.reason).collect();
         reasons.dedup();
@@ -49,6 +49,6 @@ pub async fn abandon(store: &Store, run: Id<Run>, error: &Error) -> Result<()> {
         ending.reason = Some(reasons.join("; "));
         lifecycle::conclude(&mut tx, &app, &mut run, &ending).await?;
     }
-    tx.update(run.entity.id, |run| run.untidy = false).await?;
+    tx.update(run.entity.id, |run| run.needs_cleanup = false).await?;
     tx.commit().await
 }

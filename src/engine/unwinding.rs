@@ -108,8 +108,8 @@ impl Execution {
         let mut tx = self.store.begin().await?;
         let (app, mut run) = lifecycle::lock(&mut tx, self.run.entity.id).await?;
         lifecycle::conclude(&mut tx, &app, &mut run, &ending).await?;
-        tx.update(run.entity.id, |run| run.untidy = false).await?;
-        if let Some(BranchTip(tip)) = tx.fact(run.entity.id).await? {
+        tx.update(run.entity.id, |run| run.needs_cleanup = false).await?;
+        if let Some(BranchTip(tip)) = tx.journal_entry(run.entity.id).await? {
             intake::restore_tip(&mut tx, &app, &tip).await?;
         }
         tracing::info!(app = app.name, run = %run.entity.id, reason = run.reason, "{} {}", run.kind, run.state);

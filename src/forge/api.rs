@@ -153,5 +153,5 @@ async fn read_json(response: &mut Response) -> reqwest::Result<Value> {
 /// Shortens `text` to one line of at most `limit` characters, for a status's description. Emoji and
 /// other four-byte characters are replaced, because GitHub rejects them.
 pub(super) fn description(text: &str, limit: usize) -> String {
-    text::shorten(&text::headline(text).replace(|c: char| c.len_utf8() == 4, "?"), limit)
+    text::shorten(&text::first_line(text).replace(|c: char| c.len_utf8() == 4, "?"), limit)
 }

@@ -12,7 +12,7 @@ use super::api::{Api, WebhookUpdate, description};
 use super::payload::{self, CommitInfo};
 use super::webhook::mac;
 use super::{Forge, ForgeError, Message, WebhookEvent, WebhookForm, WebhookRequest};
-use crate::model::{Change, ReportState, Timestamp, Trigger, names};
+use crate::model::{RefUpdate, ReportState, Timestamp, Trigger, names};
 
 /// How far a signed request's timestamp may be from this machine's clock.
 const MAX_CLOCK_SKEW_SECONDS: u64 = 5 * 60;
@@ -187,7 +187,7 @@ fn parse_merge_request(request: MergeRequest) -> Result<WebhookEvent, String> {
         _ => return Ok(payload::no_new_code(action)),
     };
     names::git_ref(&request.target_branch)?;
-    Ok(WebhookEvent::Change(Change {
+    Ok(WebhookEvent::Change(RefUpdate {
         event: Trigger::PullRequest,
         git_ref,
         head_branch: request.source_branch.filter(|name| names::git_ref(name).is_ok()),

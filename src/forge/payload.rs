@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::WebhookEvent;
-use crate::model::{Change, Commit, CommitSha, Trigger, names, text};
+use crate::model::{Commit, CommitSha, RefUpdate, Trigger, names, text};
 
 /// Deserialises a payload. The error is shortened, because it can quote the payload.
 pub fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
@@ -75,7 +75,7 @@ pub fn push(json: &[u8]) -> Result<WebhookEvent, String> {
         Some(info) => info.commit()?,
         None => Commit { sha: sha.parse()?, message: None, author: None },
     };
-    Ok(WebhookEvent::Change(Change::push(
+    Ok(WebhookEvent::Change(RefUpdate::push(
         push.git_ref,
         optional_sha(push.before.as_deref()),
         commit,
@@ -120,7 +120,7 @@ pub fn pull_request(json: &[u8]) -> Result<WebhookEvent, String> {
     }
     let PullRequest { head, base } = pull_request;
     names::git_ref(&base.branch)?;
-    Ok(WebhookEvent::Change(Change {
+    Ok(WebhookEvent::Change(RefUpdate {
         event: Trigger::PullRequest,
         git_ref,
         head_branch: Some(text::shorten(&head.branch, 255)),

@@ -5,7 +5,7 @@ use http::{HeaderMap, StatusCode};
 use serde_json::{Value, json};
 
 use super::*;
-use crate::model::{Change, Timestamp, Trigger};
+use crate::model::{RefUpdate, Timestamp, Trigger};
 
 fn headers(pairs: &[(&'static str, &str)]) -> HeaderMap {
     pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
@@ -18,7 +18,7 @@ fn is_signed(kind: ForgeKind, pairs: &[(&'static str, &str)], body: &str, secret
     )
 }
 
-fn change(kind: ForgeKind, event: &str, payload: Value) -> Change {
+fn change(kind: ForgeKind, event: &str, payload: Value) -> RefUpdate {
     match forge(kind).parse_event(event, payload.to_string().as_bytes()).unwrap() {
         WebhookEvent::Change(change) => change,
         WebhookEvent::Closed(reason) | WebhookEvent::Ignored(reason) => panic!("{reason}"),

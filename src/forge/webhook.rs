@@ -8,7 +8,7 @@ use http::HeaderMap;
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
-use crate::model::Change;
+use crate::model::RefUpdate;
 
 /// A webhook request as it arrived. Nothing in it has been verified.
 pub struct WebhookRequest {
@@ -20,7 +20,7 @@ pub struct WebhookRequest {
 #[derive(Debug, PartialEq)]
 pub enum WebhookEvent {
     /// A branch, tag or pull request has a new commit.
-    Change(Change),
+    Change(RefUpdate),
     /// The pull request with this ref was closed or merged, and needs no more checks.
     Closed(String),
     /// The event starts no run, for the given reason.

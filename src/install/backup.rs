@@ -60,7 +60,7 @@ impl Home {
         }
         // It does not open once it has been copied to PostgreSQL.
         let own = Self { data: self.data.clone(), database_url: None, secret_key: None };
-        let Ok(store) = own.peek().await else { return Ok(()) };
+        let Ok(store) = own.open_store_unlocked().await else { return Ok(()) };
         ensure!(
             store.read().all::<Tenant>().await.unwrap_or_default().is_empty(),
             "the data folder has a database of its own, {}, and --database-url names another: \
@@ -109,7 +109,7 @@ impl Home {
         options: BackupOptions,
     ) -> Result<(u64, bool)> {
         self.require_replaceable(file)?;
-        let store = self.peek().await?;
+        let store = self.open_store_unlocked().await?;
         let applied = store
             .migration_states(schema)
             .await?
@@ -186,7 +186,7 @@ impl Home {
         let source =
             self.open().await.context("the database is copied while Cutover is stopped")?;
         source.require_migrated(schema).await.context("check --data and --database-url")?;
-        source.require_alone().await?;
+        source.require_no_live_nodes().await?;
         let target = Store::open(url, Vault::new(&Vault::random_hex()?)?).await?;
         target.migrate_up(schema).await?;
         let mut spool = BufWriter::new(tempfile::tempfile_in(self.data.join("private"))?);

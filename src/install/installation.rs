@@ -105,8 +105,8 @@ impl Home {
     }
 
     /// Opens the database to look at, beside any Cutover that is using it. No secret can be read.
-    pub async fn peek(&self) -> Result<Store> {
-        Store::open_beside(&self.url()?).await
+    pub async fn open_store_unlocked(&self) -> Result<Store> {
+        Store::open_unlocked(&self.url()?).await
     }
 
     /// Encrypts every secret anew: with `key`, or else with a new key that goes to the data folder.
@@ -118,13 +118,13 @@ impl Home {
         let installation =
             self.open().await.context("the key is rotated while Cutover is stopped")?;
         installation.require_migrated(schema).await?;
-        installation.require_alone().await?;
+        installation.require_no_live_nodes().await?;
         if let Some(key) = key {
-            return installation.store.reseal(&Vault::new(&key)?).await;
+            return installation.store.reencrypt(&Vault::new(&key)?).await;
         }
         let key = Vault::random_hex()?;
         write_private(&self.next_key_file(), &key).await?;
-        let count = installation.store.reseal(&Vault::new(&key)?).await?;
+        let count = installation.store.reencrypt(&Vault::new(&key)?).await?;
         Ok(tokio::fs::rename(self.next_key_file(), self.key_file()).await.map(|()| count)?)
     }
 }
@@ -149,7 +149,7 @@ impl Installation {
     }
 
     /// Fails while any node serves the database.
-    pub async fn require_alone(&self) -> Result<()> {
+    pub async fn require_no_live_nodes(&self) -> Result<()> {
         // A database with no tables yet has no nodes either.
         let nodes = self.store.read().live_nodes().await.unwrap_or_default();
         let names: Vec<_> = nodes.into_iter().map(|node| node.name).collect();
@@ -162,7 +162,7 @@ impl Installation {
     }
 
     /// Only once the node has joined: a copy of its data folder must not replace its token.
-    pub async fn provide_token(&self, operator: Id<Tenant>, node: &str) -> Result<()> {
+    pub async fn ensure_admin_token(&self, operator: Id<Tenant>, node: &str) -> Result<()> {
         let file = self.data.join(Self::TOKEN_FILE);
         let (token, is_new) = read_or_generate(&file).await?;
         if is_new {
@@ -195,8 +195,8 @@ impl Installation {
     pub fn node(&self, name: &str, url: String) -> Result<Node> {
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let lock = self.lock.metadata()?;
-        let place = format!("{} {} {}", boot.trim(), lock.dev(), lock.ino());
-        Ok(Node { entity: Entity::new(), name: name.into(), url, place })
+        let data_dir_id = format!("{} {} {}", boot.trim(), lock.dev(), lock.ino());
+        Ok(Node { entity: Entity::new(), name: name.into(), url, data_dir_id })
     }
 
     /// Makes the secret key, the operator and the node's name if they are missing. The database must be migrated.

@@ -75,10 +75,10 @@ impl LocalRun {
             }
         }
         intake::queue(&mut tx, &app, &run).await?;
-        tx.put_fact(&run, &plan).await?;
+        tx.put_journal_entry(&run, &plan).await?;
         // The root stage would check a commit out. The copy stands in for that.
         let mut root = StageRecord::new(&run, &plan.steps[0].name, false);
-        root.enter(StageState::Skipped, Some("the working copy is used".into()));
+        root.set_state(StageState::Skipped, Some("the working copy is used".into()));
         tx.insert(&root).await?;
         tx.commit().await?;
 

@@ -70,7 +70,7 @@ impl Identified for Session {
     const PREFIX: &'static str = "session";
 }
 
-words! {
+string_enum! {
     /// Each may do all that those before it may.
     #[derive(PartialOrd)]
     Role {
@@ -107,14 +107,14 @@ pub struct Secret {
     pub kind: SecretKind,
     pub name: String,
     #[serde(skip)]
-    pub sealed: String,
+    pub ciphertext: String,
 }
 
 impl Identified for Secret {
     const PREFIX: &'static str = "secret";
 }
 
-words! {
+string_enum! {
     /// Who gets to read a secret.
     SecretKind {
         /// The app's instances, and the stages of a deployment that name it.

@@ -137,11 +137,11 @@ impl App {
     /// How the instances that are live now are doing, if they have been checked.
     pub fn health(&self) -> Option<&AppHealth> {
         let live = self.state.live.filter(|live| live.slot.is_some())?;
-        self.state.last_health.as_ref().filter(|health| health.of == live.since)
+        self.state.last_health.as_ref().filter(|health| health.live_since == live.since)
     }
 
     /// Whether `version` still runs in the idle slot, with the secrets as they are now.
-    pub fn has_warm(&self, version: u32) -> bool {
+    pub fn has_standby(&self, version: u32) -> bool {
         let standby = self.state.live.and_then(|live| live.standby);
         standby.is_some_and(|standby| {
             standby.version == version && Some(standby.since) > self.state.secrets_changed_at
@@ -171,7 +171,7 @@ impl App {
     }
 }
 
-words! {
+string_enum! {
     /// Where the certificates for an app's domains come from.
     Tls {
         Auto = "auto",
@@ -180,7 +180,7 @@ words! {
     }
 }
 
-words! {
+string_enum! {
     ForgeKind {
         GitHub = "github",
         GitLab = "gitlab",
@@ -198,7 +198,8 @@ pub struct ForgeLink {
     pub api: Option<String>,
     pub github_app_id: Option<u64>,
     /// Whether a token or a GitHub App's key is stored. Without one, nothing is sent.
-    pub has_login: bool,
+    #[serde(rename = "has_login")]
+    pub has_credentials: bool,
     /// Whether deployments are also recorded with GitHub's Deployments API.
     pub deployments: bool,
 }

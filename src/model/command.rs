@@ -62,7 +62,7 @@ impl Script {
     }
 }
 
-words! {
+string_enum! {
     /// A signal that asks a process to finish its work and exit.
     StopSignal {
         Term = "SIGTERM",

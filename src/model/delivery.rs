@@ -7,7 +7,7 @@ use super::{App, Commit, CommitSha, Entity, Id, Identified, Run, Tenant, Trigger
 
 /// New code on a branch, tag or pull request, whichever forge told of it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Change {
+pub struct RefUpdate {
     pub event: Trigger,
     /// The ref in the app's repository that holds the commit.
     pub git_ref: String,
@@ -21,7 +21,7 @@ pub struct Change {
     pub fork: bool,
 }
 
-impl Change {
+impl RefUpdate {
     pub fn push(git_ref: String, before: Option<CommitSha>, commit: Commit) -> Self {
         let event = if git_ref.starts_with("refs/tags/") { Trigger::Tag } else { Trigger::Push };
         Self { event, git_ref, commit, before, base_branch: None, head_branch: None, fork: false }
@@ -68,7 +68,7 @@ impl Delivery {
     }
 }
 
-words! {
+string_enum! {
     DeliveryOutcome {
         Queued = "queued",
         Ignored = "ignored",

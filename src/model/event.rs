@@ -50,7 +50,7 @@ impl Event {
     }
 }
 
-words! {
+string_enum! {
     /// Trouble that an app's status shows until it is over. It begins with an event of this kind.
     Alert {
         BranchMissing = "branch.missing",
@@ -61,7 +61,7 @@ words! {
 
 impl Alert {
     /// Those that keep pushes from being deployed.
-    pub const OF_BRANCH: [Self; 2] = [Self::BranchMissing, Self::BranchUnreachable];
+    pub const BRANCH_ALERTS: [Self; 2] = [Self::BranchMissing, Self::BranchUnreachable];
     pub const ALL: [Self; 3] = [Self::BranchMissing, Self::BranchUnreachable, Self::StatusRefused];
 }
 
@@ -79,7 +79,7 @@ pub struct Webhook {
     pub events: Patterns,
     /// The URL and the signing secret, encrypted.
     #[serde(skip)]
-    pub sealed: String,
+    pub ciphertext: String,
     /// The sequence number of the last event that was dealt with.
     pub position: u64,
     /// Failed tries of the next event.
@@ -92,7 +92,7 @@ impl Identified for Webhook {
     const PREFIX: &'static str = "webhook";
 }
 
-words! {
+string_enum! {
     WebhookFormat {
         /// The event as the API has it.
         Json = "json",

@@ -23,7 +23,7 @@ impl Live {
     /// The rollouts whose secrets instances of the app may be started with again.
     pub fn secret_copies(&self) -> Vec<Timestamp> {
         let standby = self.standby.map(|standby| standby.since);
-        let watched = self.watch.and_then(|watch| watch.back_since);
+        let watched = self.watch.and_then(|watch| watch.rollback_since);
         [Some(self.since), standby, watched].into_iter().flatten().collect()
     }
 }
@@ -40,9 +40,10 @@ pub struct Standby {
 /// The time in which the app goes back by itself if the new release does badly.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Watch {
-    pub back_to: u32,
+    #[serde(rename = "back_to")]
+    pub rollback_version: u32,
     /// When the instances of that release were given their secrets.
-    #[serde(default)]
-    pub back_since: Option<Timestamp>,
+    #[serde(default, rename = "back_since")]
+    pub rollback_since: Option<Timestamp>,
     pub until: Timestamp,
 }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{App, Entity, Id, Identified, Seat, Server, Tenant, Timestamp};
 
-words! {
+string_enum! {
     HealthState {
         Healthy = "healthy",
         /// Some instances fail their check.
@@ -20,7 +20,8 @@ pub struct AppHealth {
     pub state: HealthState,
     pub failing: Vec<(Id<Server>, Seat)>,
     /// The `since` of the live release that this is about.
-    pub of: Timestamp,
+    #[serde(rename = "of")]
+    pub live_since: Timestamp,
 }
 
 /// One check of one instance.

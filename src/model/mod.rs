@@ -1,7 +1,7 @@
 //! Ids, entities and their state changes. No I/O.
 
 /// Declares an enum that is stored, sent and shown as one fixed word per variant.
-macro_rules! words {
+macro_rules! string_enum {
     ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal,)+ }) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[derive(serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
@@ -32,7 +32,7 @@ macro_rules! words {
         }
     };
 }
-pub(crate) use words;
+pub(crate) use string_enum;
 
 mod access;
 mod app;
@@ -63,7 +63,7 @@ pub use access::{AuditEntry, Grant, Role, Secret, SecretKind, Session, Tenant, T
 pub use app::{App, AppState, ForgeKind, ForgeLink, Tls, Variables, differing_names};
 pub use command::{Command, Script, StopSignal};
 pub use commit::{Commit, CommitSha};
-pub use delivery::{Change, Delivery, DeliveryOutcome};
+pub use delivery::{Delivery, DeliveryOutcome, RefUpdate};
 pub use entity::{Entity, Page, Paging};
 pub use event::{Alert, Event, Webhook, WebhookFormat};
 pub use id::{Id, Identified};

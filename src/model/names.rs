@@ -125,13 +125,13 @@ pub fn is_shell_variable(text: &str) -> bool {
 }
 
 /// Linux refuses to start a program with one environment entry past 128 KiB.
-pub const LONGEST_VALUE: usize = 120 * 1024;
+pub const MAX_VALUE_BYTES: usize = 120 * 1024;
 
 pub fn value(name: &str, value: &str) -> Result<(), String> {
     if value.contains('\0') {
         Err(format!("the value of {name} holds a NUL byte, which no variable can: encode it first"))
-    } else if value.len() > LONGEST_VALUE {
-        Err(format!("the value of {name} is longer than {} KiB", LONGEST_VALUE / 1024))
+    } else if value.len() > MAX_VALUE_BYTES {
+        Err(format!("the value of {name} is longer than {} KiB", MAX_VALUE_BYTES / 1024))
     } else {
         Ok(())
     }

@@ -15,7 +15,7 @@ pub struct Node {
     pub url: String,
     /// Tells its data folder from a copy of it.
     #[serde(skip)]
-    pub place: String,
+    pub data_dir_id: String,
 }
 
 impl Identified for Node {

@@ -9,7 +9,7 @@ pub struct Report {
     pub app_id: Id<App>,
     pub run_id: Id<Run>,
     /// Reports in one lane share a rate limit, and are sent one at a time.
-    pub lane: String,
+    pub rate_limit_key: String,
     pub target: ReportTarget,
     pub commit_sha: CommitSha,
     /// For GitLab, which keeps a commit's statuses apart by branch or tag. Otherwise it is empty.
@@ -27,14 +27,14 @@ impl Identified for Report {
     const PREFIX: &'static str = "report";
 }
 
-words! {
+string_enum! {
     ReportTarget {
         Status = "status",
         Deployment = "deployment",
     }
 }
 
-words! {
+string_enum! {
     /// Each forge maps these to the states that it has.
     ReportState {
         Queued = "queued",

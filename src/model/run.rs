@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    App, Change, Commit, CommitSha, Entity, Id, Identified, ReportState, Tenant, Timestamp,
+    App, Commit, CommitSha, Entity, Id, Identified, RefUpdate, ReportState, Tenant, Timestamp,
     Variables, text,
 };
 
@@ -38,7 +38,7 @@ pub struct Run {
     pub outdated: bool,
     /// The run has ended, and its working files are still to be removed.
     #[serde(skip)]
-    pub untidy: bool,
+    pub needs_cleanup: bool,
 }
 
 impl Identified for Run {
@@ -64,7 +64,7 @@ pub struct RunRequest {
     pub apply: bool,
 }
 
-words! {
+string_enum! {
     RunKind {
         Deploy = "deploy",
         Rollback = "rollback",
@@ -75,7 +75,7 @@ words! {
     }
 }
 
-words! {
+string_enum! {
     RunState {
         Pending = "pending",
         Running = "running",
@@ -86,7 +86,7 @@ words! {
     }
 }
 
-words! {
+string_enum! {
     /// What started a run.
     #[schemars(rename = "Event")]
     Trigger {
@@ -117,11 +117,11 @@ impl Run {
             started_at: None,
             finished_at: None,
             outdated: false,
-            untidy: false,
+            needs_cleanup: false,
         }
     }
 
-    pub fn for_change(app: &App, kind: RunKind, change: &Change) -> Self {
+    pub fn for_change(app: &App, kind: RunKind, change: &RefUpdate) -> Self {
         let mut run = Self::new(app, kind);
         run.event = change.event;
         run.git_ref = Some(change.git_ref.clone());
@@ -192,7 +192,7 @@ impl Run {
         self.reason = ending.reason.clone();
         self.outdated = ending.outdated;
         self.awaiting_approval = false;
-        self.untidy = self.started_at.is_some();
+        self.needs_cleanup = self.started_at.is_some();
         self.finished_at = Some(Timestamp::now());
     }
 }
@@ -280,18 +280,18 @@ impl StageRecord {
         }
     }
 
-    pub fn enter(&mut self, state: StageState, reason: Option<String>) {
+    pub fn set_state(&mut self, state: StageState, reason: Option<String>) {
         self.state = state;
         self.reason = reason;
         if state == StageState::Running {
             self.started_at = Some(Timestamp::now());
-        } else if state.is_settled() {
+        } else if state.is_finished() {
             self.finished_at = Some(Timestamp::now());
         }
     }
 }
 
-words! {
+string_enum! {
     StageState {
         Pending = "pending",
         Running = "running",
@@ -305,7 +305,7 @@ words! {
 }
 
 impl StageState {
-    pub fn is_settled(self) -> bool {
+    pub fn is_finished(self) -> bool {
         !matches!(self, Self::Pending | Self::Running | Self::Waiting)
     }
 }

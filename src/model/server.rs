@@ -51,8 +51,8 @@ impl Identified for Server {
 }
 
 impl Server {
-    pub fn is_joined(&self) -> bool {
-        matches!(self.caddy, Caddy::Joined { .. })
+    pub fn has_external_caddy(&self) -> bool {
+        matches!(self.caddy, Caddy::External { .. })
     }
 
     /// Where it is, in words.
@@ -83,7 +83,7 @@ impl Server {
             http_port: 80,
             https_port: 443,
             first_port: 4000,
-            caddy: Caddy::Joined { admin: "localhost:2019".into() },
+            caddy: Caddy::External { admin: "localhost:2019".into() },
             route_dir: "/routes".into(),
             https: Https::default(),
         }
@@ -158,10 +158,11 @@ pub enum Caddy {
     /// Started by Cutover on a host with no Docker. Its binary is taken out of `image`.
     Unit { image: String, dir: String },
     /// Already there, with sites of its own.
-    Joined { admin: String },
+    #[serde(rename = "joined")]
+    External { admin: String },
 }
 
-words! {
+string_enum! {
     Slot {
         Blue = "blue",
         Green = "green",
@@ -226,7 +227,7 @@ pub struct Placement {
     /// One for each replica that the app has ever had. Green's is the next port up.
     pub blue_ports: Vec<u16>,
     /// The app has had a canary or a watch, so that even a joined Caddy records its requests.
-    pub observed: bool,
+    pub logs_requests: bool,
 }
 
 impl Identified for Placement {
@@ -242,7 +243,7 @@ impl Placement {
             app_id: app.entity.id,
             server_id: server.entity.id,
             blue_ports,
-            observed: false,
+            logs_requests: false,
         }
     }
 

@@ -50,7 +50,7 @@ pub struct Service {
     pub keep_warm: Option<KeepWarm>,
     /// Processes beside the web one, from the same release, with no port.
     #[schemars(extend("propertyNames" = {"format": "word"}))]
-    pub workers: BTreeMap<String, Worker>,
+    pub workers: BTreeMap<String, WorkerProcess>,
     /// Containers: named volumes, and where each is mounted. They outlive releases.
     #[schemars(extend("propertyNames" = {"format": "word"}, "additionalProperties" = {"type": "string", "format": "absolute-path"}))]
     pub volumes: BTreeMap<String, String>,
@@ -135,7 +135,7 @@ impl Service {
     }
 }
 
-words! {
+string_enum! {
     RuntimeKind {
         Container = "container",
         Systemd = "systemd",
@@ -143,7 +143,7 @@ words! {
     }
 }
 
-words! {
+string_enum! {
     Platform {
         Elixir = "elixir",
     }
@@ -226,7 +226,8 @@ impl Default for Canary {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Worker {
+#[schemars(rename = "Worker")]
+pub struct WorkerProcess {
     pub command: Command,
     #[serde(default = "one")]
     #[schemars(range(max = 32))]

@@ -23,7 +23,7 @@ pub struct Swarm {
 
 impl Swarm {
     /// Whether Cutover can sign in to the machine with this id.
-    pub fn reaches(&self, machine: &str) -> bool {
+    pub fn can_connect_to(&self, machine: &str) -> bool {
         machine == self.manager || self.peers.contains_key(machine)
     }
 }

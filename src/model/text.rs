@@ -35,7 +35,7 @@ pub fn shorten(text: &str, limit: usize) -> String {
 }
 
 /// The first line, with nothing in it that a terminal would obey.
-pub fn headline(text: &str) -> String {
+pub fn first_line(text: &str) -> String {
     terminal::plain(text.lines().next().unwrap_or_default()).trim().into()
 }
 

@@ -37,7 +37,7 @@ impl Timestamp {
     }
 
     /// The time from this to `end`, or until now, as in "1.5s" or "2m 5s".
-    pub fn took(self, end: Option<Self>) -> String {
+    pub fn format_elapsed(self, end: Option<Self>) -> String {
         match end.unwrap_or(Self::now()).since(self) {
             time if time.as_secs() < 60 => format!("{:.1}s", time.as_secs_f32()),
             time => format!("{}m {}s", time.as_secs() / 60, time.as_secs() % 60),

@@ -4,7 +4,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{App, Change, RunKind, Trigger};
+use super::{App, RefUpdate, RunKind, Trigger};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -53,7 +53,7 @@ impl Patterns {
 
 impl App {
     /// The kind of run that `change` calls for, or why it calls for none.
-    pub fn run_kind_for(&self, change: &Change) -> Result<RunKind, String> {
+    pub fn run_kind_for(&self, change: &RefUpdate) -> Result<RunKind, String> {
         let Triggers { checks, deploy_tags } = &self.state.triggers;
         let name = change.git_ref.as_str();
         let not_in = |what: String, key: &str| {

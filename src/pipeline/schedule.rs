@@ -44,7 +44,7 @@ pub fn next(
     for (index, (step, state)) in stages().enumerate() {
         let runs_on = step.spec.when.status.unwrap_or(Status::Success);
         let is_ready =
-            step.needs.iter().all(|need| by_name.get(need).is_none_or(|need| need.is_settled()));
+            step.needs.iter().all(|need| by_name.get(need).is_none_or(|need| need.is_finished()));
         let skip = |why: &str| Some((index, Action::Skip(why.into())));
         match (state, runs_on, run_status) {
             (StageState::Pending | StageState::Waiting, _, RunStatus::Stopped) => {

@@ -5,7 +5,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Patterns, Trigger, words};
+use crate::model::{Patterns, Trigger, string_enum};
 
 /// Every key that is set must match. If both `branch` and `tag` are set, one match is enough.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -32,7 +32,7 @@ pub struct When {
     pub status: Option<Status>,
 }
 
-words! {
+string_enum! {
     Status {
         Success = "success",
         Failure = "failure",

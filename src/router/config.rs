@@ -171,7 +171,7 @@ fn replace(config: &Value, server: &Server, routes: Option<&Routes>) -> Result<V
         let Some(name) = listener_on(&config, port) else { continue };
         let (listener, log) =
             (reach(reach(&mut config, SERVERS)?, &[&name])?, record::usual_log(server));
-        if server.is_joined() {
+        if server.has_external_caddy() {
             log_domains(
                 listener,
                 &log,

@@ -79,7 +79,7 @@ impl Table {
 /// None in a Caddy that has other sites too, on a Swarm, or where there is nothing yet to disturb.
 pub fn spares<'a>(server: &Server, named: impl IntoIterator<Item = &'a Site>) -> Vec<Site> {
     let taken: Vec<_> = named.into_iter().flat_map(|site| &site.ports).collect();
-    if server.is_joined() || server.swarm.is_some() || taken.is_empty() {
+    if server.has_external_caddy() || server.swarm.is_some() || taken.is_empty() {
         return Vec::new();
     }
     let is_free = |&blue: &u16| {

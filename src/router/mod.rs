@@ -137,7 +137,7 @@ impl Caddy {
             model::Caddy::Container { dir, .. } | model::Caddy::Unit { dir, .. } => {
                 Address::Unix(Path::new(dir).join(own::SOCKET))
             }
-            model::Caddy::Joined { admin } => {
+            model::Caddy::External { admin } => {
                 admin.parse().map_err(|mistake: String| anyhow!(mistake))?
             }
         };
@@ -185,7 +185,7 @@ impl Caddy {
     }
 
     async fn make_folder(&self) -> Result<()> {
-        if !self.server.is_joined() {
+        if !self.server.has_external_caddy() {
             self.host
                 .create_dir(
                     Path::new(&self.server.route_dir)
@@ -278,7 +278,7 @@ impl Caddy {
 impl Router for Caddy {
     async fn sync_config(&self, sites: &[Site], out: &dyn Output) -> Result<Switching> {
         let current = match (&self.server.caddy, self.admin.config().await) {
-            (model::Caddy::Joined { .. }, read) | (_, read @ Ok(_)) => read?,
+            (model::Caddy::External { .. }, read) | (_, read @ Ok(_)) => read?,
             (_, Err(_)) => own::start(self, out).await?,
         };
         if let Some(root) = &self.server.https.acme_root {
@@ -368,7 +368,7 @@ impl Router for Caddy {
         let mut next = place
             .map_or(length, |place| if place > length { 0 } else { place + whole_lines as u64 });
         // An own Caddy rolls the file by itself.
-        if next > LARGEST_REQUEST_LOG && self.server.is_joined() {
+        if next > LARGEST_REQUEST_LOG && self.server.has_external_caddy() {
             self.host.truncate(&path).await?;
             next = 0;
         }
@@ -382,7 +382,7 @@ impl Router for Caddy {
     }
 
     async fn uninstall(&self, certificates: Certificates) -> Result<()> {
-        let model::Caddy::Joined { .. } = self.server.caddy else {
+        let model::Caddy::External { .. } = self.server.caddy else {
             return own::remove(self, certificates == Certificates::Delete).await;
         };
         let (current, version) = self.admin.config().await?;

@@ -42,7 +42,7 @@ pub fn route_dir(server: &Server) -> String {
 }
 
 pub fn port_is_busy(server: &Server, port: u16) -> String {
-    let join = if server.is_joined() {
+    let join = if server.has_external_caddy() {
         ""
     } else {
         ", or if it is Caddy, join it with --caddy-admin localhost:2019"
@@ -83,7 +83,7 @@ pub async fn start(caddy: &Caddy, out: &dyn Output) -> Result<(Value, Option<Str
                 start_container(caddy, image, dir, out).await?
             }
             model::Caddy::Unit { image, dir } => start_unit(caddy, image, dir, out).await?,
-            model::Caddy::Joined { .. } => {}
+            model::Caddy::External { .. } => {}
         }
     }
     let mut retry = Retry::every(Duration::from_millis(25)).timeout(START_TIME);
@@ -291,7 +291,7 @@ pub async fn remove(caddy: &Caddy, purge: bool) -> Result<()> {
                 systemctl -q disable --now "$1"; rm "$unit"; systemctl daemon-reload"#;
             script(&*caddy.host, steps, &[&name], &[][..]).await.map(|_| dir)?
         }
-        model::Caddy::Joined { .. } => return Ok(()),
+        model::Caddy::External { .. } => return Ok(()),
     };
     if purge { caddy.host.remove(Path::new(dir)).await } else { Ok(()) }
 }

@@ -35,13 +35,13 @@ pub fn whole_log(server: &Server) -> String {
 
 /// A joined Caddy records nothing but what is judged.
 pub fn usual_log(server: &Server) -> String {
-    if server.is_joined() { whole_log(server) } else { mark(server) }
+    if server.has_external_caddy() { whole_log(server) } else { mark(server) }
 }
 
 pub fn settings(server: &Server, log: &str) -> Value {
     let filename = format!("{}/{FILE}", own::route_dir(server));
     // A joined Caddy may have no right to make files there.
-    let writer = match server.is_joined() {
+    let writer = match server.has_external_caddy() {
         true => json!({"output": "file", "filename": filename, "roll": false}),
         false => {
             json!({"output": "file", "filename": filename, "roll_size_mb": 32, "roll_keep": 1, "roll_gzip": false})

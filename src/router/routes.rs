@@ -83,7 +83,7 @@ impl<'a> Routes<'a> {
     }
 
     fn is_recorded(&self, site: &Site) -> bool {
-        self.switching == Switching::ByFile && (site.observed || !self.server.is_joined())
+        self.switching == Switching::ByFile && (site.observed || !self.server.has_external_caddy())
     }
 
     /// Each port has a proxy of its own, so that Caddy counts its requests in flight.
@@ -120,7 +120,7 @@ impl<'a> Routes<'a> {
         unavailable["headers"] = json!({"Retry-After": ["5"]});
         choices.push(json!({"handle": [unavailable]}));
         let mut read_once = json!({"handler": "vars", VARIABLE: self.destination(site, in_file)});
-        if self.is_recorded(site) && self.server.is_joined() {
+        if self.is_recorded(site) && self.server.has_external_caddy() {
             read_once["log_skip"] = true.into();
         }
         let berths = self.lookup().map(|_| site.berth()).into_iter().collect();
@@ -235,7 +235,7 @@ impl<'a> Routes<'a> {
 
     /// A joined Caddy has other sites to try.
     fn unknown(&self) -> Option<Value> {
-        (!self.server.is_joined())
+        (!self.server.has_external_caddy())
             .then(|| json!({"handle": [answer(404, "No app has this domain.\n")]}))
     }
 

@@ -103,7 +103,7 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
                 entity: Entity::new(),
                 name: name.into(),
                 url: String::new(),
-                place: name.into(),
+                data_dir_id: name.into(),
             },
             schedule: vec![(tick.clone(), tick.interval())],
             retention: Default::default(),

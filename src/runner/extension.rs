@@ -110,7 +110,7 @@ impl Invocation {
 
     /// It can be used while Cutover serves.
     pub async fn database(&self) -> Result<Database> {
-        self.home.peek().await.map(Database)
+        self.home.open_store_unlocked().await.map(Database)
     }
 }
 

@@ -187,7 +187,7 @@ impl MigrateCommand {
             }
             Self::Migrate(Migrate::Down { force }) => {
                 let installation = home.open().await?;
-                installation.require_alone().await?;
+                installation.require_no_live_nodes().await?;
                 let batch = installation.store.last_batch(schema).await?;
                 let question = format!(
                     "{}Take these back, and delete the data in what they made?",
@@ -200,7 +200,7 @@ impl MigrateCommand {
                 print(&format!("Took back {} migration(s).\n{}", batch.len(), listed(&batch)));
             }
             Self::Migrate(Migrate::Status) => {
-                let store = match home.peek().await {
+                let store = match home.open_store_unlocked().await {
                     Ok(store) => store,
                     Err(_) => home.open().await?.store,
                 };

@@ -38,7 +38,7 @@ impl NodeTasks {
     /// Works until `stop`, at first under the lease of `store`.
     pub async fn carry_out(self, mut store: Store) {
         let _relay =
-            AbortOnDropHandle::new(tokio::spawn(self.services.store.clone().relay_hints()));
+            AbortOnDropHandle::new(tokio::spawn(self.services.store.clone().relay_notifications()));
         while !self.work_under(&store).await {
             tracing::warn!(
                 "this node has lost its lease, so it has stopped its work and joins anew"
@@ -64,7 +64,7 @@ impl NodeTasks {
             tracing::warn!("some work has not ended: another node or the next start takes it up");
         };
         tokio::select! {
-            () = store.stay() => false,
+            () = store.renew_lease() => false,
             _ = store.while_member(work) => true,
             () = overdue => true,
         }

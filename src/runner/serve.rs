@@ -170,7 +170,7 @@ pub async fn serve(
     if leased.is_shared() {
         home.mark_shared().await?;
     }
-    installation.provide_token(operator, &services.node.name).await?;
+    installation.ensure_admin_token(operator, &services.node.name).await?;
     let control = Arc::new(Control::new(services.clone(), loaded.extension_checks));
     let answering = tokio::spawn(web::serve(listener, control, stop.clone()));
     tokio::spawn(super::memory::keep_trimming());

@@ -33,7 +33,7 @@ impl Stage for Clone {
             // The run has been judged and planned before, and wanted only its files again.
             return Ok(Outcome::Done);
         }
-        let subject = text::headline(commit.message.as_deref().unwrap_or_default());
+        let subject = text::first_line(commit.message.as_deref().unwrap_or_default());
         context.say(format!("{} {subject}", commit.sha.short()));
 
         let pin = |run: &mut Run| {

@@ -178,12 +178,12 @@ async fn make_room(context: &Context, app: &App, rollout: &Rollout) -> Result<()
     for (server, placement) in services.store.read().servers_of(app.entity.id).await? {
         let pairs = server.topology().port_pairs(replicas);
         let missing = pairs.saturating_sub(placement.blue_ports.len());
-        if missing > 0 || (rollout.is_observed() && !placement.observed) {
+        if missing > 0 || (rollout.is_observed() && !placement.logs_requests) {
             let ports = crate::deploy::PortAllocator::lock(services).await?;
             let more = ports.free_pairs(&server, missing, &[]).await?;
             let grow = |placement: &mut crate::model::Placement| {
                 placement.blue_ports.extend(more);
-                placement.observed |= rollout.is_observed();
+                placement.logs_requests |= rollout.is_observed();
             };
             context.store().update(placement.entity.id, grow).await?;
         }

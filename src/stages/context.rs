@@ -71,7 +71,7 @@ impl Context {
     }
 
     pub(crate) async fn recall<F: JournalEntry>(&self) -> Result<Option<F>> {
-        self.store().read().fact(self.run.entity.id).await
+        self.store().read().journal_entry(self.run.entity.id).await
     }
 
     /// A fact that an earlier stage must have left.
@@ -82,7 +82,7 @@ impl Context {
     /// The fact is on disk when this returns.
     pub(crate) async fn remember<F: JournalEntry>(&self, fact: &F) -> Result<()> {
         let mut tx = self.store().begin().await?;
-        tx.put_fact(&self.run, fact).await?;
+        tx.put_journal_entry(&self.run, fact).await?;
         tx.commit().await
     }
 
@@ -90,7 +90,7 @@ impl Context {
     pub(crate) async fn wants_workspace(&self) -> Result<bool> {
         let records: Vec<StageRecord> = self.store().read().owned(self.run.entity.id).await?;
         let is_open = |step: &Step| {
-            records.iter().any(|record| record.name == step.name && !record.state.is_settled())
+            records.iter().any(|record| record.name == step.name && !record.state.is_finished())
         };
         let steps = self.need::<Pipeline>().await?.steps;
         let needs_workspace = |step: &Step| {

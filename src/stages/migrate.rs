@@ -49,7 +49,7 @@ impl Stage for Migrate {
             let launch = replica_set.launch(&seat, rollout.since).await?;
             replica_set.runtime.prepare_migration(&launch, run, command).await?;
             context.remember(&Begun).await?;
-            context.say(format!("$ {}", text::headline(&command.text())));
+            context.say(format!("$ {}", text::first_line(&command.text())));
         }
         let unknown = "the migration was cut off, and its result is unknown: check the database, then deploy again";
         match replica_set.runtime.join_migration(run, &*context.out).await?.context(unknown)? {

@@ -39,7 +39,7 @@ pub async fn is_warm(context: &Context, app: &App) -> Result<bool> {
     let standby = app.state.live.and_then(|live| live.standby);
     Ok(match context.recall::<Automatic>().await? {
         Some(_) => standby.is_some_and(|standby| standby.version == version),
-        None => app.has_warm(version),
+        None => app.has_standby(version),
     })
 }
 

@@ -31,8 +31,8 @@ impl Tx {
     pub async fn raise_alert(&mut self, app: &App, alert: Alert, message: &str) -> Result<()> {
         if self.alert(app.entity.id, alert).await?.is_none() {
             let kind = alert.to_string();
-            self.record(Event::new(app.tenant_id, &app.name, &kind, message.into()));
-            self.announce(Topic::Apps);
+            self.record_event(Event::new(app.tenant_id, &app.name, &kind, message.into()));
+            self.notify(Topic::Apps);
         }
         let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
                    ON CONFLICT (name) DO UPDATE SET value = excluded.value";
@@ -47,15 +47,15 @@ impl Tx {
         for &alert in alerts {
             self.execute("DELETE FROM settings WHERE name = $1", &[text(&key(app, alert))]).await?;
         }
-        self.announce(Topic::Apps);
+        self.notify(Topic::Apps);
         Ok(true)
     }
 
     /// Clears the alerts about the app's branch, with an event if it had any.
-    pub async fn note_branch_found(&mut self, app: &App) -> Result<()> {
-        if self.clear_alerts(app.entity.id, &Alert::OF_BRANCH).await? {
+    pub async fn clear_branch_alerts(&mut self, app: &App) -> Result<()> {
+        if self.clear_alerts(app.entity.id, &Alert::BRANCH_ALERTS).await? {
             let message = format!("the branch {} is there again", app.branch);
-            self.record(Event::new(app.tenant_id, &app.name, "branch.found", message));
+            self.record_event(Event::new(app.tenant_id, &app.name, "branch.found", message));
         }
         Ok(())
     }

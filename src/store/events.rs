@@ -8,9 +8,9 @@ use crate::model::{Event, Id, Tenant};
 
 impl super::Store {
     /// Records an event in a transaction of its own, for a cause that is not in the database.
-    pub async fn record(&self, event: Event) -> Result<()> {
+    pub async fn record_event(&self, event: Event) -> Result<()> {
         let mut tx = self.begin().await?;
-        tx.record(event);
+        tx.record_event(event);
         tx.commit().await
     }
 }
@@ -30,8 +30,8 @@ impl Reader {
 }
 
 impl Tx {
-    pub fn record(&mut self, event: Event) {
-        self.announce(Topic::Events);
+    pub fn record_event(&mut self, event: Event) {
+        self.notify(Topic::Events);
         self.events.push(event);
     }
 

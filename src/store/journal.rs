@@ -19,7 +19,7 @@ impl JournalEntry for FinalResult {
 }
 
 impl Reader {
-    pub async fn fact<F: JournalEntry>(&mut self, run: Id<Run>) -> Result<Option<F>> {
+    pub async fn journal_entry<F: JournalEntry>(&mut self, run: Id<Run>) -> Result<Option<F>> {
         let sql = "SELECT value FROM facts WHERE run_id = $1 AND name = $2";
         let json: Option<String> = self.value(sql, &[run.value(), text(F::NAME)]).await?;
         let fact = json.map(|json| serde_json::from_str(&json)).transpose();
@@ -41,7 +41,7 @@ impl Reader {
 }
 
 impl Tx {
-    pub async fn put_fact<F: JournalEntry>(&mut self, run: &Run, fact: &F) -> Result<()> {
+    pub async fn put_journal_entry<F: JournalEntry>(&mut self, run: &Run, fact: &F) -> Result<()> {
         let sql = "INSERT INTO facts (run_id, name, tenant_id, value) VALUES ($1, $2, $3, $4)
                    ON CONFLICT (run_id, name) DO UPDATE SET value = excluded.value";
         let json = serde_json::to_string(fact)?;
@@ -54,7 +54,7 @@ impl Tx {
 
     pub async fn append_log(&mut self, run: &Run, lines: &Vec<LogLine>) -> Result<()> {
         let Some(last) = lines.last() else { return Ok(()) };
-        self.announce(Topic::Progress);
+        self.notify(Topic::Progress);
         let sql =
             "INSERT INTO log_chunks (run_id, last_line, tenant_id, lines) VALUES ($1, $2, $3, $4)
                    ON CONFLICT DO NOTHING";

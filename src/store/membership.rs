@@ -59,7 +59,7 @@ impl Store {
             // The data folder is locked, so whoever had this one has ended.
             let sql =
                 format!("DELETE FROM nodes WHERE name = $1 AND (place = $2 OR expires_at < {NOW})");
-            tx.execute(&sql, &[text(&node.name), text(&node.place)]).await?;
+            tx.execute(&sql, &[text(&node.name), text(&node.data_dir_id)]).await?;
             if let Some(twin) = tx.named::<Node>(&node.name).await? {
                 ensure!(
                     asked < patience,
@@ -75,11 +75,11 @@ impl Store {
             }
             tx.insert(&node).await?;
             tx.execute(&renewal_sql(), &renewal_arguments(node.entity.id, lease)?).await?;
-            tx.announce(Topic::Queue);
+            tx.notify(Topic::Queue);
             tx.commit().await?;
             let until = Arc::new(Mutex::new(Some(asked + lease)));
             let lease = Some(Lease { node: node.entity.id, lease, until });
-            self.latest_tenure.send_replace(lease.clone());
+            self.latest_lease.send_replace(lease.clone());
             return Ok(Self { lease, ..self.clone() });
         }
     }
@@ -100,7 +100,7 @@ impl Store {
     }
 
     /// Renews the lease, and deletes the nodes that have not renewed theirs. Ends when the lease is lost.
-    pub async fn stay(&self) {
+    pub async fn renew_lease(&self) {
         let Some(lease) = &self.lease else { return std::future::pending().await };
         // After the database was away, the others get time to renew before they are taken for dead.
         let mut trusted_from = Instant::now();
@@ -145,7 +145,7 @@ impl Store {
         lease.change(|_| None);
         let mut tx = self.begin_unfenced().await?;
         tx.delete(lease.node).await?;
-        tx.announce(Topic::Queue);
+        tx.notify(Topic::Queue);
         tx.commit().await
     }
 
@@ -175,7 +175,7 @@ impl Store {
         if let Some(lease) = &self.lease {
             return Ok(lease.clone());
         }
-        let mut latest = self.latest_tenure.subscribe();
+        let mut latest = self.latest_lease.subscribe();
         let valid =
             latest.wait_for(|lease| lease.as_ref().is_some_and(|lease| lease.until().is_some()));
         let lease =

@@ -68,7 +68,7 @@ pub struct Store {
     locks: Arc<locks::Locks>,
     /// Set in the store that [`Self::join`] returns, whose transactions fail once it is over.
     lease: Option<Lease>,
-    latest_tenure: watch::Sender<Option<Lease>>,
+    latest_lease: watch::Sender<Option<Lease>>,
     is_postgres: bool,
     /// A database in memory ends with its last connection.
     _keeper: Option<Arc<Mutex<AnyConnection>>>,
@@ -83,7 +83,7 @@ impl Store {
     }
 
     /// Opens a database that is there already, and that a Cutover may be using. No secret opens.
-    pub async fn open_beside(url: &str) -> Result<Self> {
+    pub async fn open_unlocked(url: &str) -> Result<Self> {
         Self::connect(url, Vault::new(&Vault::random_hex()?)?, false).await
     }
 
@@ -131,7 +131,7 @@ impl Store {
             heartbeat: if is_postgres { pool(1).connect_lazy(url)? } else { writers.clone() },
             locks: Arc::default(),
             lease: None,
-            latest_tenure: Default::default(),
+            latest_lease: Default::default(),
             readers,
             writers,
             vault: Arc::new(vault),

@@ -43,12 +43,12 @@ impl Store {
         self.burst.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn note_burst(&self) {
+    pub fn record_push_burst(&self) {
         *self.burst() = Some(Instant::now());
     }
 
     /// Waits for a burst of pushes to end: a run that starts in one is out of date a moment later.
-    pub async fn lull(&self) {
+    pub async fn debounce_pushes(&self) {
         let began = Instant::now();
         while self.burst().is_some_and(|last| last.elapsed() < LULL)
             && began.elapsed() < LONGEST_BURST
@@ -57,7 +57,7 @@ impl Store {
         }
     }
 
-    pub fn hint(&self, topic: Topic) {
+    pub fn notify_local(&self, topic: Topic) {
         self.topics[topic as usize].send_replace(());
     }
 
@@ -66,12 +66,12 @@ impl Store {
         self.topics[topic as usize].subscribe()
     }
 
-    fn hint_all(&self) {
+    fn notify_all_local(&self) {
         self.topics.iter().for_each(|topic| topic.send_replace(()));
     }
 
     /// Passes the other nodes' hints on to this one, for ever.
-    pub async fn relay_hints(self) {
+    pub async fn relay_notifications(self) {
         if !self.is_postgres {
             return;
         }
@@ -79,7 +79,7 @@ impl Store {
             if let Err(error) = self.listen().await {
                 tracing::warn!("cannot listen to the other nodes: {error:#}");
             }
-            self.hint_all();
+            self.notify_all_local();
             tokio::time::sleep(RETRY).await;
         }
     }
@@ -90,10 +90,10 @@ impl Store {
         let mut listener = tokio::time::timeout(POLL, PgListener::connect(url.as_str())).await??;
         listener.eager_reconnect(false);
         listener.listen(CHANNEL).await?;
-        self.hint_all();
+        self.notify_all_local();
         loop {
             let Ok(heard) = tokio::time::timeout(POLL, listener.try_recv()).await else {
-                self.hint_all();
+                self.notify_all_local();
                 // Listening twice changes nothing, and shows that the connection is alive.
                 let alive = sqlx::query("LISTEN cutover").execute(&mut listener);
                 tokio::time::timeout(POLL, alive).await??;

@@ -27,7 +27,7 @@ fn subject(report: &Report) -> Vec<Value> {
 
 impl Reader {
     /// The lanes that have something to send.
-    pub async fn lanes(&mut self) -> Result<Vec<String>> {
+    pub async fn rate_limit_keys(&mut self) -> Result<Vec<String>> {
         self.values("SELECT DISTINCT lane AS value FROM reports", &[]).await
     }
 
@@ -43,7 +43,7 @@ impl Reader {
     }
 
     /// Why the app's forge is not taking its statuses, if it is not.
-    pub async fn report_trouble(&mut self, app: Id<App>) -> Result<Option<String>> {
+    pub async fn last_report_error(&mut self, app: Id<App>) -> Result<Option<String>> {
         let clause = "app_id = $1 AND attempts > 0 ORDER BY updated_at DESC";
         Ok(self.first::<Report>(clause, &[app.value()]).await?.and_then(|report| report.last_error))
     }
@@ -52,27 +52,32 @@ impl Reader {
 impl Tx {
     /// Adds `report`, and drops the older ones that it makes pointless. A first "queued" is
     /// kept, so that even the quickest run is seen as pending before its result.
-    pub async fn post(&mut self, report: &Report) -> Result<()> {
+    pub async fn add_report(&mut self, report: &Report) -> Result<()> {
         let sql = format!(
             "DELETE FROM reports WHERE {SAME_SUBJECT} AND (state <> 'queued' OR attempts > 0)"
         );
         self.execute(&sql, &subject(report)).await?;
-        self.announce(Topic::Outbox);
+        self.notify(Topic::Outbox);
         self.insert(report).await
     }
 
     /// Settles a report that was sent, or that never can be, and all older ones of its subject.
-    pub async fn settle(&mut self, report: &Report) -> Result<()> {
+    pub async fn complete_report(&mut self, report: &Report) -> Result<()> {
         let arguments = [subject(report), vec![report.entity.id.value()]].concat();
         self.execute(&format!("DELETE FROM reports WHERE {SAME_SUBJECT} AND id <= $7"), &arguments)
             .await
     }
 
     /// Keeps a report that failed for another try, unless a newer one has come meanwhile.
-    pub async fn postpone(&mut self, report: &Report, until: Timestamp, error: &str) -> Result<()> {
+    pub async fn postpone_report(
+        &mut self,
+        report: &Report,
+        until: Timestamp,
+        error: &str,
+    ) -> Result<()> {
         let arguments = [subject(report), vec![report.entity.id.value()]].concat();
         if self.count::<Report>(&format!("{SAME_SUBJECT} AND id > $7"), &arguments).await? > 0 {
-            return self.settle(report).await;
+            return self.complete_report(report).await;
         }
         let sql = "UPDATE reports SET attempts = attempts + 1, not_before = $2, last_error = $3, updated_at = $4
                    WHERE id = $1";
@@ -85,7 +90,7 @@ impl Tx {
 
     /// For when the app's forge settings have changed.
     pub async fn retry_reports_now(&mut self, app: Id<App>) -> Result<()> {
-        self.announce(Topic::Outbox);
+        self.notify(Topic::Outbox);
         self.execute("UPDATE reports SET not_before = 0 WHERE app_id = $1", &[app.value()]).await
     }
 }

@@ -14,7 +14,7 @@ use crate::model::{Id, Node, Run, Server};
 
 impl Reader {
     /// The runs that can start now, with no more than `most_checks` checks running for each node.
-    pub async fn startable(&mut self, most_checks: u64) -> Result<Vec<Id<Run>>> {
+    pub async fn startable_runs(&mut self, most_checks: u64) -> Result<Vec<Id<Run>>> {
         let sql = "SELECT (SELECT MIN(run_id) FROM turns WHERE server_id = servers.id) AS value FROM servers
                    WHERE NOT EXISTS (SELECT 1 FROM turns WHERE server_id = servers.id AND held = 1)";
         let mut first_in = HashMap::<Id<Run>, u64>::new();
@@ -52,7 +52,7 @@ impl Reader {
     }
 
     /// The running runs that have a fact of this name.
-    pub async fn running_with_fact(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
+    pub async fn running_with_journal_entry(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
         let sql = "SELECT id AS value FROM runs WHERE state = 'running'
                    AND EXISTS (SELECT 1 FROM facts WHERE run_id = runs.id AND name = $1)";
         self.values(sql, &[text(name)]).await
@@ -70,7 +70,7 @@ impl Reader {
 impl Tx {
     /// Puts each deployment in the queue of each of its app's servers.
     pub async fn join_queues(&mut self, runs: &[&Run]) -> Result<()> {
-        self.announce(Topic::Queue);
+        self.notify(Topic::Queue);
         let ids: Vec<_> = runs
             .iter()
             .filter(|run| run.is_deployment())
@@ -91,13 +91,13 @@ impl Tx {
         let Some(ids) = list(&mut arguments, runs.iter().map(Column::value).collect()) else {
             return Ok(());
         };
-        self.announce(Topic::Queue);
-        self.announce(Topic::Progress);
+        self.notify(Topic::Queue);
+        self.notify(Topic::Progress);
         self.execute(&format!("DELETE FROM turns WHERE run_id IN ({ids})"), &arguments).await
     }
 
     /// Fails with a conflict if another run holds one of the servers.
-    pub async fn hold_turns(&mut self, run: Id<Run>) -> Result<()> {
+    pub async fn claim_servers(&mut self, run: Id<Run>) -> Result<()> {
         self.execute("UPDATE turns SET held = 1 WHERE run_id = $1", &[run.value()]).await
     }
 }

@@ -12,7 +12,7 @@ impl Reader {
     }
 
     /// The runs that have a fact of this name.
-    pub async fn runs_with_fact(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
+    pub async fn runs_with_journal_entry(&mut self, name: &str) -> Result<Vec<Id<Run>>> {
         self.values("SELECT run_id AS value FROM facts WHERE name = $1", &[text(name)]).await
     }
 
@@ -59,7 +59,7 @@ impl Tx {
         self.execute(sql, &[app.entity.id.value()]).await
     }
 
-    pub async fn delete_fact(&mut self, run: Id<Run>, name: &str) -> Result<()> {
+    pub async fn delete_journal_entry(&mut self, run: Id<Run>, name: &str) -> Result<()> {
         self.execute(
             "DELETE FROM facts WHERE run_id = $1 AND name = $2",
             &[run.value(), text(name)],

@@ -94,7 +94,7 @@ impl Reader {
     }
 
     /// By the forge's own ids for them.
-    pub async fn deliveries_named(
+    pub async fn deliveries_by_guid(
         &mut self,
         app: Id<App>,
         guids: &[&String],

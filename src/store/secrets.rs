@@ -16,52 +16,52 @@ fn place(app: Id<App>, kind: SecretKind, name: &str) -> String {
 }
 
 impl Store {
-    pub fn seal_identity(&self, server: &mut Server, identity: &str) -> Result<()> {
+    pub fn encrypt_identity(&self, server: &mut Server, identity: &str) -> Result<()> {
         server.identity =
-            Some(self.vault.seal(&format!("{}/identity", server.entity.id), identity)?);
+            Some(self.vault.encrypt(&format!("{}/identity", server.entity.id), identity)?);
         Ok(())
     }
 
     pub fn identity(&self, server: &Server) -> Result<String> {
-        let sealed = server.identity.as_ref().context("the server has no identity")?;
-        self.vault.open(&format!("{}/identity", server.entity.id), sealed)
+        let ciphertext = server.identity.as_ref().context("the server has no identity")?;
+        self.vault.decrypt(&format!("{}/identity", server.entity.id), ciphertext)
     }
 
-    pub fn seal_webhook(&self, webhook: &mut Webhook, url: &str, secret: &str) -> Result<()> {
-        webhook.sealed = self
+    pub fn encrypt_webhook(&self, webhook: &mut Webhook, url: &str, secret: &str) -> Result<()> {
+        webhook.ciphertext = self
             .vault
-            .seal(&webhook.entity.id.to_string(), &serde_json::to_string(&(url, secret))?)?;
+            .encrypt(&webhook.entity.id.to_string(), &serde_json::to_string(&(url, secret))?)?;
         Ok(())
     }
 
     /// Its URL and its signing secret.
-    pub fn webhook_address(&self, webhook: &Webhook) -> Result<(String, String)> {
+    pub fn webhook_url_and_secret(&self, webhook: &Webhook) -> Result<(String, String)> {
         Ok(serde_json::from_str(
-            &self.vault.open(&webhook.entity.id.to_string(), &webhook.sealed)?,
+            &self.vault.decrypt(&webhook.entity.id.to_string(), &webhook.ciphertext)?,
         )?)
     }
 
-    pub fn seal_session(&self, session: Id<Session>) -> Result<String> {
-        self.vault.seal("session", &session.to_string())
+    pub fn encrypt_session(&self, session: Id<Session>) -> Result<String> {
+        self.vault.encrypt("session", &session.to_string())
     }
 
-    pub fn open_session(&self, sealed: &str) -> Option<Id<Session>> {
-        self.vault.open("session", sealed).ok()?.parse().ok()
+    pub fn decrypt_session(&self, ciphertext: &str) -> Option<Id<Session>> {
+        self.vault.decrypt("session", ciphertext).ok()?.parse().ok()
     }
 
     /// Encrypts everything anew with `next`, in one transaction. Returns how many things that was.
-    pub async fn reseal(&self, next: &Vault) -> Result<u64> {
+    pub async fn reencrypt(&self, next: &Vault) -> Result<u64> {
         let (mut tx, mut count) = (self.begin().await?, 0);
         tx.check_key().await?;
-        let mut again = |place: String, sealed: &mut String| {
-            *sealed = next.seal(&place, &self.vault.open(&place, sealed)?)?;
+        let mut again = |place: String, ciphertext: &mut String| {
+            *ciphertext = next.encrypt(&place, &self.vault.decrypt(&place, ciphertext)?)?;
             count += 1;
             anyhow::Ok(())
         };
         for mut secret in tx.all::<Secret>().await? {
-            again(place(secret.app_id, secret.kind, &secret.name), &mut secret.sealed)?;
+            again(place(secret.app_id, secret.kind, &secret.name), &mut secret.ciphertext)?;
             let sql = "UPDATE secrets SET sealed = $2 WHERE id = $1";
-            tx.execute(sql, &[secret.entity.id.value(), secret.sealed.value()]).await?;
+            tx.execute(sql, &[secret.entity.id.value(), secret.ciphertext.value()]).await?;
         }
         for mut server in tx.all::<Server>().await? {
             if let Some(identity) = &mut server.identity {
@@ -70,11 +70,11 @@ impl Store {
             }
         }
         for mut webhook in tx.all::<Webhook>().await? {
-            again(webhook.entity.id.to_string(), &mut webhook.sealed)?;
+            again(webhook.entity.id.to_string(), &mut webhook.ciphertext)?;
             tx.save(&mut webhook).await?;
         }
         let sql = "UPDATE settings SET value = $2 WHERE name = $1";
-        tx.execute(sql, &[text(KEY_CHECK), text(&next.seal(KEY_CHECK, "")?)]).await?;
+        tx.execute(sql, &[text(KEY_CHECK), text(&next.encrypt(KEY_CHECK, "")?)]).await?;
         tx.commit().await.map(|()| count)
     }
 }
@@ -98,7 +98,7 @@ impl Reader {
         let rows: Vec<Secret> =
             self.select("app_id = $1 AND kind = $2", &[app.value(), kind.value()]).await?;
         let open = |row: Secret| {
-            let value = self.store.vault.open(&place(app, kind, &row.name), &row.sealed)?;
+            let value = self.store.vault.decrypt(&place(app, kind, &row.name), &row.ciphertext)?;
             Ok((row.name, value))
         };
         rows.into_iter().map(open).collect()
@@ -109,7 +109,8 @@ impl Reader {
         let rows: Vec<Secret> = self.select("app_id = $1", &[app.value()]).await?;
         let mut values = Vec::new();
         for row in rows {
-            let value = self.store.vault.open(&place(app, row.kind, &row.name), &row.sealed)?;
+            let value =
+                self.store.vault.decrypt(&place(app, row.kind, &row.name), &row.ciphertext)?;
             if row.kind == SecretKind::Deployed {
                 values.extend(serde_json::from_str::<Variables>(&value)?.into_values());
             } else {
@@ -124,7 +125,8 @@ impl Reader {
         let name = since.0.to_string();
         match self.secret_row(app, SecretKind::Deployed, &name).await? {
             Some(row) => {
-                let copy = self.store.vault.open(&place(app, row.kind, &name), &row.sealed)?;
+                let copy =
+                    self.store.vault.decrypt(&place(app, row.kind, &name), &row.ciphertext)?;
                 Ok(serde_json::from_str(&copy)?)
             }
             // With no copy, no secret has changed since.
@@ -146,11 +148,12 @@ impl Reader {
 impl Tx {
     /// Ties the database to the secret key on first use, and refuses any other key from then on.
     pub async fn check_key(&mut self) -> Result<()> {
-        let sealed = self.store.vault.seal(KEY_CHECK, "")?;
+        let ciphertext = self.store.vault.encrypt(KEY_CHECK, "")?;
         let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
                    ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING value";
-        let kept = self.value(sql, &[text(KEY_CHECK), text(&sealed)]).await?.unwrap_or(sealed);
-        self.store.vault.open(KEY_CHECK, &kept).ok().map(drop).context(
+        let kept =
+            self.value(sql, &[text(KEY_CHECK), text(&ciphertext)]).await?.unwrap_or(ciphertext);
+        self.store.vault.decrypt(KEY_CHECK, &kept).ok().map(drop).context(
             "this database was made with another secret key: \
              restore its secret.key to the data folder, or set CUTOVER_SECRET_KEY",
         )
@@ -164,9 +167,9 @@ impl Tx {
         value: &str,
     ) -> Result<Secret> {
         let app_id = app.entity.id;
-        let sealed = self.store.vault.seal(&place(app_id, kind, name), value)?;
+        let ciphertext = self.store.vault.encrypt(&place(app_id, kind, name), value)?;
         if let Some(old) = self.secret_row(app_id, kind, name).await? {
-            return self.update(old.entity.id, |secret| secret.sealed = sealed).await;
+            return self.update(old.entity.id, |secret| secret.ciphertext = ciphertext).await;
         }
         let secret = Secret {
             entity: Entity::new(),
@@ -174,7 +177,7 @@ impl Tx {
             app_id,
             kind,
             name: name.into(),
-            sealed,
+            ciphertext,
         };
         self.insert(&secret).await?;
         Ok(secret)
@@ -188,7 +191,8 @@ impl Tx {
             self.copy_secrets(app, since).await?;
         }
         if let Some(row) = self.secret_row(app.entity.id, SecretKind::Production, name).await? {
-            let value = self.store.vault.open(&place(row.app_id, row.kind, name), &row.sealed)?;
+            let value =
+                self.store.vault.decrypt(&place(row.app_id, row.kind, name), &row.ciphertext)?;
             self.put_secret(
                 app,
                 SecretKind::Retired,
@@ -200,7 +204,7 @@ impl Tx {
         Ok(())
     }
 
-    pub async fn forget_retired(&mut self, app: Id<App>, before: Timestamp) -> Result<()> {
+    pub async fn delete_retired_secrets(&mut self, app: Id<App>, before: Timestamp) -> Result<()> {
         let sql = "DELETE FROM secrets WHERE app_id = $1 AND kind = 'retired' AND created_at < $2";
         self.execute(sql, &[app.value(), before.value()]).await
     }
@@ -235,7 +239,7 @@ impl Tx {
     }
 
     /// Deletes the app's copies of its secrets, except those of the rollouts in `kept`.
-    pub async fn forget_secret_copies(&mut self, app: Id<App>, kept: &[Timestamp]) -> Result<()> {
+    pub async fn delete_secret_copies(&mut self, app: Id<App>, kept: &[Timestamp]) -> Result<()> {
         let arguments = [app.value(), SecretKind::Deployed.value()];
         for copy in self.select::<Secret>("app_id = $1 AND kind = $2", &arguments).await? {
             if kept.iter().all(|since| since.0.to_string() != copy.name) {

@@ -83,8 +83,8 @@ impl World {
         run.entity.id
     }
 
-    async fn startable(&self) -> Vec<Id<Run>> {
-        self.store.read().startable(2).await.unwrap()
+    async fn startable_runs(&self) -> Vec<Id<Run>> {
+        self.store.read().startable_runs(2).await.unwrap()
     }
 
     async fn post(&self, run: &Run, state: ReportState) -> Report {
@@ -93,7 +93,7 @@ impl World {
             tenant_id: run.tenant_id,
             app_id: run.app_id,
             run_id: run.entity.id,
-            lane: "lane".into(),
+            rate_limit_key: "lane".into(),
             target: ReportTarget::Status,
             commit_sha: "a".repeat(40).parse().unwrap(),
             ref_name: run.ref_name().unwrap_or_default().into(),
@@ -104,7 +104,7 @@ impl World {
             not_before: Timestamp(0),
             last_error: None,
         };
-        self.write(async |tx| tx.post(&report).await).await.unwrap();
+        self.write(async |tx| tx.add_report(&report).await).await.unwrap();
         report
     }
 
@@ -182,15 +182,17 @@ async fn a_server_runs_one_deployment_at_a_time(world: World) {
     let first = world.queue(&shop, RunKind::Deploy).await;
     let second = world.queue(&shop, RunKind::Rollback).await;
     let elsewhere = world.queue(&blog, RunKind::Deploy).await;
-    assert_eq!(world.startable().await, [first, elsewhere]);
+    assert_eq!(world.startable_runs().await, [first, elsewhere]);
 
-    world.write(async |tx| tx.hold_turns(first).await).await.unwrap();
-    assert_eq!(world.startable().await, [elsewhere]);
+    world.write(async |tx| tx.claim_servers(first).await).await.unwrap();
+    assert_eq!(world.startable_runs().await, [elsewhere]);
     assert_eq!(world.store.read().queue_of(one.entity.id).await.unwrap(), (Some(first), 1));
-    assert!(is_conflict(&world.write(async |tx| tx.hold_turns(second).await).await.unwrap_err()));
+    assert!(is_conflict(
+        &world.write(async |tx| tx.claim_servers(second).await).await.unwrap_err()
+    ));
 
     world.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
-    assert_eq!(world.startable().await, [second, elsewhere]);
+    assert_eq!(world.startable_runs().await, [second, elsewhere]);
 }
 
 async fn a_run_on_two_servers_waits_for_both_and_is_not_overtaken(world: World) {
@@ -198,9 +200,9 @@ async fn a_run_on_two_servers_waits_for_both_and_is_not_overtaken(world: World) 
     let first = world.queue(&world.app("a", &[&one]).await, RunKind::Deploy).await;
     let both = world.queue(&world.app("b", &[&two, &one]).await, RunKind::Deploy).await;
     world.queue(&world.app("c", &[&two]).await, RunKind::Deploy).await;
-    assert_eq!(world.startable().await, [first]);
+    assert_eq!(world.startable_runs().await, [first]);
     world.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
-    assert_eq!(world.startable().await, [both]);
+    assert_eq!(world.startable_runs().await, [both]);
 }
 
 async fn checks_take_no_turn_and_have_a_limit_of_their_own(world: World) {
@@ -211,7 +213,7 @@ async fn checks_take_no_turn_and_have_a_limit_of_their_own(world: World) {
     }
     world.store.update(checks[0], Run::start).await.unwrap();
     let deploy = world.queue(&app, RunKind::Deploy).await;
-    assert_eq!(world.startable().await, [deploy, checks[1]]);
+    assert_eq!(world.startable_runs().await, [deploy, checks[1]]);
 }
 
 async fn secrets_are_encrypted_and_tokens_hashed(world: World) {
@@ -283,7 +285,7 @@ async fn an_older_status_is_never_sent_after_a_newer_one(world: World) {
 
     let later = Timestamp::now() + Duration::from_secs(600);
     for report in [&queued, &success] {
-        world.write(async |tx| tx.postpone(report, later, "500").await).await.unwrap();
+        world.write(async |tx| tx.postpone_report(report, later, "500").await).await.unwrap();
     }
     assert_eq!(world.outbox().await, [ReportState::Success]);
     assert_eq!(world.store.read().due_report("lane").await.unwrap(), None);
@@ -307,10 +309,10 @@ async fn migrations_go_down_and_up_again_over_data(world: World) {
 
 async fn events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap(world: World) {
     let event = || Event::new(world.tenant, "shop", "deploy.started", String::new());
-    world.store.begin().await.unwrap().record(event());
+    world.store.begin().await.unwrap().record_event(event());
     let two = async |tx: &mut Tx| {
-        tx.record(event());
-        tx.record(event());
+        tx.record_event(event());
+        tx.record_event(event());
         Ok(())
     };
     let writes = (0..4).map(|_| world.write(two));
@@ -327,7 +329,7 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
         world.add(Delivery::new(&app, "push", DeliveryOutcome::Ignored, None)).await;
     }
     let trim = async |tx: &mut Tx| {
-        tx.put_fact(&runs[1], &FinalResult::SUCCEEDED).await?;
+        tx.put_journal_entry(&runs[1], &FinalResult::SUCCEEDED).await?;
         tx.trim_runs(&app, 2, FinalResult::NAME).await?;
         tx.trim::<Delivery, _>(app.entity.id, 4).await?;
         tx.set_cache_entries("here", &[], &["a".into(), "b".into()]).await?;
@@ -347,7 +349,7 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
 
 async fn a_dump_loads_into_every_kind_of_database_and_takes_a_new_key(world: World) {
     let mut server = Server::for_tests(world.tenant, "one");
-    world.store.seal_identity(&mut server, "private").unwrap();
+    world.store.encrypt_identity(&mut server, "private").unwrap();
     let app = world.app("shop", &[&world.add(server).await]).await;
     world.queue(&app, RunKind::Deploy).await;
     world
@@ -361,11 +363,11 @@ async fn a_dump_loads_into_every_kind_of_database_and_takes_a_new_key(world: Wor
         let copy = Store::open(&url, key("a")).await.unwrap();
         copy.migrate().await.unwrap();
         assert_eq!(copy.load(std::io::BufRead::lines(&dump[..])).await.unwrap(), rows);
-        assert_eq!(copy.reseal(&key("b")).await.unwrap(), 2);
+        assert_eq!(copy.reencrypt(&key("b")).await.unwrap(), 2);
         let copy = copy.with_vault(key("b"));
         let mut db = copy.read();
         assert_eq!(db.get(app.entity.id).await.unwrap(), app);
-        assert_eq!(db.startable(2).await.unwrap(), world.startable().await);
+        assert_eq!(db.startable_runs(2).await.unwrap(), world.startable_runs().await);
         assert_eq!(db.secrets(app.entity.id, SecretKind::Production).await.unwrap()["KEY"], "007");
         assert_eq!(
             copy.identity(&db.usable_servers(world.tenant).await.unwrap()[0]).unwrap(),
@@ -379,13 +381,14 @@ async fn a_commit_on_one_node_is_announced_to_another() {
     let world = World::new("postgres").await;
     let other = Store::open(&world.url, key("a")).await.unwrap();
     let (mut events, mut outbox) = (other.watch(Topic::Events), other.watch(Topic::Outbox));
-    let _relay = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(other.relay_hints()));
+    let _relay =
+        tokio_util::task::AbortOnDropHandle::new(tokio::spawn(other.relay_notifications()));
     // Polling would hint at every topic, as the relay does once when it has begun to listen.
     outbox.changed().await.unwrap();
     events.changed().await.unwrap();
     let event = Event::new(world.tenant, "shop", "deploy.started", String::new());
     let mut tx = world.store.begin().await.unwrap();
-    tx.record(event);
+    tx.record_event(event);
     tx.commit().await.unwrap();
     events.changed().await.unwrap();
     assert!(!outbox.has_changed().unwrap());

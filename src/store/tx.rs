@@ -46,7 +46,7 @@ impl Tx {
     }
 
     /// Notifies the watchers of `topic`, on every node, once the transaction is committed.
-    pub fn announce(&mut self, topic: Topic) {
+    pub fn notify(&mut self, topic: Topic) {
         if !self.topics.contains(&topic) {
             self.topics.push(topic);
         }
@@ -62,7 +62,7 @@ impl Tx {
         let Reader { store, transaction } = self.reader;
         transaction.context("there is no transaction to commit")?.commit().await?;
         for topic in self.topics {
-            store.hint(topic);
+            store.notify_local(topic);
         }
         Ok(())
     }

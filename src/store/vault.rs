@@ -24,17 +24,17 @@ impl Vault {
     }
 
     /// The result opens only under the same `place`, so that rows cannot trade values.
-    pub(super) fn seal(&self, place: &str, value: &str) -> Result<String> {
+    pub(super) fn encrypt(&self, place: &str, value: &str) -> Result<String> {
         let nonce = random::<NONCE_BYTES>()?;
         let payload = Payload { msg: value.as_bytes(), aad: place.as_bytes() };
-        let sealed =
+        let ciphertext =
             self.0.encrypt(&XNonce::from(nonce), payload).ok().context("cannot encrypt")?;
-        Ok(BASE64_STANDARD.encode([&nonce[..], &sealed].concat()))
+        Ok(BASE64_STANDARD.encode([&nonce[..], &ciphertext].concat()))
     }
 
-    pub(super) fn open(&self, place: &str, sealed: &str) -> Result<String> {
+    pub(super) fn decrypt(&self, place: &str, ciphertext: &str) -> Result<String> {
         let open = || {
-            let bytes = BASE64_STANDARD.decode(sealed).ok()?;
+            let bytes = BASE64_STANDARD.decode(ciphertext).ok()?;
             let (nonce, msg) = bytes.split_first_chunk::<NONCE_BYTES>()?;
             let value =
                 self.0.decrypt(&XNonce::from(*nonce), Payload { msg, aad: place.as_bytes() });

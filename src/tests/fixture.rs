@@ -28,9 +28,9 @@ async fn reads_all<R: Record>(db: &mut Reader) -> Vec<R> {
 }
 
 async fn facts<F: JournalEntry>(db: &mut Reader) -> Result<usize> {
-    let runs = db.runs_with_fact(F::NAME).await?;
+    let runs = db.runs_with_journal_entry(F::NAME).await?;
     for run in &runs {
-        assert!(db.fact::<F>(*run).await?.is_some());
+        assert!(db.journal_entry::<F>(*run).await?.is_some());
     }
     Ok(runs.len())
 }
@@ -64,7 +64,7 @@ async fn is_whole(store: &Store) -> Result<()> {
     let swarm = reads_all::<Server>(db).await.remove(1);
     assert!(swarm.swarm.is_some() && store.identity(&swarm)?.contains("PRIVATE KEY"));
     assert_eq!(
-        store.webhook_address(&reads_all::<Webhook>(db).await[0])?.0,
+        store.webhook_url_and_secret(&reads_all::<Webhook>(db).await[0])?.0,
         "http://127.0.0.1:1/events"
     );
     Ok(())

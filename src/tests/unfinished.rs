@@ -49,7 +49,7 @@ async fn run_of(store: &Store, message: &str) -> Run {
 }
 
 async fn fact<F: JournalEntry>(store: &Store, run: &Run) -> F {
-    store.read().fact(run.entity.id).await.unwrap().unwrap()
+    store.read().journal_entry(run.entity.id).await.unwrap().unwrap()
 }
 
 #[tokio::test]
@@ -86,7 +86,8 @@ async fn the_released_facts_read_as_they_were_meant() {
 async fn rebuild_servers(services: &Services, fake: &Fake) {
     let store = &services.store;
     for run in store.read().all::<Run>().await.unwrap() {
-        if let Some(artifact) = store.read().fact::<Artifact>(run.entity.id).await.unwrap() {
+        if let Some(artifact) = store.read().journal_entry::<Artifact>(run.entity.id).await.unwrap()
+        {
             fake.built.lock().unwrap().insert(artifact.tag.clone());
             fake.world.lock().unwrap().artifacts.insert(artifact.tag);
         }

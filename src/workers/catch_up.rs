@@ -13,7 +13,7 @@ use super::per_app::supervise;
 use crate::deploy::Services;
 use crate::deploy::repos;
 use crate::engine::intake::{self, Verdict};
-use crate::model::{Alert, App, Change, Commit, CommitSha, Id, Node, Period, Timestamp};
+use crate::model::{Alert, App, Commit, CommitSha, Id, Node, Period, RefUpdate, Timestamp};
 use crate::source::{Heads, Repository, Revision};
 use crate::store::Store;
 
@@ -112,7 +112,8 @@ async fn look(services: &Services, app: Id<App>, seen: &mut Option<CommitSha>) -
         // With no `before`: a webhook may have told of a newer commit since the fetch.
         if intake::is_missed(&mut tx, &app, &commit.sha).await?
             && let Verdict::Queued(run) =
-                intake::offer(&mut tx, &app, &Change::push(app.branch_ref(), None, commit)).await?
+                intake::offer(&mut tx, &app, &RefUpdate::push(app.branch_ref(), None, commit))
+                    .await?
         {
             tracing::info!(app = app.name, %run, "caught up with {}", app.branch);
         }
@@ -135,7 +136,7 @@ async fn note_branch(store: &Store, app: &App, heads: &Heads) -> Result<()> {
     let awaits_first_push = heads.branches.is_empty() && app.state.live.is_none();
     let is_missing = !heads.branches.contains_key(&app.branch) && !awaits_first_push;
     let message = is_missing.then(|| app.missing_branch_message(heads.default_branch.as_deref()));
-    if store.read().any_alert(app.entity.id, &Alert::OF_BRANCH).await? == message {
+    if store.read().any_alert(app.entity.id, &Alert::BRANCH_ALERTS).await? == message {
         return Ok(());
     }
     let mut tx = store.begin().await?;
@@ -147,7 +148,7 @@ async fn note_branch(store: &Store, app: &App, heads: &Heads) -> Result<()> {
         tx.clear_alerts(app.entity.id, &[Alert::BranchUnreachable]).await?;
         tx.raise_alert(app, Alert::BranchMissing, &message).await?;
     } else {
-        tx.note_branch_found(app).await?;
+        tx.clear_branch_alerts(app).await?;
     }
     tx.commit().await
 }

@@ -76,7 +76,7 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
     let mut tx = services.store.begin().await?;
     tx.update(app.entity.id, |app| app.state.certificates = certificates).await?;
     for (kind, message) in events {
-        tx.record(Event::new(app.tenant_id, &app.name, kind, message));
+        tx.record_event(Event::new(app.tenant_id, &app.name, kind, message));
     }
     tx.commit().await
 }

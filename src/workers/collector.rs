@@ -141,7 +141,7 @@ async fn collect_app(services: &Services, app: App, keep: Retention) -> Result<(
     dropped.retain(|tag| !kept.contains(tag));
     if !unfinished.iter().any(Run::is_deployment) {
         let in_use = app.state.live.map(|live| live.secret_copies()).unwrap_or_default();
-        tx.forget_secret_copies(app.entity.id, &in_use).await?;
+        tx.delete_secret_copies(app.entity.id, &in_use).await?;
     }
     if tends {
         trim_history(&mut tx, &app, keep, is_deploying).await?;
@@ -189,8 +189,11 @@ async fn collect_app(services: &Services, app: App, keep: Retention) -> Result<(
 
 async fn trim_history(tx: &mut Tx, app: &App, keep: Retention, is_deploying: bool) -> Result<()> {
     if let Some(live) = app.state.live.filter(|_| !is_deploying) {
-        tx.forget_retired(app.entity.id, live.standby.map_or(live.since, |standby| standby.since))
-            .await?;
+        tx.delete_retired_secrets(
+            app.entity.id,
+            live.standby.map_or(live.since, |standby| standby.since),
+        )
+        .await?;
     }
     tx.trim_runs(app, keep.keep_runs, Trace::NAME).await?;
     tx.trim::<Delivery, _>(app.entity.id, keep.keep_runs).await?;
@@ -251,11 +254,11 @@ async fn prune_cache(services: &Services, keep: Period) -> Result<()> {
     let (mut db, node) = (services.store.read(), &services.node.name);
     let (known, nodes) = (db.cache_entries(node).await?, db.all::<Node>().await?);
     let (mut runs, mut traces) = (Vec::new(), Vec::new());
-    for run in db.runs_with_fact(Trace::NAME).await? {
+    for run in db.runs_with_journal_entry(Trace::NAME).await? {
         let is_for_another = |trace: &Trace| {
             trace.node != *node && nodes.iter().any(|other| other.name == trace.node)
         };
-        if let Some(trace) = db.fact(run).await?.filter(|trace| !is_for_another(trace)) {
+        if let Some(trace) = db.journal_entry(run).await?.filter(|trace| !is_for_another(trace)) {
             runs.push(run);
             traces.push(trace);
         }
@@ -273,7 +276,7 @@ async fn prune_cache(services: &Services, keep: Period) -> Result<()> {
     let mut tx = services.store.begin().await?;
     tx.set_cache_entries(node, &known, &left).await?;
     for run in runs {
-        tx.delete_fact(run, Trace::NAME).await?;
+        tx.delete_journal_entry(run, Trace::NAME).await?;
     }
     tx.commit().await
 }

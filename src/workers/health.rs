@@ -132,7 +132,7 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
         !failing.is_empty() || steady.app.health().is_some_and(|health| !health.failing.is_empty());
     steady.app = tx
         .update(app.entity.id, |app| {
-            app.state.last_health = Some(AppHealth { state, failing, of: live.since })
+            app.state.last_health = Some(AppHealth { state, failing, live_since: live.since })
         })
         .await?;
     if state != before {
@@ -141,7 +141,7 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
         } else {
             complaints.join("; ")
         };
-        tx.record(Event::new(app.tenant_id, &app.name, &format!("health.{state}"), message));
+        tx.record_event(Event::new(app.tenant_id, &app.name, &format!("health.{state}"), message));
     }
     tx.commit().await?;
     if reroute {

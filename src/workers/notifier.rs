@@ -99,7 +99,7 @@ async fn send(
     asked_wait: &mut Duration,
 ) -> Result<()> {
     let ((url, secret), reach) = (
-        services.store.webhook_address(webhook)?,
+        services.store.webhook_url_and_secret(webhook)?,
         repos::egress_policy(&services.store, webhook.tenant_id).await?,
     );
     let url = url.parse()?;

@@ -41,7 +41,7 @@ async fn run(services: Arc<Services>) {
     let mut lanes = HashMap::<String, AbortOnDropHandle<()>>::new();
     loop {
         lanes.retain(|_, task| !task.is_finished());
-        match services.store.read().lanes().await {
+        match services.store.read().rate_limit_keys().await {
             Ok(names) => {
                 for name in names {
                     let lane = Lane { services: services.clone(), name: name.clone() };
@@ -95,9 +95,10 @@ impl Lane {
             let mut tx = store.begin().await?;
             match (&sent, retry.filter(|_| is_young)) {
                 (Err(refusal), Some(wait)) => {
-                    tx.postpone(&report, Timestamp::now() + wait, &refusal.to_string()).await?
+                    tx.postpone_report(&report, Timestamp::now() + wait, &refusal.to_string())
+                        .await?
                 }
-                _ => tx.settle(&report).await?,
+                _ => tx.complete_report(&report).await?,
             }
             if report.target == ReportTarget::Status {
                 alert_if_dropped(&mut tx, &report, &sent).await?;
@@ -152,13 +153,13 @@ impl Lane {
         message: &Message,
     ) -> Result<Result<(), ForgeError>> {
         let store = &self.services.store;
-        let id = match store.read().fact(run.entity.id).await? {
+        let id = match store.read().journal_entry(run.entity.id).await? {
             Some(DeploymentId(id)) => id,
             None => match account.create_deployment(message).await {
                 Err(refusal) => return Ok(Err(refusal)),
                 Ok(id) => {
                     let mut tx = store.begin().await?;
-                    tx.put_fact(run, &DeploymentId(id)).await?;
+                    tx.put_journal_entry(run, &DeploymentId(id)).await?;
                     tx.commit().await?;
                     tokio::time::sleep(account.forge().write_interval()).await;
                     id
@@ -178,7 +179,7 @@ async fn alert_if_dropped(
     match sent {
         Ok(()) => tx.clear_alerts(report.app_id, &[Alert::StatusRefused]).await.map(drop),
         Err(ForgeError::Permanent(reason)) => match tx.find(report.app_id).await? {
-            Some(app) if app.forge.as_ref().is_some_and(|link| link.has_login) => {
+            Some(app) if app.forge.as_ref().is_some_and(|link| link.has_credentials) => {
                 tx.raise_alert(&app, Alert::StatusRefused, reason).await
             }
             _ => Ok(()),

@@ -140,7 +140,7 @@ async fn go_back(services: &Services, watched: &App, watch: Watch, why: String) 
         };
         if tx.deployments_in(app.entity.id, RunState::Running).await?.is_empty() {
             let release = tx
-                .release(app.entity.id, watch.back_to)
+                .release(app.entity.id, watch.rollback_version)
                 .await?
                 .context("the release to go back to is gone")?;
             let mut run = intake::rollback(&mut tx, &app, &release).await?;
@@ -151,8 +151,8 @@ async fn go_back(services: &Services, watched: &App, watch: Watch, why: String) 
                 intake::queue(&mut tx, &app, &run).await?
             }
             // A changed secret may be what is wrong, so the release gets those that it had.
-            let automatic = Automatic { replaces: live.since, secrets_of: watch.back_since };
-            tx.put_fact(&run, &automatic).await?;
+            let automatic = Automatic { replaces: live.since, secrets_of: watch.rollback_since };
+            tx.put_journal_entry(&run, &automatic).await?;
             tx.update(live.run_id, |displaced| displaced.reason = run.request.notes.clone())
                 .await?;
             app.state.live = Some(Live { watch: None, ..live });

@@ -71,7 +71,7 @@ async fn mend_router(services: &Services, server: &Server) -> Result<()> {
     if !repairs.is_empty() {
         services
             .store
-            .record(Event::new(
+            .record_event(Event::new(
                 server.tenant_id,
                 &server.name,
                 "drift.repaired",
@@ -96,7 +96,10 @@ async fn mend_app(services: &Services, app: App) -> Result<()> {
             Err(error) => ("drift.unrepaired", format!("{found}: {error:#}")),
         };
         if !drift.is_empty() {
-            services.store.record(Event::new(app.tenant_id, &app.name, kind, message)).await?;
+            services
+                .store
+                .record_event(Event::new(app.tenant_id, &app.name, kind, message))
+                .await?;
         }
         mended
     };
@@ -180,7 +183,7 @@ async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()>
     }
     if let Some(last) = tx.last_deployment(app.entity.id).await?
         && last.state == RunState::Failed
-        && tx.fact::<Automatic>(last.entity.id).await?.is_some()
+        && tx.journal_entry::<Automatic>(last.entity.id).await?.is_some()
     {
         bail!(
             "v{} could not be started (see {}), so deploy the app again",
@@ -191,6 +194,7 @@ async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()>
     let mut run = Run::new(&app, RunKind::Restart);
     run.request.notes = Some(format!("the server ran another release than v{}", live.version));
     intake::queue(&mut tx, &app, &run).await?;
-    tx.put_fact(&run, &Automatic { replaces: live.since, secrets_of: Some(live.since) }).await?;
+    tx.put_journal_entry(&run, &Automatic { replaces: live.since, secrets_of: Some(live.since) })
+        .await?;
     tx.commit().await
 }

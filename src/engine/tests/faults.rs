@@ -127,7 +127,7 @@ impl Rig {
 
     /// Waits until nothing of the run is left to do, and returns its reason.
     async fn ends(&self, id: Id<Run>, state: RunState) -> String {
-        let run = self.until(id, |run| run.is_finished() && !run.untidy).await;
+        let run = self.until(id, |run| run.is_finished() && !run.needs_cleanup).await;
         assert_eq!(run.state, state, "{:?}", run.reason);
         run.reason.unwrap_or_default()
     }

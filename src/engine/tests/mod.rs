@@ -223,7 +223,7 @@ impl Scene {
             (&kept, 0, &Vec::new())
         );
         assert!(world.migrations_started <= 1 && world.faults.is_empty(), "{:?}", world.faults);
-        assert!(queue == (None, 0) && stages.iter().all(|stage| stage.state.is_settled()));
+        assert!(queue == (None, 0) && stages.iter().all(|stage| stage.state.is_finished()));
         let stays_live = run.state == RunState::Succeeded
             || run.reason.as_ref().is_some_and(|reason| reason.ends_with("stays live"));
         assert_eq!(release.run_id == run.entity.id, stays_live, "{run:?}");

@@ -9,9 +9,9 @@ mod references;
 #[cfg(test)]
 mod tests;
 
-use crate::model::{Variables, names, text, words};
+use crate::model::{Variables, names, string_enum, text};
 
-words! {
+string_enum! {
     /// The tool whose syntax a file uses, for files that are ambiguous.
     Format {
         Dotenv = "dotenv",

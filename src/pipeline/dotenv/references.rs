@@ -41,7 +41,7 @@ impl Reader<'_> {
                 let (replacement, length) = self.reference(name, &value.text[at + 1..], depth)?;
                 resolved = resolved + &value.text[consumed..at] + &replacement;
                 consumed = at + 1 + length;
-                if resolved.len() > names::LONGEST_VALUE {
+                if resolved.len() > names::MAX_VALUE_BYTES {
                     break;
                 }
             }

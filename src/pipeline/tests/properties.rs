@@ -93,7 +93,7 @@ fn check_schedule(
     let status = |index: usize| pipeline.steps[index].spec.when.status.unwrap_or(Status::Success);
     let is_ready = |index: usize, states: &[StageState]| {
         let needed = |(step, _): &(&Step, _)| pipeline.steps[index].needs.contains(&step.name);
-        pipeline.steps.iter().zip(states).filter(needed).all(|(_, state)| state.is_settled())
+        pipeline.steps.iter().zip(states).filter(needed).all(|(_, state)| state.is_finished())
     };
     let mut states = vec![StageState::Pending; pipeline.steps.len()];
     let mut run_status = RunStatus::Passing;
@@ -124,7 +124,7 @@ fn check_schedule(
             run_status = RunStatus::Failed;
         }
     }
-    prop_assert!(states.iter().all(|state| state.is_settled()), "{:?}", states);
+    prop_assert!(states.iter().all(|state| state.is_finished()), "{:?}", states);
     Ok(())
 }
 

@@ -140,7 +140,7 @@ async fn record(
     let release = &rollout.release;
     let mut tx = context.store().begin().await?;
     tx.update(context.app.entity.id, |app| app.state.live = live).await?;
-    tx.announce(Topic::Apps);
+    tx.notify(Topic::Apps);
     // A release that has been live stays on record, even if the switch is taken back.
     if made {
         if tx.find(release.entity.id).await?.is_none() {

@@ -23,7 +23,7 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
     let commit_row = |Commit { sha, message, author }: &Commit| {
         html! {
             td { (pill(if is_back { "removed" } else { "added" })) } td { (commit(Some(sha))) }
-            td.wide { (text::headline(message.as_deref().unwrap_or_default())) } td.dim { (author.as_deref().unwrap_or_default()) }
+            td.wide { (text::first_line(message.as_deref().unwrap_or_default())) } td.dim { (author.as_deref().unwrap_or_default()) }
         }
     };
     let no_commits = if from.commit_sha == to.commit_sha {

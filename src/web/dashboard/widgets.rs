@@ -54,7 +54,7 @@ pub fn ago(time: Timestamp) -> Markup {
 
 /// From start to end, or until now.
 pub fn took(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
-    started.map(|started| started.took(finished)).unwrap_or_default()
+    started.map(|started| started.format_elapsed(finished)).unwrap_or_default()
 }
 
 pub fn commit(sha: Option<&CommitSha>) -> Markup {
@@ -67,7 +67,7 @@ pub fn subject(run: &Run) -> String {
         .commit_message
         .as_ref()
         .or(run.request.image.as_ref())
-        .map(|about| text::shorten(&text::headline(about), 120));
+        .map(|about| text::shorten(&text::first_line(about), 120));
     match (run.reuses_release(), run.release_version, about) {
         (_, version, _) if run.request.apply => {
             let version = version.map(|version| format!(" · v{version}")).unwrap_or_default();
