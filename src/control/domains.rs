@@ -1,13 +1,10 @@
-//! Domains, and how a server gets certificates for them.
+//! Adds and removes an app's domains, and checks that no two apps' domains conflict.
 
 use super::requests::AppSettings;
 use super::views::AppView;
 use super::{Caller, Control, Problem, Result};
-use crate::deploy::routing;
-use crate::host::ProcessLog;
-use crate::model::{App, Https, Server, Tls, names};
-use crate::store::Lock;
-use crate::store::Tx;
+use crate::model::{App, Server, Tls, names};
+use crate::store::{Lock, Tx};
 
 impl Control {
     /// Adds a domain to the app. A public domain replaces the app's initial `.localhost` name,
@@ -53,96 +50,61 @@ impl Control {
         let settings = AppSettings { domains: Some(domains), ..AppSettings::default() };
         Ok(self.change_app(caller, name, settings).await?.view)
     }
-
-    /// Empty text takes a setting away.
-    pub(super) async fn apply_https(&self, server: &mut Server, given: &Https) -> Result<()> {
-        use super::app_settings::set;
-        let https = &mut server.https;
-        let email = |text: &str| match text
-            .split_once('@')
-            .is_some_and(|(_, host)| names::domain(host).is_ok())
-            && !text.contains(['{', ' '])
-        {
-            true => Ok(()),
-            false => Err("--acme-email must be an e-mail address".into()),
-        };
-        let root = |text: &str| {
-            openssl::x509::X509::from_pem(text.as_bytes())
-                .map(drop)
-                .map_err(|_| "--acme-root must hold a certificate in PEM form".into())
-        };
-        set(&mut https.acme_directory, &given.acme_directory, names::web_url)?;
-        set(&mut https.acme_email, &given.acme_email, email)?;
-        set(&mut https.acme_root, &given.acme_root, root)?;
-        match given.cutover_domain.as_deref() {
-            None => {}
-            Some("") => https.cutover_domain = None,
-            Some(domain) => https.cutover_domain = Some(names::canonical_domain(domain)?),
-        }
-        let Some(domain) = &https.cutover_domain else { return Ok(()) };
-        if domain.contains('_') && !domain.ends_with(".localhost") {
-            return Err(format!(
-                "no public authority gives a certificate for {domain}, as it has a `_`"
-            )
-            .into());
-        }
-        let on_loopback = self
-            .services
-            .listen_address
-            .get()
-            .is_some_and(|own| own.address.ip() == std::net::Ipv4Addr::LOCALHOST);
-        if server.ssh.is_some() || server.swarm.is_some() || domain.starts_with('*') || !on_loopback
-        {
-            return Err("--cutover-domain takes one host name, on the machine where Cutover listens on 127.0.0.1".to_owned().into());
-        }
-        match self.store.read().domain_owner(domain).await? {
-            Some(owner) => {
-                Err(Problem::Conflict(format!("the domain {domain} belongs to {}", owner.name)))
-            }
-            None => Ok(()),
-        }
-    }
-
-    /// The settings are stored only if Caddy takes them.
-    pub(super) async fn change_https(&self, mut server: Server, given: &Https) -> Result<Server> {
-        let _alone = self.store.lock(Lock::Ports).await?;
-        self.apply_https(&mut server, given).await?;
-        routing::sync_config(&self.services, &server, &ProcessLog)
-            .await
-            .map_err(Problem::Upstream)?;
-        Ok(self.store.update(server.entity.id, |stored| stored.https = server.https).await?)
-    }
 }
 
-/// Refuses the app's domains if they are another's, or would change the certificate of another's.
-pub(super) async fn require_free(tx: &mut Tx, app: &App) -> Result<()> {
-    let (servers, mut others) = (tx.all::<Server>().await?, tx.all::<App>().await?);
-    others.retain(|other| other.entity.id != app.entity.id);
-    let own = servers
-        .iter()
-        .filter_map(|server| Some((server.https.cutover_domain.as_ref()?, Tls::Auto, None)));
-    let of_apps = others
-        .iter()
-        .flat_map(|other| other.domains.iter().map(move |domain| (domain, other.tls, Some(other))));
-    for (taken, tls, owner) in own.chain(of_apps) {
-        for domain in app.domains.iter().filter(|domain| names::overlap(taken, domain)) {
-            // Where a wildcard has a certificate, Caddy serves that for every name under it.
-            let (wildcard, under) =
-                if domain.starts_with('*') { (app.tls, tls) } else { (tls, app.tls) };
-            return Err(Problem::Conflict(match owner {
-                Some(owner) if owner.tenant_id != app.tenant_id => {
-                    format!("the domain {domain} belongs to another app")
-                }
-                Some(owner) if taken == domain => {
-                    format!("the domain {domain} belongs to {}", owner.name)
-                }
-                None if taken == domain => format!("the domain {domain} is Cutover's own"),
-                _ if (wildcard, under) == (Tls::Internal, Tls::Auto) => format!(
-                    "{domain} and {taken} would both be served with the wildcard's internal certificate: give them the same --tls, or other names"
-                ),
-                _ => continue,
-            }));
+/// A domain that an app, or Cutover itself, already uses.
+struct UsedDomain<'a> {
+    name: &'a str,
+    tls: Tls,
+    /// The app that uses the domain, or `None` if it is Cutover's own.
+    owner: Option<&'a App>,
+}
+
+/// Fails if one of the app's domains is in use, or would change another domain's certificate.
+pub(super) async fn require_available(tx: &mut Tx, app: &App) -> Result<()> {
+    let servers = tx.all::<Server>().await?;
+    let apps = tx.all::<App>().await?;
+    let mut used = Vec::new();
+    for name in servers.iter().filter_map(|server| server.https.cutover_domain.as_ref()) {
+        used.push(UsedDomain { name, tls: Tls::Auto, owner: None });
+    }
+    for other in apps.iter().filter(|other| other.entity.id != app.entity.id) {
+        for name in &other.domains {
+            used.push(UsedDomain { name, tls: other.tls, owner: Some(other) });
+        }
+    }
+    for used in &used {
+        if let Some(message) = app.domains.iter().find_map(|domain| conflict(app, domain, used)) {
+            return Err(Problem::Conflict(message));
         }
     }
     Ok(())
+}
+
+/// Says why `app` cannot have `domain` next to the `used` one, if it cannot.
+fn conflict(app: &App, domain: &str, used: &UsedDomain) -> Option<String> {
+    if !names::overlap(used.name, domain) {
+        return None;
+    }
+    // If a wildcard has a certificate, Caddy serves that certificate for every name under it.
+    let wildcard_hides_certificate = if domain.starts_with('*') {
+        app.tls == Tls::Internal && used.tls == Tls::Auto
+    } else {
+        used.tls == Tls::Internal && app.tls == Tls::Auto
+    };
+    match used.owner {
+        Some(owner) if owner.tenant_id != app.tenant_id => {
+            Some(format!("the domain {domain} belongs to another app"))
+        }
+        Some(owner) if used.name == domain => {
+            Some(format!("the domain {domain} belongs to {}", owner.name))
+        }
+        None if used.name == domain => Some(format!("the domain {domain} is Cutover's own")),
+        _ if wildcard_hides_certificate => Some(format!(
+            "{domain} and {} would both be served with the wildcard's internal certificate: \
+             give them the same --tls, or other names",
+            used.name
+        )),
+        _ => None,
+    }
 }

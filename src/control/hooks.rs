@@ -1,13 +1,14 @@
-//! Receiving a webhook. Nothing here waits on anything but the database.
+//! Receives a forge's webhook. This waits for nothing but the database.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::inbox::{Arrival, patiently};
+use super::deliveries::IncomingDelivery;
+use super::inbox::retry_during_outage;
 use super::{Control, Problem, Result};
 use crate::deploy::repos;
 use crate::forge::{self, WebhookEvent, WebhookRequest};
@@ -16,8 +17,9 @@ use crate::store::{Store, Topic};
 
 /// How often a bad signature is recorded, so that unsigned traffic cannot keep the disk busy.
 const REJECTION_INTERVAL: Duration = Duration::from_secs(10);
-/// How long an app's secret is used before it is read again, if no hint of a change has come.
-const FRESH_FOR: Duration = Duration::from_secs(1);
+/// How long a cached app and its secret are used, unless a notification of a change comes first.
+const CACHE_LIFETIME: Duration = Duration::from_secs(1);
+const MAX_GUID_LENGTH: usize = 200;
 
 /// The app that a webhook is addressed to.
 pub struct Recipient {
@@ -25,124 +27,170 @@ pub struct Recipient {
     secret: Option<String>,
     is_branch_missing: bool,
     read_at: Instant,
+    /// Whether a bad signature has been seen since `read_at`.
     has_rejected: AtomicBool,
 }
 
-/// Those that were read lately, so that a flood of requests is not one of queries.
-pub(super) struct Recipients(Mutex<(watch::Receiver<()>, Known)>);
+/// Recently read recipients, so that a flood of requests does not become a flood of queries.
+pub(super) struct RecipientCache(Mutex<CacheState>);
 
-type Known = HashMap<String, Arc<Recipient>>;
+struct CacheState {
+    app_changes: watch::Receiver<()>,
+    by_name: HashMap<String, Arc<Recipient>>,
+}
 
-impl Recipients {
+impl RecipientCache {
     pub fn new(store: &Store) -> Self {
-        Self(Mutex::new((store.watch(Topic::Apps), HashMap::new())))
+        let app_changes = store.watch(Topic::Apps);
+        Self(Mutex::new(CacheState { app_changes, by_name: HashMap::new() }))
     }
 
-    fn with<T>(&self, work: impl FnOnce(&mut Known) -> T) -> T {
-        let (changes, known) = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if changes.borrow_and_update().has_changed() {
-            known.clear();
+    fn get(&self, name: &str) -> Option<Arc<Recipient>> {
+        let cached = self.lock().by_name.get(name).cloned();
+        cached.filter(|recipient| recipient.read_at.elapsed() < CACHE_LIFETIME)
+    }
+
+    fn insert(&self, name: &str, recipient: Arc<Recipient>) {
+        self.lock().by_name.insert(name.into(), recipient);
+    }
+
+    /// Locks the cache, and empties it if any app has changed.
+    fn lock(&self) -> MutexGuard<'_, CacheState> {
+        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if state.app_changes.borrow_and_update().has_changed() {
+            state.by_name.clear();
         }
-        work(known)
+        state
     }
 }
 
 impl Control {
+    /// Finds the app that a webhook's path names.
     pub async fn recipient(&self, name: &str) -> Result<Arc<Recipient>> {
-        let known = self.recipients.with(|known| known.get(name).cloned());
-        if let Some(known) = known.filter(|known| known.read_at.elapsed() < FRESH_FOR) {
-            return Ok(known);
+        if let Some(cached) = self.recipients.get(name) {
+            return Ok(cached);
         }
-        let (read_at, app) = (
-            Instant::now(),
-            patiently(|| async { self.store.read().named::<App>(name).await }).await?,
-        );
+        let read_at = Instant::now();
+        let read_app = || async { self.store.read().named::<App>(name).await };
+        let app = retry_during_outage(read_app).await?;
         let app = app.ok_or(Problem::NotFound("no app has this webhook".into()))?;
-        let secret = patiently(|| repos::credentials(&self.services.store, &app))
-            .await?
-            .remove(credential::WEBHOOK_SECRET);
-        let alert = || async { self.store.read().alert(app.entity.id, Alert::BranchMissing).await };
-        let is_branch_missing = patiently(alert).await?.is_some();
+        let read_credentials = || repos::credentials(&self.services.store, &app);
+        let mut credentials = retry_during_outage(read_credentials).await?;
+        let read_alert =
+            || async { self.store.read().alert(app.entity.id, Alert::BranchMissing).await };
+        let is_branch_missing = retry_during_outage(read_alert).await?.is_some();
         let recipient = Arc::new(Recipient {
             app,
-            secret,
+            secret: credentials.remove(credential::WEBHOOK_SECRET),
             is_branch_missing,
             read_at,
-            has_rejected: false.into(),
+            has_rejected: AtomicBool::new(false),
         });
-        self.recipients.with(|known| known.insert(name.into(), recipient.clone()));
+        self.recipients.insert(name, recipient.clone());
         Ok(recipient)
     }
 
-    /// The delivery, and its run if it has one, are on disk when this returns. `signed` is called
-    /// as soon as the signature is known to be good.
+    /// Verifies and stores a delivery. It is on disk when this returns, with its run if it has one.
+    /// `on_verified` is called as soon as the signature is known to be valid.
     pub async fn receive(
         &self,
-        to: &Recipient,
-        hook: WebhookRequest,
-        signed: impl FnOnce(),
+        recipient: &Recipient,
+        request: WebhookRequest,
+        on_verified: impl FnOnce(),
     ) -> Result<Delivery> {
-        let sender = forge::sender(&to.app, &hook);
-        if !to.secret.as_ref().is_some_and(|secret| sender.is_signed(&hook, secret)) {
-            drop(hook);
-            return Err(self.reject(to).await?);
+        let app = &recipient.app;
+        let sender = forge::sender(app, &request);
+        if !recipient.secret.as_ref().is_some_and(|secret| sender.is_signed(&request, secret)) {
+            drop(request);
+            return Err(self.reject(recipient).await?);
         }
-        signed();
-        let (event, guid) = sender.event_and_delivery_id(&hook);
-        let notice = event
-            .ok_or("the header that names the event is missing".into())
-            .and_then(|event| sender.parse_event(event, &hook.json()));
-        let mistake = notice.as_ref().err().cloned();
-        let branch = to.app.branch_ref();
-        let is_deletion = notice == Ok(WebhookEvent::deletion(&branch));
-        let is_return = to.is_branch_missing
-            && matches!(&notice, Ok(WebhookEvent::Change(change)) if change.git_ref == branch);
-        let arrival = Arrival {
-            event: event.unwrap_or("none").into(),
-            guid: guid.map(|guid| text::shorten(guid, 200)),
-            notice,
+        on_verified();
+
+        let (event, guid) = sender.event_and_delivery_id(&request);
+        let payload = match event {
+            Some(event) => sender.parse_event(event, &request.json()),
+            None => Err("the header that names the event is missing".into()),
         };
-        drop(hook);
-        let delivery = self.inbox.store(to.app.entity.id, arrival).await?;
-        if is_deletion || is_return {
-            let mut tx = self.store.begin().await?;
-            let app = tx.lock(to.app.entity.id).await?;
-            if is_return {
-                tx.clear_branch_alerts(&app).await?;
-            } else if app.branch == to.app.branch {
-                tx.raise_alert(&app, Alert::BranchMissing, &app.missing_branch_message(None))
-                    .await?;
-            }
-            tx.commit().await?;
+        let parse_error = payload.as_ref().err().cloned();
+        let branch_change =
+            payload.as_ref().ok().and_then(|payload| recipient.branch_change(payload));
+        let incoming = IncomingDelivery {
+            event: event.unwrap_or("none").into(),
+            guid: guid.map(|guid| text::shorten(guid, MAX_GUID_LENGTH)),
+            payload,
+        };
+        // Free the body before waiting for the commit.
+        drop(request);
+
+        let delivery = self.inbox.store(app.entity.id, incoming).await?;
+        if let Some(change) = branch_change {
+            self.update_branch_alert(app, change).await?;
         }
-        mistake.map_or(Ok(delivery), |mistake| Err(mistake.into()))
+        match parse_error {
+            Some(error) => Err(Problem::Invalid(error)),
+            None => Ok(delivery),
+        }
     }
 
-    /// Keeps the latest bad signature on record, as a wrong secret is the likeliest mistake in a set-up.
-    async fn reject(&self, Recipient { app, has_rejected, .. }: &Recipient) -> Result<Problem> {
+    async fn update_branch_alert(&self, cached: &App, change: BranchChange) -> Result<()> {
+        let mut tx = self.store.begin().await?;
+        let app = tx.lock(cached.entity.id).await?;
+        match change {
+            BranchChange::Restored => {
+                tx.clear_branch_alerts(&app).await?;
+            }
+            BranchChange::Deleted if app.branch == cached.branch => {
+                let message = app.missing_branch_message(None);
+                tx.raise_alert(&app, Alert::BranchMissing, &message).await?;
+            }
+            BranchChange::Deleted => {}
+        }
+        Ok(tx.commit().await?)
+    }
+
+    /// Returns the error for a bad signature. The latest such delivery is kept on record, because a
+    /// wrong secret is the likeliest mistake in setting an app up.
+    async fn reject(&self, recipient: &Recipient) -> Result<Problem> {
+        let app = &recipient.app;
         let kind = app.forge.as_ref().map_or("github".into(), |link| link.kind.to_string());
         let reason =
             format!("the {kind} signature is missing or wrong: check the webhook's secret");
-        if has_rejected.swap(true, Ordering::Relaxed) {
+        if recipient.has_rejected.swap(true, Ordering::Relaxed) {
             return Ok(Problem::Unauthorized(reason));
         }
         let last = self.store.read().rejected_delivery(app.entity.id).await?;
-        if last
-            .is_none_or(|last| Timestamp::now().since(last.entity.created_at) > REJECTION_INTERVAL)
-        {
+        let age = last.map(|last| Timestamp::now().since(last.entity.created_at));
+        if age.is_none_or(|age| age > REJECTION_INTERVAL) {
             let mut tx = self.store.begin().await?;
             if let Some(last) = tx.rejected_delivery(app.entity.id).await? {
                 tx.delete(last.entity.id).await?;
             }
-            tx.insert(&Delivery::new(
-                app,
-                "unknown",
-                DeliveryOutcome::Rejected,
-                Some(reason.clone()),
-            ))
-            .await?;
+            let rejected =
+                Delivery::new(app, "unknown", DeliveryOutcome::Rejected, Some(reason.clone()));
+            tx.insert(&rejected).await?;
             tx.commit().await?;
         }
         Ok(Problem::Unauthorized(reason))
+    }
+}
+
+/// What a delivery says has happened to the app's own branch.
+enum BranchChange {
+    Deleted,
+    /// The branch was missing, and has been pushed again.
+    Restored,
+}
+
+impl Recipient {
+    fn branch_change(&self, payload: &WebhookEvent) -> Option<BranchChange> {
+        let branch = self.app.branch_ref();
+        let is_push = matches!(payload, WebhookEvent::Change(change) if change.git_ref == branch);
+        if is_push && self.is_branch_missing {
+            Some(BranchChange::Restored)
+        } else if *payload == WebhookEvent::deletion(&branch) {
+            Some(BranchChange::Deleted)
+        } else {
+            None
+        }
     }
 }

@@ -1,4 +1,6 @@
-//! Stores signed deliveries. Those of an app that arrive during one commit share the next.
+//! Stores verified webhook deliveries with group commit.
+//!
+//! The deliveries that arrive for an app during one commit are all stored by the next.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -8,34 +10,28 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use tokio::sync::{Notify, oneshot};
 
-use crate::engine::intake::{self, Verdict};
-use crate::forge::WebhookEvent;
+use super::deliveries::{IncomingDelivery, commit_batch};
 use crate::host::retry::Retry;
-use crate::model::{App, Delivery, DeliveryOutcome, Id};
-use crate::store::{Store, Tx, is_outage};
+use crate::model::{App, Delivery, Id};
+use crate::store::{Store, is_outage};
 
-const LARGEST_BATCH: usize = 256;
-/// This many senders at once.
-const BURST: usize = 4;
-/// Most of a commit's cost is the same for any size. So in a burst, those who were answered get this long to join the next.
-const GATHERING: Duration = Duration::from_millis(6);
-/// How long work that the database broke off is tried again. Forges do not retry, and after
-/// longer than this the node has lost its lease, and looks for missed pushes when it joins anew.
-const PATIENCE: Duration = Duration::from_secs(12);
-const RETRY: Duration = Duration::from_millis(200);
+const MAX_BATCH_SIZE: usize = 256;
+/// The number of concurrent senders that counts as a burst.
+const BURST_SENDERS: usize = 4;
+/// During a burst, how long the next batch waits for the senders that have just had a response.
+/// The wait pays off because most of a commit's cost is the same for any batch size.
+const BATCH_DELAY: Duration = Duration::from_millis(6);
+/// How long to retry during a database outage, because forges do not retry. After a longer outage
+/// the node has lost its lease, and it looks for missed pushes when it rejoins.
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(12);
+const OUTAGE_RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
-/// A delivery whose signature is good, and what its body says.
-pub struct Arrival {
-    pub event: String,
-    pub guid: Option<String>,
-    pub notice: Result<WebhookEvent, String>,
-}
-
-type Waiting = (Arrival, oneshot::Sender<Result<Delivery>>);
+type Reply = oneshot::Sender<Result<Delivery>>;
+type Waiting = (IncomingDelivery, Reply);
 
 pub struct Inbox {
     store: Store,
-    /// An app is in here for as long as a task is committing for it.
+    /// An app has an entry for exactly as long as a task is committing its deliveries.
     waiting: Mutex<HashMap<Id<App>, Vec<Waiting>>>,
     arrived: Notify,
 }
@@ -49,225 +45,89 @@ impl Inbox {
         self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The delivery, and its run if it has one, are on disk when this returns.
-    pub async fn store(self: &Arc<Self>, app: Id<App>, arrival: Arrival) -> Result<Delivery> {
-        let (answer, answered) = oneshot::channel();
+    /// Stores a delivery, and its run if it has one. Both are on disk when this returns.
+    pub async fn store(
+        self: &Arc<Self>,
+        app: Id<App>,
+        incoming: IncomingDelivery,
+    ) -> Result<Delivery> {
+        let (reply, stored) = oneshot::channel();
         match self.waiting().entry(app) {
-            Entry::Occupied(others) => others.into_mut().push((arrival, answer)),
-            Entry::Vacant(place) => {
-                place.insert(vec![(arrival, answer)]);
-                tokio::spawn(self.clone().empty(app));
+            Entry::Occupied(others) => others.into_mut().push((incoming, reply)),
+            Entry::Vacant(entry) => {
+                entry.insert(vec![(incoming, reply)]);
+                tokio::spawn(self.clone().commit_all(app));
             }
         }
         self.arrived.notify_waiters();
-        answered.await?
+        stored.await?
     }
 
     fn count(&self, app: Id<App>) -> usize {
         self.waiting().get(&app).map_or(0, Vec::len)
     }
 
-    async fn gather(&self, app: Id<App>, senders: usize) {
+    async fn wait_for_senders(&self, app: Id<App>, senders: usize) {
         loop {
             let arrived = self.arrived.notified();
-            if self.count(app) >= senders.min(LARGEST_BATCH) {
+            if self.count(app) >= senders.min(MAX_BATCH_SIZE) {
                 return;
             }
             arrived.await;
         }
     }
 
+    /// Takes the app's next batch. If there is none, this removes the app's entry.
     fn next_batch(&self, app: Id<App>) -> Option<Vec<Waiting>> {
         let mut all = self.waiting();
         let Some(waiting) = all.get_mut(&app).filter(|waiting| !waiting.is_empty()) else {
             all.remove(&app);
             return None;
         };
-        Some(waiting.drain(..waiting.len().min(LARGEST_BATCH)).collect())
+        Some(waiting.drain(..waiting.len().min(MAX_BATCH_SIZE)).collect())
     }
 
-    async fn empty(self: Arc<Self>, app: Id<App>) {
+    /// Commits the app's deliveries in batches, until none is waiting.
+    async fn commit_all(self: Arc<Self>, app: Id<App>) {
         while let Some(batch) = self.next_batch(app) {
-            let (arrivals, answers): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
+            let (incoming, replies): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
 
-            // A task of its own, so that even a panic does not end the app's inbox.
+            // The commit has its own task, so that even a panic does not end this loop.
             let store = self.store.clone();
-            let stored =
-                tokio::spawn(async move { patiently(|| commit(&store, app, &arrivals)).await })
-                    .await;
-            let mut stored = stored.map_err(anyhow::Error::from).flatten().map(Vec::into_iter);
-            let senders = answers.len() + self.count(app);
-            if senders >= BURST {
+            let commit = tokio::spawn(async move {
+                retry_during_outage(|| commit_batch(&store, app, &incoming)).await
+            });
+            let stored = commit.await.map_err(anyhow::Error::from).flatten();
+
+            let senders = replies.len() + self.count(app);
+            let is_burst = senders >= BURST_SENDERS;
+            if is_burst {
                 self.store.record_push_burst();
             }
-            for answer in answers {
-                let own = match &mut stored {
-                    Ok(deliveries) => deliveries.next().context("the delivery was not stored"),
-                    Err(error) => Err(anyhow!("{error:#}")),
-                };
-                answer.send(own).ok();
-            }
-            if senders >= BURST {
-                tokio::time::timeout(GATHERING, self.gather(app, senders)).await.ok();
+            send_replies(replies, stored);
+            if is_burst {
+                tokio::time::timeout(BATCH_DELAY, self.wait_for_senders(app, senders)).await.ok();
             }
         }
     }
 }
 
-/// Does `work`, and again for a while if the database breaks it off.
-pub async fn patiently<T, F: Future<Output = Result<T>>>(work: impl Fn() -> F) -> Result<T> {
-    Retry::every(RETRY).timeout(PATIENCE).run(work, is_outage).await
-}
-
-async fn commit(store: &Store, app: Id<App>, mut arrivals: &[Arrival]) -> Result<Vec<Delivery>> {
-    let mut tx = store.begin().await?;
-    let (app, mut deliveries) = (tx.lock(app).await?, Vec::new());
-    while !arrivals.is_empty() {
-        // A closing and a redelivery must each find stored what came before them.
-        let waits = |index: &usize| {
-            let Arrival { guid, notice, .. } = &arrivals[*index];
-            matches!(notice, Ok(WebhookEvent::Closed(_)))
-                || (guid.is_some()
-                    && arrivals[..*index].iter().any(|earlier| earlier.guid == *guid))
+/// Gives each sender its own delivery, or the error of the whole batch.
+fn send_replies(replies: Vec<Reply>, stored: Result<Vec<Delivery>>) {
+    let mut stored = stored.map(Vec::into_iter);
+    for reply in replies {
+        let result = match &mut stored {
+            Ok(deliveries) => deliveries.next().context("the delivery was not stored"),
+            Err(error) => Err(anyhow!("{error:#}")),
         };
-        let (group, rest) =
-            arrivals.split_at((1..arrivals.len()).find(waits).unwrap_or(arrivals.len()));
-        deliveries.extend(store_group(&mut tx, &app, group).await?);
-        arrivals = rest;
+        reply.send(result).ok();
     }
-    tx.commit().await.map(|()| deliveries)
 }
 
-async fn store_group(tx: &mut Tx, app: &App, group: &[Arrival]) -> Result<Vec<Delivery>> {
-    const CLOSED: &str = "the pull request was closed";
-    let guids: Vec<_> = group.iter().filter_map(|arrival| arrival.guid.as_ref()).collect();
-    let earlier = tx.deliveries_by_guid(app.entity.id, &guids).await?;
-    let (mut deliveries, mut offered, mut changes) = (Vec::new(), Vec::new(), Vec::new());
-    for Arrival { event, guid, notice } in group {
-        let mut delivery = Delivery {
-            guid: guid.clone(),
-            ..Delivery::new(app, event, DeliveryOutcome::Ignored, None)
-        };
-        match notice {
-            Err(mistake) => {
-                (delivery.outcome, delivery.reason) =
-                    (DeliveryOutcome::Invalid, Some(mistake.clone()))
-            }
-            Ok(WebhookEvent::Ignored(reason)) => delivery.reason = Some(reason.clone()),
-            Ok(WebhookEvent::Closed(git_ref)) => {
-                intake::withdraw(tx, app, Some(git_ref), CLOSED).await?;
-                (delivery.git_ref, delivery.reason) = (Some(git_ref.clone()), Some(CLOSED.into()));
-            }
-            Ok(WebhookEvent::Change(change)) => {
-                (delivery.git_ref, delivery.commit_sha) =
-                    (Some(change.git_ref.clone()), Some(change.commit.sha.clone()));
-                let is_same = |other: &&Delivery| {
-                    other.outcome == DeliveryOutcome::Queued
-                        && (&other.guid, &other.commit_sha) == (guid, &delivery.commit_sha)
-                };
-                match earlier.iter().find(is_same).and_then(|same| same.run_id) {
-                    Some(run) => note(&mut delivery, Verdict::Duplicate(run)),
-                    None => {
-                        offered.push(deliveries.len());
-                        changes.push(change);
-                    }
-                }
-            }
-        }
-        deliveries.push(delivery);
-    }
-    for (index, verdict) in offered.into_iter().zip(intake::offer_all(tx, app, &changes).await?) {
-        note(&mut deliveries[index], verdict);
-    }
-    tx.insert_all(&deliveries).await.map(|()| deliveries)
-}
-
-fn note(delivery: &mut Delivery, verdict: Verdict) {
-    (delivery.outcome, delivery.run_id, delivery.reason) = match verdict {
-        Verdict::Queued(run) => (DeliveryOutcome::Queued, Some(run), None),
-        Verdict::Duplicate(run) => {
-            (DeliveryOutcome::Duplicate, Some(run), Some(format!("a duplicate: it is {run}")))
-        }
-        Verdict::Ignored(reason) => (DeliveryOutcome::Ignored, None, Some(reason)),
-    };
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::model::*;
-
-    fn push(guid: &str, before: char, after: char) -> Arrival {
-        let sha = |digit: char| digit.to_string().repeat(40).parse::<CommitSha>().unwrap();
-        let commit = Commit { sha: sha(after), message: None, author: None };
-        let change = RefUpdate::push("refs/heads/main".into(), Some(sha(before)), commit);
-        Arrival {
-            event: "push".into(),
-            guid: Some(guid.into()),
-            notice: Ok(WebhookEvent::Change(change)),
-        }
-    }
-
-    #[tokio::test]
-    async fn deliveries_come_to_the_same_however_they_are_batched() {
-        let closing = Arrival {
-            notice: Ok(WebhookEvent::Closed("refs/heads/main".into())),
-            ..push("8", 'a', 'a')
-        };
-        let arrivals = [
-            push("1", 'a', 'b'),
-            push("2", 'b', 'c'),
-            push("3", 'b', 'c'),
-            push("1", 'a', 'b'),
-            push("4", 'd', 'e'),
-            push("5", 'c', 'd'),
-            push("6", 'd', 'c'),
-            closing,
-            push("9", 'e', 'f'),
-        ];
-        for size in 1..=arrivals.len() {
-            let store = Store::for_tests("memory").await;
-            store.migrate().await.unwrap();
-            let (tenant, mut tx) = (Tenant::new("one", true), store.begin().await.unwrap());
-            let (app, server) = (
-                App::new(tenant.entity.id, "shop", "/repo", "main"),
-                Server::for_tests(tenant.entity.id, "one"),
-            );
-            tx.insert(&tenant).await.unwrap();
-            tx.insert(&app).await.unwrap();
-            tx.insert(&server).await.unwrap();
-            tx.insert(&Placement::new(&app, &server, vec![4000])).await.unwrap();
-            tx.commit().await.unwrap();
-            let mut outcomes = Vec::new();
-            for batch in arrivals.chunks(size) {
-                outcomes.extend(
-                    commit(&store, app.entity.id, batch)
-                        .await
-                        .unwrap()
-                        .iter()
-                        .map(|one| one.outcome.to_string()),
-                );
-            }
-            assert_eq!(
-                outcomes.join(" "),
-                "queued queued duplicate duplicate queued queued queued ignored queued"
-            );
-            let mut db = store.read();
-            let reasons: Vec<_> = db
-                .all::<Run>()
-                .await
-                .unwrap()
-                .into_iter()
-                .map(|run| run.reason.unwrap_or_default())
-                .collect();
-            let (closed, by) = (String::from("the pull request was closed"), |digit: &str| {
-                format!("superseded by {}", digit.repeat(7))
-            });
-            assert_eq!(reasons, [by("c"), by("d"), closed.clone(), by("c"), closed, String::new()]);
-            assert_eq!(
-                (db.queue_of(server.entity.id).await.unwrap(), db.last_sequence().await.unwrap()),
-                ((None, 1), 5)
-            );
-        }
-    }
+/// Runs `work`, and retries it for a limited time while the database is unavailable.
+pub async fn retry_during_outage<T, F>(work: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    Retry::every(OUTAGE_RETRY_INTERVAL).timeout(OUTAGE_TIMEOUT).run(work, is_outage).await
 }

@@ -1,20 +1,20 @@
-//! What a user can ask for, each with its tenant check and its transaction.
+//! The use cases: everything that a user can ask for, each with its tenant check and transaction.
 
 mod access;
-mod app_settings;
 mod apps;
-mod diagnosis;
+mod audit;
+mod dashboard;
+mod deliveries;
 mod domains;
 mod events;
 mod hooks;
 mod inbox;
-mod insight;
 mod instance_log;
 mod instances;
 mod log_overlap;
-mod logins;
+mod lookup;
+mod metrics;
 mod nodes;
-mod operations;
 mod options;
 mod problem;
 mod removal;
@@ -22,10 +22,12 @@ pub mod requests;
 mod runs;
 mod servers;
 mod sessions;
-mod swarm;
+mod status;
 mod tenants;
+mod tokens;
 mod variables;
 pub mod views;
+mod webhooks;
 
 use std::sync::Arc;
 
@@ -37,18 +39,19 @@ pub use sessions::SESSION_LIFETIME;
 
 use crate::deploy::Services;
 pub use crate::engine::progress::LogOptions;
-use crate::model::{App, Run, Server};
 use crate::store::{Database, Store};
 
-/// An extension's check of itself.
+/// An extension's check of its own health, which `cutover health` runs.
 pub type ExtensionCheck =
     Box<dyn Fn(Database) -> BoxFuture<'static, anyhow::Result<()>> + Send + Sync>;
 
+/// The entry point to the use cases. Each file of this module adds the methods for one subject.
 pub struct Control {
     services: Arc<Services>,
     store: Store,
     inbox: Arc<inbox::Inbox>,
-    recipients: hooks::Recipients,
+    recipients: hooks::RecipientCache,
+    /// Each extension's name, with its check.
     extension_checks: Vec<(&'static str, ExtensionCheck)>,
 }
 
@@ -58,51 +61,8 @@ impl Control {
         extension_checks: Vec<(&'static str, ExtensionCheck)>,
     ) -> Self {
         let store = services.store.clone();
-        let (inbox, recipients) =
-            (inbox::Inbox::new(store.clone()), hooks::Recipients::new(&store));
-        Self { store, inbox, recipients, services, extension_checks }
-    }
-
-    async fn find_app(&self, caller: Caller, name: &str) -> Result<App> {
-        let app = self
-            .store
-            .read()
-            .named::<App>(name)
-            .await?
-            .filter(|app| app.tenant_id == caller.tenant);
-        app.ok_or_else(|| {
-            Problem::NotFound(format!("there is no app `{name}`: see `cutover app list`"))
-        })
-    }
-
-    /// One that the tenant owns, or is granted.
-    async fn find_server(&self, caller: Caller, name: &str) -> Result<Server> {
-        let server = self
-            .store
-            .read()
-            .usable_servers(caller.tenant)
-            .await?
-            .into_iter()
-            .find(|server| server.name == name);
-        server.ok_or_else(|| {
-            Problem::NotFound(format!("there is no server `{name}`: see `cutover server list`"))
-        })
-    }
-
-    /// An app's name stands for its latest run.
-    async fn find_run(&self, caller: Caller, id: &str) -> Result<Run> {
-        let run = match id.parse() {
-            Ok(id) => self.store.read().find::<Run>(id).await?,
-            Err(_) => match self.find_app(caller, id).await {
-                Ok(app) => self.store.read().last_run(app.entity.id).await?,
-                Err(_) => None,
-            },
-        };
-        let missing = || {
-            Problem::NotFound(format!(
-                "there is no run `{id}`: give an id from `cutover runs APP`, or an app that has a run"
-            ))
-        };
-        run.filter(|run| run.tenant_id == caller.tenant).ok_or_else(missing)
+        let inbox = inbox::Inbox::new(store.clone());
+        let recipients = hooks::RecipientCache::new(&store);
+        Self { services, store, inbox, recipients, extension_checks }
     }
 }

@@ -5,7 +5,7 @@
 pub struct RemovalOptions {
     /// Also deletes the data: an app's volumes and storage folder, or a managed Caddy's files.
     pub purge: bool,
-    /// Goes on if a server or its node is unreachable, and leaves that server as it is.
+    /// Continues if a server or its node is unreachable, and leaves that server as it is.
     pub force: bool,
 }
 

@@ -1,7 +1,8 @@
-//! Why a request was not carried out. Each message names the cause, and what to do about it.
+//! The error of a use case. Each message names the cause, and what to do about it.
 
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
+/// Why a request failed. The HTTP server maps each variant to a status code.
 #[derive(Debug, thiserror::Error)]
 pub enum Problem {
     #[error("{0}")]
@@ -12,10 +13,10 @@ pub enum Problem {
     Forbidden(String),
     #[error("{0}")]
     NotFound(String),
-    /// The request is fine, but not as things stand.
+    /// The request is valid, but the current state does not allow it.
     #[error("{0}")]
     Conflict(String),
-    /// A host has shown a key that someone must vouch for.
+    /// A host presented an SSH key that is not pinned, and the user must verify it.
     #[error("{detail}")]
     UnpinnedKey { shown: String, detail: String },
     #[error("{0}")]
@@ -24,10 +25,10 @@ pub enum Problem {
     Timeout(String),
     #[error("{0}")]
     RateLimited(String),
-    /// Only this other node can do it. Nothing has been changed.
-    #[error("this is for the node {} to do, at {}: check its --node-url", .0.name, .0.url)]
+    /// Only the given node can handle the request. Nothing has been changed.
+    #[error("only the node {} can do this, at {}: check its --node-url", .0.name, .0.url)]
     WrongNode(Box<crate::model::Node>),
-    /// Docker, Caddy, a repository or a forge would not do its part.
+    /// Docker, Caddy, a repository or a forge failed.
     #[error("{0:#}")]
     Upstream(anyhow::Error),
     #[error("{0:#}")]
@@ -45,9 +46,9 @@ impl From<anyhow::Error> for Problem {
     }
 }
 
-/// The model's checks give their complaint as text.
+/// The model's validation functions return their errors as strings.
 impl From<String> for Problem {
-    fn from(mistake: String) -> Self {
-        Self::Invalid(mistake)
+    fn from(message: String) -> Self {
+        Self::Invalid(message)
     }
 }

@@ -1,4 +1,4 @@
-//! What the API takes. A field that is left out keeps its value, or gets its default.
+//! The API's request bodies. A field that is left out keeps its value, or gets its default.
 
 use std::collections::BTreeMap;
 
@@ -33,19 +33,19 @@ pub struct ServerChanges {
     pub identity: Option<String>,
     pub host_key: Option<String>,
     pub accept_host_key: bool,
-    /// Sign in to the machines that have joined a Swarm, and pin the keys that they show.
+    /// Logs in to the machines that have joined a Swarm, and pins the host keys that they present.
     pub accept_nodes: bool,
-    /// Empty text takes a setting away.
+    /// An empty string removes a setting.
     pub https: Https,
 }
 
-/// For adding an app and for changing one. Empty text takes an optional setting away.
+/// The settings for adding or changing an app. An empty string removes an optional setting.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AppSettings {
-    /// Only when adding.
+    /// The app's name, which can be given only when the app is added.
     pub name: Option<String>,
-    /// Only when adding.
+    /// The app's servers, which can be given only when the app is added.
     pub servers: Vec<String>,
     pub repo: Option<String>,
     pub branch: Option<String>,
@@ -55,10 +55,11 @@ pub struct AppSettings {
     pub tls: Option<Tls>,
     pub network: Option<String>,
     pub strategy: Option<String>,
-    /// `USER@HOST`. It goes with `registry_password`, and an empty one of those removes the login.
+    /// An image registry and its user, as `USER@HOST`. This needs `registry_password`, and an empty
+    /// password removes the credentials.
     pub registry: Option<String>,
     pub registry_password: Option<String>,
-    /// Zero turns polling off.
+    /// How often to poll the repository. Zero turns polling off.
     pub poll: Option<Period>,
     pub forge: Option<ForgeKind>,
     pub forge_repo: Option<String>,
@@ -140,4 +141,22 @@ pub struct NewWebhook {
     pub format: Option<WebhookFormat>,
     pub events: Vec<String>,
     pub secret: Option<String>,
+}
+
+/// Applies an optional field of a request to a setting. An absent value keeps the setting, an empty
+/// string removes it, and any other value must pass `validate`.
+pub(super) fn set_optional(
+    setting: &mut Option<String>,
+    value: &Option<String>,
+    validate: fn(&str) -> Result<(), String>,
+) -> Result<(), String> {
+    match value.as_deref() {
+        None => {}
+        Some("") => *setting = None,
+        Some(text) => {
+            validate(text)?;
+            *setting = Some(text.into());
+        }
+    }
+    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Starting, steering and reading runs.
+//! Queues, controls and reads runs.
 
 use super::requests::{Deploy, Rollback};
 use super::views::{LogView, RunView};
@@ -7,13 +7,15 @@ use crate::deploy::journal::{CanaryReport, Promoted};
 use crate::engine::progress::{LogOptions, read_log, run_view};
 use crate::engine::{self, intake};
 use crate::model::{App, Page, Paging, Release, Run, RunKind, RunRequest, RunState, names};
-use crate::store::Record;
+use crate::store::{Reader, Record};
 
 impl Control {
     pub async fn deploy(&self, caller: Caller, app: &str, request: Deploy) -> Result<RunView> {
         let app = self.find_app(caller, app).await?;
         let Deploy { git_ref, image, strategy, env, notes } = request;
-        strategy.as_ref().map(|name| self.services.plugins.strategy(name)).transpose()?;
+        if let Some(name) = &strategy {
+            self.services.plugins.strategy(name)?;
+        }
         for (name, value) in &env {
             names::variable(name)?;
             names::value(name, value)?;
@@ -22,9 +24,13 @@ impl Control {
             (Some(_), Some(_)) => {
                 return Err(Problem::Invalid("give either --ref or --image".into()));
             }
-            (None, Some(image)) => names::image(image).map(|()| None)?,
+            (None, Some(image)) => {
+                names::image(image)?;
+                None
+            }
             (Some(name), None) if name != app.branch && name != "HEAD" => {
-                names::git_ref(&name).map(|()| Some(name))?
+                names::git_ref(&name)?;
+                Some(name)
             }
             (_, None) => Some(app.branch_ref()),
         };
@@ -34,7 +40,8 @@ impl Control {
 
     pub async fn roll_back(&self, caller: Caller, app: &str, request: Rollback) -> Result<RunView> {
         let app = self.find_app(caller, app).await?;
-        let (mut db, name) = (self.store.read(), &app.name);
+        let name = &app.name;
+        let mut db = self.store.read();
         let live = db
             .live_release(&app)
             .await?
@@ -51,19 +58,13 @@ impl Control {
         })?;
         if version == live.version {
             return Err(Problem::Conflict(format!(
-                "v{version} is already live: to start it anew, run `cutover app restart {name}`"
+                "v{version} is already live: to restart it, run `cutover app restart {name}`"
             )));
         }
         let mut run = intake::rollback(&mut db, &app, &release).await?;
         let mut tx = self.store.begin().await?;
         let app = tx.lock(app.entity.id).await?;
-        let is_idle = tx.deployments_in(app.entity.id, RunState::Running).await?.is_empty()
-            && tx
-                .deployments_in(app.entity.id, RunState::Pending)
-                .await?
-                .iter()
-                .all(|run| run.awaiting_approval);
-        if is_idle && app.has_standby(version) {
+        if is_idle(&mut tx, &app).await? && app.has_standby(version) {
             intake::rush(&mut tx, &app, &mut run).await?
         } else {
             intake::queue(&mut tx, &app, &run).await?
@@ -72,7 +73,7 @@ impl Control {
         Ok(run_view(&self.store, run).await?)
     }
 
-    /// As [`Self::start`], but a change of variables is no reason to start an app that was stopped.
+    /// Calls [`Self::start`], but refuses to start a stopped app just to apply changed variables.
     pub async fn restart(
         &self,
         caller: Caller,
@@ -82,7 +83,8 @@ impl Control {
         let app = self.deployed_app(caller, name).await?;
         if options.apply && self.will_be_stopped(&app).await? {
             return Err(Problem::Conflict(format!(
-                "{name} is stopped: to start it with the changes, run `cutover app start {name} --apply`"
+                "{name} is stopped: to start it with the changes, run \
+                 `cutover app start {name} --apply`"
             )));
         }
         self.start(caller, name, options).await
@@ -99,15 +101,16 @@ impl Control {
         let app = self.deployed_app(caller, name).await?;
         let mut db = self.store.read();
         let live = db.live_release(&app).await?;
-        let left_out = variables::unapplied(&mut db, &app, live.as_ref()).await?.variables;
+        let unapplied = variables::unapplied(&mut db, &app, live.as_ref()).await?.variables;
         let RestartOptions { apply } = options;
         let request = RunRequest { apply, ..RunRequest::default() };
         let mut view =
             self.queue(&app, Run { request, ..Run::new(&app, RunKind::Restart) }).await?;
-        if !apply && !left_out.is_empty() {
+        if !apply && !unapplied.is_empty() {
             view.warnings.push(format!(
-                "this keeps the release's variables, and leaves out the changes to {}. To apply them: cutover app restart {name} --apply",
-                left_out.join(", ")
+                "this keeps the release's variables, and leaves out the changes to {}. \
+                 To apply them: cutover app restart {name} --apply",
+                unapplied.join(", ")
             ));
         }
         Ok(view)
@@ -126,7 +129,7 @@ impl Control {
         Ok(app)
     }
 
-    /// Whether the app is stopped once the runs that it has now are over.
+    /// Whether the app will be stopped once its running and queued deployments have finished.
     async fn will_be_stopped(&self, app: &App) -> Result<bool> {
         let mut db = self.store.read();
         let mut runs = db.deployments_in(app.entity.id, RunState::Running).await?;
@@ -136,32 +139,34 @@ impl Control {
         Ok(last.map_or(app.is_stopped(), |run| run.kind == RunKind::Stop))
     }
 
-    /// Queues a new run that does what one that has ended did.
+    /// Queues a new run that repeats a finished one.
     pub async fn retry(&self, caller: Caller, run: &str) -> Result<RunView> {
         let old = self.find_run(caller, run).await?;
         let app = self.store.read().get(old.app_id).await?;
+        if !old.is_finished() {
+            return Err(Problem::Conflict(format!("{} has not ended", old.entity.id)));
+        }
         let mut run = Run { request: old.request.clone(), ..Run::new(&app, old.kind) };
         match old.kind {
-            _ if !old.is_finished() => {
-                return Err(Problem::Conflict(format!("{} has not ended", old.entity.id)));
-            }
             RunKind::Rollback => {
-                return self
-                    .roll_back(caller, &app.name, Rollback { to: old.release_version })
-                    .await;
+                let request = Rollback { to: old.release_version };
+                return self.roll_back(caller, &app.name, request).await;
             }
             RunKind::Restart => {
                 let options = RestartOptions { apply: old.request.apply };
                 return self.start(caller, &app.name, options).await;
             }
             RunKind::Stop => return self.stop(caller, &app.name).await,
-            // By its commit, so that the new run does not say that the branch is there again.
+            // The new run names the commit, so that it does not record the branch as being there
+            // again.
             RunKind::Deploy => {
                 run.request.repeated_ref = old.request.repeated_ref.or(old.git_ref.clone());
                 run.git_ref = old.commit_sha.map(|sha| sha.to_string()).or(old.git_ref);
             }
             RunKind::Check => {
-                (run.event, run.git_ref, run.commit_sha) = (old.event, old.git_ref, old.commit_sha);
+                run.event = old.event;
+                run.git_ref = old.git_ref;
+                run.commit_sha = old.commit_sha;
                 if run.request.fork {
                     run.await_approval();
                 }
@@ -170,12 +175,12 @@ impl Control {
         self.queue(&app, run).await
     }
 
-    /// Ends a canary's holds, so that it gets all the traffic.
+    /// Skips a canary's remaining pauses, so that the new release gets all the traffic.
     pub async fn promote(&self, caller: Caller, run: &str) -> Result<RunView> {
         let run = self.find_run(caller, run).await?;
         let mut tx = self.store.begin().await?;
         if run.is_finished() || tx.journal_entry::<CanaryReport>(run.entity.id).await?.is_none() {
-            return Err(Problem::Conflict(format!("{} is holding no canary", run.entity.id)));
+            return Err(Problem::Conflict(format!("{} has no canary to promote", run.entity.id)));
         }
         tx.put_journal_entry(&run, &Promoted).await?;
         tx.commit().await?;
@@ -193,18 +198,15 @@ impl Control {
     pub async fn approve(&self, caller: Caller, run: &str) -> Result<RunView> {
         let run = self.find_run(caller, run).await?;
         let approved = engine::approve(&self.store, run.entity.id).await?;
-        let refusal = || Problem::Conflict(format!("{} waits for no approval", run.entity.id));
-        Ok(run_view(&self.store, approved.ok_or_else(refusal)?).await?)
+        let not_waiting = || Problem::Conflict(format!("{} waits for no approval", run.entity.id));
+        Ok(run_view(&self.store, approved.ok_or_else(not_waiting)?).await?)
     }
 
     pub async fn cancel(&self, caller: Caller, run: &str) -> Result<RunView> {
         let id = self.find_run(caller, run).await?.entity.id;
         let cancelled = engine::cancel(&self.store, id).await?;
-        Ok(run_view(
-            &self.store,
-            cancelled.ok_or_else(|| Problem::Conflict(format!("{id} has already ended")))?,
-        )
-        .await?)
+        let run = cancelled.ok_or_else(|| Problem::Conflict(format!("{id} has already ended")))?;
+        Ok(run_view(&self.store, run).await?)
     }
 
     pub async fn run(&self, caller: Caller, run: &str) -> Result<RunView> {
@@ -216,7 +218,7 @@ impl Control {
         Ok(read_log(&self.store, run.entity.id, options).await?)
     }
 
-    /// An app's runs, releases or deliveries.
+    /// Lists an app's runs, releases or deliveries.
     pub async fn history<R: Record>(
         &self,
         caller: Caller,
@@ -233,4 +235,13 @@ impl Control {
         let number = version.trim_start_matches('v').parse().map_err(|_| missing())?;
         self.store.read().release(app.entity.id, number).await?.ok_or_else(missing)
     }
+}
+
+/// Whether the app has no running deployment, and no queued one that could start without approval.
+async fn is_idle(db: &mut Reader, app: &App) -> Result<bool> {
+    if !db.deployments_in(app.entity.id, RunState::Running).await?.is_empty() {
+        return Ok(false);
+    }
+    let queued = db.deployments_in(app.entity.id, RunState::Pending).await?;
+    Ok(queued.iter().all(|run| run.awaiting_approval))
 }

@@ -4,8 +4,7 @@ use super::requests::{NewTenant, TenantChanges};
 use super::views::TenantView;
 use super::{Caller, Control, Problem, Result};
 use crate::model::{App, Entity, Grant, Page, Paging, Tenant, names};
-use crate::store::Lock;
-use crate::store::Topic;
+use crate::store::{Lock, Topic};
 
 impl Control {
     async fn tenant_view(&self, tenant: Tenant) -> Result<TenantView> {
@@ -14,7 +13,8 @@ impl Control {
     }
 
     pub async fn tenants(&self, paging: Paging<Tenant>) -> Result<Page<TenantView>> {
-        let (page, mut views) = (self.store.read().tenant_page(&paging).await?, Vec::new());
+        let page = self.store.read().tenant_page(&paging).await?;
+        let mut views = Vec::new();
         for tenant in &page.items {
             views.push(self.tenant_view(tenant.clone()).await?);
         }
@@ -23,8 +23,8 @@ impl Control {
 
     pub async fn add_tenant(&self, request: NewTenant) -> Result<TenantView> {
         names::name(&request.name)?;
-        let (tenant, mut tx) =
-            (Tenant::new(&request.name, request.allow_private), self.store.begin().await?);
+        let tenant = Tenant::new(&request.name, request.allow_private);
+        let mut tx = self.store.begin().await?;
         if tx.named::<Tenant>(&tenant.name).await?.is_some() {
             return Err(Problem::Conflict(format!("there is already a tenant `{}`", tenant.name)));
         }
@@ -39,7 +39,7 @@ impl Control {
         name: &str,
         changes: TenantChanges,
     ) -> Result<TenantView> {
-        let id = self.tenant(caller, Some(name)).await?.entity.id;
+        let id = self.find_tenant(caller, Some(name)).await?.entity.id;
         let change = |tenant: &mut Tenant| {
             tenant.allow_private = changes.allow_private.unwrap_or(tenant.allow_private)
         };
@@ -53,7 +53,7 @@ impl Control {
         tenant: &str,
         server: &str,
     ) -> Result<TenantView> {
-        let tenant = self.tenant(caller, Some(tenant)).await?;
+        let tenant = self.find_tenant(caller, Some(tenant)).await?;
         let tenant_id = tenant.entity.id;
         let server_id = self.find_server(caller, server).await?.entity.id;
         let mut tx = self.store.begin().await?;
@@ -64,14 +64,14 @@ impl Control {
         self.tenant_view(tenant).await
     }
 
-    /// Takes a server's grant back. This fails while the tenant has apps on the server.
+    /// Revokes a server's grant. This fails while the tenant has apps on the server.
     pub async fn revoke_server(
         &self,
         caller: Caller,
         tenant: &str,
         server: &str,
     ) -> Result<TenantView> {
-        let tenant = self.tenant(caller, Some(tenant)).await?;
+        let tenant = self.find_tenant(caller, Some(tenant)).await?;
         let server = self.find_server(caller, server).await?;
         let mut tx = self.store.begin().await?;
         if let Some(grant) = tx.grant(tenant.entity.id, server.entity.id).await? {
@@ -88,22 +88,27 @@ impl Control {
         self.tenant_view(tenant).await
     }
 
-    /// Its tokens, grants, webhooks, events and audit log go with it.
+    /// Removes a tenant that has no apps, with its tokens, grants, webhooks, events and audit log.
     pub async fn remove_tenant(&self, caller: Caller, name: &str) -> Result<TenantView> {
-        let view = self.tenant_view(self.tenant(caller, Some(name)).await?).await?;
+        let view = self.tenant_view(self.find_tenant(caller, Some(name)).await?).await?;
         if view.tenant.is_operator() {
-            return Err(Problem::Conflict(format!("{name} is the operator, and must stay")));
+            return Err(Problem::Conflict(format!(
+                "{name} is the operator, and cannot be removed"
+            )));
         }
-        let _alone = self.store.lock(Lock::Ports).await?;
-        let (id, mut tx) = (view.tenant.entity.id, self.store.begin().await?);
+        let _ports_lock = self.store.lock(Lock::Ports).await?;
+        let id = view.tenant.entity.id;
+        let mut tx = self.store.begin().await?;
         let apps = tx.owned::<App, _>(id).await?.len();
         if apps > 0 {
             return Err(Problem::Conflict(format!(
-                "{name} still has {apps} app(s): first run `cutover app remove APP --purge` with one of its admin tokens"
+                "{name} still has {apps} app(s): first run `cutover app remove APP --purge` \
+                 with one of its admin tokens"
             )));
         }
         tx.delete_tenant(id).await?;
         tx.notify(Topic::Webhooks);
-        Ok(tx.commit().await.map(|()| view)?)
+        tx.commit().await?;
+        Ok(view)
     }
 }

@@ -1,4 +1,6 @@
-//! An app's variables and secrets. Both take effect with the next deploy, or a restart that applies them.
+//! An app's variables and secrets.
+//!
+//! A change to either takes effect with the next deploy, or with a restart that applies it.
 
 use anyhow::Context;
 
@@ -28,12 +30,11 @@ impl Control {
         for (name, value) in changes {
             names::variable(&name)?;
             if tx.secret_row(id, SecretKind::Production, &name).await?.is_some() {
-                let advice = format!(
-                    "use `cutover secret {} {} {name}`",
-                    if value.is_some() { "set" } else { "unset" },
+                let command = if value.is_some() { "set" } else { "unset" };
+                return Err(Problem::Conflict(format!(
+                    "{name} is a secret: use `cutover secret {command} {} {name}`",
                     app.name
-                );
-                return Err(Problem::Conflict(format!("{name} is a secret: {advice}")));
+                )));
             }
             let Some(value) = value else {
                 app.state.env.remove(&name).ok_or_else(|| {
@@ -45,7 +46,8 @@ impl Control {
             app.state.env.insert(name, value);
         }
         tx.save(&mut app).await?;
-        Ok(tx.commit().await.map(|()| app.state.env)?)
+        tx.commit().await?;
+        Ok(app.state.env)
     }
 
     pub async fn secrets(
@@ -58,7 +60,7 @@ impl Control {
         Ok(self.store.read().secret_names(app.entity.id, &paging).await?)
     }
 
-    /// A variable of the same name gives way to the secret.
+    /// Sets one secret. A production secret replaces any variable of the same name.
     pub async fn set_secret(
         &self,
         caller: Caller,
@@ -72,7 +74,7 @@ impl Control {
         Ok(secret.context("the secret was not stored")?)
     }
 
-    /// Sets all of them, or none.
+    /// Sets all of the secrets, or none.
     pub async fn set_secrets(
         &self,
         caller: Caller,
@@ -89,11 +91,11 @@ impl Control {
         let mut app = tx.lock(id).await?;
         let mut items = Vec::new();
         for (name, value) in &values {
-            note_change(&mut app, name, options);
+            record_secret_change(&mut app, name, options);
             if !options.for_checks {
                 tx.retire_secret(&app, name).await?;
             }
-            items.push(tx.put_secret(&app, kind(options), name, value).await?);
+            items.push(tx.put_secret(&app, secret_kind(options), name, value).await?);
         }
         tx.save(&mut app).await?;
         tx.commit().await?;
@@ -109,20 +111,21 @@ impl Control {
     ) -> Result<Secret> {
         let app = self.find_app(caller, app).await?;
         let mut tx = self.store.begin().await?;
-        let secret = tx.secret_row(app.entity.id, kind(options), name).await?;
+        let secret = tx.secret_row(app.entity.id, secret_kind(options), name).await?;
         let secret = secret.ok_or_else(|| {
-            Problem::NotFound(format!("{} has no {} secret {name}", app.name, kind(options)))
+            Problem::NotFound(format!("{} has no {} secret {name}", app.name, secret_kind(options)))
         })?;
-        let app = tx.update(app.entity.id, |app| note_change(app, name, options)).await?;
+        let app = tx.update(app.entity.id, |app| record_secret_change(app, name, options)).await?;
         if !options.for_checks {
             tx.retire_secret(&app, name).await?;
         }
         tx.delete(secret.entity.id).await?;
-        Ok(tx.commit().await.map(|()| secret)?)
+        tx.commit().await?;
+        Ok(secret)
     }
 }
 
-/// What differs between the app's variables and secrets and those of its live `release`.
+/// Lists the differences between the app's variables and secrets and its live `release`'s.
 pub(super) async fn unapplied(
     db: &mut Reader,
     app: &App,
@@ -132,21 +135,22 @@ pub(super) async fn unapplied(
         return Ok(Unapplied::default());
     };
     let mut secrets = Vec::new();
-    // Status is polled, so nothing is decrypted unless a secret has been touched.
+    // Status is polled, so nothing is decrypted unless a secret has changed.
     if app.state.secrets_changed_at >= Some(live.since) {
         let deployed = db.deployed_secrets(app.entity.id, live.since).await?;
-        secrets =
-            differing_names(&deployed, &db.secrets(app.entity.id, SecretKind::Production).await?);
+        let current = db.secrets(app.entity.id, SecretKind::Production).await?;
+        secrets = differing_names(&deployed, &current);
     }
     Ok(Unapplied { variables: differing_names(&release.env, &app.state.env), secrets })
 }
 
-/// Refuses a release's own variable where the secret of that name would be used in its place.
+/// Fails if a variable in `env` has the name of a secret, because the secret would override it.
 pub(super) async fn require_no_secrets(db: &mut Reader, app: &App, env: &Variables) -> Result<()> {
     for name in env.keys() {
         if db.secret_row(app.entity.id, SecretKind::Production, name).await?.is_some() {
             return Err(Problem::Conflict(format!(
-                "{name} is a secret, which --env cannot replace: use `cutover secret set {} {name}`",
+                "{name} is a secret, which --env cannot replace: \
+                 use `cutover secret set {} {name}`",
                 app.name
             )));
         }
@@ -154,13 +158,14 @@ pub(super) async fn require_no_secrets(db: &mut Reader, app: &App, env: &Variabl
     Ok(())
 }
 
-fn note_change(app: &mut App, secret: &str, options: SecretOptions) {
+/// Records that a production secret has changed, and removes any variable of the same name.
+fn record_secret_change(app: &mut App, secret: &str, options: SecretOptions) {
     if !options.for_checks {
         app.state.env.remove(secret);
         app.state.secrets_changed_at = Some(Timestamp::now());
     }
 }
 
-fn kind(options: SecretOptions) -> SecretKind {
+fn secret_kind(options: SecretOptions) -> SecretKind {
     if options.for_checks { SecretKind::Check } else { SecretKind::Production }
 }

@@ -1,4 +1,4 @@
-//! What the API answers with, where that is more than one entity.
+//! The API's response bodies that combine several entities.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,7 @@ pub struct ServerView {
     pub server: Server,
     pub running: Option<Id<Run>>,
     pub queued: u64,
-    /// From the request that added it.
+    /// Warnings from the request that added, changed or removed the server.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
 }
@@ -21,7 +21,7 @@ pub struct ServerView {
 pub struct NodeView {
     #[serde(flatten)]
     pub node: Node,
-    /// It runs the workers for the whole installation.
+    /// Whether the node is the leader, which runs the workers for the whole installation.
     pub leads: bool,
 }
 
@@ -34,15 +34,15 @@ pub struct AppView {
     pub servers: Vec<PlacementView>,
     pub live_release: Option<Release>,
     pub last_run: Option<Run>,
-    /// Why the forge is not taking commit statuses, while it is not.
+    /// Why the forge is rejecting commit statuses, if it is.
     pub forge_error: Option<String>,
-    /// Why pushes to its branch are not being deployed, while they are not.
+    /// Why pushes to the app's branch are not being deployed, if they are not.
     pub branch_error: Option<String>,
     #[serde(default)]
     pub unapplied: Unapplied,
 }
 
-/// The names of what has been set, changed or removed, and is not so in the live instances.
+/// The names of the variables and secrets whose changes the live instances do not have yet.
 #[derive(Default, Serialize, Deserialize, JsonSchema)]
 pub struct Unapplied {
     pub variables: Vec<String>,
@@ -50,7 +50,7 @@ pub struct Unapplied {
 }
 
 impl Unapplied {
-    /// As in `THEME, API_KEY (secret)`. `None` if all is applied.
+    /// Formats the names, as in `THEME, API_KEY (secret)`. Returns `None` if there are none.
     pub fn listed(&self) -> Option<String> {
         let variables = self.variables.iter().filter(|name| !self.secrets.contains(name)).cloned();
         let secrets = self.secrets.iter().map(|name| format!("{name} (secret)"));
@@ -60,7 +60,7 @@ impl Unapplied {
 }
 
 impl AppView {
-    /// An app that has not been deployed yet is expected to have one.
+    /// Whether the app serves HTTP. An app that has not been deployed yet is assumed to.
     pub fn has_web_process(&self) -> bool {
         self.live_release.as_ref().is_none_or(|release| release.service.web)
     }
@@ -69,7 +69,7 @@ impl AppView {
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct PlacementView {
     pub name: String,
-    /// One of each for each replica.
+    /// Each replica has one blue port and one green port.
     pub blue_ports: Vec<u16>,
     pub green_ports: Vec<u16>,
 }
@@ -79,7 +79,7 @@ pub struct PlacementView {
 pub struct SavedApp {
     #[serde(flatten)]
     pub view: AppView,
-    /// Only when Cutover has just made it up. It is never sent again.
+    /// The secret, if Cutover has just generated it. It is never sent again.
     pub webhook_secret: Option<String>,
     pub webhook_registered: bool,
     pub warnings: Vec<String>,
@@ -88,7 +88,7 @@ pub struct SavedApp {
 #[derive(Serialize, Deserialize, JsonSchema)]
 pub struct Status {
     pub version: String,
-    /// The value of the label `cutover.installation` on all that this Cutover makes in Docker.
+    /// The value of the label `cutover.installation` on everything that Cutover creates in Docker.
     pub installation: String,
     pub servers: Vec<ServerView>,
     pub apps: Vec<AppView>,
@@ -108,17 +108,17 @@ pub struct Finding {
 }
 
 impl Diagnosis {
-    pub fn of(findings: Vec<Finding>) -> Self {
+    pub fn new(findings: Vec<Finding>) -> Self {
         Self { ok: findings.iter().all(|finding| finding.ok), findings }
     }
 }
 
 impl Finding {
-    pub fn new(subject: &str, found: anyhow::Result<String>) -> Self {
+    pub fn new(subject: &str, result: anyhow::Result<String>) -> Self {
         Self {
             subject: subject.into(),
-            ok: found.is_ok(),
-            detail: found.unwrap_or_else(|error| format!("{error:#}")),
+            ok: result.is_ok(),
+            detail: result.unwrap_or_else(|error| format!("{error:#}")),
         }
     }
 }
@@ -134,7 +134,7 @@ pub struct TenantView {
 pub struct IssuedToken {
     #[serde(flatten)]
     pub details: Token,
-    /// It is never sent again.
+    /// The token's value. It is never sent again.
     pub token: String,
 }
 
@@ -142,7 +142,7 @@ pub struct IssuedToken {
 pub struct SavedWebhook {
     #[serde(flatten)]
     pub webhook: Webhook,
-    /// Only when Cutover has just made it up. It is never sent again.
+    /// The secret, if Cutover has just generated it. It is never sent again.
     pub secret: Option<String>,
 }
 
@@ -152,16 +152,17 @@ pub struct Removal {
     pub warnings: Vec<String>,
 }
 
-/// One line of an answer that is sent as it comes.
+/// One line of a streamed response.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Frame {
-    /// Of an instance's log.
+    /// A line of an instance's log.
     Line {
         instance: String,
         text: String,
     },
-    /// A command's standard output and error, in Base64, and then its exit code.
+    /// A chunk of a command's standard output, in Base64. `err` carries standard error in the same
+    /// way, and `exit` comes last, with the exit code.
     Out(String),
     Err(String),
     Exit(i64),

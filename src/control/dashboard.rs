@@ -1,4 +1,4 @@
-//! What the dashboard shows that is in no one entity.
+//! What only the dashboard shows: the traffic split, the commits between releases, and the badge.
 
 use super::{Caller, Control, Problem, Result};
 use crate::deploy::journal::Rollout;
@@ -7,42 +7,34 @@ use crate::model::{App, Commit, Release, RunState, Slot, StageRecord};
 use crate::stages;
 use crate::strategy::BUCKETS;
 
-const MOST_COMMITS: usize = 200;
+const MAX_COMMITS: usize = 200;
 
 impl Control {
-    /// Each slot's share of the traffic in percent, by the journal.
+    /// Returns each slot's share of the traffic in percent, according to the journal.
     pub async fn traffic(&self, caller: Caller, app: &str) -> Result<[(Slot, u16); 2]> {
-        let (app, mut db) = (self.find_app(caller, app).await?, self.store.read());
+        let app = self.find_app(caller, app).await?;
+        let mut db = self.store.read();
         let mut split = None;
         if let Some(run) = db.deployments_in(app.entity.id, RunState::Running).await?.pop() {
             let stages: Vec<StageRecord> = db.owned(run.entity.id).await?;
-            let has_switched = |stage: &&StageRecord| {
-                stage.name.split('#').next() == Some(stages::SWITCH.name)
-                    && stage.started_at.is_some()
-                    && !stage.undone
-            };
-            split = db
-                .journal_entry::<Rollout>(run.entity.id)
-                .await?
-                .map(|rollout| rollout.split_before(stages.iter().filter(has_switched).count()));
+            let switches = stages.iter().filter(|stage| has_switched(stage)).count();
+            let rollout = db.journal_entry::<Rollout>(run.entity.id).await?;
+            split = rollout.map(|rollout| rollout.split_before(switches));
         }
-        let share = |slot| match &split {
+        let percent = |slot| match &split {
             Some(split) => {
-                (split
-                    .iter()
-                    .filter(|(seat, _)| seat.slot == slot)
-                    .map(|(_, buckets)| buckets)
-                    .sum::<u16>()
-                    * 100
-                    + BUCKETS / 2)
-                    / BUCKETS
+                let in_slot = split.iter().filter(|(seat, _)| seat.slot == slot);
+                let buckets: u16 = in_slot.map(|(_, buckets)| buckets).sum();
+                (buckets * 100 + BUCKETS / 2) / BUCKETS
             }
-            None => 100 * u16::from(app.live_slot() == Some(slot)),
+            None if app.live_slot() == Some(slot) => 100,
+            None => 0,
         };
-        Ok([Slot::Blue, Slot::Green].map(|slot| (slot, share(slot))))
+        Ok([Slot::Blue, Slot::Green].map(|slot| (slot, percent(slot))))
     }
 
-    /// Those that the later release has and the earlier lacks, newest first, as far as the mirror knows.
+    /// Returns the commits that the later release has and the earlier one lacks, newest first. The
+    /// list is empty if the repository's mirror does not show them.
     pub async fn commits_between(
         &self,
         caller: Caller,
@@ -58,13 +50,14 @@ impl Control {
             return Ok(Vec::new());
         };
         let history =
-            async { repos::open(&self.services, &app).await?.history(later, MOST_COMMITS).await };
+            async { repos::open(&self.services, &app).await?.history(later, MAX_COMMITS).await };
         let mut commits = history.await.unwrap_or_default();
         commits.truncate(commits.iter().position(|commit| commit.sha == *earlier).unwrap_or(0));
         Ok(commits)
     }
 
-    /// The state of the app's last deployment. Unless the app has made it public, only its tenant is told.
+    /// Returns the state of the app's last deployment. Only the app's tenant can see it, unless the
+    /// app has made its badge public.
     pub async fn badge(&self, caller: Option<Caller>, app: &str) -> Result<Option<RunState>> {
         let mut db = self.store.read();
         let app = db.named::<App>(app).await?.filter(|app| {
@@ -73,4 +66,12 @@ impl Control {
         let app = app.ok_or(Problem::NotFound("there is no such public badge".into()))?;
         Ok(db.last_deployment(app.entity.id).await?.map(|run| run.state))
     }
+}
+
+/// Whether `stage` is a switch that has started and has not been undone. In waves after the first,
+/// a stage's name ends in `#` and the wave's number.
+fn has_switched(stage: &StageRecord) -> bool {
+    stage.name.split('#').next() == Some(stages::SWITCH.name)
+        && stage.started_at.is_some()
+        && !stage.undone
 }
