@@ -4,6 +4,7 @@ mod client;
 #[cfg(test)]
 mod cluster_test;
 mod extension;
+mod json_log;
 mod maintenance;
 mod memory;
 mod node;

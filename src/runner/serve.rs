@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use super::extension::Loaded;
+use super::json_log::JsonLog;
 use super::node::NodeTasks;
 use crate::cli::DEFAULT_ADDRESS;
 use crate::control::Control;
@@ -78,7 +79,7 @@ impl ServeOptions {
             .with_writer(std::io::stderr);
         // A program that is built on the library may have set up a log of its own.
         match self.log_format.as_str() {
-            "json" => log.json().flatten_event(true).try_init().ok(),
+            "json" => log.json().event_format(JsonLog).try_init().ok(),
             _ => log.with_ansi(std::io::stderr().is_terminal()).try_init().ok(),
         };
     }

@@ -1,5 +1,7 @@
-//! Finds pushes that no webhook told of: those made while Cutover was down, as forges do not
-//! retry, and for an app that polls, all of them.
+//! The `catch-up` worker. It finds the pushes that no webhook reported.
+//!
+//! Forges do not retry, so those are the pushes made while Cutover was down. For an app that polls,
+//! they are all pushes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,19 +12,19 @@ use tokio::sync::Semaphore;
 use super::RunsOn;
 use super::long_running::LongRunning;
 use super::per_app::supervise;
-use crate::deploy::Services;
-use crate::deploy::repos;
+use crate::deploy::{Services, repos};
 use crate::engine::intake::{self, Verdict};
+use crate::host::retry::Retry;
 use crate::model::{Alert, App, Commit, CommitSha, Id, Node, Period, RefUpdate, Timestamp};
 use crate::source::{Heads, Repository, Revision};
 use crate::store::Store;
 
-/// How far back from a tip that asks to be skipped a commit that does not is looked for.
-const MOST_SKIPPED: usize = 100;
-const MOST_AT_ONCE: usize = 4;
-const NODES_POLL: Duration = Duration::from_secs(5);
-const FIRST_RETRY: Duration = Duration::from_secs(5);
-const LONGEST_RETRY: Duration = Duration::from_secs(600);
+/// How many commits with a skip marker to go back through, in search of one without.
+const MAX_SKIPPED_COMMITS: usize = 100;
+const MAX_CONCURRENT_CHECKS: usize = 4;
+const NODES_POLL_INTERVAL: Duration = Duration::from_secs(5);
+const FIRST_BACKOFF: Duration = Duration::from_secs(5);
+const MAX_BACKOFF: Duration = Duration::from_secs(600);
 
 pub const WORKER: LongRunning = LongRunning {
     name: "catch-up",
@@ -30,17 +32,18 @@ pub const WORKER: LongRunning = LongRunning {
     run: |services| Box::pin(run(services)),
 };
 
+/// Checks all apps, and starts over whenever a node is lost.
 async fn run(services: Arc<Services>) {
     loop {
         tokio::select! {
-            () = look_at_all(&services) => {}
-            () = departure(&services.store), if services.store.is_shared() => {}
+            () = check_all_apps(&services) => {}
+            () = wait_for_lost_node(&services.store), if services.store.is_shared() => {}
         }
     }
 }
 
-/// Ends when a node has gone, as webhooks may have been sent to it since it last answered.
-async fn departure(store: &Store) {
+/// Returns when a node has gone. Webhooks may have been sent to it after it stopped responding.
+async fn wait_for_lost_node(store: &Store) {
     let mut known = Vec::new();
     loop {
         if let Ok(nodes) = store.read().all::<Node>().await {
@@ -50,66 +53,73 @@ async fn departure(store: &Store) {
             }
             known = ids;
         }
-        tokio::time::sleep(NODES_POLL).await;
+        tokio::time::sleep(NODES_POLL_INTERVAL).await;
     }
 }
 
-async fn look_at_all(services: &Arc<Services>) {
-    let (room, started) = (Arc::new(Semaphore::new(MOST_AT_ONCE)), Timestamp::now());
+/// Checks each app that polls, and each app that is old enough to have missed a webhook.
+async fn check_all_apps(services: &Arc<Services>) {
+    let limit = Arc::new(Semaphore::new(MAX_CONCURRENT_CHECKS));
+    let started = Timestamp::now();
     let key =
         |app: &App| (app.poll.is_some() || app.entity.created_at < started).then_some(app.poll);
-    supervise(services, key, |app| {
-        keep_up(services.clone(), room.clone(), app.entity.id, app.poll)
-    })
-    .await;
+    let task = |app: &App| follow_branch(services.clone(), limit.clone(), app.entity.id, app.poll);
+    supervise(services, key, task).await;
 }
 
-/// Looks until it has once succeeded, and then again after each `poll`.
-async fn keep_up(
+/// Checks the app's branch until a check succeeds. If the app polls, repeats that every `poll`.
+async fn follow_branch(
     services: Arc<Services>,
-    room: Arc<Semaphore>,
+    limit: Arc<Semaphore>,
     app: Id<App>,
     poll: Option<Period>,
 ) {
-    let (mut seen, mut retry) = (None, FIRST_RETRY);
+    let mut last_tip = None;
+    let mut backoff = Retry::doubling(FIRST_BACKOFF, MAX_BACKOFF);
+    let mut failed_before = false;
     loop {
-        let place = room.acquire().await;
-        let looked = look(&services, app, &mut seen).await;
-        drop(place);
-        let pause = match (looked, poll) {
+        let permit = limit.acquire().await;
+        let result = check_branch(&services, app, &mut last_tip).await;
+        drop(permit);
+        match (result, poll) {
             (Ok(()), None) => return,
             (Ok(()), Some(period)) => {
-                retry = FIRST_RETRY;
-                period.0
+                failed_before = false;
+                backoff.reset();
+                tokio::time::sleep(period.0).await;
             }
             (Err(error), _) => {
                 tracing::warn!(%app, "cannot look for missed pushes: {error:#}");
-                // One failure may pass, and an app that does not poll has its webhook.
-                if poll.is_some() && retry > FIRST_RETRY {
+                // One failure may be transient, and an app that does not poll has its webhook.
+                if failed_before && poll.is_some() {
                     let message = format!("polling fails, so no push is deployed: {error:#}");
                     alert_unreachable(&services.store, app, &message).await.ok();
                 }
-                let doubled = (retry * 2).min(LONGEST_RETRY);
-                std::mem::replace(&mut retry, doubled)
+                failed_before = true;
+                backoff.wait().await;
             }
-        };
-        tokio::time::sleep(pause).await;
+        }
     }
 }
 
-/// `seen` is the last tip that was dealt with, so that one that calls for no run is fetched only once.
-async fn look(services: &Services, app: Id<App>, seen: &mut Option<CommitSha>) -> Result<()> {
+/// Queues a run if the app's branch has a commit that was missed. `last_tip` is the tip that the
+/// last check handled, so that a tip which needs no run is fetched only once.
+async fn check_branch(
+    services: &Services,
+    app: Id<App>,
+    last_tip: &mut Option<CommitSha>,
+) -> Result<()> {
     let app = services.store.read().get(app).await?;
     let repository = repos::open(services, &app).await?;
     let mut heads = repository.heads().await?;
-    note_branch(&services.store, &app, &heads).await?;
+    update_branch_alert(&services.store, &app, &heads).await?;
     let Some(tip) = heads.branches.remove(&app.branch) else { return Ok(()) };
-    if seen.as_ref() != Some(&tip)
+    if last_tip.as_ref() != Some(&tip)
         && let Some(commit) = missed_commit(services, &app, &repository, &tip).await?
     {
         let mut tx = services.store.begin().await?;
         let app = tx.lock(app.entity.id).await?;
-        // With no `before`: a webhook may have told of a newer commit since the fetch.
+        // The push has no `before`, as a webhook may have reported a newer commit since the fetch.
         if intake::is_missed(&mut tx, &app, &commit.sha).await?
             && let Verdict::Queued(run) =
                 intake::offer(&mut tx, &app, &RefUpdate::push(app.branch_ref(), None, commit))
@@ -119,7 +129,7 @@ async fn look(services: &Services, app: Id<App>, seen: &mut Option<CommitSha>) -
         }
         tx.commit().await?;
     }
-    *seen = Some(tip);
+    *last_tip = Some(tip);
     Ok(())
 }
 
@@ -132,7 +142,7 @@ async fn alert_unreachable(store: &Store, app: Id<App>, message: &str) -> Result
 }
 
 /// Raises an alert if the app's branch is gone, and clears it when the branch is back.
-async fn note_branch(store: &Store, app: &App, heads: &Heads) -> Result<()> {
+async fn update_branch_alert(store: &Store, app: &App, heads: &Heads) -> Result<()> {
     let awaits_first_push = heads.branches.is_empty() && app.state.live.is_none();
     let is_missing = !heads.branches.contains_key(&app.branch) && !awaits_first_push;
     let message = is_missing.then(|| app.missing_branch_message(heads.default_branch.as_deref()));
@@ -153,8 +163,8 @@ async fn note_branch(store: &Store, app: &App, heads: &Heads) -> Result<()> {
     tx.commit().await
 }
 
-/// The tip, if it is news. One that asks to be skipped may hide a push that did not, unless a
-/// webhook has told of it.
+/// Returns the newest missed commit that has no skip marker. A tip that has one may hide an earlier
+/// push that had none, unless a webhook has reported that tip.
 async fn missed_commit(
     services: &Services,
     app: &App,
@@ -165,14 +175,13 @@ async fn missed_commit(
     if !intake::is_missed(&mut db, app, tip).await? {
         return Ok(None);
     }
-    let tip = repository
-        .resolve(Revision { git_ref: Some(app.branch_ref()), commit: None })
-        .await?
-        .commit;
-    for commit in repository.history(&tip.sha, MOST_SKIPPED).await? {
+    let branch = Revision { git_ref: Some(app.branch_ref()), commit: None };
+    let tip = repository.resolve(branch).await?.commit;
+    for commit in repository.history(&tip.sha, MAX_SKIPPED_COMMITS).await? {
         if commit.skip_marker().is_none() {
             return Ok(Some(commit));
-        } else if !intake::is_missed(&mut db, app, &commit.sha).await?
+        }
+        if !intake::is_missed(&mut db, app, &commit.sha).await?
             || db.was_delivered(app.entity.id, &commit.sha).await?
         {
             break;

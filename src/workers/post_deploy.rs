@@ -1,4 +1,7 @@
-//! What follows a switch, outside the queue: the watch, and the end of a standby.
+//! The `watch` worker. It does what follows a traffic switch, outside the servers' queues.
+//!
+//! During the watch period it monitors the new release, and rolls back if that does badly. When the
+//! standby's time is up, it stops the standby.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,12 +18,12 @@ use crate::host::ProcessLog;
 use crate::host::retry;
 use crate::model::{App, Id, Live, Release, RunState, Slot, Timestamp, Watch};
 use crate::runtime::Condition;
-use crate::store::Lock;
+use crate::store::{Lock, Tx};
 use crate::strategy::evenly;
 use crate::strategy::verdict::{Verdict, evaluate};
 
-const POLL: Duration = Duration::from_millis(500);
-const RETRY: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 pub const WORKER: LongRunning = LongRunning {
     name: "watch",
@@ -33,134 +36,153 @@ async fn run(services: Arc<Services>) {
         live.watch.is_some() || live.standby.is_some_and(|standby| standby.until.is_some())
     };
     let task = |app: &App| {
-        let (services, app) = (services.clone(), app.entity.id);
+        let services = services.clone();
+        let app = app.entity.id;
         async move {
             let report =
-                |error| tracing::warn!(%app, "cannot look after the last switch: {error:#}");
-            retry::forever(RETRY, || see_through(&services, app), report).await;
+                |error| tracing::warn!(%app, "cannot finish the watch or standby: {error:#}");
+            retry::forever(RETRY_INTERVAL, || finish_watch_and_standby(&services, app), report)
+                .await;
         }
     };
     supervise(&services, |app| app.state.live.filter(has_work), task).await;
 }
 
-async fn see_through(services: &Services, app: Id<App>) -> Result<()> {
-    let app = services.store.read().get(app).await?;
+async fn finish_watch_and_standby(services: &Services, id: Id<App>) -> Result<()> {
+    let app = services.store.read().get(id).await?;
     let Some((mut live, slot)) = app.state.live.zip(app.live_slot()) else { return Ok(()) };
     let release = services.store.read().live_release(&app).await?.context("nothing is live")?;
-    let targets = AppServer::all(services, &app).await?;
+    let app_servers = AppServer::all(services, &app).await?;
+
     if let Some(watch) = live.watch {
-        if let Some(why) = find_fault(&targets, &release, slot, watch).await? {
-            return go_back(services, &app, watch, format!("v{} {why}", release.version)).await;
+        if let Some(problem) = monitor(&app_servers, &release, slot, watch).await? {
+            let reason = format!("v{} {problem}", release.version);
+            return roll_back(services, &app, watch, reason).await;
         }
-        let unobserve = async {
-            let split = evenly(&release.service.seats(slot));
-            each(&targets, |target| async {
-                target.switch_and_verify(&target.route(&split), &ProcessLog).await
-            })
-            .await
-            .map(drop)
-        };
         let next = Live { watch: None, ..live };
-        change(services, app.entity.id, live, unobserve, next).await?;
+        update_live(services, id, live, next, end_watch(&app_servers, &release, slot)).await?;
         live = next;
     }
-    if let Some((version, until)) =
-        live.standby.and_then(|standby| Some((standby.version, standby.until?)))
+
+    if let Some(standby) = live.standby
+        && let Some(until) = standby.until
     {
         tokio::time::sleep(until.since(Timestamp::now())).await;
         let stop_standby = async {
-            each(&targets, |target| target.stop_standby(version, slot.other())).await.map(drop)
+            each(&app_servers, |server| server.stop_standby(standby.version, slot.other())).await?;
+            Ok(())
         };
-        change(services, app.entity.id, live, stop_standby, Live { standby: None, ..live }).await?;
+        update_live(services, id, live, Live { standby: None, ..live }, stop_standby).await?;
     }
     Ok(())
 }
 
-/// Does `work` and records `next`, once no deployment is running and unless one has replaced `known`.
-async fn change(
+/// Switches to a route that has the same instances, but is no longer marked as observed.
+async fn end_watch(app_servers: &[AppServer<'_>], release: &Release, slot: Slot) -> Result<()> {
+    let split = evenly(&release.service.seats(slot));
+    each(app_servers, |server| async {
+        server.switch_and_verify(&server.route(&split), &ProcessLog).await
+    })
+    .await?;
+    Ok(())
+}
+
+/// Waits until no deployment is running, and then runs `work` and stores `next` under the app's
+/// lock. Does nothing if the app's live state is no longer the `expected` one.
+async fn update_live(
     services: &Services,
     app: Id<App>,
-    known: Live,
-    work: impl Future<Output = Result<()>>,
+    expected: Live,
     next: Live,
+    work: impl Future<Output = Result<()>>,
 ) -> Result<()> {
-    let _held = loop {
-        let held = services.store.lock(Lock::App(app)).await?;
+    let _app_lock = loop {
+        let lock = services.store.lock(Lock::App(app)).await?;
         if services.store.read().deployments_in(app, RunState::Running).await?.is_empty() {
-            break held;
+            break lock;
         }
-        drop(held);
-        tokio::time::sleep(POLL).await;
+        drop(lock);
+        tokio::time::sleep(POLL_INTERVAL).await;
     };
-    if services.store.read().get(app).await?.state.live == Some(known) {
+    if services.store.read().get(app).await?.state.live == Some(expected) {
         work.await?;
         services.store.update(app, |app| app.state.live = Some(next)).await?;
     }
     Ok(())
 }
 
-/// What is wrong with the new release, if anything is before the watch ends.
-async fn find_fault(
-    targets: &[AppServer<'_>],
+/// Monitors the new release until the watch period ends. Returns the first problem, if any.
+async fn monitor(
+    app_servers: &[AppServer<'_>],
     release: &Release,
     slot: Slot,
     watch: Watch,
 ) -> Result<Option<String>> {
-    let (mut observer, seats) =
-        (TrafficStats::start(targets, slot).await?, release.service.seats(slot));
-    let crews = each(targets, |target| target.replica_set(release)).await?;
+    let mut stats = TrafficStats::start(app_servers, slot).await?;
+    let seats = release.service.seats(slot);
+    let replica_sets = each(app_servers, |server| server.replica_set(release)).await?;
     while Timestamp::now() < watch.until {
-        tokio::time::sleep(POLL).await;
-        for replica_set in &crews {
+        tokio::time::sleep(POLL_INTERVAL).await;
+        for replica_set in &replica_sets {
             for seat in &seats {
                 match replica_set.condition(seat).await? {
                     Condition::Running { restarts: 0, .. } => {}
                     Condition::Running { .. } => {
                         return Ok(Some(format!("died: {seat} exited and was restarted")));
                     }
-                    Condition::Down(how) => return Ok(Some(format!("died: {seat} {how}"))),
+                    Condition::Down(reason) => return Ok(Some(format!("died: {seat} {reason}"))),
                 }
             }
         }
-        let (new, old) = observer.figures().await?;
-        if let Verdict::Bad(why) = evaluate(new, old, &release.service.canary) {
-            return Ok(Some(format!("had {why} ({new})")));
+        let (new, old) = stats.figures().await?;
+        if let Verdict::Bad(reason) = evaluate(new, old, &release.service.canary) {
+            return Ok(Some(format!("had {reason} ({new})")));
         }
     }
     Ok(None)
 }
 
-/// A deployment that is running is waited for: if it gets as far as the idle slot, it ends the watch.
-async fn go_back(services: &Services, watched: &App, watch: Watch, why: String) -> Result<()> {
+/// Queues an automatic rollback, unless the app's live state has changed since `watched` was read.
+/// This first waits for any running deployment, which ends the watch if it gets to the idle slot.
+async fn roll_back(services: &Services, watched: &App, watch: Watch, reason: String) -> Result<()> {
+    let Some(live) = watched.state.live else { return Ok(()) };
     loop {
         let mut tx = services.store.begin().await?;
-        let mut app = tx.lock(watched.entity.id).await?;
-        let Some(live) = app.state.live.filter(|_| app.state.live == watched.state.live) else {
+        let app = tx.lock(watched.entity.id).await?;
+        if app.state.live != Some(live) {
             return Ok(());
-        };
+        }
         if tx.deployments_in(app.entity.id, RunState::Running).await?.is_empty() {
-            let release = tx
-                .release(app.entity.id, watch.rollback_version)
-                .await?
-                .context("the release to go back to is gone")?;
-            let mut run = intake::rollback(&mut tx, &app, &release).await?;
-            run.request.notes = Some(format!("the watch went back, as {why}"));
-            if live.standby.is_some_and(|standby| standby.version == release.version) {
-                intake::rush(&mut tx, &app, &mut run).await?
-            } else {
-                intake::queue(&mut tx, &app, &run).await?
-            }
-            // A changed secret may be what is wrong, so the release gets those that it had.
-            let automatic = Automatic { replaces: live.since, secrets_of: watch.rollback_since };
-            tx.put_journal_entry(&run, &automatic).await?;
-            tx.update(live.run_id, |displaced| displaced.reason = run.request.notes.clone())
-                .await?;
-            app.state.live = Some(Live { watch: None, ..live });
-            tx.save(&mut app).await?;
-            tracing::warn!(app = app.name, "going back to v{}, as {why}", release.version);
+            queue_rollback(&mut tx, app, live, watch, &reason).await?;
             return tx.commit().await;
         }
         drop(tx);
-        tokio::time::sleep(POLL).await;
+        tokio::time::sleep(POLL_INTERVAL).await;
     }
+}
+
+async fn queue_rollback(
+    tx: &mut Tx,
+    mut app: App,
+    live: Live,
+    watch: Watch,
+    reason: &str,
+) -> Result<()> {
+    let release = tx.release(app.entity.id, watch.rollback_version).await?;
+    let release = release.context("the release to roll back to is gone")?;
+    let mut run = intake::rollback(tx, &app, &release).await?;
+    run.request.notes = Some(format!("the watch went back, as {reason}"));
+    if live.standby.is_some_and(|standby| standby.version == release.version) {
+        intake::rush(tx, &app, &mut run).await?;
+    } else {
+        intake::queue(tx, &app, &run).await?;
+    }
+    // A changed secret may be the cause, so the release gets the secrets that it had before.
+    let automatic = Automatic { replaces: live.since, secrets_of: watch.rollback_since };
+    tx.put_journal_entry(&run, &automatic).await?;
+    tx.update(live.run_id, |replaced| replaced.reason = run.request.notes.clone()).await?;
+    app.state.live = Some(Live { watch: None, ..live });
+    tx.save(&mut app).await?;
+    tracing::warn!(app = app.name, "rolling back to v{}, because {reason}", release.version);
+    Ok(())
 }
