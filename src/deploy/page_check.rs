@@ -1,7 +1,8 @@
-//! Asks an instance for a page as a visitor would: at the port that Caddy uses, by the app's domain.
+//! Requests a page from an instance as a visitor would: on Caddy's upstream port, by the app's
+//! domain.
 //!
-//! A health check can pass while no visitor can be served. One page says little about an app,
-//! though, so a bad answer fails a rollout only where the live release gives a better one.
+//! A health check can pass while no visitor can be served. But one page says little about an app,
+//! so a bad response fails a rollout only if the live release gives a better one.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,16 +15,16 @@ use serde::{Deserialize, Serialize};
 use super::journal::Rollout;
 use super::probe::{self, Probe};
 use super::replica_set::ReplicaSet;
-use super::{Fault, readiness};
+use super::{Fault, listening};
 use crate::host::Output;
 use crate::host::retry::Retry;
 use crate::model::{App, Health, RunKind, Seat};
 use crate::store::JournalEntry;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 const MAX_DOMAINS: usize = 10;
-const ANOTHER_PAGE: &str = "If that answer is meant, name another page in `health.visit`";
+const OTHER_PAGE_ADVICE: &str = "If that answer is intended, name another page in `health.visit`";
 
 /// The status that the live release gave on each domain, before a strategy stopped it.
 #[derive(Default, Serialize, Deserialize)]
@@ -45,7 +46,7 @@ impl Grade {
     fn of(status: u16) -> Self {
         match status {
             400 | 421 | 500.. => Self::Broken,
-            // A login, or a rate limit.
+            // A login prompt or a rate limit shows that the app works.
             401 | 429 => Self::Served,
             402..500 => Self::Refused,
             _ => Self::Served,
@@ -53,18 +54,18 @@ impl Grade {
     }
 }
 
-/// How frameworks answer a request for a host name that they do not know.
+/// Whether `status` is one that frameworks use for a host name that they do not know.
 fn is_bad_host(status: u16) -> bool {
     matches!(status, 400 | 421)
 }
 
-/// Advice for a status that can mean that the app does not accept `domain`.
+/// Returns advice if `status` can mean that the app does not accept `domain`.
 pub fn host_advice(status: u16, domain: &str) -> Option<String> {
     (is_bad_host(status) || status == 403)
         .then(|| format!("see that {domain} is among the app's allowed hosts"))
 }
 
-/// The app's domains as visitors send them.
+/// Returns the app's domains as a visitor would send them. There is always at least one.
 pub fn domains(app: &App) -> Vec<String> {
     let domains = app.domains.iter().take(MAX_DOMAINS);
     let hosts: Vec<_> = domains.map(|domain| domain.replace('*', "health")).collect();
@@ -75,7 +76,7 @@ fn page(health: &Health) -> &str {
     health.visit.as_deref().unwrap_or("/")
 }
 
-/// The status of one request, or why there was none.
+/// Sends one request. Returns the status of the response, or why there was none.
 async fn request(
     replica_set: &ReplicaSet<'_>,
     seat: &Seat,
@@ -83,62 +84,65 @@ async fn request(
     page: &str,
 ) -> Result<u16, String> {
     let probe = Probe::new(replica_set, seat);
-    let answer = async {
+    let response = async {
         match probe.get(domain, page).await {
-            Ok(answer) => Ok(answer.status().as_u16()),
+            Ok(response) => Ok(response.status().as_u16()),
             // A gRPC server speaks only HTTP/2.
             Err(_) if probe.grpc().await.is_ok() => Ok(StatusCode::OK.as_u16()),
             Err(error) => Err(format!("{error:#}")),
         }
     };
-    tokio::time::timeout(REQUEST_TIMEOUT, answer).await.unwrap_or(Err(probe::TIMED_OUT.into()))
+    tokio::time::timeout(REQUEST_TIMEOUT, response).await.unwrap_or(Err(probe::TIMED_OUT.into()))
 }
 
-/// Repeats the request until its answer is `enough`, or the time is up.
+/// Repeats the request until its status passes `accept`, or the time is up.
 async fn request_until(
     replica_set: &ReplicaSet<'_>,
     seat: &Seat,
     domain: &str,
     timeout: Duration,
-    enough: impl Fn(u16) -> bool,
+    accept: impl Fn(u16) -> bool,
 ) -> Result<u16, String> {
-    let mut retry = Retry::every(RETRY_PAUSE).timeout(timeout);
+    let mut retry = Retry::every(RETRY_INTERVAL).timeout(timeout);
     loop {
-        let answer =
+        let response =
             request(replica_set, seat, domain, page(&replica_set.release.service.health)).await;
-        if answer.as_ref().is_ok_and(|status| enough(*status)) || retry.is_expired() {
-            return answer;
+        if response.as_ref().is_ok_and(|status| accept(*status)) || retry.is_expired() {
+            return response;
         }
         retry.wait().await;
     }
 }
 
-/// Whether each web instance among `seats` gives a visitor an answer of some kind.
+fn any_status(_status: u16) -> bool {
+    true
+}
+
+/// Whether each web instance among `seats` gives a visitor a response of any kind.
 pub async fn all_answer(replica_set: &ReplicaSet<'_>, seats: &[Seat]) -> bool {
     let domain = domains(replica_set.target.app).swap_remove(0);
     let web = seats.iter().filter(|seat| seat.is_web());
     let page = page(&replica_set.release.service.health);
-    join_all(web.map(|seat| request(replica_set, seat, &domain, page)))
-        .await
-        .iter()
-        .all(Result::is_ok)
+    let responses = join_all(web.map(|seat| request(replica_set, seat, &domain, page))).await;
+    responses.iter().all(Result::is_ok)
 }
 
-/// For a live instance that has passed its check: why a visitor cannot be served all the same.
+/// Checks the page on a live instance that has passed its health check. Returns why a visitor
+/// cannot be served, if that is so.
 pub async fn check_live_instance(
     replica_set: &ReplicaSet<'_>,
     seat: &Seat,
     timeout: Duration,
 ) -> Option<String> {
     let health = &replica_set.release.service.health;
-    // These checks have already come by the visitor's way, and asked what the user chose.
+    // These health checks already use the visitor's port, with the request that the user chose.
     if health.path.is_some() || health.kind() == "grpc" {
         return None;
     }
     let domain = domains(replica_set.target.app).swap_remove(0);
-    match request_until(replica_set, seat, &domain, timeout, |_| true).await {
+    match request_until(replica_set, seat, &domain, timeout, any_status).await {
         Ok(status) if is_bad_host(status) => {
-            Some(format!("{}. {ANOTHER_PAGE}", describe(status, &domain, page(health))))
+            Some(format!("{}. {OTHER_PAGE_ADVICE}", describe(status, &domain, page(health))))
         }
         Ok(_) => None,
         Err(error) => Some(format!("a visitor gets no answer: {error}")),
@@ -154,14 +158,15 @@ fn describe(status: u16, domain: &str, page: &str) -> String {
 }
 
 impl LiveAnswers {
-    /// Asks the old release's instances on one server. A domain that gets no answer is left out.
+    /// Requests the `new` release's page from the old release's instances on one server. A domain
+    /// that gets no response is left out.
     pub async fn ask(old: &ReplicaSet<'_>, seats: &[Seat], new: &Health) -> Self {
         let mut answers = BTreeMap::new();
         for seat in seats.iter().filter(|seat| seat.is_web()).take(2) {
             let domains = domains(old.target.app);
-            let asked = domains.iter().map(|domain| request(old, seat, domain, page(new)));
-            for (domain, answer) in domains.iter().zip(join_all(asked).await) {
-                answers.extend(answer.map(|status| (domain.clone(), status)));
+            let requests = domains.iter().map(|domain| request(old, seat, domain, page(new)));
+            for (domain, response) in domains.iter().zip(join_all(requests).await) {
+                answers.extend(response.map(|status| (domain.clone(), status)));
             }
             if !answers.is_empty() {
                 break;
@@ -171,7 +176,8 @@ impl LiveAnswers {
     }
 }
 
-/// Judges a new web instance that has passed its check. `live` is awaited only if it is needed.
+/// Checks the page on a new web instance that has passed its health check. `live` is awaited only
+/// if a response is bad enough to need comparing.
 pub async fn check_new_instance(
     replica_set: &ReplicaSet<'_>,
     seat: &Seat,
@@ -183,110 +189,131 @@ pub async fn check_new_instance(
     if health.kind() == "grpc" {
         return Ok(());
     }
-    // An HTTP check has shown that it answers. After any other, it may not be listening yet.
-    let has_answered = health.kind() == "http";
-    let timeout = if has_answered { Duration::ZERO } else { health.timeout.0 };
+    // An HTTP check has shown that the instance responds. After others, it may not listen yet.
+    let has_responded = health.kind() == "http";
+    let timeout = if has_responded { Duration::ZERO } else { health.timeout.0 };
     let mut domains = domains(replica_set.target.app);
-    if seat.replica > 0 {
-        // The first replica answers for the release. Of the others it is enough that they answer.
-        domains.truncate(usize::from(!has_answered));
+    // The first replica is checked on behalf of the release. The others only have to respond.
+    let is_first = seat.replica == 0;
+    if !is_first {
+        domains.truncate(if has_responded { 0 } else { 1 });
     }
-    let asked =
-        domains.iter().map(|domain| request_until(replica_set, seat, domain, timeout, |_| true));
-    let answers = join_all(asked).await;
-    let is_fine = |answer: &Result<u16, String>| {
-        answer.as_ref().is_ok_and(|status| seat.replica > 0 || Grade::of(*status) == Grade::Served)
-    };
-    if answers.iter().all(is_fine) {
+    let requests =
+        domains.iter().map(|domain| request_until(replica_set, seat, domain, timeout, any_status));
+    let responses = join_all(requests).await;
+    let is_fine = |status: &u16| !is_first || Grade::of(*status) == Grade::Served;
+    if responses.iter().all(|response| response.as_ref().is_ok_and(is_fine)) {
         return Ok(());
     }
 
     let LiveAnswers(live) = live.await?;
-    for (domain, answer) in domains.iter().zip(answers) {
-        let live = live.get(domain).copied();
-        match answer {
-            Ok(status) => compare(replica_set, seat, rollout, domain, (status, live), out).await?,
-            Err(error) if has_answered => {
-                let problem = format!("a visitor's GET {} gets no answer: {error}", page(health));
-                if live.is_some() && is_decisive(rollout) {
-                    let again =
-                        request_until(replica_set, seat, domain, health.timeout.0, |_| true);
-                    let Ok(status) = again.await else {
-                        bail!(Fault(format!("{problem}, and the live release gives one")));
-                    };
-                    compare(replica_set, seat, rollout, domain, (status, live), out).await?;
-                } else {
-                    out.say(&format!("warning: {problem}"));
-                }
-            }
-            Err(error) => {
-                let problem = format!(
-                    "the health check passes, but a visitor gets no answer: {}. \
-                     An app that serves no visitors needs `service.web: false`",
-                    readiness::why_silent(replica_set, seat, &error).await
-                );
-                if rollout.kind != RunKind::Rollback && !(live.is_none() && may_be_silent(rollout))
-                {
-                    bail!(Fault(problem));
-                }
-                out.say(&format!("warning: {problem}"));
-            }
+    for (domain, response) in domains.iter().zip(responses) {
+        let live_status = live.get(domain).copied();
+        let comparison = Comparison { replica_set, seat, rollout, domain, live_status, out };
+        match response {
+            Ok(status) => comparison.check_status(status).await?,
+            Err(error) if has_responded => comparison.check_failed_request(&error).await?,
+            Err(error) => comparison.check_never_responded(&error).await?,
         }
     }
     Ok(())
 }
 
-/// Whether a worse answer than the live release's fails the rollout. A health path says what the
-/// app is to be judged by instead, and a rollback names its release.
-fn is_decisive(rollout: &Rollout) -> bool {
-    let health = &rollout.release.service.health;
-    rollout.kind != RunKind::Rollback && (health.path.is_none() || health.visit.is_some())
+/// Compares a new instance with the live release, on one domain. Each check passes, warns or fails
+/// the rollout.
+struct Comparison<'a> {
+    replica_set: &'a ReplicaSet<'a>,
+    seat: &'a Seat,
+    rollout: &'a Rollout,
+    domain: &'a str,
+    /// The status of the live release's response, if it gave one.
+    live_status: Option<u16>,
+    out: &'a dyn Output,
 }
 
-/// Whether the live release, too, can have gone live without ever answering a visitor.
-fn may_be_silent(rollout: &Rollout) -> bool {
-    let old = rollout.old.as_ref().map(|old| &old.service);
-    old.is_some_and(|old| old.web && old.health.kind() != "http")
-}
-
-/// `statuses` are the new release's and the live one's.
-async fn compare(
-    replica_set: &ReplicaSet<'_>,
-    seat: &Seat,
-    rollout: &Rollout,
-    domain: &str,
-    statuses: (u16, Option<u16>),
-    out: &dyn Output,
-) -> Result<()> {
-    let health = &replica_set.release.service.health;
-    let (mut status, live) = statuses;
-    let better = live.filter(|live| Grade::of(*live) > Grade::of(status));
-    let Some(live) = better else {
-        // Many an API has nothing at `/`.
-        if Grade::of(status) == Grade::Broken || status == 403 {
-            out.say(&format!(
-                "warning: {}. {ANOTHER_PAGE}",
-                describe(status, domain, page(health))
-            ));
+impl Comparison<'_> {
+    /// Handles a response from the new instance.
+    async fn check_status(&self, mut status: u16) -> Result<()> {
+        let better = self.live_status.filter(|live| Grade::of(*live) > Grade::of(status));
+        let Some(live) = better else {
+            // Other 4xx statuses get no warning, because many APIs have nothing at `/`.
+            if Grade::of(status) == Grade::Broken || status == 403 {
+                self.warn(&format!("{}. {OTHER_PAGE_ADVICE}", self.describe(status)));
+            }
+            return Ok(());
+        };
+        let is_fatal = self.is_enforced() || (is_bad_host(status) && !self.is_rollback());
+        if is_fatal && status >= 500 {
+            // The instance may still be warming up.
+            status = self.retry_until(|status| status < 500).await.unwrap_or(status);
+            if Grade::of(status) >= Grade::of(live) {
+                return Ok(());
+            }
         }
-        return Ok(());
-    };
-    let is_decisive =
-        is_decisive(rollout) || (is_bad_host(status) && rollout.kind != RunKind::Rollback);
-    if is_decisive && status >= 500 {
-        // It may still be warming up.
-        let again =
-            request_until(replica_set, seat, domain, health.timeout.0, |status| status < 500);
-        status = again.await.unwrap_or(status);
-        if Grade::of(status) >= Grade::of(live) {
+        let problem = format!("{}. The live release answers {live}", self.describe(status));
+        if is_fatal {
+            bail!(Fault(format!("{problem}. {OTHER_PAGE_ADVICE}")));
+        }
+        self.warn(&problem);
+        Ok(())
+    }
+
+    /// Handles a failed request to an instance that has responded to its HTTP health check.
+    async fn check_failed_request(&self, error: &str) -> Result<()> {
+        let problem = format!("a visitor's GET {} gets no answer: {error}", page(self.health()));
+        if self.live_status.is_none() || !self.is_enforced() {
+            self.warn(&problem);
             return Ok(());
         }
+        match self.retry_until(any_status).await {
+            Ok(status) => self.check_status(status).await,
+            Err(_) => bail!(Fault(format!("{problem}, and the live release gives one"))),
+        }
     }
-    let problem =
-        format!("{}. The live release answers {live}", describe(status, domain, page(health)));
-    if is_decisive {
-        bail!(Fault(format!("{problem}. {ANOTHER_PAGE}")));
+
+    /// Handles an instance that has not responded to any HTTP request.
+    async fn check_never_responded(&self, error: &str) -> Result<()> {
+        let problem = format!(
+            "the health check passes, but a visitor gets no answer: {}. \
+             An app that serves no visitors needs `service.web: false`",
+            listening::diagnose(self.replica_set, self.seat, error).await
+        );
+        // Without an HTTP health check, the old release may also have gone live without responding.
+        let old = self.rollout.old.as_ref().map(|old| &old.service);
+        let is_no_worse = self.live_status.is_none()
+            && old.is_some_and(|old| old.web && old.health.kind() != "http");
+        if !self.is_rollback() && !is_no_worse {
+            bail!(Fault(problem));
+        }
+        self.warn(&problem);
+        Ok(())
     }
-    out.say(&format!("warning: {problem}"));
-    Ok(())
+
+    /// Whether a worse response than the live release's fails the rollout. It does not if the user
+    /// has chosen a health path to check instead, or has chosen the release by rolling back.
+    fn is_enforced(&self) -> bool {
+        let health = &self.rollout.release.service.health;
+        !self.is_rollback() && (health.path.is_none() || health.visit.is_some())
+    }
+
+    fn is_rollback(&self) -> bool {
+        self.rollout.kind == RunKind::Rollback
+    }
+
+    fn health(&self) -> &Health {
+        &self.replica_set.release.service.health
+    }
+
+    async fn retry_until(&self, accept: impl Fn(u16) -> bool) -> Result<u16, String> {
+        let timeout = self.health().timeout.0;
+        request_until(self.replica_set, self.seat, self.domain, timeout, accept).await
+    }
+
+    fn describe(&self, status: u16) -> String {
+        describe(status, self.domain, page(self.health()))
+    }
+
+    fn warn(&self, problem: &str) {
+        self.out.say(&format!("warning: {problem}"));
+    }
 }

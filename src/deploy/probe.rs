@@ -1,4 +1,4 @@
-//! Health checks of one instance, asked directly and not through Caddy.
+//! The health checks of one instance. They contact the instance directly, and not through Caddy.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,41 +7,46 @@ use anyhow::{Context, Result};
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{Request, Response, StatusCode};
-use http_body_util::{BodyExt, Empty, Full, Limited};
+use http_body_util::Empty;
 use hyper::body::Incoming;
-use hyper_util::rt::{TokioExecutor, TokioIo};
 
-use super::page_check;
 use super::replica_set::ReplicaSet;
+use super::{grpc_health, page_check};
 use crate::host::{self, Connection};
 use crate::model::{Seat, text};
 use crate::runtime::{Instance, process};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(5);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
-const PROBE_TIME: Duration = Duration::from_secs(10);
+const MIN_RETRY_DELAY: Duration = Duration::from_millis(5);
+const MAX_RETRY_DELAY: Duration = Duration::from_millis(500);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(10);
 pub const TIMED_OUT: &str = "it timed out";
 
-/// A way to tell whether an instance is well. An error counts as no answer.
+/// A kind of health check, which a pipeline selects with `service.health.kind`.
 #[async_trait]
 pub trait HealthCheck: Send + Sync {
-    /// It is asked again and again until it passes, and each time has 10 seconds.
+    /// Checks one instance once.
+    ///
+    /// Cutover repeats the call until it passes or the time for the health check is up, and
+    /// cancels any call that takes more than 10 seconds. Return [`Answer::Failed`] if the instance
+    /// responded but is unhealthy. An error counts as no response.
     async fn check(&self, probe: &Probe<'_>) -> Result<Answer>;
 }
 
-/// What a [`HealthCheck`] found, in words for the log.
+/// The result of one [`HealthCheck`] call, with a message for the log.
 pub enum Answer {
-    Passed(String),
-    Failed(String),
+    /// The instance is healthy.
+    Passed(
+        /// What the check saw, such as `GET / answered 200 OK`.
+        String,
+    ),
+    /// The instance responded, but is not healthy.
+    Failed(
+        /// What is wrong. If the check never passes, the last such message is reported.
+        String,
+    ),
 }
 
-impl Answer {
-    fn of(passes: bool, words: String) -> Self {
-        if passes { Self::Passed(words) } else { Self::Failed(words) }
-    }
-}
-
-/// One instance, as a [`HealthCheck`] reaches it.
+/// A [`HealthCheck`]'s access to the instance that it checks.
 pub struct Probe<'a> {
     replica_set: &'a ReplicaSet<'a>,
     instance: Instance<'a>,
@@ -54,7 +59,8 @@ impl<'a> Probe<'a> {
 }
 
 impl Probe<'_> {
-    /// Runs shell commands inside the instance, and returns their exit code and output.
+    /// Runs shell commands inside the instance. Returns their exit code, and their standard output
+    /// followed by their standard error. A non-zero exit code is not an error.
     pub async fn exec(&self, commands: &str) -> Result<(i64, String)> {
         self.run(&process::shell_command(commands.into())).await
     }
@@ -69,9 +75,11 @@ impl Probe<'_> {
 
     /// Passes if the command exits with 0. `name` is what the log calls it.
     async fn check_command(&self, name: &str, command: &[String]) -> Result<Answer> {
-        let (code, said) = self.run(command).await?;
-        let words = format!("{name} exited with code {code} {}", text::shorten(said.trim(), 200));
-        Ok(Answer::of(code == 0, words.trim_end().into()))
+        let (code, output) = self.run(command).await?;
+        let message =
+            format!("{name} exited with code {code} {}", text::shorten(output.trim(), 200));
+        let message = message.trim_end().into();
+        Ok(if code == 0 { Answer::Passed(message) } else { Answer::Failed(message) })
     }
 
     /// Runs the image's `HEALTHCHECK` now. Docker would wait for its interval first.
@@ -83,7 +91,7 @@ impl Probe<'_> {
         self.check_command(&name, command).await
     }
 
-    async fn open(&self) -> Result<Box<dyn Connection>> {
+    async fn connect(&self) -> Result<Box<dyn Connection>> {
         Ok(self.replica_set.dialer(self.instance.seat).await?.open().await?)
     }
 
@@ -91,7 +99,8 @@ impl Probe<'_> {
         page_check::domains(self.instance.app).swap_remove(0)
     }
 
-    /// As a visitor's request would look: apps refuse unknown hosts, and redirect plain HTTP.
+    /// Sends a request with the headers that a visitor's would have, because apps reject unknown
+    /// hosts and redirect plain HTTP.
     pub(crate) async fn get(&self, domain: &str, path: &str) -> Result<Response<Incoming>> {
         let request = Request::get(path)
             .header("host", domain)
@@ -100,30 +109,36 @@ impl Probe<'_> {
             .header("accept", "*/*")
             .header("user-agent", "cutover-health")
             .body(Empty::<Bytes>::new())?;
-        Ok(host::http::send_on(self.open().await?, request).await?)
+        Ok(host::http::send_on(self.connect().await?, request).await?)
     }
 
+    /// With `health.path` set, only a 2xx status passes. Without it, any status below 500 does.
     async fn http(&self) -> Result<Answer> {
-        let set_path = self.replica_set.release.service.health.path.as_deref();
-        let (path, domain) = (set_path.unwrap_or("/"), self.domain());
-        let answer = self.get(&domain, path).await?;
-        let status = answer.status();
-        let passes = if set_path.is_some() { status.is_success() } else { status.as_u16() < 500 };
-        let mut words = format!("GET {path} answered {status}");
-        if let Some(Ok(location)) = answer.headers().get("location").map(|value| value.to_str()) {
-            words += &format!(", Location: {location}");
+        let health_path = self.replica_set.release.service.health.path.as_deref();
+        let path = health_path.unwrap_or("/");
+        let domain = self.domain();
+        let response = self.get(&domain, path).await?;
+        let status = response.status();
+        let mut message = format!("GET {path} answered {status}");
+        if let Some(Ok(location)) = response.headers().get("location").map(|value| value.to_str()) {
+            message += &format!(", Location: {location}");
         }
-        match page_check::host_advice(status.as_u16(), &domain) {
-            _ if passes => {}
-            Some(advice) => words += &format!(": {advice}"),
-            None if status == StatusCode::NOT_FOUND => words += ": see that `health.path` is right",
-            None => {}
+        let passes =
+            if health_path.is_some() { status.is_success() } else { status.as_u16() < 500 };
+        if passes {
+            return Ok(Answer::Passed(message));
         }
-        Ok(Answer::of(passes, words))
+        if let Some(advice) = page_check::host_advice(status.as_u16(), &domain) {
+            message += &format!(": {advice}");
+        } else if status == StatusCode::NOT_FOUND {
+            message += ": see that `health.path` is right";
+        }
+        Ok(Answer::Failed(message))
     }
 
     pub(crate) async fn grpc(&self) -> Result<Answer> {
-        grpc(self.replica_set, self.open().await?, &self.domain()).await
+        let service = self.replica_set.release.service.health.service.clone().unwrap_or_default();
+        grpc_health::check(self.connect().await?, &self.domain(), service).await
     }
 }
 
@@ -159,92 +174,59 @@ impl HealthCheck for BuiltIn {
                 let line = process::command_line(command.context("`health.command` is not set")?);
                 probe.check_command("the health command", &line).await
             }
-            // The relay answers with something once it has connected.
+            // A Swarm is reached through a relay, which responds only once it has connected.
             Self::Tcp if replica_set.target.server.swarm.is_some() => {
                 probe.http().await?;
                 Ok(Answer::Passed("it accepts connections".into()))
             }
-            // Docker's port proxy accepts connections whether or not anything listens behind it.
+            // This connects to the instance's own address, because Docker's port proxy accepts
+            // connections whether or not anything listens behind it.
             Self::Tcp => {
-                replica_set
-                    .target
-                    .host
-                    .connect(&replica_set.runtime.own_address(probe.instance).await?)
-                    .await?;
+                let address = replica_set.runtime.own_address(probe.instance).await?;
+                replica_set.target.host.connect(&address).await?;
                 Ok(Answer::Passed("it accepts connections".into()))
             }
         }
     }
 }
 
-/// Why an instance has not passed its check.
+/// Why an instance has not passed its health check.
 pub enum Unhealthy {
-    /// Its last answer.
+    /// The instance responded, and this is the message of the last failed check.
     Answered(String),
-    /// It gave none, and this is how the last try failed.
+    /// The instance never responded, and this is the error of the last attempt.
     NoAnswer(String),
 }
 
-/// Probes until an answer passes, and returns that answer.
+/// Repeats the release's health check until it passes, and returns the message that it passed with.
 pub async fn until_passed(
     replica_set: &ReplicaSet<'_>,
     seat: &Seat,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<String, Unhealthy> {
     let kind = replica_set.release.service.health.kind();
     let check = replica_set.target.services.plugins.health_checks.get(kind);
     let unknown = || Unhealthy::Answered(format!("this program has no health check `{kind}`"));
     let check = check.ok_or_else(unknown)?;
-    let (probe, began) = (Probe::new(replica_set, seat), Instant::now());
-    let (mut last_answer, mut last_error) = (None, None);
-    while let Some(left) = patience.checked_sub(began.elapsed()) {
-        match tokio::time::timeout(left.min(PROBE_TIME), check.check(&probe)).await {
+    let probe = Probe::new(replica_set, seat);
+    let started = Instant::now();
+    let mut last_answer = None;
+    let mut last_error = None;
+    while let Some(remaining) = timeout.checked_sub(started.elapsed()) {
+        match tokio::time::timeout(remaining.min(ATTEMPT_TIMEOUT), check.check(&probe)).await {
             Ok(Ok(Answer::Passed(answer))) => return Ok(answer),
             Ok(Ok(Answer::Failed(answer))) => last_answer = Some(answer),
             Ok(Err(error)) => last_error = Some(format!("{error:#}")),
-            // The last try may have had only a moment, and says less than the one before it.
-            Err(_) if left > LONGEST_PAUSE => last_error = None,
+            Err(_) if remaining > MAX_RETRY_DELAY => last_error = None,
+            // The last attempt had only a moment, so its timeout says less than the earlier error.
             Err(_) => {}
         }
-        // A tenth of the time so far: a quick app is seen at once, and a slow one is not pestered.
-        tokio::time::sleep((began.elapsed() / 10).clamp(FIRST_PAUSE, LONGEST_PAUSE)).await;
+        // The delay is a tenth of the time so far. So a quick app is seen to be healthy at once,
+        // and a slow one is not flooded with checks.
+        tokio::time::sleep((started.elapsed() / 10).clamp(MIN_RETRY_DELAY, MAX_RETRY_DELAY)).await;
     }
-    let silent = Unhealthy::NoAnswer(last_error.unwrap_or(TIMED_OUT.into()));
-    Err(last_answer.map_or(silent, Unhealthy::Answered))
-}
-
-/// `grpc.health.v1.Health/Check`, over HTTP/2 with no TLS.
-async fn grpc(
-    replica_set: &ReplicaSet<'_>,
-    connection: Box<dyn Connection>,
-    domain: &str,
-) -> Result<Answer> {
-    use bollard::grpc::build::health::{HealthCheckRequest, HealthCheckResponse};
-    use prost::Message;
-
-    let question = HealthCheckRequest {
-        service: replica_set.release.service.health.service.clone().unwrap_or_default(),
-    }
-    .encode_to_vec();
-    let frame = [&[0][..], &u32::try_from(question.len())?.to_be_bytes(), &question].concat();
-    let request = Request::post(format!("http://{domain}/grpc.health.v1.Health/Check"))
-        .header("content-type", "application/grpc")
-        .header("te", "trailers")
-        .body(Full::<Bytes>::from(frame))?;
-    let stream = TokioIo::new(connection);
-    let (mut sender, connection) =
-        hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await?;
-    let _connection = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(connection));
-    let (head, body) = sender.send_request(request).await?.into_parts();
-    let body =
-        Limited::new(body, 4096).collect().await.map_err(anyhow::Error::from_boxed)?.to_bytes();
-    let Some(answer) = body.get(5..) else {
-        let code = head.headers.get("grpc-status").and_then(|code| code.to_str().ok());
-        return Ok(Answer::Failed(format!(
-            "the gRPC health check failed with status {}",
-            code.unwrap_or("unknown")
-        )));
-    };
-    let status = HealthCheckResponse::decode(answer)?.status().as_str_name();
-    Ok(Answer::of(status == "SERVING", format!("the gRPC health check answered {status}")))
+    Err(match last_answer {
+        Some(answer) => Unhealthy::Answered(answer),
+        None => Unhealthy::NoAnswer(last_error.unwrap_or(TIMED_OUT.into())),
+    })
 }
