@@ -1,4 +1,4 @@
-//! A data folder and its database: opening them, and setting both up on first use.
+//! Opens a data folder and its database, and sets both up on first use.
 
 use std::fs::{File, TryLockError};
 use std::os::unix::fs::MetadataExt;
@@ -7,27 +7,27 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use crate::deploy::Plugins;
-use crate::deploy::{ConnectionPool, Services, admin_token};
+use crate::deploy::{ConnectionPool, Plugins, Services, admin_token};
 use crate::host::{Host, Local};
 use crate::model::{Entity, Id, Node, Tenant, names};
 use crate::store::{Schema, Store, Vault};
 
-/// Where an installation is.
+/// The location of an installation: its data folder and its database.
 pub struct Home {
     pub data: PathBuf,
     pub database_url: Option<String>,
-    /// In place of the data folder's.
+    /// A secret key to use in place of the data folder's.
     pub secret_key: Option<String>,
 }
 
-/// An installation's database, and the data folder to go with it.
+/// An open installation: its database and its locked data folder.
 pub struct Installation {
     pub store: Store,
     data: PathBuf,
-    /// A key that has been made up, and is not yet in its file.
+    /// A secret key that has been generated, and is not yet written to its file.
     new_key: Option<String>,
-    /// Held for as long as this lives, however the process ends.
+    /// The lock on the data folder. It is released when this is dropped, or however the process
+    /// ends.
     lock: File,
 }
 
@@ -36,12 +36,13 @@ impl Home {
         self.data.join("secret.key")
     }
 
-    /// Where a new key waits while the secrets are encrypted with it.
+    /// Returns the file that holds a new key while the secrets are re-encrypted with it.
     fn next_key_file(&self) -> PathBuf {
         self.data.join("secret.key.next")
     }
 
-    /// Marks a data folder whose database is elsewhere. It does not hold the URL, which has a password.
+    /// Returns the file that marks a data folder whose database is in PostgreSQL. The file does not
+    /// contain the URL, which has a password.
     fn shared_file(&self) -> PathBuf {
         self.data.join("uses-postgresql")
     }
@@ -60,63 +61,71 @@ impl Home {
         }
         ensure!(
             !self.shared_file().exists(),
-            "this data folder's database is in PostgreSQL: give --database-url, or set CUTOVER_DATABASE_URL. \
-             To go back to the SQLite file as it was, delete {}",
+            "this data folder's database is in PostgreSQL: give --database-url, or set \
+             CUTOVER_DATABASE_URL. To go back to the SQLite file as it was, delete {}",
             self.shared_file().display()
         );
         Ok(format!("sqlite:{}", self.data.join("cutover.db").display()))
     }
 
-    /// Opens it for this process alone.
+    /// Opens the installation, and locks other processes out of its data folder.
     pub async fn open(&self) -> Result<Installation> {
-        let unusable = || {
+        let cannot_use = || {
             format!(
                 "cannot use the data folder {}: choose another with --data",
                 self.data.display()
             )
         };
-        let data = std::path::absolute(&self.data).with_context(unusable)?;
-        // The folder itself stays open, so that a joined Caddy can reach the route files in it.
-        Local.create_dir(&data.join("private"), 0o700).await.with_context(unusable)?;
-        let lock = File::create(data.join("private/lock")).with_context(unusable)?;
+        let data = std::path::absolute(&self.data).with_context(cannot_use)?;
+        // The data folder itself stays readable, so that an external Caddy can read the route files
+        // in it.
+        Local.create_dir(&data.join("private"), 0o700).await.with_context(cannot_use)?;
+        let lock = File::create(data.join("private/lock")).with_context(cannot_use)?;
         match lock.try_lock() {
             Err(TryLockError::WouldBlock) => {
                 bail!("another Cutover is already using {}", data.display())
             }
-            locked => locked.with_context(unusable)?,
+            locked => locked.with_context(cannot_use)?,
         }
         let (key, is_new) = match &self.secret_key {
             Some(key) => (key.clone(), false),
             None => read_or_generate(&self.key_file()).await?,
         };
-        let mut store = Store::open(&self.url()?, Vault::new(&key)?).await?;
-        // A rotation may have been cut off between the database's commit and the file's rename.
-        // An empty database takes any key, so the next one counts only where the present one fails.
-        if let (next, false) = read_or_generate(&self.next_key_file()).await?
+        let store = Store::open(&self.url()?, Vault::new(&key)?).await?;
+        let store = self.finish_key_rotation(store).await?;
+        Ok(Installation { store, data, new_key: is_new.then_some(key), lock })
+    }
+
+    /// Completes a key rotation that was interrupted between the database's commit and the
+    /// rename of the key file. Returns the store with the key that the database now needs.
+    async fn finish_key_rotation(&self, store: Store) -> Result<Store> {
+        // An empty database accepts any key, so the next key is tried only if this one fails.
+        if let Some(next) = read_line(&self.next_key_file()).await?
             && store.begin().await?.check_key().await.is_err()
         {
             let rotated = store.with_vault(Vault::new(&next)?);
             if rotated.begin().await?.check_key().await.is_ok() {
                 tokio::fs::rename(self.next_key_file(), self.key_file()).await?;
-                store = rotated;
+                return Ok(rotated);
             }
         }
-        Ok(Installation { store, data, new_key: is_new.then_some(key), lock })
+        Ok(store)
     }
 
-    /// Opens the database to look at, beside any Cutover that is using it. No secret can be read.
+    /// Opens the database even while a Cutover is using it. Secrets cannot be decrypted.
     pub async fn open_store_unlocked(&self) -> Result<Store> {
         Store::open_unlocked(&self.url()?).await
     }
 
-    /// Encrypts every secret anew: with `key`, or else with a new key that goes to the data folder.
+    /// Re-encrypts every secret with `key`, or else with a new key that is saved in the data
+    /// folder. Returns the number of values.
     pub async fn rotate_key(&self, schema: &Schema, key: Option<String>) -> Result<u64> {
         ensure!(
             self.secret_key.is_some() == key.is_some(),
-            "CUTOVER_SECRET_KEY and CUTOVER_NEW_SECRET_KEY go together"
+            "set both CUTOVER_SECRET_KEY and CUTOVER_NEW_SECRET_KEY, or neither"
         );
         let installation =
-            self.open().await.context("the key is rotated while Cutover is stopped")?;
+            self.open().await.context("the key can only be rotated while Cutover is stopped")?;
         installation.require_migrated(schema).await?;
         installation.require_no_live_nodes().await?;
         if let Some(key) = key {
@@ -125,15 +134,18 @@ impl Home {
         let key = Vault::random_hex()?;
         write_private(&self.next_key_file(), &key).await?;
         let count = installation.store.reencrypt(&Vault::new(&key)?).await?;
-        Ok(tokio::fs::rename(self.next_key_file(), self.key_file()).await.map(|()| count)?)
+        tokio::fs::rename(self.next_key_file(), self.key_file()).await?;
+        Ok(count)
     }
 }
 
 impl Installation {
+    /// The file that contains the node's admin token.
     pub const TOKEN_FILE: &str = admin_token::FILE;
-    /// Holds the node's name.
+    /// The file that contains the node's name.
     pub const NODE_FILE: &str = "node";
-    /// Holds the address that `serve` last listened on, for a CLI on the same machine.
+    /// The file that contains the address that `serve` last listened on, for a CLI on the same
+    /// machine.
     pub const URL_FILE: &str = "url";
 
     pub async fn require_migrated(&self, schema: &Schema) -> Result<()> {
@@ -161,7 +173,10 @@ impl Installation {
         Ok(())
     }
 
-    /// Only once the node has joined: a copy of its data folder must not replace its token.
+    /// Creates the node's admin token if it is missing, and stores it in the database.
+    ///
+    /// Call this only after the node has joined: a copy of its data folder must not replace its
+    /// token.
     pub async fn ensure_admin_token(&self, operator: Id<Tenant>, node: &str) -> Result<()> {
         let file = self.data.join(Self::TOKEN_FILE);
         let (token, is_new) = read_or_generate(&file).await?;
@@ -173,13 +188,13 @@ impl Installation {
         tx.commit().await
     }
 
-    /// The machine's name and four random digits, unless the data folder has one.
+    /// Returns the node's name from the data folder. On first use it saves a new one: the host name
+    /// and four random hex digits.
     async fn node_name(&self) -> Result<String> {
         let file = self.data.join(Self::NODE_FILE);
-        let (kept, is_new) = read_or_generate(&file).await?;
-        if !is_new {
-            names::name(&kept).map_err(|mistake| anyhow!("{}: {mistake}", file.display()))?;
-            return Ok(kept);
+        if let Some(name) = read_line(&file).await? {
+            names::name(&name).map_err(|error| anyhow!("{}: {error}", file.display()))?;
+            return Ok(name);
         }
         let host =
             std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default().to_lowercase();
@@ -188,8 +203,9 @@ impl Installation {
             .split('.')
             .next()
             .filter(|host| host.len() < 32 && names::name(host).is_ok());
-        let name = format!("{}-{}", host.unwrap_or("node"), &kept[..4]);
-        write_private(&file, &name).await.map(|()| name)
+        let name = format!("{}-{}", host.unwrap_or("node"), &Vault::random_hex()?[..4]);
+        write_private(&file, &name).await?;
+        Ok(name)
     }
 
     pub fn node(&self, name: &str, url: String) -> Result<Node> {
@@ -199,7 +215,8 @@ impl Installation {
         Ok(Node { entity: Entity::new(), name: name.into(), url, data_dir_id })
     }
 
-    /// Makes the secret key, the operator and the node's name if they are missing. The database must be migrated.
+    /// Creates the secret key, the operator and the node's name if they are missing. The database
+    /// must be migrated.
     pub async fn set_up(
         &self,
         plugins: Plugins,
@@ -209,24 +226,28 @@ impl Installation {
         match tx.check_key().await {
             Err(_) if self.new_key.is_some() => bail!(
                 "this database was made with another secret key, and none is here: \
-                 copy the secret.key that it was made with to the data folder, or set CUTOVER_SECRET_KEY"
+                 copy the secret.key that it was made with to the data folder, \
+                 or set CUTOVER_SECRET_KEY"
             ),
             checked => checked?,
         }
-        // Only now: a new key must not be left beside a database that needs its old one.
+        // The key is written only after that check: a new key must not be left beside a database
+        // that needs its old one.
         if let Some(key) = &self.new_key {
             write_private(&self.data.join("secret.key"), key).await?;
         }
         let operator = match tx.named::<Tenant>(Tenant::OPERATOR).await? {
             Some(tenant) => tenant.entity.id,
             None => {
-                let tenant = Tenant::new(Tenant::OPERATOR, true);
-                tx.insert(&tenant).await.map(|()| tenant.entity.id)?
+                let tenant = Tenant::operator();
+                tx.insert(&tenant).await?;
+                tenant.entity.id
             }
         };
         tx.commit().await?;
         let node = self.node_name().await?;
-        let (store, label) = (self.store.clone(), operator.short());
+        let store = self.store.clone();
+        let label = operator.short();
         let connections =
             ConnectionPool::new(store.clone(), &label, &node, self.data.join("private"), builder);
         let services =
@@ -235,15 +256,24 @@ impl Installation {
     }
 }
 
+/// Writes one line to a file that only its owner can read.
 pub async fn write_private(path: &Path, line: &str) -> Result<()> {
     Local.write_file(path, format!("{line}\n").as_bytes(), 0o600).await
 }
 
-/// The file's one line or else a new random one, and whether it is new.
-pub async fn read_or_generate(path: &Path) -> Result<(String, bool)> {
+/// Returns the trimmed content of a one-line file, or `None` if the file is missing or empty.
+pub async fn read_line(path: &Path) -> Result<Option<String>> {
     let content = Local.read_file(path).await?.unwrap_or_default();
     match String::from_utf8_lossy(&content).trim() {
-        "" => Ok((Vault::random_hex()?, true)),
-        kept => Ok((kept.into(), false)),
+        "" => Ok(None),
+        line => Ok(Some(line.into())),
+    }
+}
+
+/// Returns the content of a one-line file or else a new random value, and whether it is new.
+async fn read_or_generate(path: &Path) -> Result<(String, bool)> {
+    match read_line(path).await? {
+        Some(line) => Ok((line, false)),
+        None => Ok((Vault::random_hex()?, true)),
     }
 }

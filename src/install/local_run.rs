@@ -1,4 +1,5 @@
-//! A check of a working copy, by the same engine and stages but with no server and no database file.
+//! A local run: a check of a working copy, with the usual engine and stages but with no server and
+//! no database file.
 
 use std::path::Path;
 
@@ -8,26 +9,26 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Home;
-use crate::deploy::Plugins;
-use crate::deploy::repos;
+use crate::deploy::{Plugins, repos};
 use crate::engine::progress::{self, LogOptions, LogView};
 use crate::engine::{self, Engine, intake};
-use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState};
+use crate::model::{App, Id, Run, RunKind, SecretKind, StageRecord, StageState, Tenant};
 use crate::pipeline::{Pipeline, WhenContext};
 use crate::source::local::WorkingCopy;
 use crate::stages::Stages;
 use crate::store::{CORE, MIGRATIONS, Store};
 
+/// A local run in progress. Dropping it stops the engine and deletes its temporary data folder.
 pub struct LocalRun {
     store: Store,
-
     run: Id<Run>,
     _work: AbortOnDropHandle<()>,
     _data: tempfile::TempDir,
 }
 
 impl LocalRun {
-    /// Starts the check stages of `pipeline` on the app in `dir`. `secret` gives secrets by name.
+    /// Starts the check stages of `pipeline` on the app in `dir`. `secret` looks secrets up by
+    /// name.
     pub async fn start(
         pipeline: Pipeline,
         dir: &Path,
@@ -35,7 +36,8 @@ impl LocalRun {
         plugins: Plugins,
         secret: impl Fn(&str) -> Option<String>,
     ) -> Result<Self> {
-        let (copy, dir) = (WorkingCopy::around(dir)?, dir.canonicalize()?);
+        let copy = WorkingCopy::around(dir)?;
+        let dir = dir.canonicalize()?;
         let data = tempfile::tempdir()?;
         let home = Home {
             data: data.path().into(),
@@ -45,16 +47,7 @@ impl LocalRun {
         let installation = home.open().await?;
         installation.store.migrate_up(&[(CORE.into(), MIGRATIONS.into())]).await?;
         let (services, operator) = installation.set_up(plugins, None).await?;
-        let mut app = App::new(operator, "working-copy", &copy.root.to_string_lossy(), "");
-        app.dir = Some(
-            dir.strip_prefix(&copy.root)?
-                .to_str()
-                .context("the folder's name is not UTF-8")?
-                .into(),
-        );
-        // The same folder is the same app each time, and so finds its caches again.
-        app.entity.id =
-            Id::derived_from(&Sha256::digest(dir.as_os_str().as_encoded_bytes()).into());
+        let app = working_copy_app(operator, &copy, &dir)?;
         let git_ref = copy.branch.as_ref().map(|branch| format!("refs/heads/{branch}"));
         let run = Run { git_ref, ..Run::new(&app, RunKind::Check) };
         let mut plan = pipeline.for_check();
@@ -76,8 +69,9 @@ impl LocalRun {
         }
         intake::queue(&mut tx, &app, &run).await?;
         tx.put_journal_entry(&run, &plan).await?;
-        // The root stage would check a commit out. The copy stands in for that.
-        let mut root = StageRecord::new(&run, &plan.steps[0].name, false);
+        // The root stage would check out a commit. The copy of the working tree replaces that.
+        let added_by_repository = false;
+        let mut root = StageRecord::new(&run, &plan.steps[0].name, added_by_repository);
         root.set_state(StageState::Skipped, Some("the working copy is used".into()));
         tx.insert(&root).await?;
         tx.commit().await?;
@@ -92,6 +86,17 @@ impl LocalRun {
     }
 
     pub async fn cancel(&self) -> Result<()> {
-        engine::cancel(&self.store, self.run).await.map(drop)
+        engine::cancel(&self.store, self.run).await?;
+        Ok(())
     }
+}
+
+/// Returns the app that represents `dir`, a folder of the working copy.
+fn working_copy_app(operator: Id<Tenant>, copy: &WorkingCopy, dir: &Path) -> Result<App> {
+    let mut app = App::new(operator, "working-copy", &copy.root.to_string_lossy(), "");
+    let relative = dir.strip_prefix(&copy.root)?;
+    app.dir = Some(relative.to_str().context("the folder's name is not UTF-8")?.into());
+    // The same folder gets the same app id each time, so that it finds its caches again.
+    app.entity.id = Id::derived_from(&Sha256::digest(dir.as_os_str().as_encoded_bytes()).into());
+    Ok(app)
 }

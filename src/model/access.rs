@@ -1,16 +1,17 @@
-//! Owners, what they may use, their tokens and their secrets.
+//! Tenants, the servers that they may use, their tokens and their secrets.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{App, Entity, Id, Identified, Server, Timestamp};
 
+/// A team with its own apps and tokens, which other tenants cannot see.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Tenant {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub name: String,
-    /// Its URLs may lead to local files, and to addresses that are not public.
+    /// Whether the tenant's URLs may point to local files and to private network addresses.
     pub allow_private: bool,
 }
 
@@ -19,11 +20,16 @@ impl Identified for Tenant {
 }
 
 impl Tenant {
-    /// The tenant of whoever runs Cutover. It owns the servers.
+    /// The name of the operator's tenant. The operator runs Cutover and owns the servers.
     pub const OPERATOR: &str = "default";
 
     pub fn new(name: &str, allow_private: bool) -> Self {
         Self { entity: Entity::new(), name: name.into(), allow_private }
+    }
+
+    /// Returns a new operator's tenant, whose URLs may point to private addresses.
+    pub fn operator() -> Self {
+        Self { entity: Entity::new(), name: Self::OPERATOR.into(), allow_private: true }
     }
 
     pub fn is_operator(&self) -> bool {
@@ -31,7 +37,7 @@ impl Tenant {
     }
 }
 
-/// The operator's leave for a tenant to put apps on a server.
+/// The operator's permission for a tenant to put apps on a server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Grant {
     pub entity: Entity<Self>,
@@ -43,7 +49,7 @@ impl Identified for Grant {
     const PREFIX: &'static str = "grant";
 }
 
-/// A bearer token. Only its SHA-256 is kept.
+/// An API bearer token. Only its SHA-256 hash is stored.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Token {
     #[serde(flatten)]
@@ -60,7 +66,7 @@ impl Identified for Token {
     const PREFIX: &'static str = "token";
 }
 
-/// A browser's login with a token.
+/// A browser's login to the dashboard, made with a token.
 pub struct Session {
     pub entity: Entity<Self>,
     pub token_id: Id<Token>,
@@ -71,7 +77,7 @@ impl Identified for Session {
 }
 
 string_enum! {
-    /// Each may do all that those before it may.
+    /// What a token may do. Each role includes the permissions of the roles before it.
     #[derive(PartialOrd)]
     Role {
         Viewer = "viewer",
@@ -80,16 +86,16 @@ string_enum! {
     }
 }
 
-/// A change that someone asked for and got.
+/// A record of a change that was requested and made.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct AuditEntry {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
-    /// The token's name.
+    /// The name of the token that made the request.
     pub actor: String,
     pub action: String,
-    /// The names of what was given, and never the values.
+    /// The names of the fields that the request set. Their values are never recorded.
     pub fields: Vec<String>,
 }
 
@@ -97,7 +103,7 @@ impl Identified for AuditEntry {
     const PREFIX: &'static str = "audit";
 }
 
-/// A named value that is stored encrypted and never sent back.
+/// A named value that is stored encrypted. The API never returns the value.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Secret {
     #[serde(flatten)]
@@ -115,17 +121,19 @@ impl Identified for Secret {
 }
 
 string_enum! {
-    /// Who gets to read a secret.
+    /// What a secret is used for, which decides who receives it.
     SecretKind {
-        /// The app's instances, and the stages of a deployment that name it.
+        /// Given to the app's instances, and to the stages of a deployment that ask for it by name.
         Production = "production",
-        /// The stages of a check that name it.
+        /// Given to the stages of a check that ask for it by name.
         Check = "check",
-        /// Nobody: it was changed or removed, and is masked while instances may still have it.
+        /// Given to nobody. This is the old value of a changed or removed secret, kept so that logs
+        /// mask it while instances may still have it.
         Retired = "retired",
-        /// Instances that are started again: all production secrets, as one rollout had them.
+        /// Given to instances that are restarted. This is a copy of all production secrets as one
+        /// rollout had them.
         Deployed = "deployed",
-        /// Cutover itself.
+        /// Used by Cutover itself, such as a forge token or a deploy key.
         Credential = "credential",
     }
 }
@@ -135,7 +143,7 @@ pub mod credential {
     pub const WEBHOOK_SECRET: &str = "webhook_secret";
     pub const FORGE_TOKEN: &str = "forge_token";
     pub const GITHUB_APP_KEY: &str = "github_app_key";
-    /// Followed by `HOST/USER`.
+    /// The prefix of a registry password's name. `HOST/USER` follows it.
     pub const REGISTRY: &str = "registry/";
     pub const DEPLOY_KEY: &str = "deploy_key";
 }

@@ -13,35 +13,37 @@ use super::{
 /// Environment variables, or secrets, by name.
 pub type Variables = BTreeMap<String, String>;
 
-/// The names that only one of the two has, or whose values differ, in order.
+/// Returns the sorted names that are in only one of the two sets, or whose values differ.
 pub fn differing_names(one: &Variables, other: &Variables) -> Vec<String> {
     let names: BTreeSet<_> = one.keys().chain(other.keys()).collect();
     names.into_iter().filter(|name| one.get(*name) != other.get(*name)).cloned().collect()
 }
 
+/// One thing that is deployed: a repository and a branch, with its domains and settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct App {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub name: String,
-    /// The node that does all of its work, if one of its servers is that node's own machine.
+    /// The node that does all of the app's work. It is set if one of the app's servers is that
+    /// node's own machine.
     pub node: Option<String>,
-    /// A URL, or an absolute path on Cutover's machine.
+    /// The repository's URL, or its absolute path on Cutover's machine.
     pub repo: String,
     pub branch: String,
     /// The pinned `SHA256:…` fingerprint of the repository's SSH host.
     pub repo_host_key: Option<String>,
     /// The app's folder in a repository that holds several.
     pub dir: Option<String>,
-    /// The pipeline file, from the app's folder, when it is not `.cutover.yml`.
+    /// The path of the pipeline file relative to the app's folder, if it is not `.cutover.yml`.
     pub pipeline_file: Option<String>,
     pub domains: Vec<String>,
     pub tls: Tls,
     /// A Docker network that instances and migrations join.
     pub network: Option<String>,
     pub forge: Option<ForgeLink>,
-    /// How often the branch is looked at, where no webhook can arrive.
+    /// How often Cutover polls the branch, for repositories whose webhooks cannot reach it.
     pub poll: Option<Period>,
     /// Overrides the strategy that the pipeline file names.
     pub strategy: Option<String>,
@@ -117,30 +119,32 @@ impl App {
         self.state.live.is_some_and(|live| live.slot.is_none())
     }
 
-    /// The command that gives the live artifact the variables and secrets as they are now.
+    /// Returns the CLI command that applies the current variables and secrets to the live artifact.
     pub fn apply_command(&self) -> String {
         let action = if self.is_stopped() { "start" } else { "restart" };
         format!("cutover app {action} {} --apply", self.name)
     }
 
-    /// What users are told when the app's branch is gone. `default` is the repository's default branch.
+    /// Returns the message for an app whose branch is gone. `default` is the repository's default
+    /// branch.
     pub fn missing_branch_message(&self, default: Option<&str>) -> String {
         format!(
-            "the repository has no branch {}, so no push is deployed. If it was renamed: cutover app set {} --branch {}",
+            "the repository has no branch {}, so no push is deployed. \
+             If it was renamed: cutover app set {} --branch {}",
             self.branch,
             self.name,
-            // A branch's name can hold what a shell would run.
+            // A branch name can contain shell syntax.
             default.and_then(|name| shlex::try_quote(name).ok()).unwrap_or("NAME".into())
         )
     }
 
-    /// How the instances that are live now are doing, if they have been checked.
+    /// Returns the health of the instances that are live now, if they have been checked.
     pub fn health(&self) -> Option<&AppHealth> {
         let live = self.state.live.filter(|live| live.slot.is_some())?;
         self.state.last_health.as_ref().filter(|health| health.live_since == live.since)
     }
 
-    /// Whether `version` still runs in the idle slot, with the secrets as they are now.
+    /// Whether `version` is on standby in the idle slot, and has the current secrets.
     pub fn has_standby(&self, version: u32) -> bool {
         let standby = self.state.live.and_then(|live| live.standby);
         standby.is_some_and(|standby| {
@@ -148,7 +152,7 @@ impl App {
         })
     }
 
-    /// Where visitors find the app on `server`.
+    /// Returns the app's public URL on `server`, if it has a domain that is not a wildcard.
     pub fn url(&self, server: &Server) -> Option<String> {
         let exact = self.domains.iter().filter(|domain| !domain.starts_with('*'));
         let domain = exact.min_by_key(|domain| domain.ends_with(".localhost"))?;
@@ -160,12 +164,15 @@ impl App {
         })
     }
 
-    /// As [`Self::url`], unless the `live` release has no web process.
+    /// Returns the app's public URL on `server`, unless the `live` release has no web process.
     pub fn live_url(&self, server: &Server, live: Option<&Release>) -> Option<String> {
-        self.url(server).filter(|_| live.is_none_or(|release| release.service.web))
+        if live.is_some_and(|release| !release.service.web) {
+            return None;
+        }
+        self.url(server)
     }
 
-    /// A name for things on a machine that other installations may share.
+    /// Returns a name that is unique even on a machine that other installations share.
     pub fn unique_name(&self) -> String {
         format!("{}-{}", self.name, self.entity.id.short())
     }
@@ -181,6 +188,7 @@ string_enum! {
 }
 
 string_enum! {
+    /// The service that hosts a repository. `gitea` also covers Forgejo.
     ForgeKind {
         GitHub = "github",
         GitLab = "gitlab",
@@ -188,16 +196,16 @@ string_enum! {
     }
 }
 
-/// Where an app's commit statuses go.
+/// An app's forge, to which Cutover sends commit statuses.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ForgeLink {
     pub kind: ForgeKind,
-    /// `OWNER/NAME`. Without it, webhooks are read and nothing is sent.
+    /// The repository as `OWNER/NAME`. Without it, Cutover accepts webhooks but sends nothing.
     pub repo: Option<String>,
-    /// The API's base URL. Without it, webhooks are read and nothing is sent.
+    /// The base URL of the forge's API. Without it, Cutover accepts webhooks but sends nothing.
     pub api: Option<String>,
     pub github_app_id: Option<u64>,
-    /// Whether a token or a GitHub App's key is stored. Without one, nothing is sent.
+    /// Whether a token or a GitHub App's key is stored. Without one, Cutover sends nothing.
     #[serde(rename = "has_login")]
     pub has_credentials: bool,
     /// Whether deployments are also recorded with GitHub's Deployments API.

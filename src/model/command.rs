@@ -1,4 +1,4 @@
-//! What a process is told to run, and the signal that stops it.
+//! The command that a process runs, and the signal that stops it.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -16,7 +16,7 @@ pub enum Command {
 }
 
 impl Command {
-    /// For a log.
+    /// Returns the command as text for a log.
     pub fn text(&self) -> String {
         match self {
             Self::Shell(script) => script.text(),
@@ -36,7 +36,7 @@ impl Script {
         self.0.join("\n")
     }
 
-    /// Whether it is one program and its arguments, so that a shell can give way to it.
+    /// Whether the script is one program with its arguments, so that the shell can `exec` it.
     pub fn is_one_command(&self) -> bool {
         const SHELL_WORDS: [&str; 10] =
             ["!", ".", ":", "cd", "command", "eval", "exec", "exit", "export", "set"];
@@ -47,12 +47,14 @@ impl Script {
         !needs_shell && !text.trim().contains(['|', '&', ';', '\n'])
     }
 
-    /// The text for a process that is to get signals itself, and not through its shell.
+    /// Returns the script with `exec` in front where possible, so that signals reach the process
+    /// and not its shell.
     pub fn as_process(&self) -> String {
         if self.is_one_command() { format!("exec {}", self.text()) } else { self.text() }
     }
 
-    /// Whether it looks like the argument list of a Dockerfile or a Compose file: `[node, app.js]`.
+    /// Whether the script looks like the argument list of a Dockerfile or a Compose file, such as
+    /// `[node, app.js]`.
     pub fn looks_like_arguments(&self) -> bool {
         let [program, arguments @ ..] = self.0.as_slice() else { return false };
         let is_word = |item: &String| !item.contains(char::is_whitespace);

@@ -1,4 +1,4 @@
-//! Commits, as far as Cutover needs to know them.
+//! Git commits and their hashes.
 
 use std::fmt;
 use std::str::FromStr;
@@ -20,7 +20,7 @@ impl CommitSha {
         &self.0[..7]
     }
 
-    /// Whether `text` is git's way to say "no commit".
+    /// Whether `text` is the all-zero hash, which git uses for "no commit".
     pub fn is_null(text: &str) -> bool {
         !text.is_empty() && text.bytes().all(|digit| digit == b'0')
     }
@@ -60,7 +60,7 @@ pub struct Commit {
 }
 
 impl Commit {
-    /// The marker in the message that asks for no run, if there is one.
+    /// Returns the marker, such as `[skip ci]`, with which the message asks for no run.
     pub fn skip_marker(&self) -> Option<&'static str> {
         let message = self.message.as_deref()?.to_lowercase();
         let trailer = |line: &str| line.replace(' ', "") == "skip-checks:true";

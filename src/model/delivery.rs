@@ -1,22 +1,22 @@
-//! What a webhook said, and what became of it.
+//! Inbound webhook deliveries, and the ref updates that they report.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{App, Commit, CommitSha, Entity, Id, Identified, Run, Tenant, Trigger};
 
-/// New code on a branch, tag or pull request, whichever forge told of it.
+/// A new commit on a branch, tag or pull request, in a form that is the same for every forge.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RefUpdate {
     pub event: Trigger,
-    /// The ref in the app's repository that holds the commit.
+    /// The ref in the app's repository that points to the commit.
     pub git_ref: String,
     pub commit: Commit,
-    /// Where the ref pointed before, if the forge says.
+    /// The commit that the ref pointed to before, if the forge reports it.
     pub before: Option<CommitSha>,
     /// The branch that a pull request would be merged into.
     pub base_branch: Option<String>,
-    /// The branch that it comes from, which may be in a fork.
+    /// The branch that a pull request comes from, which may be in a fork.
     pub head_branch: Option<String>,
     pub fork: bool,
 }
@@ -28,7 +28,8 @@ impl RefUpdate {
     }
 }
 
-/// One webhook request. Its body is never kept: it can hold secrets.
+/// One webhook request that Cutover received. Its body is never stored, because it can contain
+/// secrets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Delivery {
     #[serde(flatten)]
@@ -37,7 +38,7 @@ pub struct Delivery {
     pub app_id: Id<App>,
     /// The forge's own id for the delivery.
     pub guid: Option<String>,
-    /// The event, in the forge's words.
+    /// The forge's name for the event.
     pub event: String,
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
@@ -69,12 +70,13 @@ impl Delivery {
 }
 
 string_enum! {
+    /// What Cutover did with a webhook request.
     DeliveryOutcome {
         Queued = "queued",
         Ignored = "ignored",
         Duplicate = "duplicate",
         Invalid = "invalid",
-        /// Its signature was wrong.
+        /// The request's signature was wrong.
         Rejected = "rejected",
     }
 }

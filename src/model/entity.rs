@@ -1,4 +1,4 @@
-//! What every stored entity shares, and pages of them.
+//! The fields that every stored entity has, and pagination.
 
 use std::borrow::Cow;
 
@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Id, Identified, Timestamp};
 
+/// The id and the timestamps of a stored `T`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(bound = "")]
 pub struct Entity<T: Identified> {
@@ -37,22 +38,25 @@ impl<T: Identified> JsonSchema for Entity<T> {
     }
 }
 
-/// Which page of a list is wanted: at most `limit` items older than `cursor`.
+/// A request for one page of a list: at most `limit` items that are older than `cursor`.
 pub struct Paging<T> {
     pub cursor: Option<Id<T>>,
     pub limit: u32,
 }
 
-/// Part of a list, newest first.
+/// One page of a list, newest first.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "{T}Page")]
 pub struct Page<T> {
     pub items: Vec<T>,
+    /// The `cursor` with which to request the next page, or null on the last page.
     pub next_cursor: Option<String>,
+    /// The number of items on all pages together.
     pub total: u64,
 }
 
 impl<T> Page<T> {
+    /// Returns a page that contains the whole list.
     pub fn single(items: Vec<T>) -> Self {
         Self { total: items.len() as u64, items, next_cursor: None }
     }

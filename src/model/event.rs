@@ -1,4 +1,4 @@
-//! Events, and the webhooks that they are sent to.
+//! Events, alerts, and the outbound webhooks that events are sent to.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -12,11 +12,11 @@ pub struct Event {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
-    /// Rises in the order in which events were committed.
+    /// A number that increases in the order in which events were committed.
     pub sequence: u64,
-    /// Such as `deploy.succeeded`.
+    /// The kind of event, such as `deploy.succeeded`.
     pub kind: String,
-    /// The app's name, or the server's.
+    /// The name of the app or the server that the event is about.
     pub subject: String,
     pub run_id: Option<Id<Run>>,
     pub message: String,
@@ -27,14 +27,27 @@ impl Identified for Event {
 }
 
 impl Event {
+    /// Returns every kind of event that Cutover records.
     pub fn kinds() -> Vec<String> {
-        let of_runs = ["deploy", "check", "restart", "stop"].into_iter().flat_map(|run| {
+        let run_kinds = ["deploy", "check", "restart", "stop"].into_iter().flat_map(|run| {
             ["started", "succeeded", "failed", "cancelled"].map(|what| format!("{run}.{what}"))
         });
-        let others = "deploy.rolled_back health.healthy health.degraded health.unhealthy drift.repaired drift.unrepaired \
-                      certificate.obtained certificate.renewed certificate.failed \
-                      branch.missing branch.unreachable branch.found status.refused";
-        of_runs.chain(others.split(' ').map(String::from)).collect()
+        let others = [
+            "deploy.rolled_back",
+            "health.healthy",
+            "health.degraded",
+            "health.unhealthy",
+            "drift.repaired",
+            "drift.unrepaired",
+            "certificate.obtained",
+            "certificate.renewed",
+            "certificate.failed",
+            "branch.missing",
+            "branch.unreachable",
+            "branch.found",
+            "status.refused",
+        ];
+        run_kinds.chain(others.map(String::from)).collect()
     }
 
     pub fn new(tenant_id: Id<Tenant>, subject: &str, kind: &str, message: String) -> Self {
@@ -51,7 +64,8 @@ impl Event {
 }
 
 string_enum! {
-    /// Trouble that an app's status shows until it is over. It begins with an event of this kind.
+    /// A problem that an app's status shows until it is resolved. Raising an alert records an event
+    /// of the same name.
     Alert {
         BranchMissing = "branch.missing",
         BranchUnreachable = "branch.unreachable",
@@ -60,29 +74,30 @@ string_enum! {
 }
 
 impl Alert {
-    /// Those that keep pushes from being deployed.
+    /// The alerts that mean that pushes are not being deployed.
     pub const BRANCH_ALERTS: [Self; 2] = [Self::BranchMissing, Self::BranchUnreachable];
     pub const ALL: [Self; 3] = [Self::BranchMissing, Self::BranchUnreachable, Self::StatusRefused];
 }
 
-/// An outbound webhook. It is sent its tenant's events in order.
+/// An outbound webhook. It receives its tenant's events in order.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Webhook {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub name: String,
-    /// The URL's host. The rest of a chat service's URL is its password.
+    /// The host of the webhook's URL. The rest is not shown, because a chat service's URL contains
+    /// its password.
     pub host: String,
     pub format: WebhookFormat,
-    /// The kinds of event that it wants; all, if there are none.
+    /// The kinds of event to send. An empty list means all kinds.
     pub events: Patterns,
     /// The URL and the signing secret, encrypted.
     #[serde(skip)]
     pub ciphertext: String,
-    /// The sequence number of the last event that was dealt with.
+    /// The sequence number of the last event that was processed.
     pub position: u64,
-    /// Failed tries of the next event.
+    /// The number of failed attempts to send the next event.
     pub attempts: u32,
     pub retry_at: Option<Timestamp>,
     pub last_error: Option<String>,
@@ -93,10 +108,11 @@ impl Identified for Webhook {
 }
 
 string_enum! {
+    /// The format of an outbound webhook's body.
     WebhookFormat {
-        /// The event as the API has it.
+        /// The event's JSON, as the API returns it.
         Json = "json",
-        /// A message that both Slack and Discord take.
+        /// A message that both Slack and Discord accept.
         Chat = "chat",
     }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use type_safe_id::{DynamicType, TypeSafeId};
 use uuid::Uuid;
 
-/// An entity that has ids of its own.
+/// An entity that has its own type of id.
 pub trait Identified {
     const PREFIX: &'static str;
 }
@@ -23,12 +23,14 @@ impl<T> Id<T> {
         Self(Uuid::now_v7(), PhantomData)
     }
 
-    /// The same id for the same digest, for a thing that is not stored but must be known again.
+    /// Derives an id from a digest, for something that is not stored but needs the same id each
+    /// time.
     pub fn derived_from(digest: &[u8; 32]) -> Self {
         Self(Uuid::from_bytes(std::array::from_fn(|at| digest[at])), PhantomData)
     }
 
-    /// Ten characters from the random end, for names that must not clash on a shared machine.
+    /// Returns ten characters from the id's random end, for names that must be unique on a shared
+    /// machine.
     pub fn short(self) -> String {
         hex::encode(&self.0.as_bytes()[11..])
     }
@@ -131,13 +133,13 @@ mod tests {
     use crate::model::{App, Run};
 
     #[test]
-    fn ids_sort_as_text_in_the_order_they_were_made() {
+    fn ids_sort_as_text_in_creation_order() {
         let ids: Vec<_> = (0..2000).map(|_| Id::<Run>::generate().to_string()).collect();
         assert!(ids.is_sorted());
     }
 
     #[test]
-    fn an_id_reads_back_only_as_its_own_kind() {
+    fn an_id_parses_only_as_its_own_type() {
         let id = Id::<Run>::generate();
         assert_eq!(id.to_string().parse(), Ok(id));
         assert!(id.to_string().parse::<Id<App>>().unwrap_err().contains("app_0000"));
@@ -145,7 +147,7 @@ mod tests {
 
     #[cfg(feature = "corpus")]
     #[test]
-    fn the_specifications_vectors_hold() {
+    fn the_specifications_test_vectors_pass() {
         let vectors = |name: &str| -> Vec<serde_json::Value> {
             let path = format!("{}/typeid/{name}.json", std::env::var("CUTOVER_CORPUS").unwrap());
             serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()

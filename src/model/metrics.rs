@@ -1,4 +1,4 @@
-//! What the workers find out about apps and servers.
+//! The health results and metrics that the background workers collect.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,30 +8,33 @@ use super::{App, Entity, Id, Identified, Seat, Server, Tenant, Timestamp};
 string_enum! {
     HealthState {
         Healthy = "healthy",
-        /// Some instances fail their check.
+        /// Some instances fail their health check.
         Degraded = "degraded",
-        /// No web instance passes; or with no web process, no worker.
+        /// No web instance passes its health check. For an app with no web process, no worker
+        /// passes.
         Unhealthy = "unhealthy",
     }
 }
 
+/// The result of the health checks of all of an app's instances.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct AppHealth {
     pub state: HealthState,
+    /// The instances that failed, each with the id of its server.
     pub failing: Vec<(Id<Server>, Seat)>,
-    /// The `since` of the live release that this is about.
+    /// The `since` of the live release that was checked.
     #[serde(rename = "of")]
     pub live_since: Timestamp,
 }
 
-/// One check of one instance.
+/// The result of one health check of one instance.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct HealthResult {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub app_id: Id<App>,
-    /// As `SERVER/SEAT`.
+    /// The instance, as `SERVER/INSTANCE`.
     pub instance: String,
     pub ok: bool,
     pub detail: String,
@@ -41,7 +44,8 @@ impl Identified for HealthResult {
     const PREFIX: &'static str = "health";
 }
 
-/// What an app used and served, over all its instances, in the `seconds` up to when this was made.
+/// An app's resource use and traffic, over all of its instances, in the `millis` milliseconds
+/// before `created_at`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Reading")]
 pub struct MetricSample {
@@ -49,8 +53,9 @@ pub struct MetricSample {
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub app_id: Id<App>,
+    /// The length of the sampled period, in milliseconds.
     pub millis: u64,
-    /// In thousandths of a core.
+    /// CPU use, in thousandths of a core.
     pub cpu: u64,
     pub memory_bytes: u64,
     pub requests: u64,
@@ -62,6 +67,7 @@ impl Identified for MetricSample {
     const PREFIX: &'static str = "reading";
 }
 
+/// The free disk space on a server at one moment.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "DiskReading")]
 pub struct DiskSample {
@@ -76,23 +82,25 @@ impl Identified for DiskSample {
     const PREFIX: &'static str = "disk";
 }
 
-/// The certificate that a server was last seen to present for a domain.
+/// The certificate that a server presented for a domain when it was last checked.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Certificate {
     pub domain: String,
     pub server: String,
     pub expires_at: Option<Timestamp>,
-    /// Why there is none, or why it has not been renewed.
+    /// Why there is no certificate, or why it has not been renewed.
     pub problem: Option<String>,
 }
 
+/// The status of one of Cutover's background workers.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct WorkerStatus {
     pub name: String,
     pub interval_ms: u64,
     pub running: bool,
     pub runs: u64,
-    /// When its last run ended, and with what error.
+    /// When the worker's last run ended.
     pub last_run_at: Option<Timestamp>,
+    /// The error of the worker's last run, if it failed.
     pub last_error: Option<String>,
 }

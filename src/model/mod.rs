@@ -1,6 +1,6 @@
-//! Ids, entities and their state changes. No I/O.
+//! Ids, entities and their state changes. This module does no I/O.
 
-/// Declares an enum that is stored, sent and shown as one fixed word per variant.
+/// Declares an enum that is stored, serialized and displayed as one fixed string per variant.
 macro_rules! string_enum {
     ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $word:literal,)+ }) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -1,46 +1,44 @@
-//! The forms that users' names must have. They are safe in paths, Docker names and Caddy's JSON.
+//! Validation of the names that users give. A valid name is safe in paths, Docker names and Caddy's
+//! JSON.
 
 use std::path::{Component, Path};
 
 use super::text::shorten;
 
-fn require(holds: bool, text: &str, what: &str, rule: &str) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(format!("`{}` cannot be {what}: {rule}", shorten(text, 80))) }
+fn require(is_valid: bool, text: &str, what: &str, rule: &str) -> Result<(), String> {
+    if is_valid { Ok(()) } else { Err(format!("`{}` cannot be {what}: {rule}", shorten(text, 80))) }
 }
 
-/// Letters and digits, with the characters of `inner` allowed between them.
-fn is_word(text: &str, longest: usize, inner: &str) -> bool {
+/// Whether `text` consists of letters and digits, with the characters of `inner` allowed between
+/// them.
+fn is_word(text: &str, max_length: usize, inner: &str) -> bool {
     let plain = |c: char| c.is_ascii_alphanumeric();
-    text.len() <= longest
+    text.len() <= max_length
         && text.starts_with(plain)
         && text.ends_with(plain)
         && text.chars().all(|c| plain(c) || inner.contains(c))
 }
 
-/// An app's or a server's name.
+/// Validates the name of an app or a server.
 pub fn name(text: &str) -> Result<(), String> {
-    let holds = is_word(text, 40, "-") && !text.contains(char::is_uppercase);
+    let is_valid = is_word(text, 40, "-") && !text.contains(char::is_uppercase);
     let mut rule = String::from("use up to 40 lower-case letters, digits and inner hyphens");
     let nearest = text.to_lowercase().replace(['_', '.', ' '], "-");
     if is_word(nearest.trim_matches('-'), 40, "-") {
         rule += &format!(", as in `{}`", nearest.trim_matches('-'));
     }
-    require(holds, text, "a name", &rule)
+    require(is_valid, text, "a name", &rule)
 }
 
-/// A worker's or a volume's name.
+/// Validates the name of a worker or a volume.
 pub fn word(text: &str) -> Result<(), String> {
-    name(text).and(require(
-        text.starts_with(char::is_alphabetic),
-        text,
-        "a name",
-        "start with a letter",
-    ))
+    name(text)?;
+    require(text.starts_with(char::is_alphabetic), text, "a name", "start with a letter")
 }
 
 pub fn absolute_path(text: &str) -> Result<(), String> {
-    let holds = text.strip_prefix('/').is_some_and(|rest| inner_path(rest).is_ok());
-    require(holds, text, "this path", "give a folder such as /data, with no `..`")
+    let is_valid = text.strip_prefix('/').is_some_and(|rest| inner_path(rest).is_ok());
+    require(is_valid, text, "this path", "give a folder such as /data, with no `..`")
 }
 
 pub fn stage(text: &str) -> Result<(), String> {
@@ -49,60 +47,60 @@ pub fn stage(text: &str) -> Result<(), String> {
 }
 
 pub fn network(text: &str) -> Result<(), String> {
-    let holds = is_word(text, 200, "-_.") && !matches!(text, "host" | "none");
-    require(holds, text, "the network", "name one made with `docker network create`")
+    let is_valid = is_word(text, 200, "-_.") && !matches!(text, "host" | "none");
+    require(is_valid, text, "the network", "name one made with `docker network create`")
 }
 
 pub fn domain(text: &str) -> Result<(), String> {
     let labels = text.strip_prefix("*.").unwrap_or(text);
     let is_label = |label: &str| is_word(&label.replace('_', "x"), 63, "-");
-    let holds = text.len() <= 253 && labels.split('.').all(is_label);
+    let is_valid = text.len() <= 253 && labels.split('.').all(is_label);
     require(
-        holds,
+        is_valid,
         text,
         "a domain",
         "give a host name such as shop.example.com, with no scheme or port",
     )
 }
 
-/// A domain as browsers send it, from how people write it: in any case, with a dot at the end, in
-/// international letters, or as a URL with no more than a host.
+/// Normalizes a domain to the form that browsers send. The input may be in any case, end with a
+/// dot, have international letters, or be a URL with nothing after the host.
 pub fn canonical_domain(text: &str) -> Result<String, String> {
     if text.contains('@') {
-        // The text is not repeated, as it may hold a login.
+        // The error does not quote the text, which may contain credentials.
         return Err("a domain has no `@`: give a host name such as shop.example.com".into());
     }
-    let refuse = |rule: &str| format!("`{}` cannot be a domain: {rule}", shorten(text, 80));
+    let invalid = |rule: &str| format!("`{}` cannot be a domain: {rule}", shorten(text, 80));
     let lower = text.trim().to_lowercase();
     let address =
         lower.strip_prefix("https://").or(lower.strip_prefix("http://")).unwrap_or(&lower);
-    let (host, more) =
+    let (host, suffix) =
         address.split_at(address.find([':', '/', '?', '#']).unwrap_or(address.len()));
     if host.contains([',', ' ']) {
-        return Err(refuse("give one host name at a time, such as shop.example.com"));
+        return Err(invalid("give one host name at a time, such as shop.example.com"));
     }
     if host.starts_with('.') {
-        return Err(refuse("for every name under a domain, write it as *.example.com"));
+        return Err(invalid("for every name under a domain, write it as *.example.com"));
     }
     let ascii = match url::Host::parse(host) {
         Ok(url::Host::Domain(punycode)) if !host.is_ascii() => punycode,
         _ => host.into(),
     };
     let ascii = ascii.trim_end_matches('.');
-    if domain(ascii).is_err() || more.starts_with("://") {
-        return Err(refuse("give a host name such as shop.example.com"));
+    if domain(ascii).is_err() || suffix.starts_with("://") {
+        return Err(invalid("give a host name such as shop.example.com"));
     }
-    if !matches!(more, "" | "/") {
-        return Err(refuse(&format!("write it as {ascii}, with no port or path")));
+    if !matches!(suffix, "" | "/") {
+        return Err(invalid(&format!("write it as {ascii}, with no port or path")));
     }
     Ok(ascii.into())
 }
 
-/// Whether some host name is matched by both domains. A `*` stands for one label.
+/// Whether any host name matches both domains. A `*` matches one label.
 pub fn overlap(one: &str, other: &str) -> bool {
     let covers = |wild: &str, name: &str| {
         wild.strip_prefix("*.")
-            .is_some_and(|rest| name.split_once('.').is_some_and(|(_, own)| own == rest))
+            .is_some_and(|rest| name.split_once('.').is_some_and(|(_, parent)| parent == rest))
     };
     one == other || covers(one, other) || covers(other, one)
 }
@@ -112,10 +110,10 @@ pub const VARIABLE_RULE: &str =
 
 pub fn variable(text: &str) -> Result<(), String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || c == '_';
-    let holds = text.len() <= 255
+    let is_valid = text.len() <= 255
         && text.starts_with(is_plain)
         && text.chars().all(|c| is_plain(c) || ".-:[]".contains(c));
-    require(holds, text, "a variable's name", VARIABLE_RULE)
+    require(is_valid, text, "a variable's name", VARIABLE_RULE)
 }
 
 /// Whether shells and systemd can pass on a variable of this name. Docker can pass any.
@@ -124,12 +122,13 @@ pub fn is_shell_variable(text: &str) -> bool {
         && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
 }
 
-/// Linux refuses to start a program with one environment entry past 128 KiB.
+/// The maximum size of a variable's value. Linux refuses to start a program that has an environment
+/// entry of more than 128 KiB.
 pub const MAX_VALUE_BYTES: usize = 120 * 1024;
 
 pub fn value(name: &str, value: &str) -> Result<(), String> {
     if value.contains('\0') {
-        Err(format!("the value of {name} holds a NUL byte, which no variable can: encode it first"))
+        Err(format!("the value of {name} contains a NUL byte: encode the value first"))
     } else if value.len() > MAX_VALUE_BYTES {
         Err(format!("the value of {name} is longer than {} KiB", MAX_VALUE_BYTES / 1024))
     } else {
@@ -138,26 +137,27 @@ pub fn value(name: &str, value: &str) -> Result<(), String> {
 }
 
 pub fn image(text: &str) -> Result<(), String> {
-    let holds =
+    let is_valid =
         is_word(text.trim_end_matches(['-', '_', '.']), 500, "-_./:@") && !text.contains("..");
-    require(holds, text, "an image", "give a reference such as shop:1.4")
+    require(is_valid, text, "an image", "give a reference such as shop:1.4")
 }
 
-/// A branch, tag, commit or full ref, by the rules of `git check-ref-format`.
+/// Validates a branch, tag, commit or full ref, by the rules of `git check-ref-format`.
 pub fn git_ref(text: &str) -> Result<(), String> {
-    let holds = text.len() <= 1000
+    let is_valid = text.len() <= 1000
         && !text.contains(|c: char| c.is_control() || " ~^:?*[\\".contains(c))
         && !text.contains("..")
         && !text.contains("@{")
         && text.split('/').all(|part| !part.is_empty() && !part.starts_with('.'));
-    require(holds, text, "a git ref", "give the name of a branch or tag, or a commit")
+    require(is_valid, text, "a git ref", "give the name of a branch or tag, or a commit")
 }
 
-/// A path that stays below the folder that it starts from.
+/// Validates a relative path that cannot escape the folder that it starts from.
 pub fn inner_path(text: &str) -> Result<(), String> {
     let inner = |part| matches!(part, Component::Normal(_) | Component::CurDir);
-    let holds = !text.is_empty() && !text.contains('\0') && Path::new(text).components().all(inner);
-    require(holds, text, "this path", "it must be relative, with no `..`")
+    let is_valid =
+        !text.is_empty() && !text.contains('\0') && Path::new(text).components().all(inner);
+    require(is_valid, text, "this path", "it must be relative, with no `..`")
 }
 
 pub fn web_url(text: &str) -> Result<(), String> {
@@ -166,14 +166,15 @@ pub fn web_url(text: &str) -> Result<(), String> {
             && url.username().is_empty()
             && url.query().is_none()
     };
-    // The text is not repeated, as it may hold a login.
-    url::Url::parse(text)
-        .is_ok_and(is_plain)
-        .then_some(())
-        .ok_or("the URL must start with https:// or http://, and hold no login".into())
+    // The error does not quote the text, which may contain credentials.
+    if url::Url::parse(text).is_ok_and(is_plain) {
+        Ok(())
+    } else {
+        Err("the URL must start with https:// or http://, and contain no login".into())
+    }
 }
 
-/// A repository's name on its forge. GitLab's can have more than two parts.
+/// Validates a repository's name on its forge. On GitLab it can have more than two parts.
 pub fn forge_repo(text: &str) -> Result<(), String> {
     let is_part = |part: &str| {
         !matches!(part, "" | "." | "..")
@@ -200,9 +201,9 @@ pub fn fingerprint(text: &str) -> Result<(), String> {
 }
 
 pub fn url_path(text: &str) -> Result<(), String> {
-    let holds =
+    let is_valid =
         text.starts_with('/') && text.bytes().all(|b| b.is_ascii_graphic() && !b"<>`".contains(&b));
-    require(holds, text, "a URL path", "start with `/` and percent-encode spaces, as in /up")
+    require(is_valid, text, "a URL path", "start with `/` and percent-encode spaces, as in /up")
 }
 
 #[cfg(test)]
@@ -210,7 +211,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn text_that_would_mean_something_elsewhere_is_no_name() {
+    fn text_with_special_characters_is_rejected() {
         for text in ["", "-a", "a-", "Shop", "a/b", "..", "a b", "{env.HOME}", "é"] {
             assert!(name(text).is_err(), "{text}");
         }
@@ -225,7 +226,7 @@ mod tests {
     }
 
     #[test]
-    fn a_domain_is_taken_as_people_write_it_or_the_message_says_how() {
+    fn a_domain_is_normalized_or_the_error_says_how_to_write_it() {
         for (text, expected) in [
             (" Shop.Example.COM. ", "shop.example.com"),
             ("https://shop.example.com/", "shop.example.com"),
@@ -246,13 +247,13 @@ mod tests {
             ("{env.HOME}é", "give a host name"),
             ("", "give a host name"),
         ] {
-            let mistake = canonical_domain(text).unwrap_err();
-            assert!(mistake.contains(expected) && !mistake.contains("hunter2"), "{mistake}");
+            let error = canonical_domain(text).unwrap_err();
+            assert!(error.contains(expected) && !error.contains("hunter2"), "{error}");
         }
     }
 
     #[test]
-    fn a_refused_name_comes_with_the_nearest_that_works() {
+    fn the_error_for_a_name_suggests_a_valid_one() {
         assert!(name("My_Shop.v2").unwrap_err().ends_with("as in `my-shop-v2`"));
         assert!(name("a/b").unwrap_err().ends_with("inner hyphens"));
     }

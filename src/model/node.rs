@@ -1,19 +1,20 @@
-//! A node: a process that serves an installation.
+//! A node: one `cutover serve` process of an installation.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Entity, Identified};
 
-/// A node keeps its name for good, and gets a new id each time that it joins.
+/// One `cutover serve` process. A node keeps its name permanently, and gets a new id each time that
+/// it joins the cluster.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Node {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub name: String,
-    /// Where the other nodes reach it.
+    /// The URL at which the other nodes reach this one.
     pub url: String,
-    /// Tells its data folder from a copy of it.
+    /// A value that distinguishes the node's data folder from a copy of that folder.
     #[serde(skip)]
     pub data_dir_id: String,
 }

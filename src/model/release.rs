@@ -1,4 +1,4 @@
-//! A release: all that is needed to deploy a version again with no repository.
+//! A release: everything that is needed to deploy a version again without the repository.
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -7,14 +7,15 @@ use super::{
     App, CommitSha, Entity, Id, Identified, Period, Run, Service, StopSignal, Tenant, Variables,
 };
 
-/// For an image with no `EXPOSE`.
+/// The port that is assumed for an image with no `EXPOSE`.
 const DEFAULT_PORT: u16 = 8080;
-/// Of several exposed ports, the first of these is the app's.
+/// The usual HTTP ports. If an image exposes several ports, the first match here is used.
 const HTTP_PORTS: [u16; 6] = [80, 8080, 8000, 3000, 5000, 4000];
-/// SSH, HTTPS, debuggers and metrics, which images expose beside their HTTP port.
+/// The ports of SSH, HTTPS, debuggers and metrics, which images expose beside their HTTP port.
 const OTHER_PORTS: [u16; 8] = [22, 443, 2019, 2222, 5005, 8443, 9090, 9229];
 
-/// Recorded when a version first goes live, and never changed.
+/// A numbered version of an app. It is recorded when the version first goes live, and never
+/// changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Release {
     #[serde(flatten)]
@@ -23,10 +24,10 @@ pub struct Release {
     pub app_id: Id<App>,
     pub run_id: Id<Run>,
     pub version: u32,
-    /// The version that this one displaced, which is where a rollback from it goes.
+    /// The version that this release replaced. A rollback from this release goes there.
     pub previous_version: Option<u32>,
     pub commit_sha: Option<CommitSha>,
-    /// The image as it was built, or as `deploy --image` named it.
+    /// The name of the image that was built, or that was given to `deploy --image`.
     pub image: String,
     pub artifact: Artifact,
     pub env: Variables,
@@ -38,7 +39,7 @@ impl Identified for Release {
     const PREFIX: &'static str = "release";
 }
 
-/// An image under a tag that only Cutover writes, so that it cannot change under a release.
+/// The image of a release. Only Cutover writes its tag, so the image cannot change later.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Artifact {
     pub tag: String,
@@ -51,25 +52,27 @@ pub struct Artifact {
     /// The image's `STOPSIGNAL`.
     #[serde(default)]
     pub stop_signal: Option<StopSignal>,
-    /// The Dockerfile's `ARG`s that a variable of the same name fills.
+    /// The Dockerfile's `ARG`s that take their value from a variable of the same name.
     #[serde(default)]
     pub build_variables: Vec<String>,
 }
 
+/// The `HEALTHCHECK` that an image declares.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ImageHealthCheck {
     /// A program and its arguments.
     pub command: Vec<String>,
-    /// The time that the image asks for to start in.
+    /// How long the image says that it needs to start.
     pub start_period: Period,
 }
 
 impl Artifact {
-    /// The tag for the image that `run` builds or adopts.
+    /// Returns the tag for the image that `run` builds or is given.
     pub fn tag_for(app: &App, run: &Run) -> String {
         format!("cutover/{}:{}", app.name, run.entity.id)
     }
 
+    /// Returns the run that an artifact's tag names.
     pub fn run_of(tag: &str) -> Option<Id<Run>> {
         tag.rsplit_once(':')?.1.parse().ok()
     }

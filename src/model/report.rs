@@ -1,18 +1,20 @@
-//! A message to a forge that waits in the outbox.
+//! A report: a commit status or deployment status that waits in the outbox.
 
 use super::{App, CommitSha, Entity, Id, Identified, Run, Tenant, Timestamp};
 
+/// A message to a forge that has not been sent yet.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Report {
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub app_id: Id<App>,
     pub run_id: Id<Run>,
-    /// Reports in one lane share a rate limit, and are sent one at a time.
+    /// Reports with the same key share a rate limit, and are sent one at a time.
     pub rate_limit_key: String,
     pub target: ReportTarget,
     pub commit_sha: CommitSha,
-    /// For GitLab, which keeps a commit's statuses apart by branch or tag. Otherwise it is empty.
+    /// The branch or tag, for GitLab, which keeps separate statuses for each. It is empty for other
+    /// forges.
     pub ref_name: String,
     /// The status's context, or the deployment's environment.
     pub context: String,
@@ -35,14 +37,14 @@ string_enum! {
 }
 
 string_enum! {
-    /// Each forge maps these to the states that it has.
+    /// The state that a report sends. Each forge maps these to its own states.
     ReportState {
         Queued = "queued",
         Running = "running",
         Success = "success",
-        /// The commit is at fault.
+        /// The run failed because of the commit.
         Failure = "failure",
-        /// Something other than the commit is at fault.
+        /// The run failed for a reason other than the commit.
         Error = "error",
         Cancelled = "cancelled",
     }

@@ -8,8 +8,10 @@ use super::{
     Variables, text,
 };
 
-const LONGEST_MESSAGE: usize = 4000;
+/// The most characters of a commit's message or author that are stored.
+const MAX_MESSAGE_CHARS: usize = 4000;
 
+/// One deploy, rollback, restart, stop or check of an app.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Run {
     #[serde(flatten)]
@@ -19,7 +21,7 @@ pub struct Run {
     pub kind: RunKind,
     pub state: RunState,
     pub event: Trigger,
-    /// A full ref name, or whatever `deploy --ref` was given.
+    /// A full ref name, or the value that was given to `deploy --ref`.
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     pub commit_sha: Option<CommitSha>,
@@ -29,14 +31,15 @@ pub struct Run {
     /// The release that the run made live, or that a rollback goes to.
     pub release_version: Option<u32>,
     pub reason: Option<String>,
-    /// A pending run with this set holds no place in a queue until it is approved.
+    /// Whether the run is waiting for approval. Such a run is in no queue until it is approved.
     pub awaiting_approval: bool,
     pub started_at: Option<Timestamp>,
     pub finished_at: Option<Timestamp>,
-    /// The run was dropped for a newer commit, so it says nothing about where its ref is.
+    /// Whether the run was dropped in favour of a newer commit. Its commit is then not its ref's
+    /// tip.
     #[serde(skip)]
     pub outdated: bool,
-    /// The run has ended, and its working files are still to be removed.
+    /// Whether the run has ended and its working files still have to be removed.
     #[serde(skip)]
     pub needs_cleanup: bool,
 }
@@ -45,22 +48,23 @@ impl Identified for Run {
     const PREFIX: &'static str = "run";
 }
 
-/// What was asked of a run, beyond its commit.
+/// The options that a run was requested with, other than its commit.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct RunRequest {
     pub image: Option<String>,
     pub strategy: Option<String>,
-    /// Variables for this release only, over the app's own.
+    /// Variables for this release only, which override the app's own.
     pub env: Variables,
     pub notes: Option<String>,
     pub base_branch: Option<String>,
-    /// The branch or tag that the commit's statuses belong to, where the run's own ref is neither.
+    /// The branch or tag that the commit's statuses belong to, if the run's own ref is neither.
     pub ref_name: Option<String>,
-    /// The full ref of the run that this one repeats, whose branch or tag its stages are told.
+    /// The full ref of the run that this one repeats. Stages are given that ref's branch or tag.
     pub repeated_ref: Option<String>,
     pub fork: bool,
-    /// A restart that makes a new release: the live artifact, with the app's variables as they are now.
+    /// Whether a restart makes a new release from the live artifact and the app's current
+    /// variables.
     pub apply: bool,
 }
 
@@ -69,7 +73,7 @@ string_enum! {
         Deploy = "deploy",
         Rollback = "rollback",
         Check = "check",
-        /// The live release again, in new instances. It also starts an app that was stopped.
+        /// Runs the live release in new instances. It also starts an app that was stopped.
         Restart = "restart",
         Stop = "stop",
     }
@@ -136,10 +140,10 @@ impl Run {
     }
 
     pub fn set_commit(&mut self, commit: &Commit) {
-        let kept = |text: &String| text::shorten(text.trim_end(), LONGEST_MESSAGE);
+        let shorten = |text: &String| text::shorten(text.trim_end(), MAX_MESSAGE_CHARS);
         self.commit_sha = Some(commit.sha.clone());
-        self.commit_message = commit.message.as_ref().map(kept);
-        self.commit_author = commit.author.as_ref().map(kept);
+        self.commit_message = commit.message.as_ref().map(shorten);
+        self.commit_author = commit.author.as_ref().map(shorten);
     }
 
     fn named_ref(&self) -> Option<&str> {
@@ -162,7 +166,7 @@ impl Run {
         self.kind != RunKind::Check
     }
 
-    /// Whether it works with a release that exists, and so makes none.
+    /// Whether the run uses an existing release, and so creates none.
     pub fn reuses_release(&self) -> bool {
         !matches!(self.kind, RunKind::Deploy | RunKind::Check)
     }
@@ -187,17 +191,17 @@ impl Run {
         self.reason = None;
     }
 
-    pub fn finish(&mut self, ending: &FinalResult) {
-        self.state = ending.state;
-        self.reason = ending.reason.clone();
-        self.outdated = ending.outdated;
+    pub fn finish(&mut self, result: &FinalResult) {
+        self.state = result.state;
+        self.reason = result.reason.clone();
+        self.outdated = result.outdated;
         self.awaiting_approval = false;
         self.needs_cleanup = self.started_at.is_some();
         self.finished_at = Some(Timestamp::now());
     }
 }
 
-/// How a run ends, and what its commit is told.
+/// How a run ends, and the status that its commit gets.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FinalResult {
     pub state: RunState,
@@ -222,7 +226,7 @@ impl FinalResult {
         Self { state: RunState::Cancelled, ..Self::failed(ReportState::Cancelled, reason) }
     }
 
-    /// There was nothing to do. The commit passes, so that it blocks no merge.
+    /// The result of a run that had nothing to do. The commit passes, so that it blocks no merge.
     pub fn skipped(why: &str) -> Self {
         Self { report: ReportState::Success, ..Self::cancelled(format!("skipped: {why}")) }
     }
@@ -236,7 +240,7 @@ impl FinalResult {
     }
 }
 
-/// A stage's line in a run's journal.
+/// The progress of one stage of a run.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct StageRecord {
     #[serde(flatten)]
@@ -244,14 +248,15 @@ pub struct StageRecord {
     pub tenant_id: Id<Tenant>,
     pub run_id: Id<Run>,
     pub name: String,
-    /// Its place in the graph's order.
+    /// The stage's index in the order of the graph.
     #[serde(skip)]
     pub position: u32,
     pub needs: Vec<String>,
-    /// The repository added the stage, so it has a commit status of its own.
+    /// Whether the repository's pipeline file added the stage. Such a stage has its own commit
+    /// status.
     pub added: bool,
     pub state: StageState,
-    /// What it did has been taken back.
+    /// Whether the stage's effects have been undone.
     pub undone: bool,
     pub reason: Option<String>,
     pub started_at: Option<Timestamp>,
@@ -295,7 +300,7 @@ string_enum! {
     StageState {
         Pending = "pending",
         Running = "running",
-        /// For `cutover approve`.
+        /// The stage is waiting for `cutover approve`.
         Waiting = "waiting",
         Succeeded = "succeeded",
         Failed = "failed",
@@ -310,9 +315,10 @@ impl StageState {
     }
 }
 
+/// One line of a run's log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct LogLine {
-    /// Counts from 1 in each run.
+    /// The line's number, which starts at 1 in each run.
     pub number: u64,
     pub at: Timestamp,
     pub stage: String,

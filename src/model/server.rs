@@ -1,4 +1,4 @@
-//! A server, and an app's place on it.
+//! Servers, slots, instance ids, and an app's ports on a server.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,21 +8,22 @@ use serde::{Deserialize, Serialize};
 
 use super::{App, Entity, Id, Identified, Swarm, Tenant};
 
+/// A machine, or a whole Docker Swarm, that runs apps.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Server {
     #[serde(flatten)]
     pub entity: Entity<Self>,
     pub tenant_id: Id<Tenant>,
     pub name: String,
-    /// The node whose own machine it is. `None` if every node reaches it, over SSH.
+    /// The node that runs on this machine. It is null if every node reaches the server over SSH.
     pub node: Option<String>,
-    /// Set if the machine is a manager of a Swarm, on which the apps run.
+    /// The Swarm on which the apps run, if the machine is a Swarm manager.
     pub swarm: Option<Swarm>,
-    /// `None` for the machine that Cutover runs on.
+    /// The SSH address, or null for the machine that Cutover runs on.
     pub ssh: Option<SshLogin>,
-    /// The pinned `SHA256:…` fingerprint.
+    /// The pinned `SHA256:…` fingerprint of the server's SSH host key.
     pub host_key: Option<String>,
-    /// The private key, encrypted.
+    /// The SSH private key, encrypted.
     #[serde(skip)]
     pub identity: Option<String>,
     pub http_port: u16,
@@ -40,9 +41,10 @@ pub struct Server {
 pub struct Https {
     pub acme_directory: Option<String>,
     pub acme_email: Option<String>,
-    /// The root certificate, in PEM, of a directory that the system does not trust.
+    /// The root certificate, in PEM, of an ACME directory that the system does not trust.
     pub acme_root: Option<String>,
-    /// Only on the machine that Cutover runs on.
+    /// The domain at which Caddy serves Cutover itself. Only the machine that Cutover runs on can
+    /// have one.
     pub cutover_domain: Option<String>,
 }
 
@@ -55,14 +57,14 @@ impl Server {
         matches!(self.caddy, Caddy::External { .. })
     }
 
-    /// Where it is, in words.
+    /// Describes where the server is, for display.
     pub fn host(&self) -> String {
         let local = || format!("local to {}", self.node.as_deref().unwrap_or_default());
         self.ssh.as_ref().map_or_else(local, ToString::to_string)
             + if self.swarm.is_some() { " (Swarm)" } else { "" }
     }
 
-    /// Servers with the same machine share its ports.
+    /// Returns a key that identifies the machine. Servers on the same machine share its ports.
     pub fn machine(&self) -> (Option<&str>, Option<(&str, u16)>) {
         (self.node.as_deref(), self.ssh.as_ref().map(|login| (login.host.as_str(), login.port)))
     }
@@ -90,7 +92,7 @@ impl Server {
     }
 }
 
-/// `USER@HOST[:PORT]`.
+/// An SSH address, written as `USER@HOST[:PORT]`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(into = "String", try_from = "String")]
 pub struct SshLogin {
@@ -99,27 +101,29 @@ pub struct SshLogin {
     pub port: u16,
 }
 
+impl SshLogin {
+    fn from_url(url: &url::Url) -> Option<Self> {
+        let user = url.username();
+        let is_valid_user = user.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+            && user.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+        if !is_valid_user || !url.path().is_empty() || url.password().is_some() {
+            return None;
+        }
+        Some(Self {
+            user: user.into(),
+            host: url.host_str()?.trim_matches(['[', ']']).into(),
+            port: url.port().unwrap_or(22),
+        })
+    }
+}
+
 impl FromStr for SshLogin {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let read = |url: url::Url| {
-            let is_user = |user: &&str| {
-                user.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-                    && user.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-            };
-            let user = Some(url.username())
-                .filter(is_user)
-                .filter(|_| url.path().is_empty() && url.password().is_none())?;
-            Some(Self {
-                user: user.into(),
-                host: url.host_str()?.trim_matches(['[', ']']).into(),
-                port: url.port().unwrap_or(22),
-            })
-        };
         let url = url::Url::parse(&format!("ssh://{}", text.trim_start_matches("ssh://")));
         url.ok()
-            .and_then(read)
+            .and_then(|url| Self::from_url(&url))
             .ok_or_else(|| "write the SSH address as USER@HOST or USER@HOST:PORT".into())
     }
 }
@@ -149,20 +153,24 @@ impl TryFrom<String> for SshLogin {
     }
 }
 
-/// `dir` is the private folder that holds an own Caddy's admin socket, certificates and route files.
+/// How a server's Caddy runs. For a managed Caddy, `dir` is the private folder that contains its
+/// admin socket, certificates and route files.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Caddy {
-    /// Started by Cutover, in Docker.
+    /// A managed Caddy, which Cutover runs in Docker.
     Container { image: String, dir: String },
-    /// Started by Cutover on a host with no Docker. Its binary is taken out of `image`.
+    /// A managed Caddy, which Cutover runs on a host with no Docker. Its binary is extracted from
+    /// `image`.
     Unit { image: String, dir: String },
-    /// Already there, with sites of its own.
+    /// An external Caddy, which you run yourself and which has sites of its own.
     #[serde(rename = "joined")]
     External { admin: String },
 }
 
 string_enum! {
+    /// One of an app's two places on a server. The live release is in one slot, and the next
+    /// release starts in the other.
     Slot {
         Blue = "blue",
         Green = "green",
@@ -178,18 +186,19 @@ impl Slot {
     }
 }
 
-/// One instance's place in a slot, written as `blue`, `blue.2`, `blue.jobs` or `blue.jobs.2`.
+/// Identifies one instance of an app on a server, by its slot, its process and its replica number.
+/// It is displayed as `blue`, `blue.2`, `blue.jobs` or `blue.jobs.2`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 pub struct Seat {
     pub(crate) slot: Slot,
-    /// `None` for the web process.
+    /// The worker's name, or null for the web process.
     pub(crate) worker: Option<String>,
-    /// From 0.
+    /// The replica's index, which starts at 0.
     pub(crate) replica: u16,
 }
 
 impl Seat {
-    /// Whether it takes requests, and is not a worker.
+    /// Whether the instance belongs to the web process, which serves requests, and not to a worker.
     pub fn is_web(&self) -> bool {
         self.worker.is_none()
     }
@@ -224,9 +233,11 @@ pub struct Placement {
     pub tenant_id: Id<Tenant>,
     pub app_id: Id<App>,
     pub server_id: Id<Server>,
-    /// One for each replica that the app has ever had. Green's is the next port up.
+    /// The blue slot's ports, one for each replica that the app has ever had. The green slot uses
+    /// the port above each.
     pub blue_ports: Vec<u16>,
-    /// The app has had a canary or a watch, so that even a joined Caddy records its requests.
+    /// Whether even an external Caddy writes the app's requests to the request log. It is set once
+    /// the app has had a canary or a watch period.
     pub logs_requests: bool,
 }
 
@@ -236,10 +247,9 @@ impl Identified for Placement {
 
 impl Placement {
     pub fn new(app: &App, server: &Server, blue_ports: Vec<u16>) -> Self {
-        let (entity, tenant_id) = (Entity::new(), app.tenant_id);
         Self {
-            entity,
-            tenant_id,
+            entity: Entity::new(),
+            tenant_id: app.tenant_id,
             app_id: app.entity.id,
             server_id: server.entity.id,
             blue_ports,
@@ -247,8 +257,12 @@ impl Placement {
         }
     }
 
+    /// Returns the instance's port. A worker has none.
     pub fn port(&self, seat: &Seat) -> Option<u16> {
-        let blue = self.blue_ports.get(usize::from(seat.replica)).filter(|_| seat.is_web())?;
+        if !seat.is_web() {
+            return None;
+        }
+        let blue = self.blue_ports.get(usize::from(seat.replica))?;
         Some(blue + u16::from(seat.slot == Slot::Green))
     }
 

@@ -7,62 +7,71 @@ use serde::{Deserialize, Serialize};
 
 use super::{Command, Period, Seat, Slot, StopSignal};
 
-/// How the app runs. Recorded in each release.
+/// How the app runs. Each release records these settings.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Service {
-    /// Set by the pipeline that is extended.
+    /// What runs the app's processes. The pipeline that is extended sets this.
     pub runtime: RuntimeKind,
-    /// Set by the pipeline that is extended: the variables that a platform needs.
+    /// The platform whose variables the app needs. The pipeline that is extended sets this.
     pub platform: Option<Platform>,
-    /// `false` for an app that has only workers, and so no port and no domain.
+    /// Whether the app has a web process. Set it to `false` for an app that has only workers, and
+    /// so no port and no domain.
     pub web: bool,
     /// Containers: the port that the app listens on. Default: from the image's EXPOSE, or 8080.
     #[schemars(range(min = 1))]
     pub port: Option<u16>,
-    /// systemd: the folder that is taken from the built image.
+    /// systemd: the folder that is extracted from the built image.
     #[schemars(extend("format" = "absolute-path"))]
     pub artifact: Option<String>,
-    /// What to run: inside the artifact for systemd, or in place of a container's own command.
+    /// The command to run. With systemd it runs inside the artifact. In a container it replaces the
+    /// image's own command.
     pub command: Option<Command>,
     /// Containers: run `command`, `migrate` and the workers through the image's ENTRYPOINT.
     pub keep_entrypoint: Option<bool>,
     pub health: Health,
-    /// A command to run once in the new release, while the old one still serves.
+    /// A command to run once in the new release, while the old release is still serving.
     pub migrate: Option<Command>,
     /// How traffic moves to a new release.
     #[schemars(extend("examples" = ["blue-green", "rolling", "canary", "recreate"]))]
     pub strategy: String,
-    /// Instances on each server.
+    /// The number of web instances on each server.
     #[schemars(range(min = 1, max = 32))]
     pub replicas: u16,
-    /// Swarm: the nodes that the tasks may run on, as in `node.labels.tier == web`.
+    /// Swarm: constraints on the nodes that tasks may run on, such as `node.labels.tier == web`.
     pub constraints: Vec<String>,
     /// How many instances `rolling` replaces at once.
     #[schemars(range(min = 1, max = 32))]
     pub batch: u16,
     pub canary: Canary,
-    /// How long the old version's requests get to end, and then how long it gets after SIGTERM.
+    /// How long the old version's requests have to finish, and then how long it has to exit after
+    /// SIGTERM.
     pub drain: Period,
-    /// For this long after the switch, go back if the new version dies or passes the canary's limits.
+    /// How long after the switch Cutover rolls back automatically if the new version crashes or
+    /// exceeds the `canary` limits.
     pub watch: Option<Period>,
-    /// Keep the old version running, so that a rollback is only a switch: `true`, or for how long.
+    /// Keep the old version running, so that a rollback is only a switch. Give a duration, or
+    /// `true` for until the next deploy.
     pub keep_warm: Option<KeepWarm>,
-    /// Processes beside the web one, from the same release, with no port.
+    /// Extra processes that run from the same release and have no port.
     #[schemars(extend("propertyNames" = {"format": "word"}))]
     pub workers: BTreeMap<String, WorkerProcess>,
-    /// Containers: named volumes, and where each is mounted. They outlive releases.
-    #[schemars(extend("propertyNames" = {"format": "word"}, "additionalProperties" = {"type": "string", "format": "absolute-path"}))]
+    /// Containers: named volumes, and where each is mounted. Their data is kept across releases.
+    #[schemars(extend(
+        "propertyNames" = {"format": "word"},
+        "additionalProperties" = {"type": "string", "format": "absolute-path"}
+    ))]
     pub volumes: BTreeMap<String, String>,
-    /// Containers: folders that the image declares with VOLUME, and whose data is not to be kept.
+    /// Containers: folders that the image declares with VOLUME, and whose data need not be kept.
     #[schemars(extend("items" = {"type": "string", "format": "absolute-path"}))]
     pub ephemeral: Vec<String>,
-    /// The most memory for each instance, such as 512M or 2G.
+    /// The memory limit of each instance, such as 512M or 2G.
     pub memory: Option<Size>,
-    /// The most CPU time for each instance, in cores.
+    /// The CPU limit of each instance, in cores.
     #[schemars(range(min = 0.01, max = 1024))]
     pub cpus: Option<f64>,
-    /// Run the app under Docker's init, which passes signals on. Turn off if the app must be PID 1.
+    /// Run the app under Docker's init, which forwards signals. Turn this off if the app must be
+    /// PID 1.
     pub init: bool,
 }
 
@@ -97,7 +106,8 @@ impl Default for Service {
 }
 
 impl Service {
-    /// Every instance that the service has in `slot`: the web replicas, and then the workers'.
+    /// Returns every instance that the service has in `slot`: the web replicas first, then the
+    /// workers.
     pub fn seats(&self, slot: Slot) -> Vec<Seat> {
         let workers = self.workers.iter().map(|(name, worker)| (Some(name), worker.replicas));
         let seats = |(worker, count): (Option<&String>, u16)| {
@@ -116,13 +126,13 @@ impl Service {
         self.keep_entrypoint == Some(true)
     }
 
-    /// Every command that takes the place of the image's own.
+    /// Returns every command that replaces the image's own.
     pub fn commands(&self) -> impl Iterator<Item = &Command> {
         let workers = self.workers.values().map(|worker| &worker.command);
         self.command.iter().chain(&self.migrate).chain(workers)
     }
 
-    /// The stop signal that is set for the instance, over its image's.
+    /// Returns the stop signal that is configured for the instance, which overrides its image's.
     pub fn stop_signal_of(&self, seat: &Seat) -> Option<StopSignal> {
         self.workers.get(seat.worker.as_ref()?)?.stop_signal
     }
@@ -149,21 +159,23 @@ string_enum! {
     }
 }
 
-/// How an instance shows that it is ready.
+/// The health check, which decides whether an instance is ready.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Health {
-    /// Default: `command` if one is set, and otherwise `http`.
+    /// The kind of health check. Default: `command` if one is set, and otherwise `http`.
     #[schemars(extend("examples" = ["http", "tcp", "grpc", "command", "image"]))]
     pub kind: Option<String>,
-    /// HTTP: must answer 2xx. With no path, any answer to `/` below 500 passes.
+    /// HTTP: the path that must respond with 2xx. With no path, any status below 500 for `/`
+    /// passes.
     #[schemars(extend("format" = "url-path"))]
     pub path: Option<String>,
-    /// Runs inside the instance, and must exit with 0.
+    /// A command that runs inside the instance, and must exit with 0.
     pub command: Option<Command>,
-    /// gRPC: the service to ask about. Default: the whole server.
+    /// gRPC: the service to check. Default: the whole server.
     pub service: Option<String>,
-    /// The page that is then asked for as a visitor would. Default: `/`.
+    /// The page that is requested, as a visitor would request it, once the health check passes.
+    /// Default: `/`.
     #[schemars(extend("format" = "url-path"))]
     pub visit: Option<String>,
     pub timeout: Period,
@@ -188,7 +200,7 @@ impl Health {
     }
 }
 
-/// The steps of a canary, and the limits by which it and `watch` judge the new version.
+/// The steps of a canary, and the limits that a canary and `watch` apply to the new version.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Canary {
@@ -197,15 +209,17 @@ pub struct Canary {
     pub steps: Vec<u8>,
     /// How long each step lasts.
     pub hold: Period,
-    /// The share of 5xx answers above which the new version is bad, unless the old one is no better.
+    /// The share of 5xx responses above which the new version fails, unless the old version is no
+    /// better.
     #[schemars(range(min = 0, max = 1))]
     pub max_error_rate: f64,
-    /// The same for the time within which 95% of requests are answered.
+    /// The 95th percentile of latency above which the new version fails, unless the old version is
+    /// no better.
     pub max_latency: Option<Period>,
-    /// How many times the old version's latency the new one may have.
+    /// The new version's maximum latency, as a multiple of the old version's.
     #[schemars(range(min = 1, max = 1000))]
     pub max_slowdown: f64,
-    /// With fewer requests than this, a step is inconclusive.
+    /// The number of requests below which a step is inconclusive.
     pub min_requests: u32,
     /// How long an inconclusive step waits for more traffic, `cutover promote` or `cutover cancel`.
     pub timeout: Period,
@@ -225,6 +239,7 @@ impl Default for Canary {
     }
 }
 
+/// A process of the app that has no port, such as a job runner.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(rename = "Worker")]
 pub struct WorkerProcess {
@@ -232,7 +247,7 @@ pub struct WorkerProcess {
     #[serde(default = "one")]
     #[schemars(range(max = 32))]
     pub replicas: u16,
-    /// The signal that asks it to finish. Default: the image's STOPSIGNAL, or SIGTERM.
+    /// The signal that asks the worker to finish. Default: the image's STOPSIGNAL, or SIGTERM.
     #[serde(default)]
     pub stop_signal: Option<StopSignal>,
 }
@@ -256,10 +271,7 @@ impl TryFrom<String> for KeepWarm {
         match text.to_ascii_lowercase().as_str() {
             "true" | "yes" | "on" => Ok(Self::UntilNextDeploy),
             "false" | "no" | "off" => Ok(Self::For(Period::seconds(0))),
-            _ => text
-                .parse()
-                .map(Self::For)
-                .map_err(|mistake| format!("{mistake}, nor true or false")),
+            _ => text.parse().map(Self::For).map_err(|error| format!("{error}, nor true or false")),
         }
     }
 }
@@ -273,7 +285,7 @@ impl From<KeepWarm> for String {
     }
 }
 
-/// Mebibytes.
+/// An amount of memory, in whole mebibytes.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(into = "String", try_from = "String")]
 #[schemars(with = "String", extend("format" = "size"))]

@@ -1,31 +1,37 @@
-//! Text from outside, made safe to show in a terminal.
+//! Makes untrusted text safe to show in a terminal.
 
 const ESCAPE: char = '\x1b';
 const RESET: &str = "\x1b[0m";
 
-/// Keeps colours, tabs and line ends, and drops all else that a terminal would obey. No colour
-/// outlasts its line.
+#[derive(Clone, Copy, PartialEq)]
+enum Colours {
+    Keep,
+    Remove,
+}
+
+/// Keeps colours, tabs and line ends, and removes all other control sequences. Colours are reset at
+/// the end of each line.
 pub fn with_colours(text: &str) -> String {
-    text.split('\n').map(|line| clean(line, true)).collect::<Vec<_>>().join("\n")
+    text.split('\n').map(|line| clean(line, Colours::Keep)).collect::<Vec<_>>().join("\n")
 }
 
-/// One line, with no colours either.
+/// Removes all control sequences from one line, colours included.
 pub fn plain(line: &str) -> String {
-    clean(line, false).replace('\t', " ")
+    clean(line, Colours::Remove).replace('\t', " ")
 }
 
-fn clean(line: &str, keeps_colours: bool) -> String {
+fn clean(line: &str, colours: Colours) -> String {
     let mut cleaned = String::with_capacity(line.len());
     let mut is_coloured = false;
     let mut rest = line.trim_end_matches('\r');
     while let Some(c) = rest.chars().next() {
         let length = if c == ESCAPE { sequence_length(rest) } else { c.len_utf8() };
-        let (piece, after) = rest.split_at(length);
-        if keeps_colours && is_colour(piece) {
-            cleaned += piece;
-            is_coloured = !matches!(piece, RESET | "\x1b[m");
+        let (token, after) = rest.split_at(length);
+        if colours == Colours::Keep && is_colour(token) {
+            cleaned += token;
+            is_coloured = !matches!(token, RESET | "\x1b[m");
         } else if c == '\r' {
-            // It would let the rest of the line be written over its start.
+            // A carriage return would let the rest of the line overwrite its start.
             cleaned.push(' ');
         } else if c == '\t' || !c.is_control() {
             cleaned.push(c);
@@ -35,25 +41,27 @@ fn clean(line: &str, keeps_colours: bool) -> String {
     if is_coloured { cleaned + RESET } else { cleaned }
 }
 
-/// The length of the escape sequence that `text` starts with. Of one that has no end, only the
-/// start counts, so that it hides no text.
+/// Returns the length of the escape sequence that `text` starts with. If the sequence is
+/// unterminated, only its start counts, so that it hides no text.
 fn sequence_length(text: &str) -> usize {
     let bytes = text.as_bytes();
-    let ending_after = |from: usize, inner: std::ops::RangeInclusive<u8>| {
+    let end_after = |from: usize, inner: std::ops::RangeInclusive<u8>| {
         let end = from + bytes[from..].iter().take_while(|byte| inner.contains(byte)).count();
         end + usize::from(bytes.get(end).is_some_and(u8::is_ascii_graphic))
     };
     match bytes.get(1) {
-        Some(b'[') => ending_after(2, b' '..=b'?'),
-        // A title, a link or the clipboard. The `ESC \` that can end it is a sequence of its own.
+        Some(b'[') => end_after(2, b' '..=b'?'),
+        // These set a title, a link or the clipboard. The `ESC \` that can end them is a sequence
+        // of its own.
         Some(b']' | b'P' | b'X' | b'^' | b'_') => {
             text[2..].find(['\x07', '\u{9c}', ESCAPE]).map_or(2, |end| end + 2)
         }
-        _ => ending_after(1, b' '..=b'/'),
+        _ => end_after(1, b' '..=b'/'),
     }
 }
 
-/// Colours, and weights such as bold. Not blinking or hidden text, nor another font.
+/// Whether the sequence sets only colours and weights such as bold. Blinking, hidden text and other
+/// fonts do not count.
 fn is_colour(sequence: &str) -> bool {
     let Some(codes) = sequence.strip_prefix("\x1b[").and_then(|rest| rest.strip_suffix('m')) else {
         return false;
@@ -64,7 +72,7 @@ fn is_colour(sequence: &str) -> bool {
     let mut codes = codes.split(';').map(|code| code.trim_start_matches('0'));
     while let Some(code) = codes.next() {
         if matches!(code, "38" | "48" | "58") {
-            // The numbers of a colour from a larger palette are not codes.
+            // The arguments of a 256-colour or RGB code are not codes themselves.
             let skipped = if codes.next() == Some("2") { 2 } else { 0 };
             codes.nth(skipped);
         } else if matches!(code.split(':').next().unwrap_or(code).parse(), Ok(5 | 6 | 8 | 10..=20))

@@ -1,23 +1,23 @@
-//! Text from outside: decoding it as people save it, and fitting it where it goes.
+//! Decodes text files in the encodings that editors save, and shortens text for display.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::terminal;
 
-/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end a `\n`.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and converts line ends to `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(decode_exactly(bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// As [`decode`], with the line ends left as they are.
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and leaves line ends unchanged.
 pub fn decode_exactly(bytes: &[u8]) -> Result<String, String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+    let (encoding, bom_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=127, ..] => (UTF_16BE, 0),
         [1..=127, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
-    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
-    match text.find(|c| c == '\0' || (damaged && c == char::REPLACEMENT_CHARACTER)) {
+    let (text, had_errors) = encoding.decode_without_bom_handling(&bytes[bom_length..]);
+    match text.find(|c| c == '\0' || (had_errors && c == char::REPLACEMENT_CHARACTER)) {
         None => Ok(text.into()),
         Some(at) => {
             let line = text[..at].replace("\r\n", "\n").matches(['\n', '\r']).count() + 1;
@@ -26,7 +26,7 @@ pub fn decode_exactly(bytes: &[u8]) -> Result<String, String> {
     }
 }
 
-/// At most `limit` characters, ending in an ellipsis if any were cut.
+/// Truncates `text` to at most `limit` characters, ending in an ellipsis if any were cut.
 pub fn shorten(text: &str, limit: usize) -> String {
     if text.chars().nth(limit).is_none() {
         return text.into();
@@ -34,7 +34,7 @@ pub fn shorten(text: &str, limit: usize) -> String {
     text.chars().take(limit.saturating_sub(1)).chain(['…']).collect()
 }
 
-/// The first line, with nothing in it that a terminal would obey.
+/// Returns the first line, with no terminal control sequences.
 pub fn first_line(text: &str) -> String {
     terminal::plain(text.lines().next().unwrap_or_default()).trim().into()
 }

@@ -1,4 +1,4 @@
-//! Points in time and lengths of time, as they are stored and written.
+//! Timestamps and durations, as they are stored and displayed.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -21,12 +21,12 @@ impl Timestamp {
         SystemTime::now().into()
     }
 
-    /// How long after `earlier` this is; zero if it is not after it.
+    /// Returns the time from `earlier` to this timestamp, or zero if `earlier` is later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
     }
 
-    /// As in "5m ago".
+    /// Formats the timestamp relative to now, as in "5m ago".
     pub fn ago(self) -> String {
         match Self::now().since(self).as_secs() {
             seconds @ 0..120 => format!("{seconds}s ago"),
@@ -36,7 +36,7 @@ impl Timestamp {
         }
     }
 
-    /// The time from this to `end`, or until now, as in "1.5s" or "2m 5s".
+    /// Formats the time from this timestamp to `end`, or to now, as in "1.5s" or "2m 5s".
     pub fn format_elapsed(self, end: Option<Self>) -> String {
         match end.unwrap_or(Self::now()).since(self) {
             time if time.as_secs() < 60 => format!("{:.1}s", time.as_secs_f32()),
@@ -73,13 +73,13 @@ impl TryFrom<String> for Timestamp {
     }
 }
 
-/// A length of time as people write it: `500ms`, `30s`, `1h 30m`.
+/// A duration in human-readable form, such as `500ms`, `30s` or `1h 30m`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct Period(pub Duration);
 
 impl Period {
-    const LONGEST: Self = Self::seconds(3650 * 24 * 3600);
+    const MAX: Self = Self::seconds(3650 * 24 * 3600);
 
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
@@ -91,7 +91,7 @@ impl FromStr for Period {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match humantime::parse_duration(text).map(Self) {
-            Ok(period) if period <= Self::LONGEST => Ok(period),
+            Ok(period) if period <= Self::MAX => Ok(period),
             Ok(_) => Err(format!("`{text}` is longer than ten years")),
             Err(_) => Err(format!("`{text}` is not a duration such as 500ms, 30s, 5m or 1h")),
         }

@@ -22,7 +22,7 @@ impl Topology {
         }
     }
 
-    /// The seat whose port stands for `seat` in the app's route.
+    /// Returns the instance whose port represents `seat` in the app's route.
     pub fn routed_seat(self, seat: &Seat) -> Seat {
         match self {
             Self::PortPerInstance => seat.clone(),

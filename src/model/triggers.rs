@@ -1,4 +1,4 @@
-//! Which changes start a run, beyond pushes to the app's own branch.
+//! Which ref updates start a run, other than pushes to the app's own branch.
 
 use globset::{GlobBuilder, GlobMatcher};
 use schemars::JsonSchema;
@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{App, RefUpdate, RunKind, Trigger};
 
+/// What starts a run, other than a push to the app's own branch.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Triggers {
@@ -13,60 +14,61 @@ pub struct Triggers {
     pub deploy_tags: Patterns,
 }
 
-/// What gets a check: a run that builds and tests, and touches nothing that is live.
+/// Which branches and pull requests get a check: a run that builds and tests, and deploys nothing.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Checks {
-    /// Branches other than the app's own.
+    /// The branches to check, other than the app's own.
     pub branches: Patterns,
     pub pull_requests: bool,
 }
 
-/// Globs. The last one that matches decides, and one that starts with `!` says no.
+/// A list of globs. The last one that matches decides, and one that starts with `!` excludes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[schemars(extend("items" = {"type": "string", "format": "glob"}))]
 pub struct Patterns(pub Vec<String>);
 
 impl Patterns {
-    /// Reads one pattern: whether a match says yes, and its glob.
+    /// Parses one pattern. Returns whether a match includes (or else excludes), and the glob.
     pub fn compile(pattern: &str) -> Result<(bool, GlobMatcher), String> {
-        let (wanted, glob) =
+        let (includes, glob) =
             pattern.strip_prefix('!').map_or((true, pattern), |rest| (false, rest));
         let glob = glob.trim_start_matches("./").trim_start_matches('/');
         let glob = if glob.ends_with('/') { format!("{glob}**") } else { glob.into() };
         match GlobBuilder::new(&glob).literal_separator(true).build() {
-            Ok(glob) => Ok((wanted, glob.compile_matcher())),
+            Ok(glob) => Ok((includes, glob.compile_matcher())),
             Err(error) => Err(format!("`{pattern}` is not a glob: {}", error.kind())),
         }
     }
 
-    /// Whether any of `names` is selected. A list that starts with a `!` starts from everything.
+    /// Whether any of `names` is selected. If the first pattern starts with `!`, everything is
+    /// selected unless it is excluded.
     pub fn select_any<'a>(&self, names: impl IntoIterator<Item = &'a str>) -> bool {
         let rules: Vec<_> = self.0.iter().filter_map(|text| Self::compile(text).ok()).collect();
-        let otherwise = rules.first().is_some_and(|(wanted, _)| !wanted);
+        let otherwise = rules.first().is_some_and(|(includes, _)| !includes);
         names.into_iter().any(|name| {
             let last = rules.iter().rfind(|(_, glob)| glob.is_match(name));
-            last.map_or(otherwise, |(wanted, _)| *wanted)
+            last.map_or(otherwise, |(includes, _)| *includes)
         })
     }
 }
 
 impl App {
-    /// The kind of run that `change` calls for, or why it calls for none.
+    /// Returns the kind of run that `change` starts, or the reason why it starts none.
     pub fn run_kind_for(&self, change: &RefUpdate) -> Result<RunKind, String> {
         let Triggers { checks, deploy_tags } = &self.state.triggers;
         let name = change.git_ref.as_str();
-        let not_in = |what: String, key: &str| {
+        let not_covered = |what: String, key: &str| {
             Err(format!("{what} is not covered by `{key}` in the pipeline file on {}", self.branch))
         };
         let kind = if change.event == Trigger::PullRequest {
             if !checks.pull_requests {
-                return not_in("a pull request".into(), "checks.pull_requests");
+                return not_covered("a pull request".into(), "checks.pull_requests");
             }
             RunKind::Check
         } else if let Some(tag) = name.strip_prefix("refs/tags/") {
             if !deploy_tags.select_any([tag]) {
-                return not_in(format!("tag {tag}"), "deploy_tags");
+                return not_covered(format!("tag {tag}"), "deploy_tags");
             }
             RunKind::Deploy
         } else {
@@ -75,13 +77,16 @@ impl App {
                 Some(branch) if checks.branches.select_any([branch]) => RunKind::Check,
                 Some(branch) => {
                     let what = format!("branch {branch} is not the app's branch, and");
-                    return not_in(what, "checks.branches");
+                    return not_covered(what, "checks.branches");
                 }
                 None => return Err(format!("{name} is neither a branch nor a tag")),
             }
         };
         // Release tools mark their version commits to be skipped, and then tag them.
-        match change.commit.skip_marker().filter(|_| change.event != Trigger::Tag) {
+        if change.event == Trigger::Tag {
+            return Ok(kind);
+        }
+        match change.commit.skip_marker() {
             Some(marker) => Err(format!("the commit message says {marker}")),
             None => Ok(kind),
         }

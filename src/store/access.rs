@@ -7,6 +7,7 @@ use super::columns::{Column, text};
 use super::{Reader, Record, Tx};
 use crate::model::{Entity, Grant, Id, Page, Paging, Role, Server, Tenant, Timestamp, Token};
 
+/// The SQL condition for the servers that tenant `$1` owns or has been granted.
 const USABLE: &str =
     "(tenant_id = $1 OR id IN (SELECT server_id FROM grants WHERE tenant_id = $1))";
 
@@ -20,7 +21,7 @@ impl Reader {
         self.first("hash = $1", &[text(&hash(token))]).await
     }
 
-    /// For the records whose names are unique within a tenant.
+    /// Finds a record by name, for the records whose names are unique within a tenant.
     pub async fn named_in<R: Record>(
         &mut self,
         tenant: Id<Tenant>,
@@ -33,7 +34,7 @@ impl Reader {
         self.first("tenant_id = $1 AND server_id = $2", &[tenant.value(), server.value()]).await
     }
 
-    /// Those that the tenant owns or is granted.
+    /// Returns the servers that the tenant owns or has been granted.
     pub async fn usable_servers(&mut self, tenant: Id<Tenant>) -> Result<Vec<Server>> {
         self.select(&format!("{USABLE} ORDER BY id"), &[tenant.value()]).await
     }
@@ -68,23 +69,23 @@ impl Tx {
             expires_at,
             hash: hash(token),
         };
-        self.insert(&token).await.map(|()| token)
+        self.insert(&token).await?;
+        Ok(token)
     }
 
-    /// Makes `token` the tenant's admin token of this name.
+    /// Makes `token` the tenant's admin token of this name, and deletes any other of that name.
     pub async fn put_token(&mut self, tenant: Id<Tenant>, name: &str, token: &str) -> Result<()> {
         let row = [tenant.value(), text(name), text(&hash(token))];
         self.execute("DELETE FROM tokens WHERE tenant_id = $1 AND name = $2 AND hash <> $3", &row)
             .await?;
         match self.token(token).await? {
-            Some(known) => {
-                self.update(known.entity.id, |known| known.name = name.into()).await.map(drop)
-            }
-            None => self.add_token(tenant, name, Role::Admin, None, token).await.map(drop),
-        }
+            Some(known) => self.update(known.entity.id, |known| known.name = name.into()).await?,
+            None => self.add_token(tenant, name, Role::Admin, None, token).await?,
+        };
+        Ok(())
     }
 
-    /// With all that it has, which must be no app.
+    /// Deletes the tenant and everything that it owns. The tenant must have no apps.
     pub async fn delete_tenant(&mut self, tenant: Id<Tenant>) -> Result<()> {
         for table in ["tokens", "grants", "webhooks", "events", "audit"] {
             let sql = format!("DELETE FROM {table} WHERE tenant_id = $1");

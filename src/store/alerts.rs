@@ -1,9 +1,9 @@
-//! An app's alerts, which are rows of `settings`.
+//! An app's alerts, which are stored as rows of `settings`.
 
 use anyhow::Result;
 
 use super::columns::text;
-use super::sql::list;
+use super::sql::bind_list;
 use super::{Reader, Topic, Tx};
 use crate::model::{Alert, App, Event, Id};
 
@@ -16,18 +16,21 @@ impl Reader {
         self.any_alert(app, &[alert]).await
     }
 
-    /// The message of one of these alerts, if the app has any of them.
+    /// Returns the message of one of these alerts, if the app has any of them.
     pub async fn any_alert(&mut self, app: Id<App>, alerts: &[Alert]) -> Result<Option<String>> {
         let mut arguments = Vec::new();
         let keys = alerts.iter().map(|&alert| text(&key(app, alert))).collect();
-        let Some(places) = list(&mut arguments, keys) else { return Ok(None) };
-        self.value(&format!("SELECT value FROM settings WHERE name IN ({places})"), &arguments)
-            .await
+        let Some(placeholders) = bind_list(&mut arguments, keys) else { return Ok(None) };
+        self.value(
+            &format!("SELECT value FROM settings WHERE name IN ({placeholders})"),
+            &arguments,
+        )
+        .await
     }
 }
 
 impl Tx {
-    /// Keeps the alert with its latest message. Only one that is new is an event.
+    /// Stores the alert with its latest message. Only a new alert records an event.
     pub async fn raise_alert(&mut self, app: &App, alert: Alert, message: &str) -> Result<()> {
         if self.alert(app.entity.id, alert).await?.is_none() {
             let kind = alert.to_string();
@@ -39,7 +42,7 @@ impl Tx {
         self.execute(sql, &[text(&key(app.entity.id, alert)), text(message)]).await
     }
 
-    /// Returns whether the app had any of them.
+    /// Clears the alerts, and returns whether the app had any of them.
     pub async fn clear_alerts(&mut self, app: Id<App>, alerts: &[Alert]) -> Result<bool> {
         if self.any_alert(app, alerts).await?.is_none() {
             return Ok(false);
@@ -51,7 +54,7 @@ impl Tx {
         Ok(true)
     }
 
-    /// Clears the alerts about the app's branch, with an event if it had any.
+    /// Clears the alerts about the app's branch, and records an event if there were any.
     pub async fn clear_branch_alerts(&mut self, app: &App) -> Result<()> {
         if self.clear_alerts(app.entity.id, &Alert::BRANCH_ALERTS).await? {
             let message = format!("the branch {} is there again", app.branch);

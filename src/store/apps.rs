@@ -7,7 +7,7 @@ use super::{Reader, Tx};
 use crate::model::{App, Id, Placement, Release, Server};
 
 impl Reader {
-    /// The app's servers, each with the app's placement on it.
+    /// Returns the app's servers, each with the app's placement on it.
     pub async fn servers_of(&mut self, app: Id<App>) -> Result<Vec<(Server, Placement)>> {
         let mut servers = Vec::new();
         for placement in self.owned::<Placement, _>(app).await? {

@@ -1,4 +1,4 @@
-//! How each type of the model is kept in a TEXT or BIGINT column.
+//! How each type of the model is stored in a TEXT or BIGINT column.
 
 use anyhow::{Context, Result, anyhow};
 use sqlx::Row;
@@ -6,13 +6,14 @@ use sqlx::any::AnyRow;
 
 use crate::model::*;
 
-/// A query's argument. Even a NULL has a type, because PostgreSQL wants one.
+/// A query's argument. Even a NULL has a type, because PostgreSQL requires one.
 #[derive(Clone)]
 pub enum Value {
     Text(Option<String>),
     Integer(Option<i64>),
 }
 
+/// A type that is stored in one column.
 pub trait Column: Sized {
     const NULL: Value;
 
@@ -21,7 +22,7 @@ pub trait Column: Sized {
     fn read(row: &AnyRow, name: &str) -> Result<Option<Self>>;
 
     fn required(row: &AnyRow, name: &str) -> Result<Self> {
-        Self::read(row, name)?.with_context(|| format!("the column {name} is empty"))
+        Self::read(row, name)?.with_context(|| format!("the column {name} is NULL"))
     }
 }
 
@@ -30,7 +31,7 @@ pub fn text(text: &str) -> Value {
 }
 
 fn owned_text(text: String) -> Value {
-    // PostgreSQL refuses a NUL, which a commit message or a program's last words can hold.
+    // PostgreSQL rejects NUL, which a commit message or a program's output can contain.
     Value::Text(Some(if text.contains('\0') { text.replace('\0', "\u{fffd}") } else { text }))
 }
 
@@ -48,7 +49,10 @@ impl<T: Column> Column for Option<T> {
 
 /// Implements [`Column`] for each type, given its column's type and the conversion each way.
 macro_rules! columns {
-    ($variant:ident($raw:ty), $to:expr, $from:expr, $($([$($generics:tt)+])? for $type:ty),+ $(,)?) => {$(
+    (
+        $variant:ident($raw:ty), $to:expr, $from:expr,
+        $($([$($generics:tt)+])? for $type:ty),+ $(,)?
+    ) => {$(
         impl $(<$($generics)+>)? Column for $type {
             const NULL: Value = Value::$variant(None);
 
@@ -68,8 +72,8 @@ macro_rules! columns {
 
 columns!(
     Text(String),
-    |word| owned_text(word.to_string()),
-    |raw| raw.parse().map_err(|mistake| anyhow!("{mistake}")),
+    |value| owned_text(value.to_string()),
+    |raw| raw.parse().map_err(|error| anyhow!("{error}")),
     [T: Identified] for Id<T>,
     for String,
     for CommitSha,
@@ -90,7 +94,7 @@ columns!(
 
 columns!(
     Text(String),
-    |whole| Value::Text(serde_json::to_string(whole).ok()),
+    |value| Value::Text(serde_json::to_string(value).ok()),
     |raw| Ok(serde_json::from_str(&raw)?),
     for AppHealth,
     for Artifact,
@@ -121,4 +125,9 @@ columns!(
 
 columns!(Integer(i64), |&flag| Value::Integer(Some(flag.into())), |raw| Ok(raw != 0), for bool);
 
-columns!(Integer(i64), |time| Value::Integer(Some(time.0)), |raw| Ok(Timestamp(raw)), for Timestamp);
+columns!(
+    Integer(i64),
+    |time| Value::Integer(Some(time.0)),
+    |raw| Ok(Timestamp(raw)),
+    for Timestamp,
+);

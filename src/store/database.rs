@@ -7,7 +7,9 @@ use super::Store;
 use super::columns::text;
 use super::dump::to_json;
 
-/// For an extension's own tables. Cutover's are no part of its interface, and may change.
+/// Access to the database, for an extension's own tables.
+///
+/// Cutover's tables are not part of its public interface, and may change.
 #[derive(Clone)]
 pub struct Database(pub(crate) Store);
 
@@ -21,10 +23,9 @@ impl Database {
         sql: &'static str,
         arguments: &[&str],
     ) -> Result<Vec<Map<String, Value>>> {
+        let arguments: Vec<_> = arguments.iter().map(|argument| text(argument)).collect();
         let mut tx = self.0.begin().await?;
-        let rows = tx
-            .rows(sql, &arguments.iter().map(|argument| text(argument)).collect::<Vec<_>>())
-            .await?;
+        let rows = tx.rows(sql, &arguments).await?;
         tx.commit().await?;
         rows.iter().map(to_json).collect()
     }

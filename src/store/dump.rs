@@ -1,4 +1,4 @@
-//! The whole database as lines of JSON, which either kind of database can take back.
+//! Dumps the whole database as JSON lines, and loads such a dump into SQLite or PostgreSQL.
 
 use std::io::Write;
 
@@ -11,10 +11,10 @@ use sqlx::{AssertSqlSafe, Column as _, Row};
 use super::columns::{Value, text};
 use super::{Reader, Store};
 
-/// The tables that are about the processes and the logins of the moment.
-const PASSING: [&str; 3] = ["nodes", "leases", "sessions"];
+/// The tables that describe running processes and logins. They are not dumped.
+const TRANSIENT_TABLES: [&str; 3] = ["nodes", "leases", "sessions"];
 
-/// A row's columns that are not NULL.
+/// Converts a row to JSON, without the columns that are NULL.
 pub(super) fn to_json(row: &AnyRow) -> Result<Map<String, Json>> {
     let mut fields = Map::new();
     for column in row.columns() {
@@ -36,12 +36,14 @@ fn is_plain_name(name: &str) -> bool {
 }
 
 impl Reader {
-    /// In the order in which they were made, which is one in which they can be filled.
+    /// Returns the tables in creation order. Filling them in that order breaks no foreign key.
     pub(super) async fn tables(&mut self) -> Result<Vec<String>> {
-        let sql = match self.store.is_postgres {
-            true => "SELECT relname::text AS value FROM pg_class
-                     WHERE relkind = 'r' AND relnamespace = current_schema()::regnamespace ORDER BY oid",
-            false => "SELECT name AS value FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%' ORDER BY rowid",
+        let sql = if self.store.is_postgres {
+            "SELECT relname::text AS value FROM pg_class
+             WHERE relkind = 'r' AND relnamespace = current_schema()::regnamespace ORDER BY oid"
+        } else {
+            "SELECT name AS value FROM sqlite_master
+             WHERE type = 'table' AND name NOT LIKE 'sqlite%' ORDER BY rowid"
         };
         self.values(sql, &[]).await
     }
@@ -52,15 +54,16 @@ impl Reader {
             .await?
             .into_iter()
             .filter(|name| !name.starts_with("_sqlx") && is_plain_name(name))
-            .filter(|name| !PASSING.contains(&name.as_str()))
+            .filter(|name| !TRANSIENT_TABLES.contains(&name.as_str()))
             .collect())
     }
 }
 
 impl Store {
-    /// Writes every row as it was at one moment, while others go on writing. Returns how many.
+    /// Writes a consistent snapshot of every row, without blocking writers. Returns the row count.
     pub async fn dump(&self, out: &mut impl Write) -> Result<u64> {
-        let (tables, mut count) = (self.read().data_tables().await?, 0);
+        let tables = self.read().data_tables().await?;
+        let mut count = 0;
         let begin = if self.is_postgres {
             "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
         } else {
@@ -79,9 +82,10 @@ impl Store {
         Ok(count)
     }
 
-    /// Fills an empty database with all of `lines`, or with none. Returns how many.
+    /// Loads a dump into an empty database, in one transaction. Returns the row count.
     pub async fn load(&self, lines: impl Iterator<Item = std::io::Result<String>>) -> Result<u64> {
-        let (mut tx, mut count) = (self.begin().await?, 0);
+        let mut tx = self.begin().await?;
+        let mut count = 0;
         let tables = tx.data_tables().await?;
         ensure!(
             tx.rows("SELECT id FROM tenants LIMIT 1", &[]).await?.is_empty(),
@@ -99,11 +103,12 @@ impl Store {
             let sql = format!(
                 "INSERT INTO {table} ({}) VALUES ({})",
                 columns.join(", "),
-                super::sql::places(1, fields.len())
+                super::sql::placeholders(1, fields.len())
             );
             tx.execute(&sql, &fields.values().map(value).collect::<Vec<_>>()).await?;
             count += 1;
         }
-        tx.commit().await.map(|()| count)
+        tx.commit().await?;
+        Ok(count)
     }
 }

@@ -1,4 +1,4 @@
-//! Events, in the order in which they were committed.
+//! Stores events, numbered in the order in which they were committed.
 
 use anyhow::{Context, Result};
 
@@ -7,7 +7,8 @@ use super::{Reader, Topic, Tx};
 use crate::model::{Event, Id, Tenant};
 
 impl super::Store {
-    /// Records an event in a transaction of its own, for a cause that is not in the database.
+    /// Records an event in its own transaction. Use this when the event's cause is not a database
+    /// write.
     pub async fn record_event(&self, event: Event) -> Result<()> {
         let mut tx = self.begin().await?;
         tx.record_event(event);
@@ -30,13 +31,16 @@ impl Reader {
 }
 
 impl Tx {
+    /// Records an event, which is numbered and written when the transaction commits.
     pub fn record_event(&mut self, event: Event) {
         self.notify(Topic::Events);
         self.events.push(event);
     }
 
-    /// The counter's row stays locked until the commit, so no reader can see a later event before an
-    /// earlier one. It is the last lock that a transaction takes, and so is part of no deadlock.
+    /// Numbers the recorded events and inserts them.
+    ///
+    /// The counter's row stays locked until the commit, so no reader can see a later event before
+    /// an earlier one. It is the last lock that a transaction takes, so it cannot cause a deadlock.
     pub(super) async fn write_events(&mut self) -> Result<()> {
         let mut events = std::mem::take(&mut self.events);
         if events.is_empty() {
@@ -47,8 +51,10 @@ impl Tx {
         let last: u64 = self
             .value(sql, &[(events.len() as u64).value()])
             .await?
-            .context("the counter gave no number")?;
-        events.iter_mut().rev().zip(0..).for_each(|(event, back)| event.sequence = last - back);
+            .context("the event counter returned no value")?;
+        for (event, offset) in events.iter_mut().rev().zip(0..) {
+            event.sequence = last - offset;
+        }
         self.insert_all(&events).await
     }
 }

@@ -1,6 +1,7 @@
-//! Wake-ups after a commit: within the process, and between nodes by LISTEN and NOTIFY.
+//! Notifications after a commit: within the process, and between nodes by LISTEN and NOTIFY.
 //!
-//! A hint says to look again, and no more. One that is lost costs only time.
+//! A notification carries no data, and only tells watchers to query again. Losing one causes only a
+//! delay.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -13,14 +14,17 @@ use super::Store;
 use super::columns::{Value, text};
 
 const CHANNEL: &str = "cutover";
-/// Silence may be a dead connection, so after this long everything is looked at again.
-const POLL: Duration = Duration::from_secs(5);
-const RETRY: Duration = Duration::from_secs(1);
+/// Silence may mean a dead connection, so all watchers are notified after this long without a
+/// message.
+const POLL_INTERVAL: Duration = Duration::from_secs(5);
+const RECONNECT_DELAY: Duration = Duration::from_secs(1);
 
-/// A burst is over after this long with no sign of it, and nothing waits for that for longer than the other.
-const LULL: Duration = Duration::from_millis(50);
-const LONGEST_BURST: Duration = Duration::from_secs(1);
+/// A burst of pushes is over after this long with no further sign of it.
+const BURST_QUIET_PERIOD: Duration = Duration::from_millis(50);
+/// The longest wait for a burst of pushes to end.
+const MAX_BURST_WAIT: Duration = Duration::from_secs(1);
 
+/// What a notification is about. Nodes send each other a topic's index, so keep the order.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Topic {
     Queue,
@@ -35,7 +39,7 @@ pub enum Topic {
 
 pub(super) type Topics = [watch::Sender<()>; 6];
 
-/// When several pushes to one app last came at once.
+/// The last time at which several pushes to one app arrived together.
 pub(super) type Burst = Mutex<Option<Instant>>;
 
 impl Store {
@@ -47,21 +51,22 @@ impl Store {
         *self.burst() = Some(Instant::now());
     }
 
-    /// Waits for a burst of pushes to end: a run that starts in one is out of date a moment later.
+    /// Waits for a burst of pushes to end, because a run that starts during one is soon outdated.
     pub async fn debounce_pushes(&self) {
-        let began = Instant::now();
-        while self.burst().is_some_and(|last| last.elapsed() < LULL)
-            && began.elapsed() < LONGEST_BURST
+        let started = Instant::now();
+        while self.burst().is_some_and(|last| last.elapsed() < BURST_QUIET_PERIOD)
+            && started.elapsed() < MAX_BURST_WAIT
         {
-            tokio::time::sleep(LULL).await;
+            tokio::time::sleep(BURST_QUIET_PERIOD).await;
         }
     }
 
+    /// Notifies this process's watchers of `topic` at once.
     pub fn notify_local(&self, topic: Topic) {
         self.topics[topic as usize].send_replace(());
     }
 
-    /// Signals after each commit that touches `topic`.
+    /// Returns a receiver that is notified after each commit that affects `topic`.
     pub fn watch(&self, topic: Topic) -> watch::Receiver<()> {
         self.topics[topic as usize].subscribe()
     }
@@ -70,7 +75,8 @@ impl Store {
         self.topics.iter().for_each(|topic| topic.send_replace(()));
     }
 
-    /// Passes the other nodes' hints on to this one, for ever.
+    /// Relays the other nodes' notifications to this process's watchers. On PostgreSQL it never
+    /// returns.
     pub async fn relay_notifications(self) {
         if !self.is_postgres {
             return;
@@ -80,30 +86,33 @@ impl Store {
                 tracing::warn!("cannot listen to the other nodes: {error:#}");
             }
             self.notify_all_local();
-            tokio::time::sleep(RETRY).await;
+            tokio::time::sleep(RECONNECT_DELAY).await;
         }
     }
 
-    /// Ends when the connection does.
+    /// Relays notifications until the connection closes.
     async fn listen(&self) -> Result<()> {
         let url = self.writers.connect_options().database_url.clone();
-        let mut listener = tokio::time::timeout(POLL, PgListener::connect(url.as_str())).await??;
+        let mut listener =
+            tokio::time::timeout(POLL_INTERVAL, PgListener::connect(url.as_str())).await??;
         listener.eager_reconnect(false);
         listener.listen(CHANNEL).await?;
         self.notify_all_local();
         loop {
-            let Ok(heard) = tokio::time::timeout(POLL, listener.try_recv()).await else {
+            let Ok(received) = tokio::time::timeout(POLL_INTERVAL, listener.try_recv()).await
+            else {
                 self.notify_all_local();
                 // Listening twice changes nothing, and shows that the connection is alive.
                 let alive = sqlx::query("LISTEN cutover").execute(&mut listener);
-                tokio::time::timeout(POLL, alive).await??;
+                tokio::time::timeout(POLL_INTERVAL, alive).await??;
                 continue;
             };
-            let Some(notice) = heard? else { return Ok(()) };
-            let numbers = notice.payload().split(' ').filter_map(|word| word.parse::<usize>().ok());
-            numbers
-                .filter_map(|number| self.topics.get(number))
-                .for_each(|topic| topic.send_replace(()));
+            let Some(notification) = received? else { return Ok(()) };
+            let indexes =
+                notification.payload().split(' ').filter_map(|word| word.parse::<usize>().ok());
+            for topic in indexes.filter_map(|index| self.topics.get(index)) {
+                topic.send_replace(());
+            }
         }
     }
 }
@@ -112,6 +121,6 @@ impl Store {
 pub(super) const NOTIFY: &str = "SELECT pg_notify($1, $2)::text";
 
 pub(super) fn notify_arguments(topics: &[Topic]) -> [Value; 2] {
-    let numbers: Vec<_> = topics.iter().map(|topic| (*topic as usize).to_string()).collect();
-    [text(CHANNEL), text(&numbers.join(" "))]
+    let indexes: Vec<_> = topics.iter().map(|topic| (*topic as usize).to_string()).collect();
+    [text(CHANNEL), text(&indexes.join(" "))]
 }

@@ -1,7 +1,8 @@
 //! The outbox of messages to forges.
 //!
 //! Reports with the same app, commit, ref, target and context have the same subject. A forge shows
-//! the last that it got for a subject, so an older report must never be sent after a newer one.
+//! the last report that it received for a subject, so an older report must never be sent after a
+//! newer one.
 
 use anyhow::Result;
 
@@ -26,23 +27,27 @@ fn subject(report: &Report) -> Vec<Value> {
 }
 
 impl Reader {
-    /// The lanes that have something to send.
+    /// Returns the rate limit keys that have reports to send.
     pub async fn rate_limit_keys(&mut self) -> Result<Vec<String>> {
         self.values("SELECT DISTINCT lane AS value FROM reports", &[]).await
     }
 
-    /// The report to send now. Statuses go before deployments: people wait on them to merge.
-    pub async fn due_report(&mut self, lane: &str) -> Result<Option<Report>> {
+    /// Returns the report to send now. Statuses go before deployments, because merges wait for
+    /// them.
+    pub async fn due_report(&mut self, rate_limit_key: &str) -> Result<Option<Report>> {
         let clause = "lane = $1 AND not_before <= $2 ORDER BY target DESC, id";
-        self.first(clause, &[text(lane), Timestamp::now().value()]).await
+        self.first(clause, &[text(rate_limit_key), Timestamp::now().value()]).await
     }
 
-    pub async fn next_due(&mut self, lane: &str) -> Result<Option<Timestamp>> {
-        self.value("SELECT MIN(not_before) AS value FROM reports WHERE lane = $1", &[text(lane)])
-            .await
+    pub async fn next_due(&mut self, rate_limit_key: &str) -> Result<Option<Timestamp>> {
+        self.value(
+            "SELECT MIN(not_before) AS value FROM reports WHERE lane = $1",
+            &[text(rate_limit_key)],
+        )
+        .await
     }
 
-    /// Why the app's forge is not taking its statuses, if it is not.
+    /// Returns the error of the app's most recently failed report that is still in the outbox.
     pub async fn last_report_error(&mut self, app: Id<App>) -> Result<Option<String>> {
         let clause = "app_id = $1 AND attempts > 0 ORDER BY updated_at DESC";
         Ok(self.first::<Report>(clause, &[app.value()]).await?.and_then(|report| report.last_error))
@@ -50,8 +55,8 @@ impl Reader {
 }
 
 impl Tx {
-    /// Adds `report`, and drops the older ones that it makes pointless. A first "queued" is
-    /// kept, so that even the quickest run is seen as pending before its result.
+    /// Adds `report`, and deletes the older reports that it supersedes. A "queued" report that has
+    /// not been tried is kept, so that even the quickest run shows as pending before its result.
     pub async fn add_report(&mut self, report: &Report) -> Result<()> {
         let sql = format!(
             "DELETE FROM reports WHERE {SAME_SUBJECT} AND (state <> 'queued' OR attempts > 0)"
@@ -61,14 +66,14 @@ impl Tx {
         self.insert(report).await
     }
 
-    /// Settles a report that was sent, or that never can be, and all older ones of its subject.
+    /// Deletes a report that was sent or can never be sent, and all older reports of its subject.
     pub async fn complete_report(&mut self, report: &Report) -> Result<()> {
         let arguments = [subject(report), vec![report.entity.id.value()]].concat();
         self.execute(&format!("DELETE FROM reports WHERE {SAME_SUBJECT} AND id <= $7"), &arguments)
             .await
     }
 
-    /// Keeps a report that failed for another try, unless a newer one has come meanwhile.
+    /// Schedules a failed report for another attempt, unless a newer report has superseded it.
     pub async fn postpone_report(
         &mut self,
         report: &Report,
@@ -79,7 +84,8 @@ impl Tx {
         if self.count::<Report>(&format!("{SAME_SUBJECT} AND id > $7"), &arguments).await? > 0 {
             return self.complete_report(report).await;
         }
-        let sql = "UPDATE reports SET attempts = attempts + 1, not_before = $2, last_error = $3, updated_at = $4
+        let sql = "UPDATE reports
+                   SET attempts = attempts + 1, not_before = $2, last_error = $3, updated_at = $4
                    WHERE id = $1";
         self.execute(
             sql,
@@ -88,7 +94,7 @@ impl Tx {
         .await
     }
 
-    /// For when the app's forge settings have changed.
+    /// Makes the app's reports due at once. Call this when its forge settings have changed.
     pub async fn retry_reports_now(&mut self, app: Id<App>) -> Result<()> {
         self.notify(Topic::Outbox);
         self.execute("UPDATE reports SET not_before = 0 WHERE app_id = $1", &[app.value()]).await

@@ -5,7 +5,7 @@ use sqlx::any::AnyRow;
 use sqlx::{Any, Transaction};
 
 use super::columns::{Column, Value};
-use super::sql::{self, list};
+use super::sql::{self, bind_list};
 use super::{Record, Store};
 use crate::model::{App, Id, Identified, Page, Paging, Run};
 
@@ -31,7 +31,7 @@ impl Reader {
         }
     }
 
-    /// The column `value` of each row.
+    /// Returns the column named `value` of each row.
     pub(super) async fn values<T: Column>(
         &mut self,
         sql: &str,
@@ -48,7 +48,7 @@ impl Reader {
         Ok(self.values::<Option<T>>(sql, arguments).await?.pop().flatten())
     }
 
-    /// `clause` is what follows `WHERE`.
+    /// Returns the matching records. `clause` is the SQL that follows `WHERE`.
     pub(super) async fn select<R: Record>(
         &mut self,
         clause: &str,
@@ -94,13 +94,14 @@ impl Reader {
         let older = if paging.cursor.is_some() { "AND id < $3" } else { "" };
         let mut items: Vec<R> =
             self.select(&format!("{clause} {older} ORDER BY id DESC LIMIT $2"), &arguments).await?;
-        let more = items.len() > paging.limit as usize;
+        let has_more = items.len() > paging.limit as usize;
         items.truncate(paging.limit as usize);
-        let next_cursor = items.last().filter(|_| more).map(|last| last.entity().id.to_string());
+        let next_cursor =
+            if has_more { items.last().map(|last| last.entity().id.to_string()) } else { None };
         Ok(Page { items, next_cursor, total })
     }
 
-    /// A page of the records that belong to `owner`.
+    /// Returns a page of the records that belong to `owner`.
     pub async fn page<R: Record, O: Identified>(
         &mut self,
         owner: Id<O>,
@@ -109,7 +110,7 @@ impl Reader {
         self.page_where(&format!("{}_id = $1", O::PREFIX), owner.value(), paging).await
     }
 
-    /// All of the records that belong to `owner`, oldest first.
+    /// Returns all of the records that belong to `owner`, oldest first.
     pub async fn owned<R: Record, O: Identified>(&mut self, owner: Id<O>) -> Result<Vec<R>> {
         self.select(&format!("{}_id = $1 ORDER BY id", O::PREFIX), &[owner.value()]).await
     }
@@ -130,20 +131,20 @@ impl Reader {
         self.find(id).await?.with_context(|| format!("{id} is gone from the database"))
     }
 
-    /// For the records whose names are unique.
+    /// Finds a record by name, for the records whose names are unique.
     pub async fn named<R: Record>(&mut self, name: &str) -> Result<Option<R>> {
         self.first("name = $1", &[super::columns::text(name)]).await
     }
 
-    /// The app's records whose `column` is one of `wanted`.
-    pub(super) async fn among<R: Record>(
+    /// Returns the app's records whose `column` is one of `wanted`.
+    pub(super) async fn select_in<R: Record>(
         &mut self,
         app: Id<App>,
         column: &str,
         wanted: Vec<Value>,
     ) -> Result<Vec<R>> {
         let mut arguments = vec![app.value()];
-        let Some(list) = list(&mut arguments, wanted) else { return Ok(Vec::new()) };
-        self.select(&format!("app_id = $1 AND {column} IN ({list})"), &arguments).await
+        let Some(placeholders) = bind_list(&mut arguments, wanted) else { return Ok(Vec::new()) };
+        self.select(&format!("app_id = $1 AND {column} IN ({placeholders})"), &arguments).await
     }
 }

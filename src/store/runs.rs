@@ -11,9 +11,11 @@ impl Reader {
         self.newest(app).await
     }
 
-    /// The newest deploy or rollback that was not cancelled.
+    /// Returns the newest deploy or rollback that was not cancelled.
     pub async fn last_deployment(&mut self, app: Id<App>) -> Result<Option<Run>> {
-        self.first("app_id = $1 AND kind IN ('deploy', 'rollback') AND state <> 'cancelled' ORDER BY id DESC", &[app.value()]).await
+        let clause = "app_id = $1 AND kind IN ('deploy', 'rollback') AND state <> 'cancelled'
+                      ORDER BY id DESC";
+        self.first(clause, &[app.value()]).await
     }
 
     pub async fn run_counts(&mut self, app: Id<App>) -> Result<Vec<(RunState, u64)>> {
@@ -22,9 +24,10 @@ impl Reader {
         self.rows(sql, &[app.value()]).await?.iter().map(read).collect()
     }
 
-    /// The app's runs, other than checks, that are in `state`.
+    /// Returns the app's runs, other than checks, that are in `state`.
     pub async fn deployments_in(&mut self, app: Id<App>, state: RunState) -> Result<Vec<Run>> {
-        // The `||` keeps the planner on the index of states, of which few runs are unfinished.
+        // The `||` makes the planner use the index on `state`, which is selective because few runs
+        // are unfinished.
         self.select(
             "state = $1 AND kind <> 'check' AND app_id || '' = $2",
             &[state.value(), app.value()],
@@ -47,19 +50,21 @@ impl Reader {
         Ok(self.count::<Run>("state = 'running' AND app_id || '' = $1", &[app.value()]).await? > 0)
     }
 
-    /// The newest run that says where `git_ref` is.
+    /// Returns the newest run that records the tip of `git_ref`.
     pub async fn last_run_of_ref(&mut self, app: Id<App>, git_ref: &str) -> Result<Option<Run>> {
-        let clause = "app_id = $1 AND git_ref = $2 AND outdated = 0 AND commit_sha IS NOT NULL ORDER BY id DESC";
+        let clause = "app_id = $1 AND git_ref = $2 AND outdated = 0 AND commit_sha IS NOT NULL
+                      ORDER BY id DESC";
         self.first(clause, &[app.value(), text(git_ref)]).await
     }
 
-    /// The newest run of `git_ref` that made a release live.
+    /// Returns the newest run of `git_ref` that made a release live.
     pub async fn last_deploy_of_ref(&mut self, app: Id<App>, git_ref: &str) -> Result<Option<Run>> {
-        let clause = "app_id = $1 AND git_ref = $2 AND outdated = 0 AND release_version IS NOT NULL ORDER BY id DESC";
+        let clause = "app_id = $1 AND git_ref = $2 AND outdated = 0 AND release_version IS NOT NULL
+                      ORDER BY id DESC";
         self.first(clause, &[app.value(), text(git_ref)]).await
     }
 
-    /// Oldest first.
+    /// Returns the app's runs of the commit, oldest first.
     pub async fn runs_of_commit(&mut self, app: Id<App>, commit: &CommitSha) -> Result<Vec<Run>> {
         self.runs_of_commits(app, &[commit]).await
     }
@@ -70,14 +75,14 @@ impl Reader {
         commits: &[&CommitSha],
     ) -> Result<Vec<Run>> {
         let mut runs: Vec<Run> = self
-            .among(app, "commit_sha", commits.iter().map(|commit| commit.value()).collect())
+            .select_in(app, "commit_sha", commits.iter().map(|commit| commit.value()).collect())
             .await?;
-        // Sorting in SQL would tempt the planner to walk all of the app's runs in order.
+        // With `ORDER BY`, the planner might scan all of the app's runs in order.
         runs.sort_by_key(|run| run.entity.id);
         Ok(runs)
     }
 
-    /// Runs of the same ref as `run`, queued before it, that wait for an approval.
+    /// Returns the runs of the same kind and ref that were queued before `run` and await approval.
     pub async fn unapproved_before(&mut self, run: &Run) -> Result<Vec<Run>> {
         let clause = "state = 'pending' AND kind = $1 AND id < $2 AND awaiting_approval = 1
                       AND app_id = $3 AND git_ref = $4";
@@ -88,23 +93,23 @@ impl Reader {
         .await
     }
 
-    /// The one delivery with a bad signature that is kept for an app.
+    /// Returns the app's delivery with a bad signature. Only one is stored for each app.
     pub async fn rejected_delivery(&mut self, app: Id<App>) -> Result<Option<Delivery>> {
         self.first("app_id = $1 AND outcome = 'rejected'", &[app.value()]).await
     }
 
-    /// By the forge's own ids for them.
+    /// Finds deliveries by the forge's own ids for them.
     pub async fn deliveries_by_guid(
         &mut self,
         app: Id<App>,
         guids: &[&String],
     ) -> Result<Vec<Delivery>> {
-        self.among(app, "guid", guids.iter().map(|guid| guid.value()).collect()).await
+        self.select_in(app, "guid", guids.iter().map(|guid| guid.value()).collect()).await
     }
 }
 
 impl Tx {
-    /// The one way to store new runs, as it also counts them.
+    /// Inserts new runs. Always use this for runs, because it also updates the app's run count.
     pub async fn add_runs(&mut self, app: Id<App>, runs: &[Run]) -> Result<()> {
         if !runs.is_empty() {
             let sql = "UPDATE apps SET run_count = run_count + $2 WHERE id = $1";

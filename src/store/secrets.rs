@@ -1,6 +1,7 @@
-//! All that is stored encrypted: apps' secrets, servers' identities and webhooks' addresses.
+//! Everything that is stored encrypted: apps' secrets, servers' SSH keys, and webhooks' URLs and
+//! signing secrets.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::columns::{Column, text};
 use super::{Reader, Store, Tx, Vault};
@@ -9,22 +10,33 @@ use crate::model::{
     Webhook,
 };
 
+/// The row of `settings` whose value decrypts only with the database's secret key.
 const KEY_CHECK: &str = "key_check";
 
-fn place(app: Id<App>, kind: SecretKind, name: &str) -> String {
+/// Returns the label that a secret is encrypted under. Stored secrets depend on its form.
+fn secret_label(app: Id<App>, kind: SecretKind, name: &str) -> String {
     format!("{app}/{kind}/{name}")
 }
 
+/// Returns the label that a server's SSH key is encrypted under.
+fn identity_label(server: Id<Server>) -> String {
+    format!("{server}/identity")
+}
+
 impl Store {
+    fn decrypt_secret(&self, secret: &Secret) -> Result<String> {
+        let label = secret_label(secret.app_id, secret.kind, &secret.name);
+        self.vault.decrypt(&label, &secret.ciphertext)
+    }
+
     pub fn encrypt_identity(&self, server: &mut Server, identity: &str) -> Result<()> {
-        server.identity =
-            Some(self.vault.encrypt(&format!("{}/identity", server.entity.id), identity)?);
+        server.identity = Some(self.vault.encrypt(&identity_label(server.entity.id), identity)?);
         Ok(())
     }
 
     pub fn identity(&self, server: &Server) -> Result<String> {
         let ciphertext = server.identity.as_ref().context("the server has no identity")?;
-        self.vault.decrypt(&format!("{}/identity", server.entity.id), ciphertext)
+        self.vault.decrypt(&identity_label(server.entity.id), ciphertext)
     }
 
     pub fn encrypt_webhook(&self, webhook: &mut Webhook, url: &str, secret: &str) -> Result<()> {
@@ -34,7 +46,7 @@ impl Store {
         Ok(())
     }
 
-    /// Its URL and its signing secret.
+    /// Returns the webhook's URL and signing secret, decrypted.
     pub fn webhook_url_and_secret(&self, webhook: &Webhook) -> Result<(String, String)> {
         Ok(serde_json::from_str(
             &self.vault.decrypt(&webhook.entity.id.to_string(), &webhook.ciphertext)?,
@@ -49,33 +61,38 @@ impl Store {
         self.vault.decrypt("session", ciphertext).ok()?.parse().ok()
     }
 
-    /// Encrypts everything anew with `next`, in one transaction. Returns how many things that was.
+    /// Re-encrypts everything with `next`, in one transaction. Returns the number of values.
     pub async fn reencrypt(&self, next: &Vault) -> Result<u64> {
-        let (mut tx, mut count) = (self.begin().await?, 0);
+        let mut tx = self.begin().await?;
+        let mut count = 0;
         tx.check_key().await?;
-        let mut again = |place: String, ciphertext: &mut String| {
-            *ciphertext = next.encrypt(&place, &self.vault.decrypt(&place, ciphertext)?)?;
+        let mut reencrypt = |label: String, ciphertext: &mut String| {
+            *ciphertext = next.encrypt(&label, &self.vault.decrypt(&label, ciphertext)?)?;
             count += 1;
             anyhow::Ok(())
         };
         for mut secret in tx.all::<Secret>().await? {
-            again(place(secret.app_id, secret.kind, &secret.name), &mut secret.ciphertext)?;
+            reencrypt(
+                secret_label(secret.app_id, secret.kind, &secret.name),
+                &mut secret.ciphertext,
+            )?;
             let sql = "UPDATE secrets SET sealed = $2 WHERE id = $1";
             tx.execute(sql, &[secret.entity.id.value(), secret.ciphertext.value()]).await?;
         }
         for mut server in tx.all::<Server>().await? {
             if let Some(identity) = &mut server.identity {
-                again(format!("{}/identity", server.entity.id), identity)?;
+                reencrypt(identity_label(server.entity.id), identity)?;
                 tx.save(&mut server).await?;
             }
         }
         for mut webhook in tx.all::<Webhook>().await? {
-            again(webhook.entity.id.to_string(), &mut webhook.ciphertext)?;
+            reencrypt(webhook.entity.id.to_string(), &mut webhook.ciphertext)?;
             tx.save(&mut webhook).await?;
         }
         let sql = "UPDATE settings SET value = $2 WHERE name = $1";
         tx.execute(sql, &[text(KEY_CHECK), text(&next.encrypt(KEY_CHECK, "")?)]).await?;
-        tx.commit().await.map(|()| count)
+        tx.commit().await?;
+        Ok(count)
     }
 }
 
@@ -93,24 +110,23 @@ impl Reader {
         .await
     }
 
-    /// The values, decrypted.
+    /// Returns the app's secrets of one kind, decrypted.
     pub async fn secrets(&mut self, app: Id<App>, kind: SecretKind) -> Result<Variables> {
         let rows: Vec<Secret> =
             self.select("app_id = $1 AND kind = $2", &[app.value(), kind.value()]).await?;
-        let open = |row: Secret| {
-            let value = self.store.vault.decrypt(&place(app, kind, &row.name), &row.ciphertext)?;
+        let decrypt = |row: Secret| {
+            let value = self.store.decrypt_secret(&row)?;
             Ok((row.name, value))
         };
-        rows.into_iter().map(open).collect()
+        rows.into_iter().map(decrypt).collect()
     }
 
-    /// Of every kind, decrypted.
+    /// Returns the values of the app's secrets of every kind, decrypted.
     pub async fn all_secret_values(&mut self, app: Id<App>) -> Result<Vec<String>> {
         let rows: Vec<Secret> = self.select("app_id = $1", &[app.value()]).await?;
         let mut values = Vec::new();
         for row in rows {
-            let value =
-                self.store.vault.decrypt(&place(app, row.kind, &row.name), &row.ciphertext)?;
+            let value = self.store.decrypt_secret(&row)?;
             if row.kind == SecretKind::Deployed {
                 values.extend(serde_json::from_str::<Variables>(&value)?.into_values());
             } else {
@@ -120,21 +136,20 @@ impl Reader {
         Ok(values)
     }
 
-    /// The production secrets as the rollout that began at `since` had them.
+    /// Returns the production secrets as the rollout that began at `since` had them.
     pub async fn deployed_secrets(&mut self, app: Id<App>, since: Timestamp) -> Result<Variables> {
         let name = since.0.to_string();
         match self.secret_row(app, SecretKind::Deployed, &name).await? {
             Some(row) => {
-                let copy =
-                    self.store.vault.decrypt(&place(app, row.kind, &name), &row.ciphertext)?;
+                let copy = self.store.decrypt_secret(&row)?;
                 Ok(serde_json::from_str(&copy)?)
             }
-            // With no copy, no secret has changed since.
+            // If there is no copy, no secret has changed since that rollout.
             None => self.secrets(app, SecretKind::Production).await,
         }
     }
 
-    /// The secrets that a user set, without Cutover's own credentials.
+    /// Returns a page of the secrets that a user set, without Cutover's own credentials.
     pub async fn secret_names(
         &mut self,
         app: Id<App>,
@@ -146,17 +161,19 @@ impl Reader {
 }
 
 impl Tx {
-    /// Ties the database to the secret key on first use, and refuses any other key from then on.
+    /// Binds the database to the secret key on first use, and rejects any other key from then on.
     pub async fn check_key(&mut self) -> Result<()> {
         let ciphertext = self.store.vault.encrypt(KEY_CHECK, "")?;
         let sql = "INSERT INTO settings (name, value) VALUES ($1, $2)
                    ON CONFLICT (name) DO UPDATE SET name = excluded.name RETURNING value";
-        let kept =
+        let stored =
             self.value(sql, &[text(KEY_CHECK), text(&ciphertext)]).await?.unwrap_or(ciphertext);
-        self.store.vault.decrypt(KEY_CHECK, &kept).ok().map(drop).context(
+        ensure!(
+            self.store.vault.decrypt(KEY_CHECK, &stored).is_ok(),
             "this database was made with another secret key: \
-             restore its secret.key to the data folder, or set CUTOVER_SECRET_KEY",
-        )
+             restore its secret.key to the data folder, or set CUTOVER_SECRET_KEY"
+        );
+        Ok(())
     }
 
     pub async fn put_secret(
@@ -167,7 +184,7 @@ impl Tx {
         value: &str,
     ) -> Result<Secret> {
         let app_id = app.entity.id;
-        let ciphertext = self.store.vault.encrypt(&place(app_id, kind, name), value)?;
+        let ciphertext = self.store.vault.encrypt(&secret_label(app_id, kind, name), value)?;
         if let Some(old) = self.secret_row(app_id, kind, name).await? {
             return self.update(old.entity.id, |secret| secret.ciphertext = ciphertext).await;
         }
@@ -183,16 +200,15 @@ impl Tx {
         Ok(secret)
     }
 
-    /// Call this before a production secret is set or removed. It keeps the present value, so that
-    /// it is still masked, and so that live instances that are started again still get it.
+    /// Saves a production secret's current value, so that logs still mask it and restarted live
+    /// instances still get it. Call this before the secret is set or removed.
     pub async fn retire_secret(&mut self, app: &App, name: &str) -> Result<()> {
         // An app that an earlier version of Cutover deployed has no copy of its secrets yet.
         for since in app.state.live.iter().flat_map(Live::secret_copies) {
             self.copy_secrets(app, since).await?;
         }
         if let Some(row) = self.secret_row(app.entity.id, SecretKind::Production, name).await? {
-            let value =
-                self.store.vault.decrypt(&place(row.app_id, row.kind, name), &row.ciphertext)?;
+            let value = self.store.decrypt_secret(&row)?;
             self.put_secret(
                 app,
                 SecretKind::Retired,

@@ -36,16 +36,18 @@ pub(super) async fn autocommit(
     fetch(pool, sql, arguments.into()).await
 }
 
-/// As in `$3, $4, $5`.
-pub(super) fn places(first: usize, count: usize) -> String {
-    (first..first + count).map(|place| format!("${place}")).collect::<Vec<_>>().join(", ")
+/// Returns numbered placeholders, as in `$3, $4, $5`.
+pub(super) fn placeholders(first: usize, count: usize) -> String {
+    (first..first + count).map(|number| format!("${number}")).collect::<Vec<_>>().join(", ")
 }
 
-/// Adds `items` to `arguments`, and returns their places, if there are any. The last is repeated up
-/// to a power of two, so that there are few different statements to prepare.
-pub(super) fn list(arguments: &mut Vec<Value>, mut items: Vec<Value>) -> Option<String> {
+/// Adds `items` to `arguments` and returns their placeholders, or `None` if there are no items.
+///
+/// The last item is repeated until the count is a power of two, so that there are few different
+/// statements to prepare.
+pub(super) fn bind_list(arguments: &mut Vec<Value>, mut items: Vec<Value>) -> Option<String> {
     items.resize(items.len().next_power_of_two(), items.last()?.clone());
-    let places = places(arguments.len() + 1, items.len());
+    let placeholders = placeholders(arguments.len() + 1, items.len());
     arguments.extend(items);
-    Some(places)
+    Some(placeholders)
 }

@@ -1,11 +1,11 @@
-//! One suite, run on every kind of database.
+//! The store's tests. One suite runs on each kind of database.
 
 use std::time::Duration;
 
 use super::*;
 use crate::model::*;
 
-struct World {
+struct TestDb {
     store: Store,
     url: String,
     tenant: Id<Tenant>,
@@ -32,7 +32,7 @@ impl Store {
     }
 }
 
-impl World {
+impl TestDb {
     async fn new(backend: &str) -> Self {
         let dir = tempfile::Builder::new().prefix("a b%?#").tempdir().unwrap();
         let url = match backend {
@@ -42,16 +42,17 @@ impl World {
         };
         let store = Store::open(&url, key("a")).await.unwrap();
         store.migrate().await.unwrap();
-        let tenant = Tenant::new(Tenant::OPERATOR, true);
-        let world = Self { store, url, tenant: tenant.entity.id, _dir: dir };
-        world.add(tenant).await;
-        world
+        let tenant = Tenant::operator();
+        let test = Self { store, url, tenant: tenant.entity.id, _dir: dir };
+        test.add(tenant).await;
+        test
     }
 
     async fn write<T>(&self, work: impl AsyncFnOnce(&mut Tx) -> Result<T>) -> Result<T> {
         let mut tx = self.store.begin().await?;
         let result = work(&mut tx).await?;
-        tx.commit().await.map(|()| result)
+        tx.commit().await?;
+        Ok(result)
     }
 
     async fn add<R: Record>(&self, record: R) -> R {
@@ -87,13 +88,13 @@ impl World {
         self.store.read().startable_runs(2).await.unwrap()
     }
 
-    async fn post(&self, run: &Run, state: ReportState) -> Report {
+    async fn add_report(&self, run: &Run, state: ReportState) -> Report {
         let report = Report {
             entity: Entity::new(),
             tenant_id: run.tenant_id,
             app_id: run.app_id,
             run_id: run.entity.id,
-            rate_limit_key: "lane".into(),
+            rate_limit_key: "forge".into(),
             target: ReportTarget::Status,
             commit_sha: "a".repeat(40).parse().unwrap(),
             ref_name: run.ref_name().unwrap_or_default().into(),
@@ -113,37 +114,33 @@ impl World {
     }
 }
 
-async fn records_come_back_as_they_were_written(world: World) {
-    let mut app = App::new(world.tenant, "shop", "/repo'); DROP TABLE apps; --", "größe");
+async fn records_come_back_as_they_were_written(test: TestDb) {
+    let mut app = App::new(test.tenant, "shop", "/repo'); DROP TABLE apps; --", "größe");
     app.state.env.insert("MOTD".into(), "line one\n\"two\" 🚀".into());
     app.poll = Some(Period::seconds(90));
-    let app = world.add(app).await;
-    assert_eq!(world.store.read().named("shop").await.unwrap(), Some(app.clone()));
+    let app = test.add(app).await;
+    assert_eq!(test.store.read().named("shop").await.unwrap(), Some(app.clone()));
 
-    let run = world
+    let run = test
         .add(Run { commit_message: Some("a\0b".into()), ..Run::new(&app, RunKind::Deploy) })
         .await;
     let expected = Run { commit_message: Some("a\u{fffd}b".into()), ..run };
-    assert_eq!(world.store.read().get(expected.entity.id).await.unwrap(), expected);
+    assert_eq!(test.store.read().get(expected.entity.id).await.unwrap(), expected);
 }
 
-async fn pages_are_newest_first_and_hold_still_as_rows_arrive(world: World) {
-    let (app, other) = (world.app("shop", &[]).await, world.app("blog", &[]).await);
+async fn pages_are_newest_first_and_stable_as_rows_are_added(test: TestDb) {
+    let app = test.app("shop", &[]).await;
+    let other = test.app("blog", &[]).await;
     let mut ids = Vec::new();
     for _ in 0..4 {
-        ids.insert(0, world.queue(&app, RunKind::Check).await);
-        world.queue(&other, RunKind::Check).await;
+        ids.insert(0, test.queue(&app, RunKind::Check).await);
+        test.queue(&other, RunKind::Check).await;
     }
     let page = async |cursor| {
-        world
-            .store
-            .read()
-            .page::<Run, _>(app.entity.id, &Paging { cursor, limit: 2 })
-            .await
-            .unwrap()
+        test.store.read().page::<Run, _>(app.entity.id, &Paging { cursor, limit: 2 }).await.unwrap()
     };
     let first = page(None).await;
-    world.queue(&app, RunKind::Check).await;
+    test.queue(&app, RunKind::Check).await;
     let second = page(first.next_cursor.as_ref().map(|cursor| cursor.parse().unwrap())).await;
     assert_eq!(
         first.items.iter().chain(&second.items).map(|run| run.entity.id).collect::<Vec<_>>(),
@@ -152,80 +149,79 @@ async fn pages_are_newest_first_and_hold_still_as_rows_arrive(world: World) {
     assert_eq!((first.total, second.total, second.next_cursor), (4, 5, None));
 }
 
-async fn partial_updates_side_by_side_lose_nothing(world: World) {
-    let app = world.app("shop", &[]).await;
+async fn concurrent_partial_updates_lose_nothing(test: TestDb) {
+    let app = test.app("shop", &[]).await;
     let set = |n: u32| {
-        world.store.update(app.entity.id, move |app| {
-            drop(app.state.env.insert(format!("K{n}"), "v".into()))
+        test.store.update(app.entity.id, move |app| {
+            app.state.env.insert(format!("K{n}"), "v".into());
         })
     };
     futures_util::future::try_join_all((0..20).map(set)).await.unwrap();
-    let after = world.store.read().get(app.entity.id).await.unwrap();
+    let after = test.store.read().get(app.entity.id).await.unwrap();
     assert_eq!((after.state.env.len(), after.entity.created_at), (20, app.entity.created_at));
 }
 
-async fn a_transaction_that_is_dropped_leaves_nothing(world: World) {
-    world
-        .store
+async fn a_dropped_transaction_is_rolled_back(test: TestDb) {
+    test.store
         .begin()
         .await
         .unwrap()
-        .insert(&App::new(world.tenant, "shop", "/r", "main"))
+        .insert(&App::new(test.tenant, "shop", "/r", "main"))
         .await
         .unwrap();
-    assert_eq!(world.store.read().all::<App>().await.unwrap(), []);
+    assert_eq!(test.store.read().all::<App>().await.unwrap(), []);
 }
 
-async fn a_server_runs_one_deployment_at_a_time(world: World) {
-    let (one, two) = (world.server("one").await, world.server("two").await);
-    let (shop, blog) = (world.app("shop", &[&one]).await, world.app("blog", &[&two]).await);
-    let first = world.queue(&shop, RunKind::Deploy).await;
-    let second = world.queue(&shop, RunKind::Rollback).await;
-    let elsewhere = world.queue(&blog, RunKind::Deploy).await;
-    assert_eq!(world.startable_runs().await, [first, elsewhere]);
+async fn a_server_runs_one_deployment_at_a_time(test: TestDb) {
+    let one = test.server("one").await;
+    let two = test.server("two").await;
+    let shop = test.app("shop", &[&one]).await;
+    let blog = test.app("blog", &[&two]).await;
+    let first = test.queue(&shop, RunKind::Deploy).await;
+    let second = test.queue(&shop, RunKind::Rollback).await;
+    let elsewhere = test.queue(&blog, RunKind::Deploy).await;
+    assert_eq!(test.startable_runs().await, [first, elsewhere]);
 
-    world.write(async |tx| tx.claim_servers(first).await).await.unwrap();
-    assert_eq!(world.startable_runs().await, [elsewhere]);
-    assert_eq!(world.store.read().queue_of(one.entity.id).await.unwrap(), (Some(first), 1));
-    assert!(is_conflict(
-        &world.write(async |tx| tx.claim_servers(second).await).await.unwrap_err()
-    ));
+    test.write(async |tx| tx.claim_servers(first).await).await.unwrap();
+    assert_eq!(test.startable_runs().await, [elsewhere]);
+    assert_eq!(test.store.read().queue_of(one.entity.id).await.unwrap(), (Some(first), 1));
+    assert!(is_conflict(&test.write(async |tx| tx.claim_servers(second).await).await.unwrap_err()));
 
-    world.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
-    assert_eq!(world.startable_runs().await, [second, elsewhere]);
+    test.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
+    assert_eq!(test.startable_runs().await, [second, elsewhere]);
 }
 
-async fn a_run_on_two_servers_waits_for_both_and_is_not_overtaken(world: World) {
-    let (one, two) = (world.server("one").await, world.server("two").await);
-    let first = world.queue(&world.app("a", &[&one]).await, RunKind::Deploy).await;
-    let both = world.queue(&world.app("b", &[&two, &one]).await, RunKind::Deploy).await;
-    world.queue(&world.app("c", &[&two]).await, RunKind::Deploy).await;
-    assert_eq!(world.startable_runs().await, [first]);
-    world.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
-    assert_eq!(world.startable_runs().await, [both]);
+async fn a_run_on_two_servers_waits_for_both_and_is_not_overtaken(test: TestDb) {
+    let one = test.server("one").await;
+    let two = test.server("two").await;
+    let first = test.queue(&test.app("a", &[&one]).await, RunKind::Deploy).await;
+    let both = test.queue(&test.app("b", &[&two, &one]).await, RunKind::Deploy).await;
+    test.queue(&test.app("c", &[&two]).await, RunKind::Deploy).await;
+    assert_eq!(test.startable_runs().await, [first]);
+    test.write(async |tx| tx.leave_queues(&[first]).await).await.unwrap();
+    assert_eq!(test.startable_runs().await, [both]);
 }
 
-async fn checks_take_no_turn_and_have_a_limit_of_their_own(world: World) {
-    let app = world.app("shop", &[&world.server("one").await]).await;
+async fn checks_use_no_server_queue_and_have_their_own_limit(test: TestDb) {
+    let app = test.app("shop", &[&test.server("one").await]).await;
     let mut checks = Vec::new();
     for _ in 0..3 {
-        checks.push(world.queue(&app, RunKind::Check).await);
+        checks.push(test.queue(&app, RunKind::Check).await);
     }
-    world.store.update(checks[0], Run::start).await.unwrap();
-    let deploy = world.queue(&app, RunKind::Deploy).await;
-    assert_eq!(world.startable_runs().await, [deploy, checks[1]]);
+    test.store.update(checks[0], Run::start).await.unwrap();
+    let deploy = test.queue(&app, RunKind::Deploy).await;
+    assert_eq!(test.startable_runs().await, [deploy, checks[1]]);
 }
 
-async fn secrets_are_encrypted_and_tokens_hashed(world: World) {
-    let app = world.app("shop", &[]).await;
+async fn secrets_are_encrypted_and_tokens_hashed(test: TestDb) {
+    let app = test.app("shop", &[]).await;
     for value in ["old", "hunter2"] {
-        world
-            .write(async |tx| tx.put_secret(&app, SecretKind::Production, "KEY", value).await)
+        test.write(async |tx| tx.put_secret(&app, SecretKind::Production, "KEY", value).await)
             .await
             .unwrap();
-        world.write(async |tx| tx.put_token(world.tenant, "admin", value).await).await.unwrap();
+        test.write(async |tx| tx.put_token(test.tenant, "admin", value).await).await.unwrap();
     }
-    let mut db = world.store.read();
+    let mut db = test.store.read();
     assert_eq!(db.secrets(app.entity.id, SecretKind::Production).await.unwrap()["KEY"], "hunter2");
     assert_eq!(db.secrets(app.entity.id, SecretKind::Check).await.unwrap().len(), 0);
     assert!(
@@ -236,97 +232,99 @@ async fn secrets_are_encrypted_and_tokens_hashed(world: World) {
     assert!(!stored.contains("hunter2"));
 
     let secret = db.all::<Secret>().await.unwrap()[0].entity.id;
-    world.store.update(secret, |secret| secret.kind = SecretKind::Check).await.unwrap();
+    test.store.update(secret, |secret| secret.kind = SecretKind::Check).await.unwrap();
     assert!(
         db.secrets(app.entity.id, SecretKind::Check).await.is_err(),
-        "a moved value must not open"
+        "a moved value must not decrypt"
     );
 }
 
-async fn another_secret_key_is_refused(world: World) {
-    world.write(async |tx| tx.check_key().await).await.unwrap();
-    world.write(async |tx| tx.check_key().await).await.unwrap();
-    let other = Store { vault: Arc::new(key("b")), ..world.store.clone() };
-    let refusal = other.begin().await.unwrap().check_key().await.unwrap_err();
-    assert!(refusal.to_string().contains("another secret key"), "{}", world.url);
+async fn another_secret_key_is_refused(test: TestDb) {
+    test.write(async |tx| tx.check_key().await).await.unwrap();
+    test.write(async |tx| tx.check_key().await).await.unwrap();
+    let other = Store { vault: Arc::new(key("b")), ..test.store.clone() };
+    let error = other.begin().await.unwrap().check_key().await.unwrap_err();
+    assert!(error.to_string().contains("another secret key"), "{}", test.url);
 }
 
-async fn a_domain_belongs_to_one_app(world: World) {
+async fn a_domain_belongs_to_one_app(test: TestDb) {
     let with_domain = |app| App { domains: vec!["shop.example.com".into()], ..app };
-    let (shop, blog) =
-        (with_domain(world.app("shop", &[]).await), with_domain(world.app("blog", &[]).await));
-    world.write(async |tx| tx.claim_domains(&shop).await).await.unwrap();
-    assert!(is_conflict(&world.write(async |tx| tx.claim_domains(&blog).await).await.unwrap_err()));
+    let shop = with_domain(test.app("shop", &[]).await);
+    let blog = with_domain(test.app("blog", &[]).await);
+    test.write(async |tx| tx.claim_domains(&shop).await).await.unwrap();
+    assert!(is_conflict(&test.write(async |tx| tx.claim_domains(&blog).await).await.unwrap_err()));
     assert_eq!(
-        world.store.read().domain_owner("shop.example.com").await.unwrap().unwrap().name,
+        test.store.read().domain_owner("shop.example.com").await.unwrap().unwrap().name,
         "shop"
     );
 }
 
-async fn a_log_is_read_from_any_line(world: World) {
-    let run = world.add(Run::new(&world.app("shop", &[]).await, RunKind::Check)).await;
+async fn a_log_is_read_from_any_line(test: TestDb) {
+    let run = test.add(Run::new(&test.app("shop", &[]).await, RunKind::Check)).await;
     let line =
         |number| LogLine { number, at: Timestamp(5), stage: "build".into(), text: "a\0b".into() };
     for chunk in [vec![line(1), line(2), line(3)], vec![line(4)]] {
-        world.write(async |tx| tx.append_log(&run, &chunk).await).await.unwrap();
+        test.write(async |tx| tx.append_log(&run, &chunk).await).await.unwrap();
     }
-    let mut db = world.store.read();
+    let mut db = test.store.read();
     assert_eq!(db.log_after(run.entity.id, 2).await.unwrap(), [line(3), line(4)]);
     assert_eq!(db.log_length(run.entity.id).await.unwrap(), 4);
 }
 
-async fn an_older_status_is_never_sent_after_a_newer_one(world: World) {
-    let run = world.add(Run::new(&world.app("shop", &[]).await, RunKind::Deploy)).await;
-    let queued = world.post(&run, ReportState::Queued).await;
-    world.post(&run, ReportState::Running).await;
-    let success = world.post(&run, ReportState::Success).await;
-    assert_eq!(world.outbox().await, [ReportState::Queued, ReportState::Success]);
-    assert_eq!(world.store.read().due_report("lane").await.unwrap(), Some(queued.clone()));
+async fn an_older_status_is_never_sent_after_a_newer_one(test: TestDb) {
+    let run = test.add(Run::new(&test.app("shop", &[]).await, RunKind::Deploy)).await;
+    let queued = test.add_report(&run, ReportState::Queued).await;
+    test.add_report(&run, ReportState::Running).await;
+    let success = test.add_report(&run, ReportState::Success).await;
+    assert_eq!(test.outbox().await, [ReportState::Queued, ReportState::Success]);
+    assert_eq!(test.store.read().due_report("forge").await.unwrap(), Some(queued.clone()));
 
     let later = Timestamp::now() + Duration::from_secs(600);
     for report in [&queued, &success] {
-        world.write(async |tx| tx.postpone_report(report, later, "500").await).await.unwrap();
+        test.write(async |tx| tx.postpone_report(report, later, "500").await).await.unwrap();
     }
-    assert_eq!(world.outbox().await, [ReportState::Success]);
-    assert_eq!(world.store.read().due_report("lane").await.unwrap(), None);
-    assert_eq!(world.store.read().next_due("lane").await.unwrap(), Some(later));
+    assert_eq!(test.outbox().await, [ReportState::Success]);
+    assert_eq!(test.store.read().due_report("forge").await.unwrap(), None);
+    assert_eq!(test.store.read().next_due("forge").await.unwrap(), Some(later));
 
-    world.post(&Run { git_ref: Some("refs/tags/v1".into()), ..run }, ReportState::Running).await;
+    test.add_report(&Run { git_ref: Some("refs/tags/v1".into()), ..run }, ReportState::Running)
+        .await;
     assert_eq!(
-        world.outbox().await,
+        test.outbox().await,
         [ReportState::Success, ReportState::Running],
         "another ref is another subject"
     );
 }
 
-async fn migrations_go_down_and_up_again_over_data(world: World) {
-    world.queue(&world.app("shop", &[&world.server("one").await]).await, RunKind::Deploy).await;
-    world.store.migrate_down(&[(CORE.into(), MIGRATIONS.into())]).await.unwrap();
-    assert!(world.store.read().all::<App>().await.is_err());
-    world.store.migrate().await.unwrap();
-    assert_eq!(world.store.read().all::<App>().await.unwrap(), []);
+async fn migrations_go_down_and_up_again_over_data(test: TestDb) {
+    test.queue(&test.app("shop", &[&test.server("one").await]).await, RunKind::Deploy).await;
+    test.store.migrate_down(&[(CORE.into(), MIGRATIONS.into())]).await.unwrap();
+    assert!(test.store.read().all::<App>().await.is_err());
+    test.store.migrate().await.unwrap();
+    assert_eq!(test.store.read().all::<App>().await.unwrap(), []);
 }
 
-async fn events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap(world: World) {
-    let event = || Event::new(world.tenant, "shop", "deploy.started", String::new());
-    world.store.begin().await.unwrap().record_event(event());
+async fn events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap(test: TestDb) {
+    let event = || Event::new(test.tenant, "shop", "deploy.started", String::new());
+    test.store.begin().await.unwrap().record_event(event());
     let two = async |tx: &mut Tx| {
         tx.record_event(event());
         tx.record_event(event());
         Ok(())
     };
-    let writes = (0..4).map(|_| world.write(two));
+    let writes = (0..4).map(|_| test.write(two));
     futures_util::future::try_join_all(writes).await.unwrap();
-    let later = world.store.read().events_after(world.tenant, 5).await.unwrap();
+    let later = test.store.read().events_after(test.tenant, 5).await.unwrap();
     assert_eq!(later.iter().map(|event| event.sequence).collect::<Vec<_>>(), [6, 7, 8]);
 }
 
-async fn trimming_spares_what_is_new_or_still_needed(world: World) {
-    let (app, mut runs) = (world.app("shop", &[]).await, Vec::new());
+async fn trimming_keeps_what_is_new_or_still_needed(test: TestDb) {
+    let app = test.app("shop", &[]).await;
+    let mut runs = Vec::new();
     for number in 0..6 {
         let finished_at = (number > 0).then(Timestamp::now);
-        runs.push(world.add(Run { finished_at, ..Run::new(&app, RunKind::Deploy) }).await);
-        world.add(Delivery::new(&app, "push", DeliveryOutcome::Ignored, None)).await;
+        runs.push(test.add(Run { finished_at, ..Run::new(&app, RunKind::Deploy) }).await);
+        test.add(Delivery::new(&app, "push", DeliveryOutcome::Ignored, None)).await;
     }
     let trim = async |tx: &mut Tx| {
         tx.put_journal_entry(&runs[1], &FinalResult::SUCCEEDED).await?;
@@ -335,8 +333,8 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
         tx.set_cache_entries("here", &[], &["a".into(), "b".into()]).await?;
         tx.set_cache_entries("here", &["a".into(), "b".into()], &["b".into()]).await
     };
-    world.write(trim).await.unwrap();
-    let mut db = world.store.read();
+    test.write(trim).await.unwrap();
+    let mut db = test.store.read();
     assert_eq!(db.all::<Run>().await.unwrap(), [0, 1, 4, 5].map(|kept| runs[kept].clone()));
     assert_eq!(db.run_counts(app.entity.id).await.unwrap(), [(RunState::Pending, 4)]);
     assert_eq!(
@@ -347,17 +345,16 @@ async fn trimming_spares_what_is_new_or_still_needed(world: World) {
     assert_eq!(db.cache_entries("here").await.unwrap(), ["b"]);
 }
 
-async fn a_dump_loads_into_every_kind_of_database_and_takes_a_new_key(world: World) {
-    let mut server = Server::for_tests(world.tenant, "one");
-    world.store.encrypt_identity(&mut server, "private").unwrap();
-    let app = world.app("shop", &[&world.add(server).await]).await;
-    world.queue(&app, RunKind::Deploy).await;
-    world
-        .write(async |tx| tx.put_secret(&app, SecretKind::Production, "KEY", "007").await)
+async fn a_dump_loads_into_every_kind_of_database_and_can_be_reencrypted(test: TestDb) {
+    let mut server = Server::for_tests(test.tenant, "one");
+    test.store.encrypt_identity(&mut server, "private").unwrap();
+    let app = test.app("shop", &[&test.add(server).await]).await;
+    test.queue(&app, RunKind::Deploy).await;
+    test.write(async |tx| tx.put_secret(&app, SecretKind::Production, "KEY", "007").await)
         .await
         .unwrap();
     let mut dump = Vec::new();
-    let rows = world.store.dump(&mut dump).await.unwrap();
+    let rows = test.store.dump(&mut dump).await.unwrap();
 
     for url in ["memory".into(), postgres_database().await] {
         let copy = Store::open(&url, key("a")).await.unwrap();
@@ -367,27 +364,28 @@ async fn a_dump_loads_into_every_kind_of_database_and_takes_a_new_key(world: Wor
         let copy = copy.with_vault(key("b"));
         let mut db = copy.read();
         assert_eq!(db.get(app.entity.id).await.unwrap(), app);
-        assert_eq!(db.startable_runs(2).await.unwrap(), world.startable_runs().await);
+        assert_eq!(db.startable_runs(2).await.unwrap(), test.startable_runs().await);
         assert_eq!(db.secrets(app.entity.id, SecretKind::Production).await.unwrap()["KEY"], "007");
         assert_eq!(
-            copy.identity(&db.usable_servers(world.tenant).await.unwrap()[0]).unwrap(),
+            copy.identity(&db.usable_servers(test.tenant).await.unwrap()[0]).unwrap(),
             "private"
         );
     }
 }
 
 #[tokio::test]
-async fn a_commit_on_one_node_is_announced_to_another() {
-    let world = World::new("postgres").await;
-    let other = Store::open(&world.url, key("a")).await.unwrap();
-    let (mut events, mut outbox) = (other.watch(Topic::Events), other.watch(Topic::Outbox));
+async fn a_commit_on_one_node_notifies_another() {
+    let test = TestDb::new("postgres").await;
+    let other = Store::open(&test.url, key("a")).await.unwrap();
+    let mut events = other.watch(Topic::Events);
+    let mut outbox = other.watch(Topic::Outbox);
     let _relay =
         tokio_util::task::AbortOnDropHandle::new(tokio::spawn(other.relay_notifications()));
-    // Polling would hint at every topic, as the relay does once when it has begun to listen.
+    // The relay notifies every topic once, when it has begun to listen. Polling would do the same.
     outbox.changed().await.unwrap();
     events.changed().await.unwrap();
-    let event = Event::new(world.tenant, "shop", "deploy.started", String::new());
-    let mut tx = world.store.begin().await.unwrap();
+    let event = Event::new(test.tenant, "shop", "deploy.started", String::new());
+    let mut tx = test.store.begin().await.unwrap();
     tx.record_event(event);
     tx.commit().await.unwrap();
     events.changed().await.unwrap();
@@ -395,19 +393,21 @@ async fn a_commit_on_one_node_is_announced_to_another() {
 }
 
 #[tokio::test]
-async fn a_row_that_another_node_keeps_locked_is_an_outage_and_no_hang() {
-    let world = World::new("postgres").await;
-    let mut keeper = world.store.begin().await.unwrap();
-    keeper.lock(world.tenant).await.unwrap();
-    // PostgreSQL would end a transaction that is idle.
-    let keep = async {
-        while keeper.last_sequence().await.is_ok() {
+async fn waiting_for_a_locked_row_times_out_as_an_outage() {
+    let test = TestDb::new("postgres").await;
+    let mut holder = test.store.begin().await.unwrap();
+    holder.lock(test.tenant).await.unwrap();
+    // The queries keep the transaction busy, because PostgreSQL would end an idle one.
+    let keep_busy = async {
+        while holder.last_sequence().await.is_ok() {
             tokio::time::sleep(std::time::Duration::from_millis(100)).await;
         }
     };
     tokio::select! {
-        () = keep => panic!("the lock was lost"),
-        locked = world.write(async |tx| tx.lock(world.tenant).await) => assert!(is_outage(&locked.unwrap_err())),
+        () = keep_busy => panic!("the lock was lost"),
+        locked = test.write(async |tx| tx.lock(test.tenant).await) => {
+            assert!(is_outage(&locked.unwrap_err()));
+        }
     }
 }
 
@@ -415,12 +415,12 @@ macro_rules! suite {
     ($backend:ident) => {
         suite!($backend:
             records_come_back_as_they_were_written
-            pages_are_newest_first_and_hold_still_as_rows_arrive
-            partial_updates_side_by_side_lose_nothing
-            a_transaction_that_is_dropped_leaves_nothing
+            pages_are_newest_first_and_stable_as_rows_are_added
+            concurrent_partial_updates_lose_nothing
+            a_dropped_transaction_is_rolled_back
             a_server_runs_one_deployment_at_a_time
             a_run_on_two_servers_waits_for_both_and_is_not_overtaken
-            checks_take_no_turn_and_have_a_limit_of_their_own
+            checks_use_no_server_queue_and_have_their_own_limit
             secrets_are_encrypted_and_tokens_hashed
             another_secret_key_is_refused
             a_domain_belongs_to_one_app
@@ -428,15 +428,15 @@ macro_rules! suite {
             an_older_status_is_never_sent_after_a_newer_one
             migrations_go_down_and_up_again_over_data
             events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap
-            trimming_spares_what_is_new_or_still_needed
-            a_dump_loads_into_every_kind_of_database_and_takes_a_new_key
+            trimming_keeps_what_is_new_or_still_needed
+            a_dump_loads_into_every_kind_of_database_and_can_be_reencrypted
         );
     };
     ($backend:ident: $($test:ident)+) => {
         mod $backend {
             $(#[tokio::test]
             async fn $test() {
-                super::$test(super::World::new(stringify!($backend)).await).await;
+                super::$test(super::TestDb::new(stringify!($backend)).await).await;
             })+
         }
     };

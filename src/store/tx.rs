@@ -7,7 +7,7 @@ use sqlx::{Any, Transaction};
 
 use super::columns::{Column, Value};
 use super::notifications::{NOTIFY, notify_arguments};
-use super::sql::places;
+use super::sql::placeholders;
 use super::{Reader, Record, Store, Topic};
 use crate::model::{Event, Id, Timestamp};
 
@@ -80,21 +80,27 @@ impl Tx {
         self.write_all(records, "").await
     }
 
-    /// As [`Self::save`] for each.
+    /// Writes every field of each record, and inserts those that are not stored yet. The stored
+    /// ones must have been locked.
     pub async fn save_all<R: Record>(&mut self, records: &mut [R]) -> Result<()> {
         records.iter_mut().for_each(|record| record.entity_mut().updated_at = Timestamp::now());
-        let each: String =
+        let assignments: String =
             R::COLUMNS.iter().map(|column| format!(", {column} = excluded.{column}")).collect();
         self.write_all(
             records,
-            &format!("ON CONFLICT (id) DO UPDATE SET updated_at = excluded.updated_at{each}"),
+            &format!(
+                "ON CONFLICT (id) DO UPDATE SET updated_at = excluded.updated_at{assignments}"
+            ),
         )
         .await
     }
 
     async fn write_all<R: Record>(&mut self, records: &[R], on_conflict: &str) -> Result<()> {
-        let (table, columns, width) = (R::TABLE, R::COLUMNS.join(", "), R::COLUMNS.len() + 3);
-        // Powers of two, so that there are few different statements to prepare.
+        let table = R::TABLE;
+        let columns = R::COLUMNS.join(", ");
+        let width = R::COLUMNS.len() + 3;
+        // Each statement inserts a power of two of rows, so there are few different ones to
+        // prepare.
         let mut rest = records;
         while let Some(power) = rest.len().min(MAX_INSERT_ROWS).checked_ilog2() {
             let count = 1 << power;
@@ -108,13 +114,16 @@ impl Tx {
                 ]);
                 values.extend(record.values());
             }
-            // SQLite looks each numbered place up in a list of them all.
-            let rows = match self.store.is_postgres {
-                true => (0..count).map(|row| places(row * width + 1, width)).collect(),
-                false => vec![vec!["?"; width].join(", "); count],
+            // SQLite finds each numbered placeholder by a linear search, so it gets unnumbered
+            // ones.
+            let rows = if self.store.is_postgres {
+                (0..count).map(|row| placeholders(row * width + 1, width)).collect()
+            } else {
+                vec![vec!["?"; width].join(", "); count]
             };
             let sql = format!(
-                "INSERT INTO {table} (id, created_at, updated_at, {columns}) VALUES ({}) {on_conflict}",
+                "INSERT INTO {table} (id, created_at, updated_at, {columns})
+                 VALUES ({}) {on_conflict}",
                 rows.join("), (")
             );
             self.fetch(&sql, values).await?;
@@ -122,7 +131,7 @@ impl Tx {
         Ok(())
     }
 
-    /// Reads the record, and keeps other writers from it until the transaction ends.
+    /// Reads the record, and locks its row against other writers until the transaction ends.
     pub async fn lock<R: Record>(&mut self, id: Id<R>) -> Result<R> {
         let sql =
             format!("UPDATE {} SET updated_at = updated_at WHERE id = $1 RETURNING *", R::TABLE);
@@ -136,12 +145,12 @@ impl Tx {
         entity.updated_at = Timestamp::now();
         let mut values = vec![entity.id.value(), entity.updated_at.value()];
         values.extend(record.values());
-        let each =
-            R::COLUMNS.iter().zip(3..).map(|(column, place)| format!(", {column} = ${place}"));
+        let assignments =
+            R::COLUMNS.iter().zip(3..).map(|(column, number)| format!(", {column} = ${number}"));
         let sql = format!(
             "UPDATE {} SET updated_at = $2{} WHERE id = $1",
             R::TABLE,
-            each.collect::<String>()
+            assignments.collect::<String>()
         );
         self.execute(&sql, &values).await
     }

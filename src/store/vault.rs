@@ -7,6 +7,7 @@ use chacha20poly1305::{XChaCha20Poly1305, XNonce};
 
 const NONCE_BYTES: usize = 24;
 
+/// Encrypts and decrypts with an installation's secret key.
 pub struct Vault(XChaCha20Poly1305);
 
 impl Vault {
@@ -18,29 +19,30 @@ impl Vault {
             .context("the secret key must be 64 hex digits, as from `openssl rand -hex 32`")
     }
 
-    /// 32 random bytes in hex: a key, a token or a webhook secret.
+    /// Returns 32 random bytes in hex, for a key, a token or a webhook secret.
     pub fn random_hex() -> Result<String> {
         Ok(hex::encode(random::<32>()?))
     }
 
-    /// The result opens only under the same `place`, so that rows cannot trade values.
-    pub(super) fn encrypt(&self, place: &str, value: &str) -> Result<String> {
+    /// Encrypts `value`. The result decrypts only with the same `label`, which is its associated
+    /// data, so a ciphertext cannot be moved to another row.
+    pub(super) fn encrypt(&self, label: &str, value: &str) -> Result<String> {
         let nonce = random::<NONCE_BYTES>()?;
-        let payload = Payload { msg: value.as_bytes(), aad: place.as_bytes() };
+        let payload = Payload { msg: value.as_bytes(), aad: label.as_bytes() };
         let ciphertext =
             self.0.encrypt(&XNonce::from(nonce), payload).ok().context("cannot encrypt")?;
         Ok(BASE64_STANDARD.encode([&nonce[..], &ciphertext].concat()))
     }
 
-    pub(super) fn decrypt(&self, place: &str, ciphertext: &str) -> Result<String> {
-        let open = || {
+    pub(super) fn decrypt(&self, label: &str, ciphertext: &str) -> Result<String> {
+        let decrypt = || {
             let bytes = BASE64_STANDARD.decode(ciphertext).ok()?;
             let (nonce, msg) = bytes.split_first_chunk::<NONCE_BYTES>()?;
             let value =
-                self.0.decrypt(&XNonce::from(*nonce), Payload { msg, aad: place.as_bytes() });
+                self.0.decrypt(&XNonce::from(*nonce), Payload { msg, aad: label.as_bytes() });
             String::from_utf8(value.ok()?).ok()
         };
-        open().with_context(|| format!("cannot decrypt {place} with this secret key"))
+        decrypt().with_context(|| format!("cannot decrypt {label} with this secret key"))
     }
 }
 

@@ -1,6 +1,7 @@
-//! Databases as released versions left them, which every later one must open whole.
+//! Databases from released versions, which every later version must be able to read in full.
 //!
-//! Each file in `tests/fixtures` is SQLite's `.dump` of an installation that was really used. Never edit one.
+//! Each file in `tests/fixtures` is SQLite's `.dump` of an installation that was really used. Never
+//! edit one.
 
 use anyhow::Result;
 use sqlx::{ConnectOptions, Executor};
@@ -21,13 +22,13 @@ fn rows_in_dump(table: &str) -> usize {
     DUMP.lines().filter(|line| line.starts_with(&format!("INSERT INTO {table} VALUES"))).count()
 }
 
-async fn reads_all<R: Record>(db: &mut Reader) -> Vec<R> {
+async fn read_all<R: Record>(db: &mut Reader) -> Vec<R> {
     let records = db.all::<R>().await.unwrap();
     assert!(!records.is_empty() && records.len() == rows_in_dump(R::TABLE), "{}", R::TABLE);
     records
 }
 
-async fn facts<F: JournalEntry>(db: &mut Reader) -> Result<usize> {
+async fn count_journal_entries<F: JournalEntry>(db: &mut Reader) -> Result<usize> {
     let runs = db.runs_with_journal_entry(F::NAME).await?;
     for run in &runs {
         assert!(db.journal_entry::<F>(*run).await?.is_some());
@@ -35,10 +36,10 @@ async fn facts<F: JournalEntry>(db: &mut Reader) -> Result<usize> {
     Ok(runs.len())
 }
 
-async fn is_whole(store: &Store) -> Result<()> {
+async fn assert_complete(store: &Store) -> Result<()> {
     store.begin().await?.check_key().await?;
     let db = &mut store.read();
-    macro_rules! read { ($($record:ty),+) => { $(reads_all::<$record>(db).await;)+ }; }
+    macro_rules! read { ($($record:ty),+) => { $(read_all::<$record>(db).await;)+ }; }
     read!(Tenant, Grant, Token, AuditEntry, Event, App, Placement, Secret, StageRecord, Release);
     read!(Delivery, Report, HealthResult, MetricSample, DiskSample);
 
@@ -50,42 +51,40 @@ async fn is_whole(store: &Store) -> Result<()> {
         db.log_after(live.run_id, 0).await?.iter().any(|line| line.text.contains("v1 is live"))
     );
     let states: Vec<_> =
-        reads_all::<Run>(db).await.iter().map(|run| run.state.to_string()).collect();
+        read_all::<Run>(db).await.iter().map(|run| run.state.to_string()).collect();
     assert_eq!(states.join(" "), "succeeded rolled_back failed succeeded pending running pending");
     assert_eq!(db.resumable_runs("one").await?.len(), 1);
     let counts = [
-        facts::<Pipeline>(db).await?,
-        facts::<Rollout>(db).await?,
-        facts::<Artifact>(db).await?,
-        facts::<FinalResult>(db).await?,
+        count_journal_entries::<Pipeline>(db).await?,
+        count_journal_entries::<Rollout>(db).await?,
+        count_journal_entries::<Artifact>(db).await?,
+        count_journal_entries::<FinalResult>(db).await?,
     ];
-    assert!(!counts.contains(&0) && facts::<Trace>(db).await? > 0);
+    assert!(!counts.contains(&0) && count_journal_entries::<Trace>(db).await? > 0);
 
-    let swarm = reads_all::<Server>(db).await.remove(1);
+    let swarm = read_all::<Server>(db).await.remove(1);
     assert!(swarm.swarm.is_some() && store.identity(&swarm)?.contains("PRIVATE KEY"));
     assert_eq!(
-        store.webhook_url_and_secret(&reads_all::<Webhook>(db).await[0])?.0,
+        store.webhook_url_and_secret(&read_all::<Webhook>(db).await[0])?.0,
         "http://127.0.0.1:1/events"
     );
     Ok(())
 }
 
 #[tokio::test]
-async fn the_first_format_opens_whole_and_moves_to_postgresql() {
+async fn the_first_format_is_read_in_full_and_moves_to_postgresql() {
     let dir = tempfile::tempdir().unwrap();
     let file = dir.path().join("cutover.db");
     let options = sqlx::sqlite::SqliteConnectOptions::new().filename(&file).create_if_missing(true);
     options.connect().await.unwrap().execute(DUMP).await.unwrap();
     let store = Store::open(&format!("sqlite:{}", file.display()), key()).await.unwrap();
     store.migrate().await.unwrap();
-    is_whole(&store).await.unwrap();
+    assert_complete(&store).await.unwrap();
 
-    let (copy, mut rows) = (
-        Store::open(&crate::store::tests::postgres_database().await, key()).await.unwrap(),
-        Vec::new(),
-    );
+    let copy = Store::open(&crate::store::tests::postgres_database().await, key()).await.unwrap();
+    let mut rows = Vec::new();
     copy.migrate().await.unwrap();
     store.dump(&mut rows).await.unwrap();
     copy.load(std::io::BufRead::lines(&rows[..])).await.unwrap();
-    is_whole(&copy).await.unwrap();
+    assert_complete(&copy).await.unwrap();
 }

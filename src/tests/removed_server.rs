@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use crate::deploy::Services;
-use crate::deploy::routing;
+use crate::deploy::{Services, routing};
 use crate::host::ProcessLog;
 use crate::model::{Server, Tenant};
-use crate::store::Lock;
-use crate::store::Store;
+use crate::store::{Lock, Store};
 use crate::testing::Fake;
 
 #[tokio::test]
-async fn whoever_waited_behind_a_removal_does_not_start_caddy_again() {
-    let (store, tenant) = (Store::for_tests("memory").await, Tenant::new(Tenant::OPERATOR, true));
-    let (server, fake) = (Server::for_tests(tenant.entity.id, "web"), Fake::new(Arc::default()));
+async fn a_config_sync_that_waited_for_a_removal_does_not_restart_caddy() {
+    let store = Store::for_tests("memory").await;
+    let tenant = Tenant::operator();
+    let server = Server::for_tests(tenant.entity.id, "web");
+    let fake = Fake::new(Arc::default());
     let services = Services::new(
         store.clone(),
         Arc::new(fake.clone()),
@@ -29,14 +29,13 @@ async fn whoever_waited_behind_a_removal_does_not_start_caddy_again() {
     tx.commit().await.unwrap();
     routing::sync_config(&services, &server, &ProcessLog).await.unwrap();
 
-    let held = store.lock(Lock::Server(server.entity.id)).await.unwrap();
+    let lock = store.lock(Lock::Server(server.entity.id)).await.unwrap();
     let removal = async {
         let mut tx = store.begin().await.unwrap();
         tx.delete(server.entity.id).await.unwrap();
         tx.commit().await.unwrap();
-        drop(held);
+        drop(lock);
     };
-    let (published, ()) =
-        tokio::join!(routing::sync_config(&services, &server, &ProcessLog), removal);
-    assert_eq!(published.unwrap_err().to_string(), "the server web has been removed");
+    let (synced, ()) = tokio::join!(routing::sync_config(&services, &server, &ProcessLog), removal);
+    assert_eq!(synced.unwrap_err().to_string(), "the server web has been removed");
 }

@@ -1,6 +1,7 @@
-//! Runs that a released program left unfinished, which today's engine must read and carry on.
+//! Runs that a released version left unfinished, which the current engine must read and resume.
 //!
-//! `scripts/record-release` made the dump, from the runs of `upgrade::every_kind_of_unfinished_run_is_carried_on`.
+//! `scripts/record-release` made the dump, from the runs of
+//! `upgrade::every_kind_of_unfinished_run_is_carried_on`.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -10,9 +11,8 @@ use async_trait::async_trait;
 use sqlx::{ConnectOptions, Executor};
 use tokio_util::sync::CancellationToken;
 
-use crate::deploy::AppServer;
-use crate::deploy::Services;
 use crate::deploy::journal::{BranchTip, CanaryReport, JudgedAgainst, Promoted, Rollout};
+use crate::deploy::{AppServer, Services};
 use crate::engine::{self, Engine};
 use crate::model::*;
 use crate::pipeline::Pipeline;
@@ -23,11 +23,11 @@ use crate::testing::{Fake, World};
 
 const DUMP: &str = include_str!("../../tests/fixtures/493b3ce-unfinished.sql");
 
-/// Stands in for the `run` stages that held the runs where they are.
-struct OpenGate;
+/// Replaces the `run` stages that kept the recorded runs from finishing.
+struct SucceedAtOnce;
 
 #[async_trait]
-impl Stage for OpenGate {
+impl Stage for SucceedAtOnce {
     async fn run(&self, _: &Context) -> Result<Outcome> {
         Ok(Outcome::Done)
     }
@@ -48,15 +48,16 @@ async fn run_of(store: &Store, message: &str) -> Run {
     runs.into_iter().find(|run| run.commit_message.as_deref() == Some(message)).unwrap()
 }
 
-async fn fact<F: JournalEntry>(store: &Store, run: &Run) -> F {
+async fn entry<F: JournalEntry>(store: &Store, run: &Run) -> F {
     store.read().journal_entry(run.entity.id).await.unwrap().unwrap()
 }
 
 #[tokio::test]
-async fn the_released_facts_read_as_they_were_meant() {
+async fn the_released_journal_entries_keep_their_meaning() {
     let dir = tempfile::tempdir().unwrap();
     let store = open(&dir).await;
-    let sql = "SELECT DISTINCT name FROM facts JOIN runs ON runs.id = run_id WHERE finished_at IS NULL ORDER BY name";
+    let sql = "SELECT DISTINCT name FROM facts JOIN runs ON runs.id = run_id
+               WHERE finished_at IS NULL ORDER BY name";
     let rows = Database(store.clone()).query(sql, &[]).await.unwrap();
     let names: Vec<_> = rows.iter().map(|row| row["name"].as_str().unwrap()).collect();
     assert_eq!(
@@ -66,23 +67,23 @@ async fn the_released_facts_read_as_they_were_meant() {
     );
 
     let canary = run_of(&store, "canary").await;
-    let plan: Pipeline = fact(&store, &canary).await;
+    let plan: Pipeline = entry(&store, &canary).await;
     let gate = plan.steps.iter().find(|step| step.name == "gate#2").unwrap();
     assert!(gate.spec.run.as_ref().unwrap().text().starts_with("until [ -e /open ]"));
-    let rollout: Rollout = fact(&store, &canary).await;
+    let rollout: Rollout = entry(&store, &canary).await;
     assert_eq!((rollout.release.version, rollout.slot), (2, Slot::Green));
     assert_eq!(rollout.waves.iter().map(|wave| wave.hold).collect::<Vec<_>>(), [true, true, false]);
-    assert_eq!(fact::<Artifact>(&store, &canary).await.exposed_ports, [8000]);
-    assert!(!fact::<Trace>(&store, &canary).await.steps.is_empty());
-    assert_ne!(Some(fact::<BranchTip>(&store, &canary).await.0), canary.commit_sha);
-    assert_eq!(fact::<JudgedAgainst>(&store, &canary).await.0, Some(1));
-    assert_eq!(fact::<CanaryReport>(&store, &canary).await.percent, 10);
-    fact::<Promoted>(&store, &canary).await;
-    let ending: FinalResult = fact(&store, &run_of(&store, "cancelled").await).await;
-    assert_eq!(ending, FinalResult::cancelled("cancelled by hand".into()));
+    assert_eq!(entry::<Artifact>(&store, &canary).await.exposed_ports, [8000]);
+    assert!(!entry::<Trace>(&store, &canary).await.steps.is_empty());
+    assert_ne!(Some(entry::<BranchTip>(&store, &canary).await.0), canary.commit_sha);
+    assert_eq!(entry::<JudgedAgainst>(&store, &canary).await.0, Some(1));
+    assert_eq!(entry::<CanaryReport>(&store, &canary).await.percent, 10);
+    entry::<Promoted>(&store, &canary).await;
+    let result: FinalResult = entry(&store, &run_of(&store, "cancelled").await).await;
+    assert_eq!(result, FinalResult::cancelled("cancelled by hand".into()));
 }
 
-/// Puts on the servers in memory what the released program had put on real ones.
+/// Puts on the in-memory servers what the released version had put on real ones.
 async fn rebuild_servers(services: &Services, fake: &Fake) {
     let store = &services.store;
     for run in store.read().all::<Run>().await.unwrap() {
@@ -96,7 +97,7 @@ async fn rebuild_servers(services: &Services, fake: &Fake) {
     fake.world.lock().unwrap().migrations.insert(migrating.entity.id, true);
 
     let canary = run_of(store, "canary").await;
-    let rollout: Rollout = fact(store, &canary).await;
+    let rollout: Rollout = entry(store, &canary).await;
     let shop = store.read().get(canary.app_id).await.unwrap();
     let target = &AppServer::all(services, &shop).await.unwrap()[0];
     let old = rollout.old.as_ref().unwrap();
@@ -107,13 +108,13 @@ async fn rebuild_servers(services: &Services, fake: &Fake) {
 }
 
 #[tokio::test]
-async fn the_released_runs_are_carried_on() {
+async fn the_released_runs_are_resumed() {
     let dir = tempfile::tempdir().unwrap();
     let store = open(&dir).await;
     let world = Arc::<Mutex<World>>::default();
     let fake = Fake::new(world.clone());
     let mut stages = fake.stages();
-    stages.register(crate::stages::built_in_names().kind("run").unwrap(), OpenGate);
+    stages.register(crate::stages::built_in_names().kind("run").unwrap(), SucceedAtOnce);
     let plugins = crate::deploy::Plugins::built_in();
     let node = store.read().all::<Server>().await.unwrap().remove(0).node.unwrap();
     let services =
@@ -122,7 +123,7 @@ async fn the_released_runs_are_carried_on() {
 
     tokio::spawn(Engine::new(Arc::new(services), stages).work(CancellationToken::new()));
     engine::approve(&store, run_of(&store, "approved").await.entity.id).await.unwrap().unwrap();
-    let began = Instant::now();
+    let started = Instant::now();
     for (message, state, version) in [
         ("canary", RunState::Succeeded, Some(2)),
         ("approved", RunState::Succeeded, Some(1)),
@@ -130,7 +131,7 @@ async fn the_released_runs_are_carried_on() {
         ("queued", RunState::Succeeded, Some(1)),
     ] {
         while !run_of(&store, message).await.is_finished() {
-            assert!(began.elapsed() < Duration::from_secs(120), "{message} does not end");
+            assert!(started.elapsed() < Duration::from_secs(120), "{message} does not end");
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         let run = run_of(&store, message).await;
@@ -141,7 +142,7 @@ async fn the_released_runs_are_carried_on() {
             run.reason
         );
     }
-    // The migration that had begun was joined, and not begun again.
+    // The run waited for the migration that had already started, and did not start it again.
     let stages: Vec<StageRecord> =
         store.read().owned(run_of(&store, "cancelled").await.entity.id).await.unwrap();
     assert!(
