@@ -20,7 +20,8 @@ pub fn differing_names(one: &Variables, other: &Variables) -> Vec<String> {
 }
 
 /// One thing that is deployed: a repository and a branch, with its domains and settings.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[schemars(transform = super::app_json::order_schema_keys)]
 pub struct App {
     #[serde(flatten)]
     pub entity: Entity<Self>,
@@ -60,7 +61,7 @@ pub struct App {
 ///
 /// Saving an app's settings replaces every other field of [`App`] and keeps this one as it is
 /// stored. So a field belongs here if anything but `app add` and `app set` writes it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, JsonSchema)]
 #[schemars(description = "")]
 pub struct AppState {
     /// The app's environment variables, without its secrets.

@@ -36,6 +36,7 @@ pub(crate) use string_enum;
 
 mod access;
 mod app;
+mod app_json;
 mod command;
 mod commit;
 mod delivery;
