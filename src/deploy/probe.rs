@@ -13,7 +13,7 @@ use hyper::body::Incoming;
 use super::replica_set::ReplicaSet;
 use super::{grpc_health, page_check};
 use crate::host::{self, Connection};
-use crate::model::{Seat, text};
+use crate::model::{Seat, Topology, text};
 use crate::runtime::{Instance, process};
 
 const MIN_RETRY_DELAY: Duration = Duration::from_millis(5);
@@ -174,8 +174,8 @@ impl HealthCheck for BuiltIn {
                 let line = process::command_line(command.context("`health.command` is not set")?);
                 probe.check_command("the health command", &line).await
             }
-            // A Swarm is reached through a relay, which responds only once it has connected.
-            Self::Tcp if replica_set.target.server.swarm.is_some() => {
+            // An overlay network is reached through a relay, which responds only once connected.
+            Self::Tcp if replica_set.target.server.topology() == Topology::NamePerSlot => {
                 probe.http().await?;
                 Ok(Answer::Passed("it accepts connections".into()))
             }
