@@ -4,12 +4,14 @@
 //! Cutover reaches a server on top of that state, and can inject a fault at any checkpoint.
 
 mod connections;
+mod database;
 mod host;
 mod router;
 mod runtime;
 mod stages;
 mod world;
 
+pub use database::open_store;
 pub use world::{Fake, InjectedFault, World};
 
 /// The result of an operation that the in-memory servers do not implement.

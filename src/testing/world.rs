@@ -55,6 +55,13 @@ pub struct World {
 }
 
 impl World {
+    /// The version of the first instance that the route of `app` leads to.
+    pub fn routed_version(&self, app: &str) -> Option<u32> {
+        let routed_port = self.routes.get(app)?.0.ports().next()?;
+        let (_, version) = self.instances.values().find(|(port, _)| *port == routed_port)?;
+        Some(*version)
+    }
+
     fn routes_to_a_closed_port(&self) -> bool {
         let mut routed = self.routes.values().flat_map(|(route, _)| route.ports());
         routed.any(|port| self.instances.values().all(|(used, _)| *used != port))

@@ -2,6 +2,7 @@
 
 mod fixture;
 mod fuzz;
+mod http;
 mod imports;
 mod removed_server;
 mod unfinished;

@@ -57,22 +57,6 @@ fn an_empty_name_does_not_make_a_request_mean_another() {
 }
 
 #[test]
-fn lists_come_in_pages_newest_first() {
-    let cutover = Cutover::start();
-    for name in ["one", "two", "three"] {
-        cutover.app(name, "");
-    }
-    let first = cutover.json("app list --limit 2");
-    let second = cutover.json(&format!("app list --cursor {}", first["next_cursor"]));
-    let names = [&first["items"][0], &first["items"][1], &second["items"][0]]
-        .map(|app| app["name"].as_str().unwrap());
-    assert_eq!(
-        (names, &second["total"], &second["next_cursor"]),
-        (["three", "two", "one"], &json!(3), &Value::Null)
-    );
-}
-
-#[test]
 fn app_add_prints_what_to_paste_and_refuses_what_cannot_work() {
     let cutover = Cutover::bare(&["--public-url", "https://deploy.example.com/"]);
     Repo::new(&cutover, "shop");

@@ -13,7 +13,6 @@ mod deploys;
 mod django;
 mod engine_faults;
 mod events;
-mod forges;
 mod git;
 mod health;
 mod hooks;

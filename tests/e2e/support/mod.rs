@@ -21,7 +21,7 @@ use std::net::TcpListener;
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicU16, Ordering};
 
-pub use app::{App, Run, SECRET, hook_headers, sign};
+pub use app::{App, Run, SECRET, hook_headers};
 pub use assertions::*;
 pub use cutover::Cutover;
 pub use host::Host;

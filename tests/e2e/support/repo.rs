@@ -110,7 +110,7 @@ impl Repo {
             "after": self.git(&format!("rev-parse {git_ref}")),
             "head_commit": {"id": commit, "message": self.git(&format!("log -1 --format=%B {commit}"))},
             // No address in a payload is ever used.
-            "repository": {"clone_url": "http://127.0.0.1:1/decoy.git", "statuses_url": "http://127.0.0.1:1/decoy"},
+            "repository": {"clone_url": "decoy://shop.git", "statuses_url": "decoy://statuses"},
         })
     }
 }
