@@ -1,13 +1,13 @@
-//! `cutover tenant` and `cutover token`.
+//! `cutover tenant` and `cutover token`: manage who can use Cutover.
 
 use anyhow::Result;
 use clap::Subcommand;
 use http::Method;
 
 use super::client::Client;
-use super::input;
-use super::lists::PageOptions;
+use super::confirm;
 use super::output::{or_dash, table};
+use super::paging::PageOptions;
 use crate::control::requests::{NewTenant, NewToken, TenantChanges};
 use crate::control::views::{IssuedToken, ServerView, TenantView};
 use crate::model::{Period, Role, Token};
@@ -16,30 +16,44 @@ use crate::model::{Period, Role, Token};
 pub enum TenantCommand {
     /// Add a tenant
     Add {
+        /// A name for the tenant: lower-case letters, digits and hyphens
         name: String,
-        /// A server to grant it; repeat for several
+        /// A server that the tenant may deploy to; repeat for several
         #[arg(long = "server", value_name = "NAME")]
         servers: Vec<String>,
-        /// Let its URLs lead to local files and to addresses that are not public
+        /// Allow the tenant's URLs to point to local files and private network addresses
         #[arg(long)]
         allow_private: bool,
     },
-    /// Change a tenant
+    /// Change a tenant's settings
     Set {
+        /// The tenant's name
         name: String,
-        /// Whether its URLs may lead to local files and to addresses that are not public
+        /// Whether the tenant's URLs may point to local files and private network addresses
         #[arg(long, required = true, value_name = "true|false")]
         allow_private: Option<bool>,
     },
-    /// Let a tenant put apps on a server
-    Grant { name: String, server: String },
-    /// Take a server from a tenant that has no apps on it
-    Revoke { name: String, server: String },
-    /// Remove a tenant that has no apps, with its tokens, webhooks, events and audit log
+    /// Allow a tenant to deploy apps to a server
+    Grant {
+        /// The tenant's name
+        name: String,
+        /// The server's name
+        server: String,
+    },
+    /// Revoke a tenant's access to a server. The tenant must have no apps on that server
+    Revoke {
+        /// The tenant's name
+        name: String,
+        /// The server's name
+        server: String,
+    },
+    /// Remove a tenant that has no apps. This permanently deletes its tokens, webhooks, events and
+    /// audit log
     #[command(visible_alias = "rm")]
     Remove {
+        /// The tenant's name
         name: String,
-        /// Do not ask
+        /// Do not ask for confirmation
         #[arg(short, long)]
         yes: bool,
     },
@@ -50,30 +64,32 @@ pub enum TenantCommand {
 
 #[derive(Subcommand)]
 pub enum TokenCommand {
-    /// Make a token, and print it. It is never shown again
+    /// Create a token and print it. The token is never shown again
     Add {
+        /// A name for the token, which the audit log shows
         name: String,
-        /// For the operator: another tenant
+        /// Create the token for this tenant. Only the operator can name another tenant
         #[arg(long)]
         tenant: Option<String>,
-        /// viewer, deployer or admin [default: deployer]
+        /// The token's role: viewer, deployer or admin [default: deployer]
         #[arg(long)]
         role: Option<Role>,
-        /// How long it lasts, such as 90d [default: until it is revoked]
+        /// How long the token is valid, such as 90d [default: until it is revoked]
         #[arg(long, value_name = "DURATION")]
         expires: Option<Period>,
     },
-    /// Make a token useless at once
+    /// Revoke a token. It stops working immediately
     Revoke {
+        /// The token's name
         name: String,
-        /// For the operator: another tenant
+        /// The tenant that owns the token. Only the operator can name another tenant
         #[arg(long)]
         tenant: Option<String>,
     },
     /// List the tokens
     #[command(visible_alias = "ls")]
     List {
-        /// For the operator: another tenant
+        /// List this tenant's tokens. Only the operator can name another tenant
         #[arg(long)]
         tenant: Option<String>,
         #[command(flatten)]
@@ -81,75 +97,81 @@ pub enum TokenCommand {
     },
 }
 
-fn tenant_table(tenants: &[TenantView]) -> String {
-    let row = |TenantView { tenant, servers }: &TenantView| {
-        [
-            tenant.name.clone(),
-            if tenant.allow_private { "any" } else { "public" }.into(),
-            servers.join(", "),
-        ]
-    };
-    table(["TENANT", "ADDRESSES", "SERVERS"], tenants.iter().map(row))
-}
-
 pub async fn tenant(client: &Client, command: TenantCommand) -> Result<()> {
-    let grant = |method, name: &str, server: &str| {
-        client.call(method, &["tenants", name, "servers", server])
+    let server_access = |method, tenant: &str, server: &str| {
+        client.call(method, &["tenants", tenant, "servers", server])
     };
     let call = match command {
-        TenantCommand::List(page) => return page.show(client, &["tenants"], tenant_table).await,
         TenantCommand::Add { name, servers, allow_private } => {
+            // Check the servers first, so that a wrong name does not leave a new tenant behind.
             for server in &servers {
                 client.get(&["servers", server]).read::<ServerView>().await?;
             }
+            // Create the tenant and grant each server. The last request is sent and printed below.
             let mut call =
                 client.post(&["tenants"], &NewTenant { name: name.clone(), allow_private });
             for server in &servers {
-                std::mem::replace(&mut call, grant(Method::PUT, &name, server))
-                    .read::<TenantView>()
-                    .await?;
+                call.read::<TenantView>().await?;
+                call = server_access(Method::PUT, &name, server);
             }
             call
         }
         TenantCommand::Set { name, allow_private } => {
             client.call(Method::PATCH, &["tenants", &name]).body(&TenantChanges { allow_private })
         }
+        TenantCommand::Grant { name, server } => server_access(Method::PUT, &name, &server),
+        TenantCommand::Revoke { name, server } => server_access(Method::DELETE, &name, &server),
         TenantCommand::Remove { name, yes } => {
-            let fate = "and delete its tokens, webhooks, events and audit log";
-            input::confirm_removal(&format!("the tenant {name}"), fate, yes)?;
+            if !yes {
+                let effect = "and permanently delete its tokens, webhooks, events and audit log";
+                confirm::removal(&format!("the tenant {name}"), effect)?;
+            }
             let call = client.call(Method::DELETE, &["tenants", &name]);
-            return call.show(|_: &TenantView| format!("Removed {name}.")).await.map(drop);
+            call.show(|_: &TenantView| format!("Removed {name}.")).await?;
+            return Ok(());
         }
-        TenantCommand::Grant { name, server } => grant(Method::PUT, &name, &server),
-        TenantCommand::Revoke { name, server } => grant(Method::DELETE, &name, &server),
+        TenantCommand::List(page) => {
+            return page.show(client.get(&["tenants"]), "tenants", tenant_table).await;
+        }
     };
-    call.show(|view| tenant_table(std::slice::from_ref(view))).await.map(drop)
+    call.show(|view| tenant_table(std::slice::from_ref(view))).await?;
+    Ok(())
+}
+
+fn tenant_table(tenants: &[TenantView]) -> String {
+    let row = |TenantView { tenant, servers }: &TenantView| {
+        let addresses = if tenant.allow_private { "any" } else { "public" };
+        [tenant.name.clone(), addresses.into(), servers.join(", ")]
+    };
+    table(["TENANT", "ADDRESSES", "SERVERS"], tenants.iter().map(row))
 }
 
 pub async fn token(client: &Client, command: TokenCommand) -> Result<()> {
     match command {
         TokenCommand::Add { name, tenant, role, expires } => {
             let call = client.post(&["tokens"], &NewToken { name, tenant, role, expires });
-            call.show(|issued: &IssuedToken| issued.token.clone()).await.map(drop)
+            call.show(|issued: &IssuedToken| issued.token.clone()).await?;
         }
         TokenCommand::Revoke { name, tenant } => {
             let call = client.call(Method::DELETE, &["tokens", &name]).query(&[("tenant", tenant)]);
-            call.show(|token: &Token| format!("Revoked {}.", token.name)).await.map(drop)
+            call.show(|token: &Token| format!("Revoked {}.", token.name)).await?;
         }
         TokenCommand::List { tenant, page } => {
-            let row = |token: &Token| {
-                [
-                    token.name.clone(),
-                    token.role.to_string(),
-                    token.entity.created_at.ago(),
-                    or_dash(token.expires_at.map(String::from)),
-                ]
-            };
             let call = client.get(&["tokens"]).query(&[("tenant", tenant)]);
-            page.show_call(call, "tokens", |tokens| {
-                table(["TOKEN", "ROLE", "MADE", "EXPIRES"], tokens.iter().map(row))
-            })
-            .await
+            page.show(call, "tokens", token_table).await?;
         }
     }
+    Ok(())
+}
+
+fn token_table(tokens: &[Token]) -> String {
+    let row = |token: &Token| {
+        [
+            token.name.clone(),
+            token.role.to_string(),
+            token.entity.created_at.ago(),
+            or_dash(token.expires_at.map(String::from)),
+        ]
+    };
+    table(["TOKEN", "ROLE", "MADE", "EXPIRES"], tokens.iter().map(row))
 }

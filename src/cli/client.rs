@@ -1,5 +1,6 @@
-//! The API, from the outside.
+//! The HTTP client for Cutover's API.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
@@ -12,34 +13,15 @@ use tokio::io::AsyncBufReadExt;
 use tokio_util::io::StreamReader;
 use url::Url;
 
-use super::args::Global;
+use super::global::GlobalOptions;
 use super::output::{print, print_json};
 use crate::control::views::Frame;
 use crate::install::Installation;
 use crate::model::text;
 
-pub struct Client {
-    http: reqwest::Client,
-    pub url: String,
-    token: String,
-    pub json: bool,
-}
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// One call to the API, being put together.
-pub struct Call<'a> {
-    client: &'a Client,
-    request: Result<reqwest::RequestBuilder>,
-}
-
-pub fn http_client(url: &str) -> Result<reqwest::Client> {
-    let builder = reqwest::Client::builder().connect_timeout(Duration::from_secs(10));
-    // Loading the system's certificates takes longer than all the rest of a command.
-    let builder =
-        if url.starts_with("http://") { builder.tls_certs_only([]).no_proxy() } else { builder };
-    Ok(builder.build()?)
-}
-
-/// Cutover gave no answer at all.
+/// The error for a request that got no response.
 #[derive(Debug, thiserror::Error)]
 #[error(
     "cannot reach Cutover at {url} ({cause}): start it with `cutover serve`, or set CUTOVER_URL"
@@ -49,67 +31,51 @@ pub struct Unreachable {
     cause: String,
 }
 
-/// Cutover's problem document.
+impl Unreachable {
+    fn new(url: &str, error: reqwest::Error) -> Self {
+        Self { url: url.into(), cause: anyhow::Error::new(error).root_cause().to_string() }
+    }
+}
+
+/// An error response from the API, read from its problem document.
 #[derive(Debug, Deserialize, thiserror::Error)]
 #[error("{detail}")]
-pub struct Refusal {
+pub struct ApiError {
     detail: String,
+    /// The fingerprint that an SSH host presented, if the request failed because none is pinned.
     pub host_key: Option<String>,
 }
 
-fn unreachable(url: &str, error: reqwest::Error) -> Unreachable {
-    Unreachable { url: url.into(), cause: anyhow::Error::new(error).root_cause().to_string() }
-}
-
-async fn body<T: DeserializeOwned>(url: &str, response: reqwest::Response) -> Result<T> {
-    let status = response.status();
-    let body =
-        serde_json::from_slice(&response.bytes().await.map_err(|error| unreachable(url, error))?);
-    body.map_err(|_| anyhow!("{url} answered {status}, and not as Cutover would: check the URL"))
-}
-
-async fn send(url: &str, request: reqwest::RequestBuilder) -> Result<reqwest::Response> {
-    let response = request.send().await.map_err(|error| unreachable(url, error))?;
-    if response.status().is_success() {
-        Ok(response)
-    } else {
-        Err(body::<Refusal>(url, response).await?.into())
-    }
-}
-
-/// The answer's JSON, or its problem as an error.
-pub async fn exchange(url: &str, request: reqwest::RequestBuilder) -> Result<Value> {
-    body(url, send(url, request).await?).await
+pub struct Client {
+    http: reqwest::Client,
+    pub url: String,
+    token: String,
+    /// Whether responses are printed as JSON.
+    pub json: bool,
 }
 
 impl Client {
-    pub fn new(global: &Global) -> Result<Self> {
-        let file = global.data_dir().join(Installation::TOKEN_FILE);
-        let read = || text::decode(&std::fs::read(&file)?).map_err(std::io::Error::other);
-        let token = global.token.clone().map_or_else(read, Ok).map_err(|error| {
-            anyhow!("cannot read {} ({error}): start `cutover serve` first, or set CUTOVER_DATA or CUTOVER_TOKEN", file.display())
-        })?;
-        Self::at(&global.url(), &token, global.json)
-    }
-
-    pub fn at(url: &str, token: &str, json: bool) -> Result<Self> {
+    pub fn new(url: &str, token: &str) -> Result<Self> {
         // `$(cat FILE)` keeps the file's byte-order mark.
         let token = token.trim_start_matches('\u{feff}').trim().into();
-        Ok(Self { http: http_client(url)?, url: url.into(), token, json })
+        Ok(Self { http: http_client(url)?, url: url.into(), token, json: false })
     }
 
+    /// Creates the client that the command line asks for. Without `--token`, the client uses the
+    /// admin token in the data folder.
+    pub fn from_options(global: &GlobalOptions) -> Result<Self> {
+        let token = match &global.token {
+            Some(token) => token.clone(),
+            None => read_token(&global.data_dir().join(Installation::TOKEN_FILE))?,
+        };
+        Ok(Self { json: global.json, ..Self::new(&global.url(), &token)? })
+    }
+
+    /// Starts to build a request. `path` has the segments that follow `/api/v1`.
     pub fn call(&self, method: Method, path: &[&str]) -> Call<'_> {
-        let request = || {
-            let mut url = Url::parse(&self.url).ok()?;
-            url.path_segments_mut().ok()?.pop_if_empty().extend(["api", "v1"]).extend(path);
-            Some(self.http.request(method, url).bearer_auth(&self.token))
-        };
-        // A URL drops these, and what is left could name something else.
-        let request = match path.iter().find(|name| matches!(**name, "" | "." | "..")) {
-            Some(&"") => Err(anyhow!("a name is empty: is a shell variable not set?")),
-            Some(dots) => Err(anyhow!("`{dots}` cannot be a name")),
-            None => request().with_context(|| format!("`{}` is not a URL", self.url)),
-        };
+        let request = self
+            .endpoint_url(path)
+            .map(|url| self.http.request(method, url).bearer_auth(&self.token));
         Call { client: self, request }
     }
 
@@ -120,6 +86,42 @@ impl Client {
     pub fn post(&self, path: &[&str], body: &impl Serialize) -> Call<'_> {
         self.call(Method::POST, path).body(body)
     }
+
+    fn endpoint_url(&self, path: &[&str]) -> Result<Url> {
+        // A URL drops these segments, and the remaining path could name a different resource.
+        for segment in path {
+            match *segment {
+                "" => bail!("a name is empty: check that your shell variables are set"),
+                "." | ".." => bail!("`{segment}` cannot be a name"),
+                _ => {}
+            }
+        }
+        let invalid = || anyhow!("`{}` is not a URL: check --url or CUTOVER_URL", self.url);
+        let mut url = Url::parse(&self.url).map_err(|_| invalid())?;
+        url.path_segments_mut()
+            .map_err(|()| invalid())?
+            .pop_if_empty()
+            .extend(["api", "v1"])
+            .extend(path);
+        Ok(url)
+    }
+}
+
+fn read_token(file: &Path) -> Result<String> {
+    let read = || text::decode(&std::fs::read(file)?).map_err(std::io::Error::other);
+    read().map_err(|error| {
+        anyhow!(
+            "cannot read {} ({error}): start `cutover serve` first, \
+             or set CUTOVER_DATA or CUTOVER_TOKEN",
+            file.display()
+        )
+    })
+}
+
+/// An API request that has not been sent yet. An error in building it is returned on sending.
+pub struct Call<'a> {
+    client: &'a Client,
+    request: Result<reqwest::RequestBuilder>,
 }
 
 impl Call<'_> {
@@ -131,46 +133,82 @@ impl Call<'_> {
         Self { request: self.request.map(|request| request.query(query)), ..self }
     }
 
+    /// Sends the request, and returns the response without printing it.
     pub async fn read<T: DeserializeOwned>(self) -> Result<T> {
-        parse(exchange(&self.client.url, self.request?).await?)
+        parse(fetch_json(&self.client.url, self.request?).await?)
     }
 
-    /// Hands over each frame of an answer that is sent as it comes.
-    pub async fn frames(self, mut take: impl FnMut(Frame) -> Result<()>) -> Result<()> {
-        let read = |line: &str| match serde_json::from_str(line)? {
-            Frame::Error(error) => bail!(error),
-            frame => take(frame),
-        };
-        self.lines(read).await
-    }
-
-    pub async fn lines(self, mut take: impl FnMut(&str) -> Result<()>) -> Result<()> {
-        let bytes = send(&self.client.url, self.request?)
-            .await?
-            .bytes_stream()
-            .map_err(std::io::Error::other);
-        let mut lines = StreamReader::new(bytes).lines();
-        while let Some(line) = lines.next_line().await.context("the connection to Cutover broke")? {
-            take(&line)?;
-        }
-        Ok(())
-    }
-
-    /// Prints the answer: as it is with `--json`, and otherwise as `present` words it.
-    pub async fn show<T: DeserializeOwned>(self, present: impl FnOnce(&T) -> String) -> Result<T> {
+    /// Sends the request, and prints and returns the response. With `--json` the response is
+    /// printed unchanged, and otherwise `render` turns it into text.
+    pub async fn show<T: DeserializeOwned>(self, render: impl FnOnce(&T) -> String) -> Result<T> {
         let json = self.client.json;
         let raw: Value = self.read().await?;
-        let answer = parse(raw.clone())?;
+        let response = parse(raw.clone())?;
         if json {
             print_json(&format!("{raw:#}"));
         } else {
-            print(&present(&answer));
+            print(&render(&response));
         }
-        Ok(answer)
+        Ok(response)
+    }
+
+    /// Sends the request, and passes each frame of the streamed response to `on_frame`. An error
+    /// frame ends the stream with that error.
+    pub async fn frames(self, mut on_frame: impl FnMut(Frame) -> Result<()>) -> Result<()> {
+        let on_line = |line: &str| match serde_json::from_str(line)? {
+            Frame::Error(error) => bail!(error),
+            frame => on_frame(frame),
+        };
+        self.lines(on_line).await
+    }
+
+    /// Sends the request, and passes each line of the streamed response to `on_line`.
+    pub async fn lines(self, mut on_line: impl FnMut(&str) -> Result<()>) -> Result<()> {
+        let response = send(&self.client.url, self.request?).await?;
+        let bytes = response.bytes_stream().map_err(std::io::Error::other);
+        let mut lines = StreamReader::new(bytes).lines();
+        while let Some(line) = lines.next_line().await.context("lost the connection to Cutover")? {
+            on_line(&line)?;
+        }
+        Ok(())
     }
 }
 
-fn parse<T: DeserializeOwned>(answer: Value) -> Result<T> {
-    serde_json::from_value(answer)
-        .context("cannot read the answer: the server may be of another version")
+/// Builds an HTTP client for requests to `url`.
+pub fn http_client(url: &str) -> Result<reqwest::Client> {
+    let mut builder = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT);
+    // Loading the system's certificates takes longer than all the rest of a command.
+    if url.starts_with("http://") {
+        builder = builder.tls_certs_only([]).no_proxy();
+    }
+    Ok(builder.build()?)
+}
+
+/// Sends a request to the Cutover at `url`, and returns the response's JSON. An error response
+/// becomes an [`ApiError`].
+pub async fn fetch_json(url: &str, request: reqwest::RequestBuilder) -> Result<Value> {
+    read_body(url, send(url, request).await?).await
+}
+
+async fn send(url: &str, request: reqwest::RequestBuilder) -> Result<reqwest::Response> {
+    let response = request.send().await.map_err(|error| Unreachable::new(url, error))?;
+    if response.status().is_success() {
+        Ok(response)
+    } else {
+        Err(read_body::<ApiError>(url, response).await?.into())
+    }
+}
+
+async fn read_body<T: DeserializeOwned>(url: &str, response: reqwest::Response) -> Result<T> {
+    let status = response.status();
+    let bytes = response.bytes().await.map_err(|error| Unreachable::new(url, error))?;
+    serde_json::from_slice(&bytes).map_err(|_| {
+        anyhow!("{url} returned {status} with a body that is not from Cutover: check the URL")
+    })
+}
+
+fn parse<T: DeserializeOwned>(response: Value) -> Result<T> {
+    serde_json::from_value(response).context(
+        "cannot parse the API's response: check that this command and Cutover are the same version",
+    )
 }

@@ -1,24 +1,37 @@
-//! `cutover domain`.
+//! `cutover domain`: adds, removes and lists an app's domains.
 
 use anyhow::Result;
 use clap::Subcommand;
 use http::Method;
 
 use super::client::Client;
-use super::output::{complain, table};
+use super::output::{print_note, table};
 use crate::control::views::AppView;
-use crate::model::{Certificate, Tls};
+use crate::model::{App, Certificate, Tls};
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Serve the app on one more host name
-    Add { app: String, domain: String },
-    /// Stop serving the app on a host name
+    /// Serve an app on another domain as well
+    Add {
+        /// The app's name
+        app: String,
+        /// The domain, such as shop.example.com
+        domain: String,
+    },
+    /// Stop serving an app on a domain
     #[command(visible_alias = "rm")]
-    Remove { app: String, domain: String },
-    /// List the app's domains, with their certificates as last seen
+    Remove {
+        /// The app's name
+        app: String,
+        /// The domain to remove
+        domain: String,
+    },
+    /// List an app's domains, with the result of the last certificate check
     #[command(visible_alias = "ls")]
-    List { app: String },
+    List {
+        /// The app's name
+        app: String,
+    },
 }
 
 pub async fn run(client: &Client, command: Command) -> Result<()> {
@@ -29,27 +42,33 @@ pub async fn run(client: &Client, command: Command) -> Result<()> {
         }
         Command::List { app } => client.get(&["apps", app]),
     };
-    let present = |AppView { app, .. }: &AppView| {
-        let describe = |seen: &Certificate| {
-            seen.problem
-                .clone()
-                .or(seen.expires_at.map(|end| format!("until {}", String::from(end))))
-        };
-        let row = |domain: &String| {
-            let seen = app
-                .state
-                .certificates
-                .iter()
-                .filter(|seen| seen.domain == *domain)
-                .max_by_key(|seen| seen.problem.is_some());
-            let state =
-                if app.tls == Tls::Off { Some("-".into()) } else { seen.and_then(describe) };
-            [domain.clone(), app.tls.to_string(), state.unwrap_or("not looked at yet".into())]
-        };
-        table(["DOMAIN", "TLS", "CERTIFICATE"], app.domains.iter().map(row))
-    };
-    if !call.show(present).await?.has_web_process() {
-        complain("note", "the live release has no web process, so these domains are not served");
+    let view = call.show(domain_table).await?;
+    if !view.has_web_process() {
+        print_note("the live release has no web process, so these domains are not served");
     }
     Ok(())
+}
+
+fn domain_table(AppView { app, .. }: &AppView) -> String {
+    let row =
+        |domain: &String| [domain.clone(), app.tls.to_string(), certificate_status(app, domain)];
+    table(["DOMAIN", "TLS", "CERTIFICATE"], app.domains.iter().map(row))
+}
+
+/// Describes a domain's certificate. If any server has a problem with it, that problem is shown.
+fn certificate_status(app: &App, domain: &str) -> String {
+    if app.tls == Tls::Off {
+        return "-".into();
+    }
+    let certificate = app
+        .state
+        .certificates
+        .iter()
+        .filter(|certificate| certificate.domain == domain)
+        .max_by_key(|certificate| certificate.problem.is_some());
+    match certificate {
+        Some(Certificate { problem: Some(problem), .. }) => problem.clone(),
+        Some(Certificate { expires_at: Some(end), .. }) => format!("until {}", String::from(*end)),
+        _ => "not checked yet".into(),
+    }
 }

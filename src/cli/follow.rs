@@ -1,4 +1,4 @@
-//! Following a run: a line for each stage in a terminal, and the plain log in a pipe.
+//! Follows a run until it ends. A terminal gets one line for each stage, and a pipe gets the log.
 
 use std::collections::{HashMap, VecDeque};
 use std::io::IsTerminal;
@@ -9,133 +9,170 @@ use anyhow::Result;
 use console::style;
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use super::output::{self, complain, print, print_json, took};
+use super::output::{duration, print, print_error, print_json, run_state};
 use crate::control::views::{LogView, RunView};
-use crate::model::{LogLine, RunKind, RunState, StageRecord, StageState, text};
+use crate::model::{LogLine, RunKind, RunState, StageRecord, StageState, Timestamp, text};
 
-const FAILURE_LINES: usize = 40;
+/// How many lines from the end of a failed stage's log are printed.
+const MAX_TAIL_LINES: usize = 40;
+const SPINNER_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Shows the run until it ends, and exits with its result. `next` waits for the lines after a number.
-pub async fn to_the_end(
+/// Shows a run until it ends, and returns the exit code for its result. `lines_after` waits for
+/// the log lines that follow a line number.
+pub async fn until_finished(
     json: bool,
-    next: impl AsyncFn(u64) -> Result<LogView>,
+    lines_after: impl AsyncFn(u64) -> Result<LogView>,
 ) -> Result<ExitCode> {
-    let mut board = (!json && std::io::stdout().is_terminal()).then(Board::default);
+    let mut display = (!json && std::io::stdout().is_terminal()).then(StageDisplay::new);
     let mut after = 0;
     let view = loop {
-        let LogView { lines, complete, run } = next(after).await?;
+        let LogView { lines, complete, run } = lines_after(after).await?;
         after = lines.last().map_or(after, |last| last.number);
-        match &mut board {
-            Some(board) => board.update(&run.stages, lines),
-            None if json => {}
-            None => print(&lines.iter().map(LogLine::to_string).collect::<Vec<_>>().join("\n")),
+        if let Some(display) = &mut display {
+            display.update(&run.stages, lines);
+        } else if !json {
+            print(&lines.iter().map(LogLine::to_string).collect::<Vec<_>>().join("\n"));
         }
         if complete {
             break run;
         }
     };
-    board.into_iter().for_each(|board| board.finish(&view.stages));
-    let succeeded = matches!(view.run.state, RunState::Succeeded | RunState::RolledBack);
+    if let Some(display) = display {
+        display.finish(&view.stages);
+    }
     if json {
         print_json(&serde_json::to_string_pretty(&view)?);
     }
-    match succeeded {
-        true if json => {}
-        true => print(&summary(&view)),
-        false => complain("error", &summary(&view)),
+    if !matches!(view.run.state, RunState::Succeeded | RunState::RolledBack) {
+        print_error(&summary(&view));
+        return Ok(ExitCode::FAILURE);
     }
-    Ok(if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    if !json {
+        print(&summary(&view));
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
+/// Describes a run in one line: its kind, app, state and duration, and its reason or new release.
 pub fn summary(RunView { run, app, .. }: &RunView) -> String {
-    let made_live = run
-        .release_version
-        .filter(|_| run.state == RunState::Succeeded && run.kind != RunKind::Stop);
-    let about = run.reason.clone().or(made_live.map(|version| format!("v{version}")));
-    let time = run
-        .finished_at
-        .and(run.started_at)
-        .map(|_| format!(" after {}", took(run.started_at, run.finished_at)));
-    let about = about.map(|about| format!(": {}", text::first_line(&about))).unwrap_or_default();
-    format!("{} of {app} {}{}{about}", run.kind, output::state(run), time.unwrap_or_default())
+    let mut summary = format!("{} of {app} {}", run.kind, run_state(run));
+    if let Some(time) = final_duration(run.started_at, run.finished_at) {
+        summary += &format!(" after {time}");
+    }
+    let went_live = run.state == RunState::Succeeded && run.kind != RunKind::Stop;
+    if let Some(reason) = &run.reason {
+        summary += &format!(": {}", text::first_line(reason));
+    } else if went_live && let Some(version) = run.release_version {
+        summary += &format!(": v{version}");
+    }
+    summary
 }
 
-#[derive(Default)]
-struct Board {
-    bars: Option<MultiProgress>,
-    /// Each stage's line on the screen, and the end of its log.
-    stages: HashMap<String, (ProgressBar, VecDeque<String>)>,
+/// Returns how long a run or a stage took, if it has both started and finished.
+fn final_duration(started: Option<Timestamp>, finished: Option<Timestamp>) -> Option<String> {
+    (started.is_some() && finished.is_some()).then(|| duration(started, finished))
 }
 
-impl Board {
+/// The live view of a run in a terminal.
+struct StageDisplay {
+    bars: MultiProgress,
+    /// The row of each stage, by the stage's name.
+    rows: HashMap<String, StageRow>,
+}
+
+impl StageDisplay {
+    fn new() -> Self {
+        let bars = MultiProgress::with_draw_target(ProgressDrawTarget::stdout());
+        Self { bars, rows: HashMap::new() }
+    }
+
     fn update(&mut self, stages: &[StageRecord], lines: Vec<LogLine>) {
-        let bars = self
-            .bars
-            .get_or_insert_with(|| MultiProgress::with_draw_target(ProgressDrawTarget::stdout()));
         for stage in stages {
-            self.stages
-                .entry(stage.name.clone())
-                .or_insert_with(|| (bars.add(ProgressBar::new_spinner()), VecDeque::new()));
+            self.rows.entry(stage.name.clone()).or_insert_with(|| StageRow {
+                bar: self.bars.add(ProgressBar::new_spinner()),
+                tail: VecDeque::new(),
+            });
         }
         for LogLine { stage, text, .. } in lines {
             if text.starts_with("warning: ") {
-                bars.println(style(text::first_line(&text)).yellow().to_string()).ok();
+                self.bars.println(style(text::first_line(&text)).yellow().to_string()).ok();
             }
-            if let Some((_, tail)) = self.stages.get_mut(&stage) {
-                tail.push_back(text);
-                tail.drain(..tail.len().saturating_sub(FAILURE_LINES));
-            }
-        }
-        let width = stages.iter().map(|stage| stage.name.len()).max().unwrap_or(0);
-        for (stage, (bar, tail)) in
-            stages.iter().filter_map(|stage| Some((stage, self.stages.get(&stage.name)?)))
-        {
-            let mark = match stage.state {
-                StageState::Pending => style("·").dim(),
-                StageState::Running => style("{spinner}").cyan(),
-                StageState::Waiting => style("?").yellow(),
-                StageState::Succeeded => style("✓").green(),
-                StageState::Failed => style("✗").red(),
-                StageState::Skipped | StageState::Cancelled => style("-").dim(),
-            };
-            // Once a stage has succeeded, its last line says only that, and the one before says more.
-            let latest = tail.iter().rev().nth(usize::from(stage.state == StageState::Succeeded));
-            let said = stage.reason.as_ref().or(latest).map_or("", String::as_str);
-            let time = stage
-                .finished_at
-                .and(stage.started_at)
-                .map(|_| took(stage.started_at, stage.finished_at));
-            if let Ok(look) =
-                ProgressStyle::with_template(&format!("{mark} {{prefix}} {{wide_msg}}"))
-            {
-                bar.set_style(look);
-            }
-            bar.set_prefix(format!("{:width$} {:>6}", stage.name, time.unwrap_or_default()));
-            bar.set_message(text::first_line(said));
-            match stage.state {
-                StageState::Running => bar.enable_steady_tick(Duration::from_millis(100)),
-                _ => bar.disable_steady_tick(),
+            if let Some(row) = self.rows.get_mut(&stage) {
+                row.push_line(text);
             }
         }
-        // Drawing is rationed, and the last change before a long wait must not be the one left out.
-        self.stages.values().for_each(|(bar, _)| bar.force_draw());
+        let name_width = stages.iter().map(|stage| stage.name.len()).max().unwrap_or(0);
+        for stage in stages {
+            if let Some(row) = self.rows.get(&stage.name) {
+                row.render(stage, name_width);
+            }
+        }
+        // Redraws are rate-limited, which could skip the last change before a long wait.
+        for row in self.rows.values() {
+            row.bar.force_draw();
+        }
     }
 
+    /// Leaves the rows on the screen, and prints the end of each failed stage's log below them.
     fn finish(self, stages: &[StageRecord]) {
-        self.stages.values().for_each(|(bar, _)| bar.abandon());
-        let Self { bars, stages: shown } = self;
-        let failed = stages.iter().filter(|stage| stage.state == StageState::Failed);
-        let ends: Vec<_> = failed
-            .filter_map(|stage| Some((&stage.name, Vec::from(shown.get(&stage.name)?.1.clone()))))
+        for row in self.rows.values() {
+            row.bar.abandon();
+        }
+        let Self { bars, rows } = self;
+        let failed_logs: Vec<_> = stages
+            .iter()
+            .filter(|stage| stage.state == StageState::Failed)
+            .filter_map(|stage| Some((&stage.name, rows.get(&stage.name)?.tail.clone())))
             .collect();
-        drop((shown, bars));
+        drop(rows);
+        drop(bars);
         println!();
-        for (name, lines) in ends {
-            print(&format!(
-                "{}\n{}",
-                style(format!("The end of {name}'s log:")).bold(),
-                lines.join("\n")
-            ));
+        for (name, tail) in failed_logs {
+            let heading = style(format!("Last log lines of the stage {name}:")).bold();
+            print(&format!("{heading}\n{}", Vec::from(tail).join("\n")));
+        }
+    }
+}
+
+/// One stage's line on the screen, and the last lines of its log.
+struct StageRow {
+    bar: ProgressBar,
+    tail: VecDeque<String>,
+}
+
+impl StageRow {
+    fn push_line(&mut self, line: String) {
+        self.tail.push_back(line);
+        if self.tail.len() > MAX_TAIL_LINES {
+            self.tail.pop_front();
+        }
+    }
+
+    fn render(&self, stage: &StageRecord, name_width: usize) {
+        let icon = match stage.state {
+            StageState::Pending => style("·").dim(),
+            StageState::Running => style("{spinner}").cyan(),
+            StageState::Waiting => style("?").yellow(),
+            StageState::Succeeded => style("✓").green(),
+            StageState::Failed => style("✗").red(),
+            StageState::Skipped | StageState::Cancelled => style("-").dim(),
+        };
+        // The last line of a stage that succeeded says only that. The line before it says more.
+        let lines_to_skip = usize::from(stage.state == StageState::Succeeded);
+        let latest_line = self.tail.iter().rev().nth(lines_to_skip);
+        let message = stage.reason.as_ref().or(latest_line).map_or("", String::as_str);
+        let time = final_duration(stage.started_at, stage.finished_at).unwrap_or_default();
+
+        let template = format!("{icon} {{prefix}} {{wide_msg}}");
+        if let Ok(bar_style) = ProgressStyle::with_template(&template) {
+            self.bar.set_style(bar_style);
+        }
+        self.bar.set_prefix(format!("{:name_width$} {time:>6}", stage.name));
+        self.bar.set_message(text::first_line(message));
+        if stage.state == StageState::Running {
+            self.bar.enable_steady_tick(SPINNER_INTERVAL);
+        } else {
+            self.bar.disable_steady_tick();
         }
     }
 }

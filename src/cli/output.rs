@@ -1,23 +1,27 @@
-//! Printing.
+//! Prints text, JSON, warnings and tables, and formats the values in table cells.
 
 use std::io::Write;
 
 use comfy_table::{Table, presets};
-use console::style;
+use console::{Color, style};
 
 use crate::model::{CommitSha, Run, RunState, Timestamp, terminal, text};
 
-/// Prints `text`, if there is any, as whole lines. It may be anyone's, so of all that a terminal
-/// obeys only colours are kept. A reader that has gone away ends the command.
+/// The exit code that a shell reports for a process that was killed by SIGPIPE.
+const BROKEN_PIPE_EXIT_CODE: i32 = 141;
+const MAX_CELL_LENGTH: usize = 110;
+
+/// Prints `text` as whole lines, unless it is empty. The text may be untrusted, so every escape
+/// sequence except colours is removed. The process exits if standard output has been closed.
 pub fn print(text: &str) {
     let text = terminal::with_colours(text);
     if !text.is_empty() && writeln!(std::io::stdout(), "{}", text.trim_end_matches('\n')).is_err() {
-        const KILLED_BY_SIGPIPE: i32 = 141;
-        std::process::exit(KILLED_BY_SIGPIPE);
+        std::process::exit(BROKEN_PIPE_EXIT_CODE);
     }
 }
 
-/// Prints JSON with its data whole: the control characters that JSON may leave bare are escaped.
+/// Prints JSON without losing data. The control characters that JSON allows unescaped are escaped
+/// first, because [`print`] would remove them.
 pub fn print_json(json: &str) {
     let mut escaped = String::with_capacity(json.len());
     for c in json.chars() {
@@ -29,29 +33,42 @@ pub fn print_json(json: &str) {
     print(&escaped);
 }
 
-pub fn complain(level: &str, text: &str) {
-    let text = terminal::with_colours(text);
-    let label = style(format!("{level}:")).for_stderr().bold();
-    eprintln!("{} {text}", if level == "error" { label.red() } else { label.yellow() });
+pub fn print_error(text: &str) {
+    print_to_stderr("error:", Color::Red, text);
 }
 
-pub fn warn_of(warnings: &[String]) {
-    warnings.iter().for_each(|warning| complain("warning", warning));
+pub fn print_warning(text: &str) {
+    print_to_stderr("warning:", Color::Yellow, text);
 }
 
-/// Cells hold users' text, so each is cut down to one harmless line.
+pub fn print_warnings(warnings: &[String]) {
+    for warning in warnings {
+        print_warning(warning);
+    }
+}
+
+pub fn print_note(text: &str) {
+    print_to_stderr("note:", Color::Yellow, text);
+}
+
+fn print_to_stderr(label: &str, colour: Color, text: &str) {
+    let label = style(label).for_stderr().bold().fg(colour);
+    eprintln!("{label} {}", terminal::with_colours(text));
+}
+
+/// Lays out a table. Cells contain users' text, so each is cut to one short line with no control
+/// characters.
 pub fn table<const N: usize>(
     header: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> String {
+    let shorten = |cell: String| text::shorten(&text::first_line(&cell), MAX_CELL_LENGTH);
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_header(header);
-    table.add_rows(
-        rows.into_iter().map(|row| row.map(|cell| text::shorten(&text::first_line(&cell), 110))),
-    );
-    table.column_iter_mut().for_each(|column| {
+    table.add_rows(rows.into_iter().map(|row| row.map(shorten)));
+    for column in table.column_iter_mut() {
         column.set_padding((0, 2));
-    });
+    }
     table.trim_fmt()
 }
 
@@ -67,7 +84,8 @@ pub fn commit(sha: Option<&CommitSha>) -> String {
     or_dash(sha.map(CommitSha::short))
 }
 
-pub fn state(run: &Run) -> String {
+/// Returns a run's state, with a pending run shown as `waiting` (for approval) or `queued`.
+pub fn run_state(run: &Run) -> String {
     match run.state {
         RunState::Pending if run.awaiting_approval => "waiting".into(),
         RunState::Pending => "queued".into(),
@@ -75,6 +93,7 @@ pub fn state(run: &Run) -> String {
     }
 }
 
-pub fn took(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
+/// Returns the time from `started` to `finished`, or until now if there is no end yet.
+pub fn duration(started: Option<Timestamp>, finished: Option<Timestamp>) -> String {
     or_dash(started.map(|started| started.format_elapsed(finished)))
 }

@@ -114,7 +114,7 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
         started
             .send(Member { control, runtime: Handle::current(), is_away, killed: killed.clone() })
             .unwrap();
-        killed.run_until_cancelled(duties.carry_out(leased)).await;
+        killed.run_until_cancelled(duties.run(leased)).await;
     };
     std::thread::spawn(|| {
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(live)

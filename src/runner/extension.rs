@@ -1,179 +1,158 @@
-//! How parts get into the program. Cutover's own come in by the same door.
+//! The API for adding plugins and commands to the program.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::Result;
 use async_trait::async_trait;
-use futures_util::FutureExt;
 
-use crate::control::ExtensionCheck;
 use crate::deploy::Plugins;
 use crate::deploy::probe::HealthCheck;
 use crate::install::Home;
-use crate::model::names;
 use crate::pipeline::Kind;
 use crate::stages::{Stage, Stages};
-use crate::store::{self, Database, Migration};
+use crate::store::{Database, Migration};
 use crate::strategy::Strategy;
-use crate::workers::{self, Worker};
+use crate::workers::Worker;
 
-/// A set of additions to Cutover.
+/// A named set of plugins: stages, strategies, health checks, background workers, database
+/// migrations and commands.
+///
+/// Add an extension with [`Cutover::extension`](crate::Cutover::extension). The built-in plugins
+/// are the extension `core`, and `cutover extensions` lists them all. An implementation that
+/// overrides [`health`](Self::health) needs the [`async_trait`](crate::async_trait) attribute.
+///
+/// ```no_run
+/// use cutover::{Cutover, Extension, Migration, Registry};
+///
+/// struct Notes;
+///
+/// impl Extension for Notes {
+///     fn name(&self) -> &'static str {
+///         "notes"
+///     }
+///
+///     fn register(&self, registry: &mut Registry) {
+///         registry.migration(Migration {
+///             version: 1,
+///             name: "create-notes",
+///             up: "CREATE TABLE notes (run TEXT PRIMARY KEY, note TEXT NOT NULL)",
+///             down: "DROP TABLE notes",
+///         });
+///     }
+/// }
+///
+/// fn main() -> std::process::ExitCode {
+///     Cutover::new().extension(Notes).main()
+/// }
+/// ```
 #[async_trait]
 pub trait Extension: Send + Sync {
-    /// Lower-case letters, digits and hyphens. Its migrations are recorded under it, so it must not change.
+    /// Returns the extension's unique name: up to 40 lower-case letters, digits and inner hyphens.
+    ///
+    /// The database records the extension's migrations under this name, so it must never change.
     fn name(&self) -> &'static str;
 
+    /// Adds the extension's plugins to `registry`.
+    ///
+    /// This is called once each time that the program starts, for every command, `--help` included.
+    /// It runs before the Tokio runtime exists, so it should do no I/O and must start no thread.
     fn register(&self, registry: &mut Registry);
 
-    /// Its line in `cutover health`.
+    /// Checks that the extension is working. `serve` calls this for `cutover health`, which shows
+    /// an error as a failed check. The default always passes.
     async fn health(&self, _: Database) -> Result<()> {
         Ok(())
     }
 }
 
-/// What one extension adds.
+/// Collects the plugins of one extension, in [`Extension::register`].
+///
+/// A plugin's name has up to 40 lower-case letters, digits and inner hyphens. The program refuses
+/// to start if a name is invalid, or if another extension has a plugin of the same kind and name,
+/// so a built-in plugin cannot be replaced. The names of migrations are exempt from these rules.
 #[derive(Default)]
 pub struct Registry {
-    stages: Stages,
-    plugins: Plugins,
-    workers: Vec<Arc<dyn Worker>>,
-    migrations: Vec<Migration>,
-    commands: Vec<Arc<dyn Command>>,
+    pub(super) stages: Stages,
+    pub(super) plugins: Plugins,
+    pub(super) workers: Vec<Arc<dyn Worker>>,
+    pub(super) migrations: Vec<Migration>,
+    pub(super) commands: Vec<Arc<dyn Command>>,
 }
 
 impl Registry {
-    /// For `uses: NAME` in a pipeline.
+    /// Adds a stage, which a pipeline file selects with `uses: NAME` and configures with `with:`.
+    ///
+    /// The stage runs in Cutover's process. Any tenant can use it, in checks as well as in deploys,
+    /// so treat its options and its checkout as untrusted input.
     pub fn stage(&mut self, name: &'static str, stage: impl Stage + 'static) {
         self.stages.register(Kind::of_extension(name), stage);
     }
 
-    /// For `service.strategy`.
+    /// Adds a rollout strategy, which `service.strategy: NAME` or `--strategy NAME` selects.
     pub fn strategy(&mut self, name: &'static str, strategy: impl Strategy + 'static) {
         self.plugins.strategies.insert(name, Arc::new(strategy));
     }
 
-    /// For `service.health.kind`.
+    /// Adds a kind of health check for instances, which `service.health.kind: NAME` selects.
     pub fn health_check(&mut self, name: &'static str, check: impl HealthCheck + 'static) {
         self.plugins.health_checks.insert(name, Arc::new(check));
     }
 
+    /// Adds a background worker, which `serve` runs at the worker's interval. `serve --interval`
+    /// can override that interval. With several nodes, only the leader runs the worker.
     pub fn worker(&mut self, worker: impl Worker + 'static) {
         self.workers.push(Arc::new(worker));
     }
 
+    /// Adds a database migration, which `serve` or `migrate up` applies. Each extension numbers its
+    /// migrations separately.
+    ///
+    /// Backups include the tables that it creates, if they have only `TEXT` and `BIGINT` columns.
     pub fn migration(&mut self, migration: Migration) {
         self.migrations.push(migration);
     }
 
+    /// Adds a command to the command line.
     pub fn command(&mut self, command: impl Command + 'static) {
         self.commands.push(Arc::new(command));
     }
-
-    /// Each kind of part, with the names that it has.
-    fn contents(&self) -> Vec<(&'static str, Vec<&'static str>)> {
-        let Self { stages, plugins, workers, migrations, commands } = self;
-        vec![
-            ("stages", stages.kinds().iter().map(|kind| kind.name).collect()),
-            ("strategies", plugins.strategies.keys().copied().collect()),
-            ("health_checks", plugins.health_checks.keys().copied().collect()),
-            ("workers", workers.iter().map(|worker| worker.name()).collect()),
-            ("migrations", migrations.iter().map(|migration| migration.name).collect()),
-            ("commands", commands.iter().map(|command| command.name()).collect()),
-        ]
-    }
 }
 
-/// A command of the program's own.
+/// A custom command, which the user runs as `PROGRAM NAME [ARGUMENTS]…`.
+///
+/// Add it with [`Registry::command`] or [`Cutover::command`](crate::Cutover::command). An
+/// implementation needs the [`async_trait`](crate::async_trait) attribute.
 #[async_trait]
 pub trait Command: Send + Sync {
+    /// Returns the name that the user types. It must differ from every other command's name.
     fn name(&self) -> &'static str;
 
-    /// Its line in `--help`.
+    /// Returns the command's one-line description for `--help`.
     fn about(&self) -> &'static str;
 
+    /// Runs the command, in the process that the user started and not in `serve`. An error is
+    /// printed to standard error, and gives the exit code 1.
     async fn run(&self, invocation: Invocation) -> Result<()>;
 }
 
-/// What a [`Command`] is given.
+/// The arguments and the database access that a [`Command`] gets when it runs.
 pub struct Invocation {
     pub(super) arguments: Vec<String>,
-
     pub(super) home: Home,
 }
 
 impl Invocation {
-    /// All that follows the command's name.
+    /// Returns the arguments that follow the command's name, for the command to parse itself.
     pub fn arguments(&self) -> &[String] {
         &self.arguments
     }
 
-    /// It can be used while Cutover serves.
+    /// Opens the database that `--data` and `--database-url` select. This works while `serve` is
+    /// running.
+    ///
+    /// It applies no migrations, so an extension's tables exist only after `serve` or `migrate up`
+    /// has run.
     pub async fn database(&self) -> Result<Database> {
         self.home.open_store_unlocked().await.map(Database)
-    }
-}
-
-pub struct Core;
-
-impl Extension for Core {
-    fn name(&self) -> &'static str {
-        store::CORE
-    }
-
-    fn register(&self, registry: &mut Registry) {
-        registry.stages = Stages::built_in();
-        registry.plugins = Plugins::built_in();
-        registry.workers = workers::built_in();
-        registry.migrations = store::MIGRATIONS.into();
-    }
-}
-
-/// All extensions' parts together.
-#[derive(Default)]
-pub struct Loaded {
-    pub stages: Stages,
-    pub plugins: Plugins,
-    pub workers: Vec<Arc<dyn Worker>>,
-    pub schema: Vec<(String, Vec<Migration>)>,
-    pub commands: Vec<Arc<dyn Command>>,
-    pub extension_checks: Vec<(&'static str, ExtensionCheck)>,
-    pub contents: Vec<(&'static str, Contents)>,
-}
-
-pub type Contents = Vec<(&'static str, Vec<&'static str>)>;
-
-impl Loaded {
-    pub fn from(extensions: &[Arc<dyn Extension>], commands: &[Arc<dyn Command>]) -> Result<Self> {
-        let (mut loaded, mut taken) =
-            (Self { commands: commands.into(), ..Self::default() }, HashSet::new());
-        for extension in extensions {
-            let (name, mut registry) = (extension.name(), Registry::default());
-            extension.register(&mut registry);
-            let contents = registry.contents();
-            let named = contents
-                .iter()
-                .filter(|(kind, _)| *kind != "migrations")
-                .flat_map(|(kind, plugins)| plugins.iter().map(|part| (*kind, *part)));
-            for (kind, part) in [("extensions", name)].into_iter().chain(named) {
-                names::name(part).map_err(|mistake| anyhow!("the extension {name}: {mistake}"))?;
-                ensure!(taken.insert((kind, part)), "among the {kind}, `{part}` is there twice");
-            }
-            let Registry { stages, plugins, workers, migrations, commands } = registry;
-            loaded.stages.extend(stages);
-            loaded.plugins.strategies.extend(plugins.strategies);
-            loaded.plugins.health_checks.extend(plugins.health_checks);
-            loaded.workers.extend(workers);
-            loaded.schema.push((name.into(), migrations));
-            loaded.commands.extend(commands);
-            loaded.contents.push((name, contents));
-            let extension = extension.clone();
-            let vital = move |database| {
-                let extension = extension.clone();
-                async move { extension.health(database).await }.boxed()
-            };
-            loaded.extension_checks.push((name, Box::new(vital)));
-        }
-        Ok(loaded)
     }
 }

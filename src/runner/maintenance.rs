@@ -1,48 +1,61 @@
-//! The commands that work on the installation itself, and need no running server.
+//! The commands that work directly on the data folder and the database, without a running Cutover.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::Subcommand;
 use serde_json::{Value, json};
 
-use super::Cutover;
-use super::extension::Loaded;
-use crate::cli::output::{or_dash, print, table};
-use crate::cli::{Global, input};
+use super::loaded::{ExtensionSummary, LoadedExtensions};
+use crate::cli::GlobalOptions;
+use crate::cli::output::{print, table};
 use crate::install::{BackupOptions, Home};
-use crate::store::{MigrationState, Schema};
+use crate::store::Schema;
+
+/// How the program describes itself in `--help`, `--version` and `info`.
+pub struct ProgramInfo {
+    pub name: String,
+    pub version: String,
+    pub description: String,
+}
 
 #[derive(Subcommand)]
-pub enum Maintenance {
-    /// Show the program's name and version, and where its data is
+pub enum MaintenanceCommand {
+    /// Show the program's name and version, and where it keeps its data
     Info,
-    /// List the extensions, and what each adds
+    /// List the extensions and their plugins
     Extensions,
-    /// Write the database and the secret key to one file. It works while Cutover serves
+    /// Back up the database and the secret key to one file. This works while Cutover is running
     Backup {
+        /// The file to write. An earlier backup at this path is overwritten
         file: PathBuf,
-        /// Leave the secret key out. The backup is of no use until it is put back
+        /// Leave out the secret key. Cutover cannot open the restored database without that key
         #[arg(long)]
         without_key: bool,
     },
-    /// Fill a new data folder or database from a backup
-    Restore { file: PathBuf },
-    /// Move the installation to another database
+    /// Restore a backup into a new data folder or an empty database
+    Restore {
+        /// A file that `backup` wrote
+        file: PathBuf,
+    },
+    /// Move Cutover's data to another database
     #[command(subcommand)]
     Db(DbCommand),
-    /// Work on the key that secrets are encrypted with
+    /// Manage the key that encrypts secrets
     #[command(subcommand)]
     Key(KeyCommand),
-    /// Print a script that completes commands in a shell
-    Completions { shell: clap_complete::Shell },
+    /// Print a shell completion script
+    Completions {
+        /// The shell to print the script for
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(Subcommand)]
 pub enum DbCommand {
-    /// Copy all of the database into an empty one, while Cutover is stopped
+    /// Copy all data except dashboard sessions into an empty database. Stop Cutover first
     Copy {
-        /// postgres://… or sqlite:PATH
+        /// The database to copy to: postgres://… or sqlite:PATH
         #[arg(env = "CUTOVER_NEW_DATABASE_URL", hide_env_values = true, value_name = "URL")]
         to: String,
     },
@@ -50,91 +63,84 @@ pub enum DbCommand {
 
 #[derive(Subcommand)]
 pub enum KeyCommand {
-    /// Encrypt every secret with a new key, while Cutover is stopped
+    /// Encrypt every secret with a new key. Stop Cutover first. Earlier backups still need the old
+    /// key
     Rotate,
 }
 
-#[derive(Subcommand)]
-pub enum MigrateCommand {
-    /// Apply, take back or list the database's migrations
-    #[command(subcommand)]
-    Migrate(Migrate),
-}
-
-#[derive(Subcommand)]
-pub enum Migrate {
-    /// Apply all that are pending, as one batch
-    Up,
-    /// Take the last batch back, with the data in what it made
-    Down {
-        /// Do not ask
-        #[arg(long)]
-        force: bool,
-    },
-    /// List each extension's migrations
-    Status,
-}
-
-impl Maintenance {
+impl MaintenanceCommand {
+    /// Runs the command. `command_line` builds the program's commands, for the shell completions.
     pub async fn run(
         self,
-        program: &Cutover,
-        global: &Global,
+        program: &ProgramInfo,
+        command_line: impl FnOnce() -> Result<clap::Command>,
+        global: &GlobalOptions,
         home: &Home,
-        loaded: &Loaded,
+        loaded: &LoadedExtensions,
     ) -> Result<()> {
-        print(&match self {
-            Self::Info => info(program, global, home, loaded),
-            Self::Extensions => extensions(loaded, global.json),
+        let schema = &loaded.schema;
+        let output = match self {
+            Self::Info => info(program, global, home, &loaded.summaries),
+            Self::Extensions if global.json => extensions_json(&loaded.summaries),
+            Self::Extensions => extension_table(&loaded.summaries),
             Self::Backup { file, without_key } => {
-                let options = BackupOptions { include_key: !without_key };
-                let (rows, has_key) = home.back_up(&loaded.schema, &file, options).await?;
-                let key = if has_key {
-                    "It holds the secret key, so keep it as safe as that."
-                } else {
-                    "Keep the secret key too."
-                };
-                format!("Wrote {rows} rows to {}. {key}", file.display())
+                back_up(home, schema, &file, BackupOptions { include_key: !without_key }).await?
             }
             Self::Restore { file } => {
-                format!("Restored {} rows.", home.restore(&loaded.schema, &file).await?)
+                format!("Restored {} rows.", home.restore(schema, &file).await?)
             }
             Self::Db(DbCommand::Copy { to }) => {
-                let rows = home.copy_database(&loaded.schema, &to).await?;
+                let rows = home.copy_database(schema, &to).await?;
                 format!(
-                    "Copied {rows} rows. From now on, start Cutover with this data folder and the new --database-url."
+                    "Copied {rows} rows. \
+                     From now on, start Cutover with this data folder and the new --database-url."
                 )
             }
-            Self::Key(KeyCommand::Rotate) => {
-                home.require_own_database().await?;
-                let count = home
-                    .rotate_key(&loaded.schema, std::env::var("CUTOVER_NEW_SECRET_KEY").ok())
-                    .await?;
-                format!(
-                    "Encrypted {count} secret(s) with the new key. Backups made until now need the old one."
-                )
-            }
+            Self::Key(KeyCommand::Rotate) => rotate_key(home, schema).await?,
             Self::Completions { shell } => {
                 let mut script = Vec::new();
-                clap_complete::generate(
-                    shell,
-                    &mut program.command_line(loaded)?,
-                    &program.name,
-                    &mut script,
-                );
+                clap_complete::generate(shell, &mut command_line()?, &program.name, &mut script);
                 String::from_utf8(script)?
             }
-        });
+        };
+        print(&output);
         Ok(())
     }
 }
 
-fn info(program: &Cutover, global: &Global, home: &Home, loaded: &Loaded) -> String {
-    // The rest of a PostgreSQL URL can hold a password.
+async fn back_up(
+    home: &Home,
+    schema: &Schema,
+    file: &Path,
+    options: BackupOptions,
+) -> Result<String> {
+    let (rows, has_key) = home.back_up(schema, file, options).await?;
+    let advice = if has_key {
+        "It holds the secret key, so anyone who can read it can decrypt every secret."
+    } else {
+        "Keep the secret key too: Cutover cannot open the restored database without it."
+    };
+    Ok(format!("Wrote {rows} rows to {}. {advice}", file.display()))
+}
+
+async fn rotate_key(home: &Home, schema: &Schema) -> Result<String> {
+    home.require_own_database().await?;
+    let new_key = std::env::var("CUTOVER_NEW_SECRET_KEY").ok();
+    let count = home.rotate_key(schema, new_key).await?;
+    Ok(format!("Encrypted {count} secret(s) with the new key. Earlier backups need the old key."))
+}
+
+fn info(
+    program: &ProgramInfo,
+    global: &GlobalOptions,
+    home: &Home,
+    extensions: &[ExtensionSummary],
+) -> String {
+    // Only the scheme is shown, because the rest of a PostgreSQL URL can contain a password.
     let database =
         home.database_url.as_ref().map_or("sqlite", |url| url.split(':').next().unwrap_or(url));
-    let extensions: Vec<_> = loaded.contents.iter().map(|(name, _)| *name).collect();
-    let facts = [
+    let extensions: Vec<_> = extensions.iter().map(|extension| extension.name).collect();
+    let fields = [
         ("version", program.version.clone()),
         ("description", program.description.clone()),
         ("cutover", env!("CARGO_PKG_VERSION").into()),
@@ -144,96 +150,30 @@ fn info(program: &Cutover, global: &Global, home: &Home, loaded: &Loaded) -> Str
         ("extensions", extensions.join(", ")),
     ];
     if global.json {
-        return format!(
-            "{:#}",
-            [("name", program.name.clone())].into_iter().chain(facts).collect::<Value>()
-        );
+        let object: Value = [("name", program.name.clone())].into_iter().chain(fields).collect();
+        return format!("{object:#}");
     }
-    table(["name", &program.name], facts.map(|(label, value)| [label.into(), value]))
+    table(["name", &program.name], fields.map(|(label, value)| [label.into(), value]))
 }
 
-fn extensions(loaded: &Loaded, as_json: bool) -> String {
-    if as_json {
-        let item = |(name, contents): &(&str, super::extension::Contents)| {
-            [("name", json!(name))]
-                .into_iter()
-                .chain(contents.iter().map(|(kind, parts)| (*kind, json!(parts))))
-                .collect::<Value>()
-        };
-        let items: Vec<_> = loaded.contents.iter().map(item).collect();
-        return format!("{:#}", json!({"items": items, "next_cursor": null, "total": items.len()}));
-    }
-    let rows = loaded.contents.iter().flat_map(|(name, contents)| {
-        contents
-            .iter()
-            .filter(|(_, parts)| !parts.is_empty())
-            .map(|(kind, parts)| [(*name).into(), kind.replace('_', " "), parts.join(", ")])
-    });
-    table(["EXTENSION", "ADDS", "NAMED"], rows)
+/// Lists the extensions in the same shape as a page from the API.
+fn extensions_json(extensions: &[ExtensionSummary]) -> String {
+    let item = |extension: &ExtensionSummary| {
+        let plugins = extension.plugins.iter().map(|(kind, names)| (*kind, json!(names)));
+        [("name", json!(extension.name))].into_iter().chain(plugins).collect::<Value>()
+    };
+    let items: Vec<_> = extensions.iter().map(item).collect();
+    format!("{:#}", json!({"items": items, "next_cursor": null, "total": items.len()}))
 }
 
-impl MigrateCommand {
-    pub async fn run(self, home: &Home, schema: &Schema) -> Result<()> {
-        let listed = |states: &[MigrationState]| {
-            states
-                .iter()
-                .map(|state| format!("  {}/{}\n", state.extension, state.name))
-                .collect::<String>()
-        };
-        match self {
-            Self::Migrate(Migrate::Up) => {
-                let applied = home.open().await?.store.migrate_up(schema).await?;
-                print(&format!("Applied {} migration(s).\n{}", applied.len(), listed(&applied)));
-            }
-            Self::Migrate(Migrate::Down { force }) => {
-                let installation = home.open().await?;
-                installation.require_no_live_nodes().await?;
-                let batch = installation.store.last_batch(schema).await?;
-                let question = format!(
-                    "{}Take these back, and delete the data in what they made?",
-                    listed(&batch)
-                );
-                if !force && !batch.is_empty() && input::agrees(&question)? != Some(true) {
-                    bail!("nothing was taken back: say yes, or give --force");
-                }
-                installation.store.migrate_down(schema).await?;
-                print(&format!("Took back {} migration(s).\n{}", batch.len(), listed(&batch)));
-            }
-            Self::Migrate(Migrate::Status) => {
-                let store = match home.open_store_unlocked().await {
-                    Ok(store) => store,
-                    Err(_) => home.open().await?.store,
-                };
-                let row = |MigrationState { version, name, applied, .. }: &MigrationState| {
-                    let status = if applied.is_some() { "applied" } else { "pending" };
-                    [
-                        version.to_string(),
-                        name.clone(),
-                        status.into(),
-                        or_dash(applied.map(|(batch, _)| batch)),
-                        or_dash(applied.map(|(_, at)| String::from(at))),
-                    ]
-                };
-                let states = store.migration_states(schema).await?;
-                let one = |own: &[MigrationState]| {
-                    format!(
-                        "{}\n{}\n",
-                        own[0].extension,
-                        table(
-                            ["VERSION", "NAME", "STATUS", "BATCH", "APPLIED"],
-                            own.iter().map(row)
-                        )
-                    )
-                };
-                print(
-                    &states
-                        .chunk_by(|a, b| a.extension == b.extension)
-                        .map(one)
-                        .collect::<Vec<_>>()
-                        .join("\n"),
-                );
+fn extension_table(extensions: &[ExtensionSummary]) -> String {
+    let mut rows = Vec::new();
+    for extension in extensions {
+        for (kind, names) in &extension.plugins {
+            if !names.is_empty() {
+                rows.push([extension.name.into(), kind.replace('_', " "), names.join(", ")]);
             }
         }
-        Ok(())
     }
+    table(["EXTENSION", "ADDS", "NAMED"], rows)
 }

@@ -1,4 +1,4 @@
-//! A node's work: the engine and the workers, for as long as it has a lease, and again under the next.
+//! Runs a node's engine and background workers while it has a lease, and rejoins if it loses one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,98 +11,107 @@ use crate::engine::Engine;
 use crate::host::retry;
 use crate::model::Node;
 use crate::stages::Stages;
-use crate::store::Lock;
-use crate::store::Store;
+use crate::store::{Lock, Store};
 use crate::workers::{self, Retention, Worker, WorkerContext};
 
-/// A node that has been silent for this long loses its work to the others.
-pub const LEASE: Duration = Duration::from_secs(10);
-/// How long runs and workers get to end after a signal. Runs that do not are taken up again.
-const GRACE: Duration = Duration::from_secs(10);
-const RETRY: Duration = Duration::from_secs(1);
+/// The other nodes take over the work of a node that has not renewed its lease for this long.
+const LEASE_DURATION: Duration = Duration::from_secs(10);
+/// How long runs and workers get to end after a signal. A run that does not end is resumed later.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a node that is shutting down may take to release its lease.
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The background workers, each with its interval.
+pub type Schedule = Vec<(Arc<dyn Worker>, Duration)>;
+
+/// Everything that a node runs, apart from the HTTP server.
 pub struct NodeTasks {
     pub services: Arc<Services>,
     pub stages: Stages,
     pub node: Node,
-    pub schedule: Vec<(Arc<dyn Worker>, Duration)>,
+    pub schedule: Schedule,
     pub retention: Retention,
+    /// Cancelling this token shuts the node down.
     pub stop: CancellationToken,
 }
 
+/// Why a node stopped working under a lease.
+#[derive(PartialEq)]
+enum StopReason {
+    Shutdown,
+    LeaseLost,
+}
+
 impl NodeTasks {
+    /// Registers the node, and returns the store to use under its new lease.
     pub async fn join(&self) -> anyhow::Result<Store> {
-        self.services.store.join(&self.node, LEASE).await
+        self.services.store.join(&self.node, LEASE_DURATION).await
     }
 
-    /// Works until `stop`, at first under the lease of `store`.
-    pub async fn carry_out(self, mut store: Store) {
-        let _relay =
-            AbortOnDropHandle::new(tokio::spawn(self.services.store.clone().relay_notifications()));
-        while !self.work_under(&store).await {
+    /// Runs until `stop` is cancelled. `store` comes from [`Self::join`], and has the first lease.
+    pub async fn run(self, mut store: Store) {
+        let relay = self.services.store.clone().relay_notifications();
+        let _relay = AbortOnDropHandle::new(tokio::spawn(relay));
+        while self.run_under_lease(&store).await == StopReason::LeaseLost {
             tracing::warn!(
-                "this node has lost its lease, so it has stopped its work and joins anew"
+                "this node has lost its lease, so it has stopped its work and is rejoining"
             );
-            let Some(joined) = self.stop.run_until_cancelled(self.rejoin()).await else { return };
-            store = joined;
+            let Some(rejoined) = self.stop.run_until_cancelled(self.rejoin()).await else { return };
+            store = rejoined;
         }
-        if !matches!(tokio::time::timeout(RETRY, store.leave()).await, Ok(Ok(()))) {
+        if !matches!(tokio::time::timeout(LEAVE_TIMEOUT, store.leave()).await, Ok(Ok(()))) {
             tracing::warn!(
-                "cannot tell the other nodes: they take over when this one's lease ends"
+                "cannot release this node's lease: the other nodes take over when it expires"
             );
         }
     }
 
-    /// `true` after `stop`, and `false` if the lease is lost before.
-    async fn work_under(&self, store: &Store) -> bool {
+    async fn run_under_lease(&self, store: &Store) -> StopReason {
         let engine = Engine::new(self.services.as_member(store), self.stages.clone())
             .work(self.stop.clone());
         let work = async { tokio::join!(engine, self.run_workers(store)) };
-        let overdue = async {
+        let shutdown_timeout = async {
             self.stop.cancelled().await;
-            tokio::time::sleep(GRACE).await;
-            tracing::warn!("some work has not ended: another node or the next start takes it up");
+            tokio::time::sleep(SHUTDOWN_TIMEOUT).await;
+            tracing::warn!(
+                "some work did not finish before shutdown: another node or the next start resumes it"
+            );
         };
         tokio::select! {
-            () = store.renew_lease() => false,
-            _ = store.while_member(work) => true,
-            () = overdue => true,
+            () = store.renew_lease() => StopReason::LeaseLost,
+            _ = store.while_member(work) => StopReason::Shutdown,
+            () = shutdown_timeout => StopReason::Shutdown,
         }
     }
 
     async fn rejoin(&self) -> Store {
-        retry::forever(RETRY, || self.join(), |error| tracing::warn!("cannot join: {error:#}"))
-            .await
+        let report = |error| tracing::warn!("this node cannot rejoin: {error:#}");
+        retry::forever(RETRY_INTERVAL, || self.join(), report).await
     }
 
-    /// Those for this machine until the node comes to lead, and from then on all.
+    /// Runs the workers for this machine until the node becomes the leader, and then all workers.
     async fn run_workers(&self, store: &Store) {
-        let run = |leads| {
-            let (services, stop) = (
-                if leads { self.services.as_leader(store) } else { self.services.as_member(store) },
-                self.stop.clone(),
-            );
-            workers::run_all(
-                self.schedule.clone(),
-                WorkerContext { services, retention: self.retention, stop },
-            )
-        };
-        let lead = retry::forever(RETRY, || store.lock(Lock::Leadership), drop);
-        let follow = async {
-            run(false).await;
-            self.stop.cancelled().await;
-        };
+        let wait_for_leadership =
+            retry::forever(RETRY_INTERVAL, || store.lock(Lock::Leadership), drop);
+        let as_member = async { self.run_workers_until_stop(self.services.as_member(store)).await };
         let _leadership = match store.try_lock(Lock::Leadership).await {
-            Ok(Some(hold)) => hold,
+            Ok(Some(guard)) => guard,
             _ => tokio::select! {
-                hold = lead => hold,
-                () = follow => return,
+                guard = wait_for_leadership => guard,
+                () = as_member => return,
             },
         };
         if store.is_shared() {
-            tracing::info!("this node leads the workers");
+            tracing::info!("this node leads the background workers");
         }
-        run(true).await;
+        self.run_workers_until_stop(self.services.as_leader(store)).await;
+    }
+
+    async fn run_workers_until_stop(&self, services: Arc<Services>) {
+        let context =
+            WorkerContext { services, retention: self.retention, stop: self.stop.clone() };
+        workers::run_all(self.schedule.clone(), context).await;
         self.stop.cancelled().await;
     }
 }

@@ -105,7 +105,7 @@ fn migrations_go_by_batch_and_a_newer_database_is_refused() {
     assert_eq!(shipyard("migrate up"), "Applied 1 migration(s). logbook/entries");
     assert_has(shipyard("migrate status"), "1 entries applied 2");
     assert_has(shipyard("migrate down"), "--force");
-    assert_eq!(shipyard("migrate down --force"), "Took back 1 migration(s). logbook/entries");
+    assert_eq!(shipyard("migrate down --force"), "Rolled back 1 migration(s). logbook/entries");
     assert_has(shipyard("migrate status"), "1 0001_initial applied 1");
 
     cutover.sql("UPDATE _sqlx_migrations SET version = 9999");
