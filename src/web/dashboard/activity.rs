@@ -1,67 +1,95 @@
-//! Events, the audit log and the workers.
+//! `/events`, `/audit` and `/workers`: the pages that have a single table.
+
+use std::time::Duration;
 
 use maud::{Markup, html};
 
-use super::Visit;
-use super::widgets::{ago, card, older, pill, table};
+use super::context::{PageContent, PageContext};
+use super::widgets::{ago, card, next_page_link, pill, table};
 use crate::control::{Access, Result};
 use crate::model::{AuditEntry, Event, Page, Paging, Period, Role, WorkerStatus};
 
-fn titled(title: &str, about: &str, content: Markup) -> Result<(String, Markup)> {
-    Ok((title.into(), html! { h1 { (title) } (card(about, html! {}, content)) }))
+const ROWS_PER_PAGE: u32 = 50;
+
+pub async fn events(context: &PageContext<'_>) -> Result<PageContent> {
+    let paging = Paging { cursor: context.request.parameter("cursor")?, limit: ROWS_PER_PAGE };
+    let page: Page<Event> = context.control.tenant_list(context.caller, paging).await?;
+    let headings = ["State", "Kind", "Subject", "Message", "When"];
+    let content = html! {
+        (table(&headings, &page.items, "No events yet.", event_cells))
+        (next_page_link(&page, "cursor"))
+    };
+    Ok(single_card_page("Events", "Newest first", content))
 }
 
-pub async fn events(visit: &Visit<'_>) -> Result<(String, Markup)> {
-    let page: Page<Event> = visit
-        .control
-        .tenant_list(visit.caller, Paging { cursor: visit.request.parameter("cursor")?, limit: 50 })
-        .await?;
-    let row = |Event { entity, kind, subject, message, run_id, .. }: &Event| {
-        let (what, state) = kind.split_once('.').unwrap_or((kind, ""));
-        html! {
-            td { (pill(state)) } td { (what) } td { strong { (subject) } }
-            td.wide { @if let Some(run) = run_id { a href={ "/runs/" (run) } { (message) } } @else { (message) } }
-            td { (ago(entity.created_at)) }
+fn event_cells(Event { entity, kind, subject, message, run_id, .. }: &Event) -> Markup {
+    let (category, state) = kind.split_once('.').unwrap_or((kind, ""));
+    html! {
+        td { (pill(state)) }
+        td { (category) }
+        td { strong { (subject) } }
+        td.wide {
+            @if let Some(run) = run_id {
+                a href={ "/runs/" (run) } { (message) }
+            } @else {
+                (message)
+            }
         }
-    };
-    let heads = ["State", "Kind", "Of", "About", "When"];
-    titled(
-        "Events",
-        "Newest first",
-        html! { (table(&heads, &page.items, "Nothing has happened yet.", row)) (older(&page, "cursor")) },
-    )
+        td { (ago(entity.created_at)) }
+    }
 }
 
-pub async fn audit(visit: &Visit<'_>) -> Result<(String, Markup)> {
-    visit.caller.require(Access::Tenant(Role::Admin))?;
-    let page: Page<AuditEntry> = visit
-        .control
-        .tenant_list(visit.caller, Paging { cursor: visit.request.parameter("cursor")?, limit: 50 })
-        .await?;
-    let row = |AuditEntry { entity, actor, action, fields, .. }: &AuditEntry| {
-        html! { td { strong { (actor) } } td { code { (action) } } td.wide.dim { (fields.join(", ")) } td { (ago(entity.created_at)) } }
+pub async fn audit(context: &PageContext<'_>) -> Result<PageContent> {
+    context.caller.require(Access::Tenant(Role::Admin))?;
+    let paging = Paging { cursor: context.request.parameter("cursor")?, limit: ROWS_PER_PAGE };
+    let page: Page<AuditEntry> = context.control.tenant_list(context.caller, paging).await?;
+    let headings = ["Token", "Action", "Fields", "When"];
+    let content = html! {
+        (table(&headings, &page.items, "No changes yet.", audit_cells))
+        (next_page_link(&page, "cursor"))
     };
-    let heads = ["Token", "Did", "With", "When"];
-    titled(
-        "Audit",
-        "Who changed what",
-        html! { (table(&heads, &page.items, "Nothing has been changed yet.", row)) (older(&page, "cursor")) },
-    )
+    Ok(single_card_page("Audit", "Who changed what", content))
 }
 
-pub fn workers(visit: &Visit<'_>) -> Result<(String, Markup)> {
-    visit.caller.require(Access::Operator(Role::Viewer))?;
-    let row = |WorkerStatus { name, interval_ms, running, last_run_at, last_error, .. }: &WorkerStatus| {
-        html! {
-            td { (pill(if last_error.is_some() { "failed" } else if *running { "running" } else { "ok" })) }
-            td { strong { (name) } }
-            td.dim { @if let Some(at) = last_run_at { (ago(*at)) ", every " (Period(std::time::Duration::from_millis(*interval_ms))) } }
-            td.wide { (last_error.as_deref().unwrap_or_default()) }
+fn audit_cells(AuditEntry { entity, actor, action, fields, .. }: &AuditEntry) -> Markup {
+    html! {
+        td { strong { (actor) } }
+        td { code { (action) } }
+        td.wide.dim { (fields.join(", ")) }
+        td { (ago(entity.created_at)) }
+    }
+}
+
+pub fn workers(context: &PageContext<'_>) -> Result<PageContent> {
+    context.caller.require(Access::Operator(Role::Viewer))?;
+    let headings = ["State", "Worker", "Last run", "Error"];
+    let content = table(&headings, &context.control.workers().items, "", worker_cells);
+    Ok(single_card_page("Workers", "Work in the background", content))
+}
+
+fn worker_cells(worker: &WorkerStatus) -> Markup {
+    let state = if worker.last_error.is_some() {
+        "failed"
+    } else if worker.running {
+        "running"
+    } else {
+        "ok"
+    };
+    let interval = Period(Duration::from_millis(worker.interval_ms));
+    html! {
+        td { (pill(state)) }
+        td { strong { (worker.name) } }
+        td.dim {
+            @if let Some(at) = worker.last_run_at { (ago(at)) ", every " (interval) }
         }
+        td.wide { (worker.last_error.as_deref().unwrap_or_default()) }
+    }
+}
+
+fn single_card_page(title: &str, card_title: &str, content: Markup) -> PageContent {
+    let body = html! {
+        h1 { (title) }
+        (card(card_title, content))
     };
-    titled(
-        "Workers",
-        "Work in the background",
-        table(&["State", "Worker", "Last run", "Error"], &visit.control.workers().items, "", row),
-    )
+    PageContent { title: title.into(), body }
 }

@@ -1,42 +1,27 @@
-//! `/apps/APP/compare`: what differs between two releases.
+//! `/apps/APP/compare`: the differences between two releases.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use maud::{Markup, html};
 use serde_json::{Value, json};
 
-use super::Visit;
-use super::widgets::{card, commit, crumbs, pill, table};
+use super::context::{PageContent, PageContext};
+use super::widgets::{breadcrumbs, card, card_with_aside, commit, pill, table};
 use crate::control::Result;
-use crate::model::{Commit, text};
+use crate::model::{Commit, Release, text};
 
-pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
-    let Visit { control, caller, request } = *visit;
-    let release = async |side: &str| {
-        control.release(caller, name, &request.parameter::<String>(side)?.unwrap_or_default()).await
+pub async fn page(context: &PageContext<'_>, name: &str) -> Result<PageContent> {
+    let PageContext { control, caller, request } = *context;
+    let release = async |parameter: &str| {
+        let version = request.parameter::<String>(parameter)?.unwrap_or_default();
+        control.release(caller, name, &version).await
     };
-    let (from, to) = (release("from").await?, release("to").await?);
-    let (is_back, commits) =
-        (to.version < from.version, control.commits_between(caller, name, &from, &to).await?);
+    let from = release("from").await?;
+    let to = release("to").await?;
+    let commits = control.commits_between(caller, name, &from, &to).await?;
     let title = format!("From v{} to v{}", from.version, to.version);
-
-    let commit_row = |Commit { sha, message, author }: &Commit| {
-        html! {
-            td { (pill(if is_back { "removed" } else { "added" })) } td { (commit(Some(sha))) }
-            td.wide { (text::first_line(message.as_deref().unwrap_or_default())) } td.dim { (author.as_deref().unwrap_or_default()) }
-        }
-    };
-    let no_commits = if from.commit_sha == to.commit_sha {
-        "The commit is the same."
-    } else {
-        "One is not among the other's last 200 commits."
-    };
-    let variable = |(key, old, new): &Difference| {
-        html! { td { (pill(if old.is_null() { "added" } else if new.is_null() { "removed" } else { "changed" })) } td.wide { code { (key) } } }
-    };
-    let setting = |(key, old, new): &Difference| html! { td { code { (key) } } td { (old) } td.wide { (new) } };
-    let content = html! {
-        (crumbs(name))
+    let body = html! {
+        (breadcrumbs(name))
         div.heading {
             h1 { (title) }
             form.add {
@@ -45,35 +30,89 @@ pub async fn page(visit: &Visit<'_>, name: &str) -> Result<(String, Markup)> {
                 button { "Compare" }
             }
         }
+        // Releases never change, so the script does not need to poll.
         div data-final {}
-        (card("Commits", html! { span { (commit(from.commit_sha.as_ref())) " → " (commit(to.commit_sha.as_ref())) } }, table(&["", "Commit", "Message", "Author"], &commits, no_commits, commit_row)))
-        (card("Variables", html! {}, table(&["", "Name"], &differences(&json!(from.env), &json!(to.env)), "The variables are the same.", variable)))
-        (card("Settings", html! {}, table(&["Setting", "Before", "After"], &differences(&json!(from.service), &json!(to.service)), "The settings are the same.", setting)))
+        (commits_card(&from, &to, &commits))
+        (variables_card(&from, &to))
+        (settings_card(&from, &to))
     };
-    Ok((title, content))
+    Ok(PageContent { title, body })
 }
 
-/// A dotted key, and its value on each side.
-type Difference = (String, Value, Value);
+fn commits_card(from: &Release, to: &Release, commits: &[Commit]) -> Markup {
+    let change = if to.version < from.version { "removed" } else { "added" };
+    let cells = |Commit { sha, message, author }: &Commit| {
+        html! {
+            td { (pill(change)) }
+            td { (commit(Some(sha))) }
+            td.wide { (text::first_line(message.as_deref().unwrap_or_default())) }
+            td.dim { (author.as_deref().unwrap_or_default()) }
+        }
+    };
+    let empty_text = if from.commit_sha == to.commit_sha {
+        "The commit is the same."
+    } else {
+        "The older release's commit is not among the last 200 commits of the newer release."
+    };
+    let range = html! {
+        span { (commit(from.commit_sha.as_ref())) " → " (commit(to.commit_sha.as_ref())) }
+    };
+    let headings = ["", "Commit", "Message", "Author"];
+    card_with_aside("Commits", range, table(&headings, commits, empty_text, cells))
+}
+
+fn variables_card(from: &Release, to: &Release) -> Markup {
+    let cells = |Difference { key, old, new }: &Difference| {
+        let change = match (old, new) {
+            (Value::Null, _) => "added",
+            (_, Value::Null) => "removed",
+            _ => "changed",
+        };
+        html! {
+            td { (pill(change)) }
+            td.wide { code { (key) } }
+        }
+    };
+    let changes = differences(&json!(from.env), &json!(to.env));
+    card("Variables", table(&["", "Name"], &changes, "The variables are the same.", cells))
+}
+
+fn settings_card(from: &Release, to: &Release) -> Markup {
+    let cells = |Difference { key, old, new }: &Difference| {
+        html! {
+            td { code { (key) } }
+            td { (old) }
+            td.wide { (new) }
+        }
+    };
+    let changes = differences(&json!(from.service), &json!(to.service));
+    let headings = ["Setting", "Before", "After"];
+    card("Settings", table(&headings, &changes, "The settings are the same.", cells))
+}
+
+/// A value that differs between two JSON objects. It is null on a side that does not have it.
+struct Difference {
+    /// The path to the value, such as `health.kind`.
+    key: String,
+    old: Value,
+    new: Value,
+}
 
 fn differences(old: &Value, new: &Value) -> Vec<Difference> {
-    let (old, new) = (flatten("", old), flatten("", new));
-    let sides = |key: &String| {
-        (
-            key.clone(),
-            old.get(key).cloned().unwrap_or_default(),
-            new.get(key).cloned().unwrap_or_default(),
-        )
-    };
-    old.keys()
-        .chain(new.keys())
-        .collect::<BTreeSet<_>>()
-        .into_iter()
-        .map(sides)
-        .filter(|(_, old, new)| old != new)
+    let old = flatten("", old);
+    let new = flatten("", new);
+    let keys: BTreeSet<_> = old.keys().chain(new.keys()).collect();
+    keys.into_iter()
+        .map(|key| Difference {
+            key: key.clone(),
+            old: old.get(key).cloned().unwrap_or_default(),
+            new: new.get(key).cloned().unwrap_or_default(),
+        })
+        .filter(|difference| difference.old != difference.new)
         .collect()
 }
 
+/// Turns nested objects into one map with dotted keys.
 fn flatten(prefix: &str, value: &Value) -> BTreeMap<String, Value> {
     match value {
         Value::Object(fields) => fields

@@ -1,104 +1,158 @@
-//! A run's log: on its page, the end of each stage's; and whole, as a download.
+//! A run's log: an excerpt of each stage on the run's page, and the whole log as a download.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use maud::{Markup, html};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use warp::reply::{Reply, Response, with_header};
 
-use super::widgets::{pill, took};
-use super::{Visit, ansi};
+use super::ansi;
+use super::context::PageContext;
+use super::widgets::{duration, pill};
 use crate::control::views::RunView;
-use crate::control::{Caller, Control, LogOptions, Problem, Result};
-use crate::model::{LogLine, StageState, terminal};
+use crate::control::{Caller, Control, LogOptions, Result};
+use crate::model::{LogLine, StageRecord, StageState, terminal};
 
-/// How many lines are shown at a stage's end, and on each side of a line that is linked to.
-const SHOWN: u64 = 300;
+/// How many lines are shown at the end of a stage, and on each side of a linked line.
+const EXCERPT_LINES: u64 = 300;
 
-/// What is shown of one stage's log. Each line has the number of the stage's line before it, if any.
+/// The lines of one stage's log that the page shows.
 #[derive(Default)]
 struct Excerpt {
-    linked: Vec<(Option<u64>, LogLine)>,
-    end: VecDeque<(Option<u64>, LogLine)>,
-    last: Option<u64>,
+    /// The lines near the linked line that come before `tail`.
+    near_link: Vec<ExcerptLine>,
+    tail: VecDeque<ExcerptLine>,
 }
 
-/// `?line=` adds the lines around one. With `?after=`, the script asks only for those that it lacks.
-pub async fn card(visit: &Visit<'_>, RunView { run, stages, .. }: &RunView) -> Result<Markup> {
-    let (id, linked) = (run.entity.id.to_string(), visit.request.parameter::<u64>("line")?);
-    let mut after = visit.request.parameter::<u32>("after")?.unwrap_or(0).into();
+struct ExcerptLine {
+    line: LogLine,
+    /// The number of the stage's previous line, whether or not that line is shown.
+    previous: Option<u64>,
+}
+
+impl Excerpt {
+    /// Adds the stage's next line. `linked` is the number of the line that the URL links to.
+    fn push(&mut self, line: LogLine, linked: Option<u64>) {
+        let previous = self.tail.back().map(|last| last.line.number);
+        self.tail.push_back(ExcerptLine { line, previous });
+        if self.tail.len() as u64 > EXCERPT_LINES
+            && let Some(oldest) = self.tail.pop_front()
+            && linked.is_some_and(|linked| linked.abs_diff(oldest.line.number) <= EXCERPT_LINES)
+        {
+            self.near_link.push(oldest);
+        }
+    }
+
+    fn lines(&self) -> impl Iterator<Item = &ExcerptLine> {
+        self.near_link.iter().chain(&self.tail)
+    }
+}
+
+/// Renders the log on a run's page. `?line=N` adds the lines around line N. The script passes
+/// `?after=N` to get only the lines that it does not have yet.
+pub async fn card(
+    context: &PageContext<'_>,
+    RunView { run, stages, .. }: &RunView,
+) -> Result<Markup> {
+    let PageContext { control, caller, request } = *context;
+    let id = run.entity.id.to_string();
+    let linked = request.parameter::<u64>("line")?;
+    let mut after = request.parameter::<u32>("after")?.unwrap_or(0).into();
     let mut excerpts = HashMap::<String, Excerpt>::new();
     loop {
-        let lines =
-            visit.control.log(visit.caller, &id, LogOptions { after, wait: false }).await?.lines;
+        let lines = control.log(caller, &id, LogOptions { after, wait: false }).await?.lines;
         let Some(last) = lines.last() else { break };
         after = last.number;
         for line in lines {
-            let excerpt = excerpts.entry(line.stage.clone()).or_default();
-            excerpt.end.push_back((excerpt.last.replace(line.number), line));
-            if excerpt.end.len() as u64 > SHOWN {
-                excerpt.linked.extend(excerpt.end.pop_front().filter(|(_, line)| {
-                    linked.is_some_and(|linked| linked.abs_diff(line.number) <= SHOWN)
-                }));
-            }
+            excerpts.entry(line.stage.clone()).or_default().push(line, linked);
         }
     }
     Ok(html! {
         section.card {
-            header { h2 { "Log" } a href={ "/runs/" (id) "/log.txt" } { "Download" } }
+            header {
+                h2 { "Log" }
+                a href={ "/runs/" (id) "/log.txt" } { "Download" }
+            }
             div #log data-after=(after) {
                 @for stage in stages {
                     @let excerpt = excerpts.remove(&stage.name).unwrap_or_default();
-                    @let lines: Vec<_> = excerpt.linked.iter().chain(&excerpt.end).collect();
-                    @let is_linked = lines.iter().any(|(_, line)| Some(line.number) == linked);
-                    details id={ "stage-" (stage.name) } data-state=(stage.state) open[is_linked || matches!(stage.state, StageState::Failed | StageState::Running)] {
-                        summary id={ "summary-" (stage.name) } data-live {
-                            strong.cut { (stage.name) } span.dim { (took(stage.started_at, stage.finished_at)) } (pill(&stage.state.to_string()))
-                        }
-                        div.log { (numbered(&lines)) }
-                    }
+                    (stage_log(stage, &excerpt, linked))
                 }
             }
         }
     })
 }
 
-fn numbered(lines: &[&(Option<u64>, LogLine)]) -> Markup {
-    let shown_before = [None].into_iter().chain(lines.iter().map(|(_, line)| Some(line.number)));
-    let link = |number: u64| format!("?line={number}#L{number}");
+fn stage_log(stage: &StageRecord, excerpt: &Excerpt, linked: Option<u64>) -> Markup {
+    let has_linked_line = excerpt.lines().any(|shown| Some(shown.line.number) == linked);
+    let is_open =
+        has_linked_line || matches!(stage.state, StageState::Failed | StageState::Running);
     html! {
-        @for ((before, line), shown_before) in lines.iter().zip(shown_before) {
-            @if let Some(before) = before.filter(|_| *before != shown_before) { div { a.gap href=(link(before)) { "… earlier lines" } } }
-            div id={ "L" (line.number) } { a href=(link(line.number)) tabindex="-1" { (line.number) } span { (ansi::coloured(&line.text)) } }
+        details id={ "stage-" (stage.name) } data-state=(stage.state) open[is_open] {
+            summary id={ "summary-" (stage.name) } data-live {
+                strong.cut { (stage.name) }
+                span.dim { (duration(stage.started_at, stage.finished_at)) }
+                (pill(&stage.state.to_string()))
+            }
+            div.log { (numbered_lines(excerpt)) }
         }
     }
 }
 
+/// Renders the lines with their numbers, and a link wherever lines have been left out.
+fn numbered_lines(excerpt: &Excerpt) -> Markup {
+    let numbers = excerpt.lines().map(|shown| Some(shown.line.number));
+    let lines = excerpt.lines().zip([None].into_iter().chain(numbers));
+    let link = |number: u64| format!("?line={number}#L{number}");
+    html! {
+        @for (ExcerptLine { line, previous }, previous_shown) in lines {
+            @if let Some(previous) = *previous {
+                @if Some(previous) != previous_shown {
+                    div { a.gap href=(link(previous)) { "… earlier lines" } }
+                }
+            }
+            div id={ "L" (line.number) } {
+                a href=(link(line.number)) tabindex="-1" { (line.number) }
+                span { (ansi::to_html(&line.text)) }
+            }
+        }
+    }
+}
+
+/// Streams a run's whole log as a text file.
 pub async fn download(control: Arc<Control>, caller: Caller, id: &str) -> Result<Response> {
     let id = control.run(caller, id).await?.run.entity.id.to_string();
     let disposition = format!("attachment; filename=\"{id}.log\"");
-    let (parts, receiver) = tokio::sync::mpsc::channel::<Result<String, Problem>>(1);
-    tokio::spawn(async move {
-        let mut after = Some(0);
-        while let Some(known) = after {
-            let lines = control
-                .log(caller, &id, LogOptions { after: known, wait: false })
-                .await
-                .map(|log| log.lines);
-            after = lines.as_ref().ok().and_then(|lines| Some(lines.last()?.number));
-            let sent = parts
-                .send(lines.map(|lines| {
-                    lines.iter().map(|line| terminal::with_colours(&format!("{line}\n"))).collect()
-                }))
-                .await;
-            after = after.filter(|_| sent.is_ok());
-        }
-    });
-    let text = with_header(
-        warp::reply::stream(ReceiverStream::new(receiver)),
-        "content-type",
-        "text/plain; charset=utf-8",
-    );
+    let (sender, receiver) = mpsc::channel(1);
+    tokio::spawn(send_log(control, caller, id, sender));
+    let body = warp::reply::stream(ReceiverStream::new(receiver));
+    let text = with_header(body, "content-type", "text/plain; charset=utf-8");
     Ok(with_header(text, "content-disposition", disposition).into_response())
+}
+
+/// Sends the log in chunks, until it ends, a read fails or the client disconnects.
+async fn send_log(
+    control: Arc<Control>,
+    caller: Caller,
+    id: String,
+    sender: mpsc::Sender<Result<String>>,
+) {
+    let mut after = 0;
+    loop {
+        let lines = match control.log(caller, &id, LogOptions { after, wait: false }).await {
+            Ok(log) => log.lines,
+            Err(problem) => {
+                sender.send(Err(problem)).await.ok();
+                return;
+            }
+        };
+        let chunk = lines.iter().map(|line| terminal::with_colours(&format!("{line}\n"))).collect();
+        if sender.send(Ok(chunk)).await.is_err() {
+            return;
+        }
+        let Some(last) = lines.last() else { return };
+        after = last.number;
+    }
 }

@@ -1,99 +1,206 @@
-//! An app's variables, secrets, domains and deliveries.
+//! The cards on an app's page for its variables, secrets, domains and webhook deliveries.
 
 use maud::{Markup, html};
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::Visit;
-use super::widgets::{action, ago, card, commit, newest, pill, table};
+use super::context::PageContext;
+use super::widgets::{ago, api_button, card, card_with_aside, commit, newest, pill, table};
 use crate::control::Result;
 use crate::control::views::AppView;
-use crate::model::{App, Delivery, Role, Secret, SecretKind, Tls, text};
+use crate::model::{App, Certificate, Delivery, Role, Secret, SecretKind, Tls, text};
 
-pub async fn cards(visit: &Visit<'_>, view: &AppView) -> Result<Markup> {
-    let app = &view.app;
-    let (name, is_admin) = (&app.name, visit.may(Role::Admin));
-    let secrets = visit.control.secrets(visit.caller, name, newest(1000)).await?.items;
-    let received = visit.control.history::<Delivery>(visit.caller, name, newest(10)).await?.items;
-    let remove = |what: &str, call: String, body| {
-        html! { td { @if is_admin { div.actions { (action("Remove", "quiet", call, body, Some(format!("Remove {what} from {name}?")))) } } } }
-    };
-    // The script puts the fields where `{name}` and `{value}` stand.
-    let add = |call: String, body: serde_json::Value, hint: &str, value: Option<&str>| {
-        html! { @if is_admin {
-            form.add data-call=(call) data-body=(body) data-ask=[(value == Some("password")).then_some("Save this secret? It replaces any that has its name.")] {
-                input name="name" placeholder=(hint) aria-label=(hint) required autocomplete="off" spellcheck="false";
-                @if let Some(kind) = value { input name="value" type=(kind) required[kind == "password"] placeholder="Value" aria-label="Value" autocomplete="off"; }
-                button { "Save" }
-            }
-        } }
-    };
-    let mark = |is_unapplied: bool| html! { @if is_unapplied { " " (pill("not applied")) } };
-    let variable = |(key, value): &(&String, &String)| {
-        html! { td { code { (key) } (mark(view.unapplied.variables.contains(key))) } td.wide { (text::shorten(value, 200)) } (remove(key, format!("PATCH apps/{name}/env"), json!({*key: null}))) }
-    };
-    let secret = |Secret { name: key, kind, entity, .. }: &Secret| {
-        let call =
-            format!("DELETE apps/{name}/secrets/{key}?checks={}", *kind == SecretKind::Check);
-        html! { td { code { (key) } (mark(*kind == SecretKind::Production && view.unapplied.secrets.contains(key))) } td.wide.dim { (kind) } td { (ago(entity.updated_at)) } (remove(key, call, json!({}))) }
-    };
-    let domain = |domain: &String| {
-        html! { td { (domain) } td.wide { (certificate(app, domain)) } (remove(domain, format!("DELETE apps/{name}/domains/{domain}"), json!({}))) }
-    };
-    let domains: &[String] = if view.has_web_process() { &app.domains } else { &[] };
-    let variables: Vec<_> = app.state.env.iter().collect();
+const MAX_SECRETS: u32 = 1000;
+const MAX_DELIVERIES: u32 = 10;
+const MAX_VALUE_LENGTH: usize = 200;
+
+pub async fn cards(context: &PageContext<'_>, view: &AppView) -> Result<Markup> {
+    let PageContext { control, caller, .. } = *context;
+    let name = &view.app.name;
+    let secrets = control.secrets(caller, name, newest(MAX_SECRETS)).await?.items;
+    let deliveries = control.history::<Delivery>(caller, name, newest(MAX_DELIVERIES)).await?.items;
+    let settings = Settings { view, can_edit: context.has_role(Role::Admin) };
     Ok(html! {
-        (card("Variables", add(format!("PATCH apps/{name}/env"), json!({"{name}": "{value}"}), "Variable", Some("text")),
-            table(&["Name", "Value", ""], &variables, "No variables.", variable)))
-        (card("Secrets", add(format!("PUT apps/{name}/secrets/{{name}}"), json!({"value": "{value}"}), "Secret", Some("password")),
-            table(&["Name", "For", "Set", ""], &secrets, "No secrets. A secret's value is never shown again.", secret)))
-        (card("Domains", add(format!("PUT apps/{name}/domains/{{name}}"), json!({}), "Domain", None), table(&["Domain", "Certificate", ""], domains, "With no web process, no domain is served.", domain)))
-        (card("Webhook deliveries", html! {}, deliveries(&received, "No webhook has arrived yet.")))
+        (settings.variables_card())
+        (settings.secrets_card(&secrets))
+        (settings.domains_card())
+        (card("Webhook deliveries", delivery_table(&deliveries, "No webhook has arrived yet.")))
     })
 }
 
-/// The changes that the live instances lack, and the button that applies them.
-pub fn unapplied(visit: &Visit<'_>, AppView { app, unapplied, .. }: &AppView) -> Markup {
-    let Some(names) = unapplied.listed() else { return html! {} };
-    let (label, verb) = if app.is_stopped() {
-        ("Apply and start", "start")
-    } else {
-        ("Apply and restart", "restart")
-    };
-    let call = format!("POST apps/{}/{verb}?apply=true", app.name);
-    let question = format!("Apply the changes and {verb} {}? Its code stays as it is.", app.name);
-    html! {
-        div.reason.heading.warn {
-            span { strong { "Not applied yet: " } (names) }
-            @if visit.may(Role::Deployer) { (action(label, "", call, json!({}), Some(question))) }
+/// An app's settings. The forms and buttons that change them are rendered only if `can_edit`.
+struct Settings<'a> {
+    view: &'a AppView,
+    can_edit: bool,
+}
+
+/// The value field of a form that adds a setting.
+#[derive(PartialEq)]
+enum ValueField {
+    None,
+    Text,
+    Secret,
+}
+
+impl Settings<'_> {
+    fn variables_card(&self) -> Markup {
+        let AppView { app, unapplied, .. } = self.view;
+        let call = format!("PATCH apps/{}/env", app.name);
+        let cells = |(key, value): &(&String, &String)| {
+            html! {
+                td {
+                    code { (key) }
+                    @if unapplied.variables.contains(key) { " " (pill("not applied")) }
+                }
+                td.wide { (text::shorten(value, MAX_VALUE_LENGTH)) }
+                (self.remove_cell(key, call.clone(), json!({*key: null})))
+            }
+        };
+        let variables: Vec<_> = app.state.env.iter().collect();
+        let content = table(&["Name", "Value", ""], &variables, "No variables.", cells);
+        let form = self.add_form(&call, json!({"{name}": "{value}"}), "Variable", ValueField::Text);
+        card_with_aside("Variables", form, content)
+    }
+
+    fn secrets_card(&self, secrets: &[Secret]) -> Markup {
+        let AppView { app, unapplied, .. } = self.view;
+        let cells = |Secret { name, kind, entity, .. }: &Secret| {
+            let for_checks = *kind == SecretKind::Check;
+            let call = format!("DELETE apps/{}/secrets/{name}?checks={for_checks}", app.name);
+            let is_unapplied = *kind == SecretKind::Production && unapplied.secrets.contains(name);
+            html! {
+                td {
+                    code { (name) }
+                    @if is_unapplied { " " (pill("not applied")) }
+                }
+                td.wide.dim { (kind) }
+                td { (ago(entity.updated_at)) }
+                (self.remove_cell(name, call, json!({})))
+            }
+        };
+        let empty_text = "No secrets. Once a secret is saved, its value is never shown.";
+        let content = table(&["Name", "Used for", "Updated", ""], secrets, empty_text, cells);
+        let call = format!("PUT apps/{}/secrets/{{name}}", app.name);
+        let form = self.add_form(&call, json!({"value": "{value}"}), "Secret", ValueField::Secret);
+        card_with_aside("Secrets", form, content)
+    }
+
+    fn domains_card(&self) -> Markup {
+        let app = &self.view.app;
+        let cells = |domain: &String| {
+            let call = format!("DELETE apps/{}/domains/{domain}", app.name);
+            html! {
+                td { (domain) }
+                td.wide { (certificate_status(app, domain)) }
+                (self.remove_cell(domain, call, json!({})))
+            }
+        };
+        let domains: &[String] = if self.view.has_web_process() { &app.domains } else { &[] };
+        let empty_text = "No domains are served, because the app has no web process.";
+        let content = table(&["Domain", "Certificate", ""], domains, empty_text, cells);
+        let call = format!("PUT apps/{}/domains/{{name}}", app.name);
+        let form = self.add_form(&call, json!({}), "Domain", ValueField::None);
+        card_with_aside("Domains", form, content)
+    }
+
+    /// Renders a form that makes one API call. The script replaces `{name}` and `{value}` in `call`
+    /// and `body` with what the user has typed.
+    fn add_form(&self, call: &str, body: Value, label: &str, value_field: ValueField) -> Markup {
+        let is_secret = value_field == ValueField::Secret;
+        let input_type = if is_secret { "password" } else { "text" };
+        let question =
+            is_secret.then_some("Save this secret? It overwrites any secret with the same name.");
+        html! {
+            @if self.can_edit {
+                form.add data-call=(call) data-body=(body) data-ask=[question] {
+                    input name="name" placeholder=(label) aria-label=(label) required
+                        autocomplete="off" spellcheck="false";
+                    @if value_field != ValueField::None {
+                        input name="value" type=(input_type) required[is_secret]
+                            placeholder="Value" aria-label="Value" autocomplete="off";
+                    }
+                    button { "Save" }
+                }
+            }
+        }
+    }
+
+    /// Renders the table cell with the button that removes `item`.
+    fn remove_cell(&self, item: &str, call: String, body: Value) -> Markup {
+        let question = format!("Remove {item} from {}?", self.view.app.name);
+        html! {
+            td {
+                @if self.can_edit {
+                    div.actions { (api_button("Remove", "quiet", call, body, Some(question))) }
+                }
+            }
         }
     }
 }
 
-fn certificate(app: &App, domain: &str) -> Markup {
-    let seen = app
+/// Describes a domain's certificate. If any server has a problem with it, that problem is shown.
+fn certificate_status(app: &App, domain: &str) -> Markup {
+    if app.tls == Tls::Off {
+        return pill("plain HTTP");
+    }
+    let certificate = app
         .state
         .certificates
         .iter()
-        .filter(|seen| seen.domain == domain)
-        .max_by_key(|seen| seen.problem.is_some());
-    match seen.map(|seen| (&seen.problem, seen.expires_at)) {
-        _ if app.tls == Tls::Off => pill("plain HTTP"),
-        Some((Some(problem), _)) => html! { (pill("failed")) " " (problem) },
-        Some((_, Some(end))) => {
-            html! { (pill("valid")) span.dim { " until " (String::from(end).split('T').next().unwrap_or_default()) } }
+        .filter(|certificate| certificate.domain == domain)
+        .max_by_key(|certificate| certificate.problem.is_some());
+    match certificate {
+        Some(Certificate { problem: Some(problem), .. }) => html! {
+            (pill("failed")) " " (problem)
+        },
+        Some(Certificate { expires_at: Some(end), .. }) => {
+            let timestamp = String::from(*end);
+            let date = timestamp.split('T').next().unwrap_or_default();
+            html! {
+                (pill("valid"))
+                span.dim { " until " (date) }
+            }
         }
-        _ => pill("not looked at yet"),
+        _ => pill("not checked yet"),
     }
 }
 
-pub fn deliveries(received: &[Delivery], empty: &str) -> Markup {
-    let row = |Delivery { outcome, event, git_ref, commit_sha, reason, run_id, entity, .. }: &Delivery| {
-        html! {
-            td { (pill(&outcome.to_string())) }
-            td { (event) " " (commit(commit_sha.as_ref())) " " span.dim { (git_ref.as_deref().unwrap_or_default().trim_start_matches("refs/heads/")) } }
-            td.wide { @if let Some(reason) = reason { (reason) } @else if let Some(run) = run_id { a href={ "/runs/" (run) } { "Its run" } } }
-            td { (ago(entity.created_at)) }
+/// Renders the changes that the live instances do not have yet, with a button that applies them.
+pub fn unapplied_changes(
+    context: &PageContext,
+    AppView { app, unapplied, .. }: &AppView,
+) -> Markup {
+    let Some(names) = unapplied.listed() else { return html! {} };
+    let action = if app.is_stopped() { "start" } else { "restart" };
+    let label = format!("Apply and {action}");
+    let call = format!("POST apps/{}/{action}?apply=true", app.name);
+    let question = format!("Apply the changes and {action} {}? Its code stays the same.", app.name);
+    html! {
+        div.reason.heading.warn {
+            span { strong { "Not applied yet: " } (names) }
+            @if context.has_role(Role::Deployer) {
+                (api_button(&label, "", call, json!({}), Some(question)))
+            }
         }
-    };
-    table(&["Outcome", "Event", "Reason", "Received"], received, empty, row)
+    }
+}
+
+pub fn delivery_table(deliveries: &[Delivery], empty_text: &str) -> Markup {
+    table(&["Outcome", "Event", "Reason", "Received"], deliveries, empty_text, delivery_cells)
+}
+
+fn delivery_cells(delivery: &Delivery) -> Markup {
+    let Delivery { outcome, event, git_ref, commit_sha, reason, run_id, entity, .. } = delivery;
+    let ref_name = git_ref.as_deref().unwrap_or_default().trim_start_matches("refs/heads/");
+    html! {
+        td { (pill(&outcome.to_string())) }
+        td { (event) " " (commit(commit_sha.as_ref())) " " span.dim { (ref_name) } }
+        td.wide {
+            @if let Some(reason) = reason {
+                (reason)
+            } @else if let Some(run) = run_id {
+                a href={ "/runs/" (run) } { "View the run" }
+            }
+        }
+        td { (ago(entity.created_at)) }
+    }
 }
