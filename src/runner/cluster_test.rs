@@ -1,6 +1,7 @@
-//! Three nodes on real PostgreSQL, with servers in memory.
+//! Tests failover among three nodes, on a real PostgreSQL database and in-memory servers.
 //!
-//! A node is one thread with a runtime of its own. A kill ends that runtime, and a pause blocks the thread.
+//! Each node is a thread with its own runtime. Killing a node ends that runtime, and pausing a node
+//! blocks the thread.
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -24,26 +25,31 @@ use crate::workers::{Worker, WorkerContext};
 const APPS: usize = 20;
 const SERVERS: usize = 5;
 const ROUNDS: usize = 10;
+const KILL_ROUND: usize = 3;
+const PAUSE_ROUND: usize = 6;
+const WAIT_TIMEOUT: Duration = Duration::from_secs(180);
 
 #[derive(Default)]
 struct Cluster {
     world: Arc<Mutex<World>>,
-    /// Each befalls the first node to upload, or to switch, after it is set.
+    /// Setting this kills the next node that uploads an artifact.
     kill: AtomicBool,
+    /// Setting this pauses the next node that switches traffic, until `resume` is set.
     pause: AtomicBool,
     resume: OnceLock<()>,
-    /// The node of each run of a worker.
+    /// For each run of the [`Tick`] worker, the name of the node that ran it.
     ticks: Mutex<Vec<String>>,
 }
 
-struct Member {
+struct TestNode {
     control: Arc<Control>,
     runtime: Handle,
-    /// It no longer answers.
-    is_away: CancellationToken,
+    /// This token is cancelled when the node is killed or paused.
+    unresponsive: CancellationToken,
     killed: CancellationToken,
 }
 
+/// A background worker that records which node runs it.
 struct Tick(Arc<Cluster>);
 
 #[async_trait::async_trait]
@@ -62,41 +68,41 @@ impl Worker for Tick {
     }
 }
 
-async fn open(url: &str) -> Store {
-    Store::for_tests(url).await
-}
-
-fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
-    let (is_away, killed) = (CancellationToken::new(), CancellationToken::new());
+fn start_node(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> TestNode {
+    let unresponsive = CancellationToken::new();
+    let killed = CancellationToken::new();
     let may_proceed = {
-        let (cluster, is_away, killed) = (cluster.clone(), is_away.clone(), killed.clone());
+        let cluster = cluster.clone();
+        let unresponsive = unresponsive.clone();
+        let killed = killed.clone();
         move |what: &str| {
             if what == "upload" && cluster.kill.swap(false, SeqCst) {
-                is_away.cancel();
+                unresponsive.cancel();
                 killed.cancel();
             } else if what == "switch"
                 && !killed.is_cancelled()
                 && cluster.pause.swap(false, SeqCst)
             {
-                is_away.cancel();
+                unresponsive.cancel();
                 cluster.resume.wait();
             }
             !killed.is_cancelled()
         }
     };
     let fake = Fake { may_proceed: Arc::new(may_proceed), ..Fake::new(cluster.world.clone()) };
-    let (tick, url, (started, member)) =
-        (Arc::new(Tick(cluster.clone())), url.to_owned(), mpsc::channel());
-    let live = async move {
+    let tick = Arc::new(Tick(cluster.clone()));
+    let url = url.to_owned();
+    let (started, node) = mpsc::channel();
+    let run_node = async move {
         let services = Arc::new(Services::new(
-            open(&url).await,
+            Store::for_tests(&url).await,
             Arc::new(fake.clone()),
             crate::deploy::Plugins::built_in(),
             "".as_ref(),
             "",
             name,
         ));
-        let duties = NodeTasks {
+        let tasks = NodeTasks {
             services: services.clone(),
             stages: fake.stages(),
             node: Node {
@@ -109,25 +115,34 @@ fn start(cluster: &Arc<Cluster>, url: &str, name: &'static str) -> Member {
             retention: Default::default(),
             stop: CancellationToken::new(),
         };
-        let (leased, control) =
-            (duties.join().await.unwrap(), Arc::new(Control::new(services, Vec::new())));
+        let leased = tasks.join().await.unwrap();
+        let control = Arc::new(Control::new(services, Vec::new()));
         started
-            .send(Member { control, runtime: Handle::current(), is_away, killed: killed.clone() })
+            .send(TestNode {
+                control,
+                runtime: Handle::current(),
+                unresponsive,
+                killed: killed.clone(),
+            })
             .unwrap();
-        killed.run_until_cancelled(duties.run(leased)).await;
+        killed.run_until_cancelled(tasks.run(leased)).await;
     };
     std::thread::spawn(|| {
-        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(live)
+        tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()
+            .unwrap()
+            .block_on(run_node)
     });
-    member.recv().unwrap()
+    node.recv().unwrap()
 }
 
 fn sha(app: usize, round: usize) -> String {
     format!("a{app:019}{round:020}")
 }
 
-/// As a load balancer would: to the next node, if one goes away before it has answered.
-async fn push(members: &[Member], app: usize, round: usize) -> Id<Run> {
+/// Sends a push as a load balancer would: if a node stops before it responds, the next one gets it.
+async fn push(nodes: &[TestNode], app: usize, round: usize) -> Id<Run> {
     let body =
         json!({"ref": "refs/heads/main", "before": sha(app, round - 1), "after": sha(app, round)})
             .to_string();
@@ -140,38 +155,38 @@ async fn push(members: &[Member], app: usize, round: usize) -> Id<Run> {
         .into_iter()
         .map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap()))
         .collect();
-    for member in members
+    for node in nodes
         .iter()
         .cycle()
         .skip(app + round)
-        .take(members.len())
-        .filter(|member| !member.is_away.is_cancelled())
+        .take(nodes.len())
+        .filter(|node| !node.unresponsive.is_cancelled())
     {
-        let (control, hook) = (
-            member.control.clone(),
-            WebhookRequest { headers: headers.clone(), body: body.clone().into() },
-        );
-        let answer = member.runtime.spawn(async move {
+        let control = node.control.clone();
+        let hook = WebhookRequest { headers: headers.clone(), body: body.clone().into() };
+        let response = node.runtime.spawn(async move {
             control.receive(&*control.recipient(&format!("app{app}")).await?, hook, || ()).await
         });
-        if let Some(Ok(Ok(delivery))) = member.is_away.run_until_cancelled(answer).await {
+        if let Some(Ok(Ok(delivery))) = node.unresponsive.run_until_cancelled(response).await {
             return delivery.run_id.unwrap();
         }
     }
-    panic!("no node took the push");
+    panic!("no node accepted the push");
 }
 
-async fn until(what: &str, holds: impl AsyncFn() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(180);
-    while !holds().await {
-        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+async fn wait_until(what: &str, condition: impl AsyncFn() -> bool) {
+    let deadline = Instant::now() + WAIT_TIMEOUT;
+    while !condition().await {
+        assert!(Instant::now() < deadline, "timed out waiting for {what}");
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
 }
 
 async fn populate(store: &Store) -> Result<()> {
     store.migrate().await?;
-    let (tenant, mut tx) = (Tenant::new(Tenant::OPERATOR, true), store.begin().await?);
+    let allow_private = true;
+    let tenant = Tenant::new(Tenant::OPERATOR, allow_private);
+    let mut tx = store.begin().await?;
     tx.insert(&tenant).await?;
     let servers: Vec<_> = (0..SERVERS)
         .map(|number| Server::for_tests(tenant.entity.id, &format!("server{number}")))
@@ -193,44 +208,48 @@ async fn populate(store: &Store) -> Result<()> {
     tx.commit().await
 }
 
-/// Whether each value's occurrences stand together.
-fn takes_turns<T: Eq + std::hash::Hash>(mut values: Vec<T>) -> bool {
+/// Whether all occurrences of each value are next to each other.
+fn is_contiguous<T: Eq + std::hash::Hash>(mut values: Vec<T>) -> bool {
     values.dedup();
     values.len() == values.iter().collect::<HashSet<_>>().len()
 }
 
 #[tokio::test]
-async fn a_killed_and_a_paused_node_cost_no_push_and_no_turn() {
-    let (cluster, url) =
-        (Arc::<Cluster>::default(), crate::store::tests::postgres_database().await);
-    let store = open(&url).await;
+async fn killing_and_pausing_nodes_loses_no_push_and_overlaps_no_runs() {
+    let cluster = Arc::<Cluster>::default();
+    let url = crate::store::tests::postgres_database().await;
+    let store = Store::for_tests(&url).await;
     populate(&store).await.unwrap();
-    let members = ["one", "two", "three"].map(|name| start(&cluster, &url, name));
-    let away = || members.iter().filter(|member| member.is_away.is_cancelled()).count();
+    let nodes = ["one", "two", "three"].map(|name| start_node(&cluster, &url, name));
+    let unresponsive_count =
+        || nodes.iter().filter(|node| node.unresponsive.is_cancelled()).count();
     let unfinished = async || store.read().unfinished_runs().await.unwrap().len();
 
     let mut acknowledged = HashSet::new();
     for round in 1..=ROUNDS {
-        cluster.kill.store(round == 3, SeqCst);
-        cluster.pause.store(round == 6, SeqCst);
+        cluster.kill.store(round == KILL_ROUND, SeqCst);
+        cluster.pause.store(round == PAUSE_ROUND, SeqCst);
         for app in 0..APPS {
-            acknowledged.insert(push(&members, app, round).await);
+            acknowledged.insert(push(&nodes, app, round).await);
         }
-        until("the trouble", async || away() == usize::from(round >= 3) + usize::from(round >= 6))
-            .await;
-        until("the queues to shorten", async || unfinished().await <= APPS / 2).await;
+        let expected = usize::from(round >= KILL_ROUND) + usize::from(round >= PAUSE_ROUND);
+        wait_until("the kill or the pause", async || unresponsive_count() == expected).await;
+        wait_until("the queues to shorten", async || unfinished().await <= APPS / 2).await;
     }
-    until("every run to end", async || unfinished().await == 0).await;
-    until("one node to be left", async || store.read().all::<Node>().await.unwrap().len() == 1)
-        .await;
+    wait_until("every run to end", async || unfinished().await == 0).await;
+    wait_until("one node to be left", async || {
+        store.read().all::<Node>().await.unwrap().len() == 1
+    })
+    .await;
     let ticks = cluster.ticks.lock().unwrap().clone();
     cluster.resume.set(()).unwrap();
-    until("the paused node to join anew", async || {
+    wait_until("the paused node to rejoin", async || {
         store.read().all::<Node>().await.unwrap().len() == 2
     })
     .await;
 
-    let (mut db, world) = (store.read(), cluster.world.lock().unwrap().clone());
+    let mut db = store.read();
+    let world = cluster.world.lock().unwrap().clone();
     let runs = db.all::<Run>().await.unwrap();
     assert_eq!(
         (acknowledged.len(), runs.iter().map(|run| run.entity.id).collect()),
@@ -250,10 +269,12 @@ async fn a_killed_and_a_paused_node_cost_no_push_and_no_turn() {
     }
     for server in 0..SERVERS {
         let is_here = |app: &str| app[3..].parse::<usize>().unwrap() % SERVERS == server;
-        assert!(takes_turns(
+        assert!(is_contiguous(
             world.visits.iter().filter(|(app, _)| is_here(app)).map(|(_, run)| run).collect()
         ));
     }
-    assert!(!ticks.is_empty() && takes_turns(ticks));
-    members.iter().for_each(|member| member.killed.cancel());
+    assert!(!ticks.is_empty() && is_contiguous(ticks));
+    for node in &nodes {
+        node.killed.cancel();
+    }
 }

@@ -52,7 +52,7 @@ fn commits_card(from: &Release, to: &Release, commits: &[Commit]) -> Markup {
     let empty_text = if from.commit_sha == to.commit_sha {
         "The commit is the same."
     } else {
-        "The older release's commit is not among the last 200 commits of the newer release."
+        "The older release was not found in the newer release's last 200 commits."
     };
     let range = html! {
         span { (commit(from.commit_sha.as_ref())) " → " (commit(to.commit_sha.as_ref())) }
