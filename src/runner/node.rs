@@ -75,7 +75,7 @@ impl NodeTasks {
             self.stop.cancelled().await;
             tokio::time::sleep(SHUTDOWN_TIMEOUT).await;
             tracing::warn!(
-                "some work did not finish before shutdown: another node or the next start resumes it"
+                "work is unfinished at shutdown: another node or the next start resumes it"
             );
         };
         tokio::select! {

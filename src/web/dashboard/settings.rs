@@ -171,14 +171,14 @@ pub fn unapplied_changes(
 ) -> Markup {
     let Some(names) = unapplied.listed() else { return html! {} };
     let action = if app.is_stopped() { "start" } else { "restart" };
-    let label = format!("Apply and {action}");
+    let label = if app.is_stopped() { "Apply and start" } else { "Apply and restart" };
     let call = format!("POST apps/{}/{action}?apply=true", app.name);
     let question = format!("Apply the changes and {action} {}? Its code stays the same.", app.name);
     html! {
         div.reason.heading.warn {
             span { strong { "Not applied yet: " } (names) }
             @if context.has_role(Role::Deployer) {
-                (api_button(&label, "", call, json!({}), Some(question)))
+                (api_button(label, "", call, json!({}), Some(question)))
             }
         }
     }

@@ -24,7 +24,7 @@ const OUTPUT_MARKER: &str = "--- output ---\n";
 #[derive(Parser)]
 struct CommandLine {
     #[command(flatten)]
-    global: cli::Global,
+    global: cli::GlobalOptions,
     #[command(subcommand)]
     command: cli::Command,
 }
