@@ -17,9 +17,9 @@ use crate::workers::Worker;
 /// A named set of plugins: stages, strategies, health checks, background workers, database
 /// migrations and commands.
 ///
-/// Add an extension with [`Cutover::extension`](crate::Cutover::extension). The built-in plugins
+/// Add an extension with [`Cutover::extension`](super::Cutover::extension). The built-in plugins
 /// are the extension `core`, and `cutover extensions` lists them all. An implementation that
-/// overrides [`health`](Self::health) needs the [`async_trait`](crate::async_trait) attribute.
+/// overrides [`health`](Self::health) needs the [`async_trait`](macro@async_trait) attribute.
 ///
 /// ```no_run
 /// use cutover::{Cutover, Extension, Migration, Registry};
@@ -120,8 +120,8 @@ impl Registry {
 
 /// A custom command, which the user runs as `PROGRAM NAME [ARGUMENTS]…`.
 ///
-/// Add it with [`Registry::command`] or [`Cutover::command`](crate::Cutover::command). An
-/// implementation needs the [`async_trait`](crate::async_trait) attribute.
+/// Add it with [`Registry::command`] or [`Cutover::command`](super::Cutover::command). An
+/// implementation needs the [`async_trait`](macro@async_trait) attribute.
 #[async_trait]
 pub trait Command: Send + Sync {
     /// Returns the name that the user types. It must differ from every other command's name.

@@ -108,10 +108,8 @@ fn numbered_lines(excerpt: &Excerpt) -> Markup {
     let link = |number: u64| format!("?line={number}#L{number}");
     html! {
         @for (ExcerptLine { line, previous }, previous_shown) in lines {
-            @if let Some(previous) = *previous {
-                @if Some(previous) != previous_shown {
-                    div { a.gap href=(link(previous)) { "… earlier lines" } }
-                }
+            @if let Some(omitted) = previous.filter(|number| Some(*number) != previous_shown) {
+                div { a.gap href=(link(omitted)) { "… earlier lines" } }
             }
             div id={ "L" (line.number) } {
                 a href=(link(line.number)) tabindex="-1" { (line.number) }
