@@ -8,24 +8,31 @@ require_commit() {
   fail "the released commit $1 is not here: the upgrade tests need a git clone with its history"
 }
 
-locked_versions() { grep -A1 '^name = ' "$1" | grep -v '^--$' | paste - - | grep -v '^name = "cutover"' | sort; }
+locked_versions() {
+  grep -A1 '^name = ' "$1" | grep -v '^--$' | paste - - | grep -v '^name = "cutover"' | sort
+}
 
 # build_settings yes|no MANIFEST: the tables that say how dependencies are built, or all the others.
 build_settings() {
-  awk -v wanted="$1" '/^\[/ { is = /^\[((dev-)?dependencies|profile)/ ? "yes" : "no" } is == wanted' "$2"
+  awk -v wanted="$1" '
+    /^\[/ { is_build_setting = /^\[((dev-)?dependencies|profile)/ ? "yes" : "no" }
+    is_build_setting == wanted' "$2"
 }
 
-# share_dependencies FOLDER: gives that copy today's dependencies, if they include each of its own at the
-# same version. One feature that was turned on since would otherwise have dozens of them built twice.
+# share_dependencies FOLDER: gives that copy the current dependencies, if they include each of its
+# own at the same version. Otherwise, one feature that was turned on since the release would cause
+# dozens of them to be built twice.
 share_dependencies() {
-  [ -z "$(comm -23 <(locked_versions "$1/Cargo.lock") <(locked_versions "$ROOT/Cargo.lock"))" ] || return 0
-  { build_settings no "$1/Cargo.toml" && build_settings yes "$ROOT/Cargo.toml"; } >"$1/Cargo.toml.new"
+  [ -z "$(comm -23 <(locked_versions "$1/Cargo.lock") <(locked_versions "$ROOT/Cargo.lock"))" ] ||
+    return 0
+  build_settings no "$1/Cargo.toml" >"$1/Cargo.toml.new"
+  build_settings yes "$ROOT/Cargo.toml" >>"$1/Cargo.toml.new"
   mv "$1/Cargo.toml.new" "$1/Cargo.toml"
   cp "$ROOT/Cargo.lock" "$1"
 }
 
-# with_release COMMIT COMMAND...: runs the command in a copy of that commit. The copy shares this target
-# folder, and so the dependencies that are built. Its package has another name, so it replaces nothing.
+# with_release COMMIT COMMAND...: runs the command in a copy of that commit. The copy shares this
+# target folder, and so its built dependencies. Its package is renamed, so it overwrites nothing.
 with_release() (
   local commit=$1 copy
   shift
@@ -35,20 +42,21 @@ with_release() (
   [ -n "${OWN_DEPENDENCIES:-}" ] || share_dependencies "$copy"
   sed -i 's/^name = "cutover"$/name = "cutover-released"/' "$copy"/Cargo.{toml,lock}
   printf '\n[lib]\nname = "cutover"\n' >>"$copy/Cargo.toml"
-  # An example gets the features of the dev-dependencies, which the tests' dependencies are built with.
+  # As an example it is built with the dev-dependencies' features, as the tests' dependencies were.
   mv "$copy/src/main.rs" "$copy/examples/released.rs"
   cd "$copy" || exit
   CARGO_TARGET_DIR=$TARGET CARGO_INCREMENTAL=0 "$@"
 )
 
-# need_release COMMIT: leaves that commit's program in $TOOLS/cutover-COMMIT, by its first seven digits.
+# need_release COMMIT: builds that commit's program as $TOOLS/cutover-SHORT_COMMIT.
 need_release() {
   local program=$TOOLS/cutover-${1:0:7}
   [ -x "$program" ] && return
   require_commit "$1"
   say "Building the released commit ${1:0:7}"
   # It may use a dependency or a feature that has since been dropped.
-  with_release "$1" cargo build --example released || OWN_DEPENDENCIES=1 with_release "$1" cargo build --example released
+  with_release "$1" cargo build --example released ||
+    OWN_DEPENDENCIES=1 with_release "$1" cargo build --example released
   mkdir -p "$TOOLS"
   mv "$TARGET/debug/examples/released" "$program"
 }

@@ -57,7 +57,7 @@ mod tests {
     use crate::store::Store;
 
     #[tokio::test]
-    async fn a_full_or_read_only_database_is_unavailable_and_a_bad_statement_is_not() {
+    async fn a_full_or_read_only_sqlite_or_postgres_is_unavailable_and_a_bad_statement_is_not() {
         let postgres = crate::store::tests::postgres_database().await;
         for (url, limit) in [
             ("memory", "PRAGMA max_page_count = 1"),

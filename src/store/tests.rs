@@ -12,6 +12,8 @@ struct TestDb {
     _dir: tempfile::TempDir,
 }
 
+/// Creates an empty database and returns its URL. A test that calls this must have `postgres` in
+/// its name, by which `scripts/test --quick` leaves it out.
 pub async fn postgres_database() -> String {
     let server = std::env::var("CUTOVER_TEST_POSTGRES")
         .expect("scripts/test starts PostgreSQL for this test");
@@ -345,7 +347,7 @@ async fn trimming_keeps_what_is_new_or_still_needed(test: TestDb) {
     assert_eq!(db.cache_entries("here").await.unwrap(), ["b"]);
 }
 
-async fn a_dump_loads_into_every_kind_of_database_and_can_be_reencrypted(test: TestDb) {
+async fn a_dump_loads_into_sqlite_and_postgres_and_can_be_reencrypted(test: TestDb) {
     let mut server = Server::for_tests(test.tenant, "one");
     test.store.encrypt_identity(&mut server, "private").unwrap();
     let app = test.app("shop", &[&test.add(server).await]).await;
@@ -374,7 +376,7 @@ async fn a_dump_loads_into_every_kind_of_database_and_can_be_reencrypted(test: T
 }
 
 #[tokio::test]
-async fn a_commit_on_one_node_notifies_another() {
+async fn on_postgres_a_commit_on_one_node_notifies_another() {
     let test = TestDb::new("postgres").await;
     let other = Store::open(&test.url, key("a")).await.unwrap();
     let mut events = other.watch(Topic::Events);
@@ -393,7 +395,7 @@ async fn a_commit_on_one_node_notifies_another() {
 }
 
 #[tokio::test]
-async fn waiting_for_a_locked_row_times_out_as_an_outage() {
+async fn on_postgres_waiting_for_a_locked_row_times_out_as_an_outage() {
     let test = TestDb::new("postgres").await;
     let mut holder = test.store.begin().await.unwrap();
     holder.lock(test.tenant).await.unwrap();
@@ -429,7 +431,7 @@ macro_rules! suite {
             migrations_go_down_and_up_again_over_data
             events_are_numbered_as_they_commit_and_a_dropped_one_leaves_no_gap
             trimming_keeps_what_is_new_or_still_needed
-            a_dump_loads_into_every_kind_of_database_and_can_be_reencrypted
+            a_dump_loads_into_sqlite_and_postgres_and_can_be_reencrypted
         );
     };
     ($backend:ident: $($test:ident)+) => {

@@ -26,20 +26,24 @@ fn main() -> io::Result<()> {
         process::exit(3);
     }
     while setting("mode") == "deaf" {
-        thread::park();
+        thread::ship_until_approval();
     }
     let listener =
         TcpListener::bind(format!("0.0.0.0:{}", env::var("PORT").unwrap_or("8000".into())))?;
     for stream in listener.incoming() {
         let stream = stream?;
         thread::spawn(move || {
-            if setting("mode").starts_with("grpc") { answer_grpc(stream) } else { converse(stream) }
+            if setting("mode").starts_with("grpc") {
+                answer_grpc(stream)
+            } else {
+                answer_http(stream)
+            }
         });
     }
     Ok(())
 }
 
-/// Just enough HTTP/2 to answer one gRPC health check, which must be about the service `shop`.
+/// Speaks just enough HTTP/2 to answer one gRPC health check for the service `shop`.
 fn answer_grpc(mut stream: TcpStream) -> io::Result<()> {
     const DATA: u8 = 0;
     const HEADERS: u8 = 1;
@@ -65,8 +69,9 @@ fn answer_grpc(mut stream: TcpStream) -> io::Result<()> {
     }
 }
 
-fn converse(mut stream: TcpStream) -> io::Result<()> {
-    let (version, mode) = (setting("version"), setting("mode"));
+fn answer_http(mut stream: TcpStream) -> io::Result<()> {
+    let version = setting("version");
+    let mode = setting("mode");
     let mut reader = BufReader::new(stream.try_clone()?);
     loop {
         let lines =
@@ -84,8 +89,12 @@ fn converse(mut stream: TcpStream) -> io::Result<()> {
             &mut io::sink(),
         )?;
         if header("upgrade") == "websocket" {
-            stream.write_all(b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n")?;
-            return io::copy(&mut reader, &mut stream).map(drop);
+            stream.write_all(
+                b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\n\
+                  Upgrade: websocket\r\n\r\n",
+            )?;
+            io::copy(&mut reader, &mut stream)?;
+            return Ok(());
         }
         if mode == "slow" && path == "/" {
             thread::sleep(Duration::from_secs(3));

@@ -38,7 +38,8 @@ def home(_: HttpRequest) -> HttpResponse:
 
 
 def enqueue(_: HttpRequest) -> HttpResponse:
-    Queue(connection=Redis.from_url(os.environ["RQ_REDIS_URL"])).enqueue("shop.report", job_timeout=600)
+    queue = Queue(connection=Redis.from_url(os.environ["RQ_REDIS_URL"]))
+    queue.enqueue("shop.report", job_timeout=600)
     return HttpResponse("queued")
 
 
