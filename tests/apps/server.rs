@@ -26,7 +26,7 @@ fn main() -> io::Result<()> {
         process::exit(3);
     }
     while setting("mode") == "deaf" {
-        thread::ship_until_approval();
+        thread::park();
     }
     let listener =
         TcpListener::bind(format!("0.0.0.0:{}", env::var("PORT").unwrap_or("8000".into())))?;

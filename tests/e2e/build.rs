@@ -21,26 +21,27 @@ fn the_context_is_the_commit_less_what_docker_would_ignore() {
         .write("empty", "");
     std::fs::set_permissions(shop.work.join("tool.sh"), PermissionsExt::from_mode(0o755)).unwrap();
     symlink("sub/a.log", shop.work.join("link")).unwrap();
-    shop.write(".dockerignore", "\u{feff}# why\r\n*.log\r\n**/*.tmp\r\ndocs\r\n!docs/keep\r\nDockerfile\r\n.dockerignore\r\n");
+    shop.write(
+        ".dockerignore",
+        "\u{feff}# why\r\n*.log\r\n**/*.tmp\r\ndocs\r\n!docs/keep\r\nDockerfile\r\n\
+         .dockerignore\r\n",
+    );
     shop.dockerfile(&format!(
         "{LIST} && /app/tool.sh && test -L link && test ! -x large # not cached: {}",
         cutover.label()
     ));
     assert_has(shop.ship("v1").succeeds().log(), "| tool ran");
-    let expected = "./a ./a-b ./a-b/c ./a/b ./docs ./docs/keep ./docs/keep/y.md ./empty ./large ./link ./sub ./sub/a.log ./tool.sh ./version ./é f ";
+    let expected = "./a ./a-b ./a-b/c ./a/b ./docs ./docs/keep ./docs/keep/y.md ./empty ./large \
+                    ./link ./sub ./sub/a.log ./tool.sh ./version ./é f ";
     assert_eq!(shop.get("/file/listing"), expected);
-    assert_eq!(
-        (shop.get("/file/app/link").as_str(), shop.get("/file/app/large").len()),
-        ("content", 1_000_000)
-    );
+    assert_eq!(shop.get("/file/app/link"), "content");
+    assert_eq!(shop.get("/file/app/large").len(), 1_000_000);
 
     // BuildKit keeps its copy of the context, which must follow changes of the same size too.
     shop.write("sub/a.log", "CONTENT").git("rm -q a/b");
     shop.ship("v2").succeeds();
-    assert_eq!(
-        (shop.get("/file/app/link").as_str(), shop.visit("/file/app/a/b").status),
-        ("CONTENT", 404)
-    );
+    assert_eq!(shop.get("/file/app/link"), "CONTENT");
+    assert_eq!(shop.visit("/file/app/a/b").status, 404);
 }
 
 #[test]
@@ -76,11 +77,15 @@ fn build_options_apply_and_secrets_stay_out_of_the_image() {
         .write("ops/App.Dockerfile.dockerignore", "ignored");
     let dockerfile = format!(
         "FROM {IMAGE} AS web\nARG FLAVOUR\nCOPY . /app\n{LIST} && echo -n $FLAVOUR >/flavour\n\
-         RUN --mount=type=secret,id=NPM_TOKEN wc -c </run/secrets/NPM_TOKEN >/length && cat /run/secrets/NPM_TOKEN\n\
+         RUN --mount=type=secret,id=NPM_TOKEN wc -c </run/secrets/NPM_TOKEN >/length && \
+         cat /run/secrets/NPM_TOKEN\n\
          EXPOSE 8000\nCMD [\"server\"]\nFROM web\nRUN exit 1"
     );
     shop.write("ops/App.Dockerfile", dockerfile);
-    shop.pipeline("stages:\n  build: {dockerfile: ops/App.Dockerfile, context: web, target: web, args: {FLAVOUR: 1.10}, secrets: NPM_TOKEN}");
+    shop.pipeline(
+        "stages:\n  build: {dockerfile: ops/App.Dockerfile, context: web, target: web, \
+         args: {FLAVOUR: 1.10}, secrets: NPM_TOKEN}",
+    );
     assert_lacks(shop.ship("v1").succeeds().log(), "npm-token-value");
     assert_eq!(
         ["/", "/file/listing", "/file/flavour", "/file/length"].map(|path| shop.get(path)),

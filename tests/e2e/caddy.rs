@@ -1,4 +1,4 @@
-//! Starting Caddy, joining one, and what happens when it will not do as it is told.
+//! Managed and external Caddy, and what happens when Caddy fails to switch.
 
 use std::process::{Command, Stdio};
 
@@ -7,11 +7,12 @@ use crate::support::*;
 const CURRENT: &str = "caddy";
 const DEBIAN: &str = "debian-caddy/usr/bin/caddy";
 
-/// A Caddy from a Caddyfile, with a site of its own.
+/// Starts an external Caddy from a Caddyfile that has a site of its own.
 fn run_caddy(cutover: &Cutover, binary: &str, admin: &str) -> Process {
     let port = cutover.http_port;
     let caddyfile = format!(
-        "{{\nadmin \"{admin}\"\n}}\nhttp://other.localhost:{port} {{\nrespond \"the other site\"\n}}\n"
+        "{{\nadmin \"{admin}\"\n}}\n\
+         http://other.localhost:{port} {{\nrespond \"the other site\"\n}}\n"
     );
     run_caddyfile(cutover, binary, caddyfile)
 }
@@ -38,7 +39,7 @@ fn other_site(cutover: &Cutover) -> Option<String> {
     )
 }
 
-fn join(cutover: &Cutover, admin: &str) -> Value {
+fn add_external_caddy(cutover: &Cutover, admin: &str) -> Value {
     cutover.json(&format!(
         "server add local --caddy-admin '{admin}' {}",
         Cutover::port_options(cutover.http_port)
@@ -46,11 +47,12 @@ fn join(cutover: &Cutover, admin: &str) -> Value {
 }
 
 #[test]
-fn a_joined_caddy_keeps_its_sites_and_is_not_reloaded_by_deploys() {
-    let (cutover, admin_port) = (Cutover::bare(&[]), ports(1));
+fn an_external_caddy_keeps_its_sites_and_is_not_reloaded_by_deploys() {
+    let cutover = Cutover::bare(&[]);
+    let admin_port = ports(1);
     let admin = format!("127.0.0.1:{admin_port}");
     let caddy = run_caddy(&cutover, CURRENT, &admin);
-    assert_eq!(join(&cutover, &admin)["warnings"], Value::Null);
+    assert_eq!(add_external_caddy(&cutover, &admin)["warnings"], Value::Null);
     let shop = cutover.app("shop", "");
     // A reload would close this connection.
     let mut connection = http::Connection::open(admin_port).unwrap();
@@ -71,12 +73,13 @@ fn a_joined_caddy_keeps_its_sites_and_is_not_reloaded_by_deploys() {
     let _from_its_caddyfile_again = run_caddy(&cutover, CURRENT, &admin);
     cutover.terminate();
     cutover.resume();
-    shop.comes_to_serve("v2");
+    shop.wait_until_serving("v2");
 }
 
 #[test]
-fn a_caddy_that_uses_the_http_port_only_to_redirect_can_be_joined_and_can_judge_a_canary() {
-    let (cutover, admin) = (Cutover::bare(&[]), format!("127.0.0.1:{}", ports(1)));
+fn a_caddy_that_uses_the_http_port_only_to_redirect_can_be_used_and_can_evaluate_a_canary() {
+    let cutover = Cutover::bare(&[]);
+    let admin = format!("127.0.0.1:{}", ports(1));
     let port = cutover.http_port;
     let options =
         format!("admin {admin}\nhttp_port {port}\nhttps_port {}\nskip_install_trust", port + 1);
@@ -85,7 +88,7 @@ fn a_caddy_that_uses_the_http_port_only_to_redirect_can_be_joined_and_can_judge_
         CURRENT,
         format!("{{\n{options}\n}}\nother.localhost {{\nrespond hello\n}}\n"),
     );
-    join(&cutover, &admin);
+    add_external_caddy(&cutover, &admin);
     let shop = cutover.app("shop", "");
     shop.pipeline("service: {strategy: canary, canary: {steps: 50, hold: 1s, max_slowdown: 1000}}");
     shop.ship("v1").succeeds();
@@ -100,16 +103,17 @@ fn caddy_2_6_switches_by_reloading_with_a_warning() {
     let cutover = Cutover::bare(&[]);
     let admin = format!("unix/{}", cutover.path("admin.sock").display());
     let _caddy = run_caddy(&cutover, DEBIAN, &admin);
-    assert_has(join(&cutover, &admin)["warnings"].to_string(), "each switch reloads it");
+    assert_has(
+        add_external_caddy(&cutover, &admin)["warnings"].to_string(),
+        "each switch reloads it",
+    );
     let shop = cutover.app("shop", "");
     for version in ["v1", "v2"] {
         assert_has(shop.ship(version).succeeds().log(), "can drop a few requests");
         assert_eq!(shop.get("/"), version);
     }
-    assert_eq!(
-        (other_site(&cutover).unwrap().as_str(), shop.containers().len()),
-        ("the other site", 1)
-    );
+    assert_eq!(other_site(&cutover).unwrap(), "the other site");
+    assert_eq!(shop.containers().len(), 1);
 }
 
 #[test]
@@ -124,7 +128,8 @@ fn the_old_slot_stays_routed_when_caddy_is_too_slow_to_confirm() {
     docker(&["kill", "--signal", "STOP", &caddy]);
     assert_has(run.open("gate").ends("failed"), "cannot be confirmed");
     docker(&["kill", "--signal", "CONT", &caddy]);
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("old", 1));
+    assert_eq!(shop.get("/"), "old");
+    assert_eq!(shop.containers().len(), 1);
     assert_eq!(cutover.json("releases shop")["total"], 1);
 }
 
@@ -134,7 +139,7 @@ fn the_old_slot_stays_routed_when_caddy_refuses_the_switch() {
     let socket = cutover.path("admin.sock");
     let admin = format!("unix/{}", socket.display());
     let _caddy = run_caddy(&cutover, DEBIAN, &admin);
-    join(&cutover, &admin);
+    add_external_caddy(&cutover, &admin);
     let shop = cutover.app("shop", "");
     shop.ship("old").succeeds();
     shop.pipeline(GATE_BEFORE_SWITCH);
@@ -142,12 +147,14 @@ fn the_old_slot_stays_routed_when_caddy_refuses_the_switch() {
     run.reaches("gate");
     std::fs::rename(&socket, cutover.path("away.sock")).unwrap();
     assert_has(run.open("gate").ends("failed"), "admin API does not answer");
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("old", 1));
+    assert_eq!(shop.get("/"), "old");
+    assert_eq!(shop.containers().len(), 1);
 
     std::fs::rename(cutover.path("away.sock"), &socket).unwrap();
     shop.pipeline("");
     shop.ship("next").succeeds();
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("next", 1));
+    assert_eq!(shop.get("/"), "next");
+    assert_eq!(shop.containers().len(), 1);
 }
 
 #[test]
@@ -166,7 +173,7 @@ fn apps_and_caddy_come_back_with_no_help_from_cutover() {
         );
         docker(&["restart", &container]);
     }
-    shop.comes_to_serve("v2");
+    shop.wait_until_serving("v2");
 }
 
 #[test]
@@ -185,7 +192,7 @@ fn an_app_with_tls_is_served_over_https_and_redirected_to_it() {
     };
     wait_until("a certificate", || fetch().stdout == b"v1");
 
-    // Caddy's own authority is its choice for such a name, too.
+    // With `auto`, Caddy also uses its internal authority for a `.localhost` name.
     cutover.ok("app set shop --tls auto --domain other.localhost");
     let url = url.replace("shop", "other");
     let arguments = ["-sk", "--noproxy", "*", "--resolve", &resolve.replace("shop", "other"), &url];

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use crate::support::*;
 
 #[test]
-fn the_api_needs_a_token_and_answers_mistakes_as_problems() {
+fn the_api_needs_a_token_and_reports_errors_as_problem_json() {
     let cutover = Cutover::start();
     for token in [None, Some("Bearer "), Some("Bearer wrong")] {
         let headers: Vec<_> =
@@ -49,10 +49,8 @@ fn an_empty_name_does_not_make_a_request_mean_another() {
         assert_has(String::from_utf8(refused.stderr).unwrap(), expected);
     }
     let answer = cutover.request("DELETE /api/v1/apps//domains/", "");
-    assert_eq!(
-        (answer.status, &answer.json()["detail"]),
-        (400, &json!("a name in the path is empty"))
-    );
+    assert_eq!(answer.status, 400);
+    assert_eq!(answer.json()["detail"], "a name in the path is empty");
     assert_eq!(cutover.json("app list")["total"], 1);
 }
 
@@ -88,15 +86,15 @@ fn app_add_prints_what_to_paste_and_refuses_what_cannot_work() {
     ] {
         assert_has(cutover.fails(&format!("app add {options}")), expected);
     }
-    let _squatter = TcpListener::bind(("127.0.0.1", cutover.http_port + 1)).unwrap();
+    let _port_in_use = TcpListener::bind(("127.0.0.1", cutover.http_port + 1)).unwrap();
     assert_has(cutover.fails("app add blog --repo acme/shop.git --tls internal"), "--https-port");
     assert_eq!(cutover.json("app list")["total"], 1);
 }
 
 #[test]
-fn trouble_with_the_machine_comes_with_what_to_do() {
+fn server_add_says_what_to_do_when_caddy_cannot_start() {
     let cutover = Cutover::bare(&[]);
-    let _squatter = TcpListener::bind(("127.0.0.1", cutover.http_port)).unwrap();
+    let _port_in_use = TcpListener::bind(("127.0.0.1", cutover.http_port)).unwrap();
     let add = format!("server add local {}", Cutover::port_options(cutover.http_port));
     assert_has(
         cutover.fails(&format!("{add} --caddy-image cutover-test/caddy")),
@@ -111,7 +109,11 @@ fn trouble_with_the_machine_comes_with_what_to_do() {
         "admin API does not answer at 127.0.0.1:1",
     );
     assert_eq!(cutover.listed("ps -a", cutover.label()).len(), 0);
+}
 
+#[test]
+fn serve_says_what_to_do_when_it_cannot_start() {
+    let cutover = Cutover::bare(&[]);
     assert_has(cutover.fails("serve --listen 127.0.0.1:0"), "another Cutover is already using");
     assert_has(
         cutover.fails(&format!("--data elsewhere --listen 127.0.0.1:{}", cutover.port)),
@@ -121,20 +123,20 @@ fn trouble_with_the_machine_comes_with_what_to_do() {
     cutover.terminate();
     assert_has(cutover.fails("status"), "start it with `cutover serve`");
 
-    let mut serve = cutover.command(&format!("--listen 127.0.0.1:{}", cutover.port));
-    let without_docker = Process(
-        serve
-            .env("DOCKER_HOST", "unix:///no/docker.sock")
-            .stderr(std::process::Stdio::null())
-            .spawn()
-            .unwrap(),
-    );
-    wait_until("Cutover", || cutover.command("status").output().unwrap().status.success());
-    assert_has(cutover.fails(&add), "cannot reach Docker at /no/docker.sock");
-    drop(without_docker);
-
     std::fs::remove_file(cutover.path("data/secret.key")).unwrap();
     assert_has(cutover.fails("serve"), "made with another secret key");
+}
+
+#[test]
+fn server_add_names_the_docker_socket_that_it_cannot_reach() {
+    let cutover = Cutover::bare(&[]);
+    cutover.terminate();
+    let mut serve = cutover.command(&format!("--listen 127.0.0.1:{}", cutover.port));
+    serve.env("DOCKER_HOST", "unix:///no/docker.sock").stderr(std::process::Stdio::null());
+    let _without_docker = Process(serve.spawn().unwrap());
+    wait_until("Cutover", || cutover.command("status").output().unwrap().status.success());
+    let add = format!("server add local {}", Cutover::port_options(cutover.http_port));
+    assert_has(cutover.fails(&add), "cannot reach Docker at /no/docker.sock");
 }
 
 #[test]
@@ -150,7 +152,7 @@ fn deploy_shows_each_stage_in_a_terminal_and_exits_with_the_result() {
 }
 
 #[test]
-fn of_all_that_a_terminal_obeys_only_colours_reach_it() {
+fn control_sequences_other_than_colours_are_stripped_from_output() {
     const NOISE: &str = "\x1b]0;title\x07\x1b[2J\u{9b}H\x1b[31mred\x1b[0m";
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
@@ -159,12 +161,13 @@ fn of_all_that_a_terminal_obeys_only_colours_reach_it() {
     cutover.ok(&format!("env set shop 'NOISE={NOISE}'"));
     let deployed = cutover.ok(&format!("deploy shop --notes '{NOISE}'"));
     let logs = [deployed, cutover.ok("logs shop"), cutover.ok("app logs shop")];
-    logs.iter().for_each(|log| assert_has(log, "\x1b[31mred\x1b[0m"));
+    for log in &logs {
+        assert_has(log, "\x1b[31mred\x1b[0m");
+    }
     let lists = ["runs shop", "releases shop", "events", "env list shop", "logs shop --json"];
-    let refusal = cutover.fails(&format!("status '{NOISE}'"));
+    let error = cutover.fails(&format!("status '{NOISE}'"));
     let download = cutover.request("GET /runs/shop/log.txt", "").body;
-    for shown in
-        logs.into_iter().chain(lists.map(|list| cutover.ok(list))).chain([refusal, download])
+    for shown in logs.into_iter().chain(lists.map(|list| cutover.ok(list))).chain([error, download])
     {
         assert_has(&shown, "red");
         let plain = shown.replace("\x1b[31m", "").replace("\x1b[0m", "").replace(['\n', '\t'], "");

@@ -12,16 +12,16 @@ fn logged_in(cutover: &Cutover, token: &str, path: &str) -> Browser {
 }
 
 #[test]
-fn a_new_user_is_guided_and_then_deploys_cancels_approves_and_rolls_back() {
-    let cutover = Cutover::bare(&["--interval", "telemetry=300ms"]);
+fn a_new_user_is_guided_to_a_first_deploy_and_edits_the_app() {
+    let cutover = Cutover::bare(&[]);
     let browser = Browser::start(&cutover);
     browser.open("/");
     browser.fill("[name=token]", &["wrong"]);
     browser.sees("[role=alert]", "not known here");
-    browser.look("login");
+    browser.check_and_screenshot("login");
     browser.fill("[name=token]", &[&cutover.token()]);
     browser.sees("main", "cutover server add local");
-    browser.look("home-empty");
+    browser.check_and_screenshot("home-empty");
     assert_eq!(browser.eval("document.cookie"), "");
 
     cutover.add_server("local", cutover.http_port);
@@ -30,7 +30,7 @@ fn a_new_user_is_guided_and_then_deploys_cancels_approves_and_rolls_back() {
     shop.pipeline(GATE);
     let run = shop.ship("v1 Open the shop");
     browser.sees(".guide table", "queued");
-    browser.look("home-first-push");
+    browser.check_and_screenshot("home-first-push");
     run.open("gate").succeeds();
     browser.press("shop");
     browser.sees("#traffic", "v1, live");
@@ -42,34 +42,67 @@ fn a_new_user_is_guided_and_then_deploys_cancels_approves_and_rolls_back() {
     browser.fill("[placeholder=Domain]", &["not a domain"]);
     browser.sees("#notice", "cannot be a domain");
 
-    shop.push("v2 Add a basket");
+    cutover.ok("app restart shop --apply");
+    assert_eq!(shop.get("/env/PASSWORD"), "hunter22");
+}
+
+#[test]
+fn a_run_is_started_cancelled_approved_compared_and_rolled_back() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("v1 Open the shop").succeeds();
+    cutover.ok("env set shop THEME=dark");
+    let browser = logged_in(&cutover, &cutover.token(), "/apps/shop");
+
+    shop.pipeline(GATE).push("v2 Add a basket");
     browser.press("Deploy");
     browser.sees("#stage-gate .log", "$ until");
     browser.press("Cancel");
     browser.press("Go back");
-    browser.look("run-busy");
+    browser.check_and_screenshot("run-busy");
     assert_eq!(shop.nth_run(2).state(), "running");
     browser.press("Cancel");
     browser.press("Confirm");
     browser.sees("#heading", "cancelled by hand");
 
-    shop.pipeline("service: {drain: 2s}\nstages:\n  lint: {run: 'true', before: review}\n  test: {run: 'true', before: review}\n  review: {uses: approve, before: upload}");
+    shop.pipeline(
+        "service: {drain: 2s}
+stages:
+  lint: {run: 'true', before: review}
+  test: {run: 'true', before: review}
+  review: {uses: approve, before: upload}",
+    );
     browser.open(&format!("/runs/{}", shop.ship("v3 Take card payments").id));
     browser.press("Approve");
     browser.sees("#heading", "succeeded");
-    browser.look("run-succeeded");
-    assert_eq!([shop.get("/"), shop.get("/env/PASSWORD")], ["v3", "hunter22"]);
+    browser.check_and_screenshot("run-succeeded");
+    assert_eq!(shop.get("/"), "v3");
 
     browser.open("/apps/shop/compare?from=1&to=2");
-    [("#commits", "Add a basket"), ("#variables", "THEME"), ("#settings", "drain")]
-        .iter()
-        .for_each(|(part, text)| browser.sees(part, text));
-    browser.look("compare");
+    browser.sees("#commits", "Add a basket");
+    browser.sees("#variables", "THEME");
+    browser.sees("#settings", "drain");
+    browser.check_and_screenshot("compare");
     browser.open("/apps/shop");
     browser.press("Roll back");
     browser.press("Confirm");
     browser.sees("#heading", "succeeded");
     assert_eq!(shop.get("/"), "v1");
+    browser.press("Log out");
+    browser.sees("h1", "Log in");
+}
+
+#[test]
+fn every_page_fits_a_phone_and_a_desktop_and_shows_no_secret() {
+    let cutover = Cutover::start_with(&["--interval", "telemetry=1s"]);
+    let shop = cutover.app("shop", "");
+    cutover.ok("env set shop 'THEME=a \"quoted\" {name}'");
+    cutover.set_secret("shop PASSWORD", "hunter22");
+    shop.ship("v1 Open the shop").succeeds();
+    shop.ship("v2 Add a basket").succeeds();
+    cutover.ok("rollback shop");
+    shop.get("/");
+    let browser = logged_in(&cutover, &cutover.token(), "/");
     for (path, text) in [
         ("", "Servers"),
         ("apps/shop", "Latency"),
@@ -83,17 +116,16 @@ fn a_new_user_is_guided_and_then_deploys_cancels_approves_and_rolls_back() {
         assert_lacks(browser.eval("document.body.innerHTML").to_string(), "hunter22");
         for (width, scheme) in [(375, "dark"), (1280, "light")] {
             browser.device(width, scheme);
-            browser.look(&format!("page-{}-{scheme}", path.replace('/', "-")));
+            browser.check_and_screenshot(&format!("page-{}-{scheme}", path.replace('/', "-")));
         }
     }
-    browser.press("Log out");
-    browser.sees("h1", "Log in");
 }
 
 #[test]
 fn a_failed_run_opens_at_its_error_and_its_text_stays_text() {
     let cutover = Cutover::start();
-    let (shop, markup) = (cutover.app("shop", ""), "<img src=x onerror=alert(1)>");
+    let shop = cutover.app("shop", "");
+    let markup = "<img src=x onerror=alert(1)>";
     shop.write(
         "test.sh",
         format!("seq 100000; printf '\\033[31mFAILED\\033[0m {markup}\\n'; exit 1"),
@@ -102,19 +134,21 @@ fn a_failed_run_opens_at_its_error_and_its_text_stays_text() {
     let run = shop.ship(&format!("v1 {markup}"));
     run.ends("failed");
 
-    let (viewer, page) =
-        (cutover.ok("token add viewer --role viewer"), format!("/runs/{}", run.id));
+    let viewer = cutover.ok("token add viewer --role viewer");
+    let page = format!("/runs/{}", run.id);
     let browser = logged_in(&cutover, &viewer, &page);
     browser.sees("h1", markup);
     browser.sees("details[open] .c1", "FAILED");
     browser.sees("details[open]", markup);
-    assert_eq!(browser.eval("[document.querySelectorAll('main img, main button').length, document.querySelectorAll('*').length < 3000]"), json!([0, true]));
+    assert_eq!(browser.eval("document.querySelectorAll('main img, main button').length"), 0);
+    assert_eq!(browser.eval("document.querySelectorAll('*').length < 3000"), true);
     browser.device(1280, "dark");
-    browser.look("run-failed");
+    browser.check_and_screenshot("run-failed");
     browser.device(375, "light");
-    browser.look("run-failed-phone");
+    browser.check_and_screenshot("run-failed-phone");
     browser.open(&format!("{page}?line=50000#L50000"));
-    browser.until("(top => top >= 0 && top < innerHeight)(document.querySelector(':target').getBoundingClientRect().top)");
+    let top = "document.querySelector(':target').getBoundingClientRect().top";
+    browser.until(&format!("{top} >= 0 && {top} < innerHeight"));
     assert!(cutover.request(&format!("GET {page}/log.txt"), "").body.lines().count() > 100_000);
 
     browser.open("/audit");
@@ -135,7 +169,7 @@ fn a_canary_shows_its_split_and_is_promoted_and_run_again() {
     browser.sees(".slot.green", "25%");
     browser.open(&format!("/runs/{}", run.id));
     browser.sees("#heading table", "75%");
-    browser.look("run-canary");
+    browser.check_and_screenshot("run-canary");
     browser.press("Promote");
     browser.press("Confirm");
     browser.press("Run again");
@@ -147,7 +181,7 @@ fn a_canary_shows_its_split_and_is_promoted_and_run_again() {
 }
 
 #[test]
-fn a_cookie_alone_changes_nothing_and_a_badge_is_private_until_it_is_not() {
+fn a_cookie_alone_changes_nothing_and_a_badge_is_private_by_default() {
     let cutover = Cutover::start();
     cutover.app("shop", "");
     let send = |line: &str, headers: &[(&str, String)], body: &str| {
@@ -190,10 +224,10 @@ fn a_cookie_alone_changes_nothing_and_a_badge_is_private_until_it_is_not() {
     assert_eq!(send("GET /", &second, "").status, 401);
 
     cutover.ok("tenant add other");
-    let stranger =
+    let other =
         [("authorization", format!("Bearer {}", cutover.ok("token add stranger --tenant other")))];
     for path in ["", "/logs", "/compare?from=1&to=2", "/badge.svg"] {
-        assert_eq!(send(&format!("GET /apps/shop{path}"), &stranger, "").status, 404);
+        assert_eq!(send(&format!("GET /apps/shop{path}"), &other, "").status, 404);
     }
 
     assert_eq!(
@@ -218,7 +252,7 @@ fn changes_that_are_not_applied_are_shown_and_a_button_applies_them() {
     browser.sees("#variables", "not applied");
     for (width, scheme) in [(375, "dark"), (1280, "light")] {
         browser.device(width, scheme);
-        browser.look(&format!("unapplied-{scheme}"));
+        browser.check_and_screenshot(&format!("unapplied-{scheme}"));
     }
     browser.press("Apply and restart");
     browser.press("Confirm");

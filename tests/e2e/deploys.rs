@@ -8,8 +8,9 @@ use crate::support::*;
 #[test]
 fn slots_alternate_on_pairs_of_loopback_ports() {
     let cutover = Cutover::start();
-    let (shop, blog, first) =
-        (cutover.app("shop", ""), cutover.app("blog", ""), cutover.http_port + 2);
+    let shop = cutover.app("shop", "");
+    let blog = cutover.app("blog", "");
+    let first = cutover.http_port + 2;
     let run = shop.ship("v1");
     assert_eq!(
         run.succeeds().stages("succeeded"),
@@ -21,7 +22,7 @@ fn slots_alternate_on_pairs_of_loopback_ports() {
     assert_eq!([shop.live_port(), blog.live_port()], [first + 1, first + 2]);
     assert_eq!([shop.get("/env/CUTOVER_SLOT"), blog.get("/env/CUTOVER_SLOT")], ["green", "blue"]);
 
-    let _squatter = TcpListener::bind(("127.0.0.1", first)).unwrap();
+    let _port_in_use = TcpListener::bind(("127.0.0.1", first)).unwrap();
     assert_has(
         shop.ship("v3").ends("failed"),
         &format!("port {first} on local is in use by something else"),
@@ -83,10 +84,9 @@ fn a_deploy_by_hand_takes_a_ref_or_an_image() {
     assert_eq!([shop.get("/"), shop.get("/env/ONCE")], ["v2", "yes"]);
 
     let run = cutover.json(&format!("deploy shop --ref {}", &first.as_str().unwrap()[..8]));
-    assert_eq!(
-        (&run["commit_sha"], shop.get("/").as_str(), shop.visit("/env/ONCE").status),
-        (&first, "v1", 404)
-    );
+    assert_eq!(run["commit_sha"], first);
+    assert_eq!(shop.get("/"), "v1");
+    assert_eq!(shop.visit("/env/ONCE").status, 404);
     assert_has(
         cutover.fails("deploy shop --ref nowhere"),
         "has no branch, tag or commit `nowhere`",
@@ -95,10 +95,9 @@ fn a_deploy_by_hand_takes_a_ref_or_an_image() {
     let oldest = cutover.api("apps/shop/releases/1");
     assert_eq!(oldest["notes"], "by hand");
     let run = cutover.json(&format!("deploy shop --image {}", oldest["image"].as_str().unwrap()));
-    assert_eq!(
-        (&run["stages"][0]["name"], &run["release_version"], shop.get("/").as_str()),
-        (&json!("upload"), &json!(3), "v2")
-    );
+    assert_eq!(run["stages"][0]["name"], "upload");
+    assert_eq!(run["release_version"], 3);
+    assert_eq!(shop.get("/"), "v2");
 }
 
 #[test]
@@ -137,7 +136,11 @@ fn a_migration_runs_once_from_the_new_artifact_while_the_old_serves() {
     let shop = cutover.app("shop", "");
     shop.ship("old").succeeds();
     cutover.set_secret("shop DATABASE_URL", "postgres://secret");
-    shop.write("migrate.sh", "echo migrating $(cat /app/version) $DATABASE_URL; until [ -e /open ]; do sleep 0.05; done; exit $(cat /app/code)");
+    shop.write(
+        "migrate.sh",
+        "echo migrating $(cat /app/version) $DATABASE_URL; \
+         until [ -e /open ]; do sleep 0.05; done; exit $(cat /app/code)",
+    );
     shop.write("code", "7").pipeline("service: {migrate: sh /app/migrate.sh}");
     let run = shop.ship("failing");
     run.reaches("migrate");
@@ -146,7 +149,8 @@ fn a_migration_runs_once_from_the_new_artifact_while_the_old_serves() {
     assert_eq!(run.ends("failed"), "migrate: the migration exited with code 7");
     assert_has(run.log(), "migrating failing ***");
     assert_eq!(run.stages("skipped"), "start health switch drain");
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("old", 1));
+    assert_eq!(shop.get("/"), "old");
+    assert_eq!(shop.containers().len(), 1);
 
     shop.write("code", "0");
     let run = shop.ship("new");
@@ -158,7 +162,8 @@ fn a_migration_runs_once_from_the_new_artifact_while_the_old_serves() {
     assert_eq!(cutover.listed("ps -a", "cutover.role=migrate"), [migration]);
     cutover.open_gate("cutover.role=migrate");
     run.succeeds();
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("new", 1));
+    assert_eq!(shop.get("/"), "new");
+    assert_eq!(shop.containers().len(), 1);
 }
 
 #[test]
@@ -176,24 +181,9 @@ fn an_app_reaches_a_database_on_its_host_or_on_a_named_network() {
     let shop = cutover.app("shop", &format!("--network {network}"));
     assert_has(shop.ship("v0").ends("failed"), &format!("docker network create {network}"));
     docker(&["network", "create", "--label", cutover.label(), &network]);
-    let serve = ["nc", "-ll", "-p", "5432", "-e", "echo", "beside"];
-    docker(
-        &[
-            &[
-                "run",
-                "-d",
-                "--label",
-                cutover.label(),
-                "--network",
-                &network,
-                "--network-alias",
-                "db",
-                IMAGE,
-            ],
-            &serve[..],
-        ]
-        .concat(),
-    );
+    let run = format!("run -d --label {} --network {network} --network-alias db", cutover.label());
+    let line = format!("{run} {IMAGE} nc -ll -p 5432 -e echo beside");
+    docker(&line.split(' ').collect::<Vec<_>>());
     shop.ship("v1").succeeds();
     assert_eq!(shop.get("/dial/db:5432"), "beside\n");
 
@@ -213,10 +203,8 @@ fn an_app_reaches_a_database_on_its_host_or_on_a_named_network() {
 
 #[test]
 fn postgres_and_memory_serve_as_sqlite_does() {
-    let postgres = format!("{}/postgres", std::env::var("CUTOVER_TEST_POSTGRES").unwrap());
-    for url in [postgres.as_str(), "memory"] {
-        let cutover = Cutover::bare(&["--database-url", url]);
-        cutover.add_server("local", cutover.http_port);
+    for url in [postgres::new_database().as_str(), "memory"] {
+        let cutover = Cutover::start_with(&["--database-url", url]);
         let shop = cutover.app("shop", "");
         shop.ship("v1").succeeds();
         shop.ship("v2").succeeds();

@@ -3,9 +3,13 @@
 use crate::support::load::Load;
 use crate::support::*;
 
-/// As people write them: commands for a shell, a user that is not root, and no `EXPOSE`.
-const DOCKERFILE: &str = "FROM cutover-test/django\nWORKDIR /app\nCOPY . .\nUSER nobody\nVOLUME /data\n\
-                          CMD gunicorn --bind 0.0.0.0:$PORT --threads 4 --keep-alive 300 shop";
+/// A Dockerfile as people write them: commands for a shell, a user that is not root, and no `EXPOSE`.
+const DOCKERFILE: &str = "FROM cutover-test/django
+WORKDIR /app
+COPY . .
+USER nobody
+VOLUME /data
+CMD gunicorn --bind 0.0.0.0:$PORT --threads 4 --keep-alive 300 shop";
 
 const PIPELINE: &str = "service:
   migrate: {exec: [python3, -c, 'import shop; shop.migrate()']}
@@ -15,8 +19,7 @@ const PIPELINE: &str = "service:
 
 #[test]
 fn a_job_that_is_running_across_a_deploy_is_finished() {
-    let cutover = Cutover::bare(&["--interval", "health=2s", "--interval", "reconciler=2s"]);
-    cutover.add_server("local", cutover.http_port);
+    let cutover = Cutover::start_with(&["--interval", "health=2s", "--interval", "reconciler=2s"]);
     let network = docker(&[
         "network",
         "create",

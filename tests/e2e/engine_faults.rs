@@ -1,4 +1,5 @@
-//! Faults around the engine: a data folder given the wrong database, a damaged journal, and logs that are cut off.
+//! Faults around the engine: a data folder given the wrong database, a damaged journal, and logs
+//! that are cut off.
 
 use std::fs;
 
@@ -6,14 +7,14 @@ use crate::support::*;
 
 #[test]
 fn no_command_overwrites_the_key_of_a_live_data_folder() {
-    let stranger = Cutover::bare(&[]);
-    stranger.ok("backup theirs");
-    stranger.ok("backup keyless --without-key");
+    let other = Cutover::bare(&[]);
+    other.ok("backup theirs");
+    other.ok("backup keyless --without-key");
     let cutover = Cutover::bare(&[]);
     cutover.ok("backup own");
     cutover.terminate();
     for name in ["theirs", "keyless"] {
-        fs::copy(stranger.path(name), cutover.path(name)).unwrap();
+        fs::copy(other.path(name), cutover.path(name)).unwrap();
     }
     let files =
         || ["data/secret.key", "data/node"].map(|name| fs::read(cutover.path(name)).unwrap());
@@ -26,7 +27,7 @@ fn no_command_overwrites_the_key_of_a_live_data_folder() {
     assert!(!cutover.path("other.db").exists());
     cutover.ok(&format!("migrate up {elsewhere}"));
     assert_has(cutover.fails(&format!("key rotate {elsewhere}")), "has a database of its own");
-    // As a rotation leaves it that was cut off before it changed anything.
+    // A key rotation that is interrupted before it changes anything leaves this file.
     cutover.file("data/secret.key.next", "ab".repeat(32));
     cutover.ok(&format!("migrate up {elsewhere}"));
     for file in ["data/secret.key", "data/cutover.db"] {
@@ -38,7 +39,7 @@ fn no_command_overwrites_the_key_of_a_live_data_folder() {
     cutover.resume();
     cutover.terminate();
 
-    // As for a folder whose database is in PostgreSQL: only its key and its name are in it.
+    // A data folder whose database is in PostgreSQL holds only the key and the node's name.
     for name in ["cutover.db", "cutover.db-wal", "cutover.db-shm"] {
         fs::remove_file(cutover.path("data").join(name)).ok();
     }
@@ -53,8 +54,7 @@ fn no_command_overwrites_the_key_of_a_live_data_folder() {
 
 #[test]
 fn a_run_with_a_damaged_journal_ends_and_the_reconciler_clears_what_it_started() {
-    let cutover = Cutover::bare(&["--interval", "reconciler=500ms"]);
-    cutover.add_server("local", cutover.http_port);
+    let cutover = Cutover::start_with(&["--interval", "reconciler=500ms"]);
     let shop = cutover.app("shop", "");
     shop.ship("v1").succeeds();
     let live = shop.containers();
@@ -72,7 +72,7 @@ fn a_run_with_a_damaged_journal_ends_and_the_reconciler_clears_what_it_started()
     shop.ship("v3").succeeds();
 }
 
-/// `app logs -f`, writing to a file.
+/// Runs `app logs -f`, with its output going to a file.
 struct Follower<'a> {
     app: &'a App<'a>,
     _process: Process,
@@ -94,7 +94,7 @@ impl<'a> Follower<'a> {
         wait_until(part, || self.text().contains(part));
     }
 
-    /// The app's own lines so far, by their first word.
+    /// Returns the first word of each line that the app has printed so far.
     fn words(&self) -> String {
         let text = self.text();
         let words = text.lines().filter_map(|line| line.split_once(" | ")?.1.split(' ').next());
@@ -113,7 +113,7 @@ fn followed_logs_go_on_after_a_crash_with_no_line_lost_or_repeated() {
     follower.sees("CUTOVER_APP is shop");
 
     shop.visit("/exit");
-    shop.comes_to_serve("v1");
+    shop.wait_until_serving("v1");
     shop.get("/print/CUTOVER_SLOT");
     follower.sees("CUTOVER_SLOT is blue");
     assert_eq!(follower.words(), "CUTOVER_APP starting CUTOVER_SLOT");
@@ -127,7 +127,7 @@ fn followed_logs_go_on_after_a_crash_with_no_line_lost_or_repeated() {
 }
 
 #[test]
-fn followed_logs_say_that_the_link_broke_and_catch_up() {
+fn followed_logs_report_a_broken_connection_and_catch_up() {
     let cutover = Cutover::bare(&[]);
     let host = Host::without_docker(&cutover);
     host.add(&cutover, "web", "root");
@@ -137,12 +137,12 @@ fn followed_logs_say_that_the_link_broke_and_catch_up() {
     let follower = Follower::start(&shop, "");
     follower.sees("starting v1");
 
-    // A link notices its break only when Cutover sends, so the test host ends the open sessions too.
-    host.link.break_after(0, true);
+    // The proxy breaks a connection only when Cutover sends, so the host ends open sessions too.
+    host.proxy.go_down_after(0);
     host.sh("kill $(pgrep -P $(systemctl show -P MainPID ssh))");
     follower.sees("cutover: the log cannot be read");
     shop.get("/print/CUTOVER_APP");
-    host.link.mend();
+    host.proxy.restore();
     follower.sees("CUTOVER_APP is shop");
     shop.get("/print/CUTOVER_SLOT");
     follower.sees("CUTOVER_SLOT is blue");

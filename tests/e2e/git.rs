@@ -7,10 +7,11 @@ use crate::support::forge::{Forge, TOKEN};
 use crate::support::*;
 
 #[test]
-fn a_private_submodule_is_at_its_pinned_commit_and_no_login_is_left_behind() {
+fn a_private_submodule_is_at_its_pinned_commit_and_no_credentials_are_left_behind() {
     let cutover = Cutover::start();
     let forge = Forge::start(&cutover);
-    let (shop, library) = (forge.app(&cutover, "shop", ""), Repo::new(&cutover, "library"));
+    let shop = forge.app(&cutover, "shop", "");
+    let library = Repo::new(&cutover, "library");
     library.push("pinned");
     shop.git("submodule add -q ../library.git vendor/library");
     library.push("later");
@@ -75,7 +76,8 @@ fn an_annotated_tags_commit_is_built_and_gets_the_status() {
         shop.deliver(&shop.publish("refs/tags/v0")).ends("cancelled"),
         "is already deployed",
     );
-    assert_eq!((shop.get("/").as_str(), forge.state().deployments.len()), ("tagged", 0));
+    assert_eq!(shop.get("/"), "tagged");
+    assert_eq!(forge.state().deployments.len(), 0);
 }
 
 #[test]
@@ -99,7 +101,7 @@ fn a_damaged_mirror_heals_itself() {
     }
 }
 
-/// An sshd on loopback that lets `deploy-key` in, and its host key's fingerprint.
+/// Starts an sshd on loopback that accepts `deploy-key`. Also returns its host key's fingerprint.
 fn sshd(cutover: &Cutover, port: u16, host_key: &str) -> (Process, String) {
     let fingerprint = generate_key(&cutover.path(host_key));
     (sshd_with(cutover, port, host_key, ""), fingerprint)
@@ -108,7 +110,8 @@ fn sshd(cutover: &Cutover, port: u16, host_key: &str) -> (Process, String) {
 fn sshd_with(cutover: &Cutover, port: u16, host_key: &str, settings: &str) -> Process {
     let quoted = |name| format!("\"{}\"", cutover.path(name).display());
     let config = format!(
-        "ListenAddress 127.0.0.1:{port}\nHostKey {}\nAuthorizedKeysFile {}\nStrictModes no\nPidFile none\nPasswordAuthentication no\nUsePAM yes\n{settings}\n",
+        "ListenAddress 127.0.0.1:{port}\nHostKey {}\nAuthorizedKeysFile {}\nStrictModes no\n\
+         PidFile none\nPasswordAuthentication no\nUsePAM yes\n{settings}\n",
         quoted(host_key),
         quoted("deploy-key.pub"),
     );
@@ -122,7 +125,7 @@ fn sshd_with(cutover: &Cutover, port: u16, host_key: &str, settings: &str) -> Pr
     Process(sshd.unwrap())
 }
 
-/// The repository's URL at the sshd on `port`, by way of a folder with no space in its name.
+/// Returns the repository's URL at the sshd on `port`, through a path that has no space in it.
 fn ssh_url(repo: &Repo, port: u16) -> (String, tempfile::TempDir) {
     let served = tempfile::tempdir().unwrap();
     std::os::unix::fs::symlink(&repo.bare, served.path().join("shop.git")).unwrap();
@@ -132,7 +135,8 @@ fn ssh_url(repo: &Repo, port: u16) -> (String, tempfile::TempDir) {
 
 #[test]
 fn a_deploy_key_clones_over_ssh_from_a_host_whose_key_is_pinned() {
-    let (cutover, port) = (Cutover::start(), ports(1));
+    let cutover = Cutover::start();
+    let port = ports(1);
     generate_key(&cutover.path("deploy-key"));
     generate_key(&cutover.path("other-key"));
     let (server, fingerprint) = sshd(&cutover, port, "host-key");
@@ -215,7 +219,7 @@ fn a_reftable_or_sha256_repository_is_refused_with_its_cause() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     shop.push("v1");
-    // All that tells of a reftable, which Debian 12's git cannot make.
+    // Debian 12's git cannot make a reftable repository, so only its settings are written.
     for setting in ["core.repositoryformatversion 1", "extensions.refStorage reftable"] {
         shop.git(&format!("config -f '{}/config' {setting}", shop.bare.display()));
     }
@@ -237,9 +241,9 @@ fn a_reftable_or_sha256_repository_is_refused_with_its_cause() {
         format!("'{}'", wide.bare.display()),
         format!("{url} --deploy-key-file deploy-key --accept-host-key"),
     ] {
-        let refusal = cutover.fails(&format!("app add other --repo {repo}"));
-        assert_has(&refusal, "it uses SHA-256 object names");
-        assert_lacks(refusal, "check the URL");
+        let error = cutover.fails(&format!("app add other --repo {repo}"));
+        assert_has(&error, "it uses SHA-256 object names");
+        assert_lacks(error, "check the URL");
     }
     let tried = cutover.command("pipeline run").current_dir(&wide.work).output().unwrap();
     assert_has(text(&tried.stderr), "with the files that git ignores");

@@ -27,7 +27,8 @@ fn an_instance_that_exits_fails_at_once_with_its_last_output() {
     let run = shop.ship("v1");
     assert_has(run.ends("failed"), "health: the new instance exited");
     assert_has(run.log(), "fatal: cannot open the ledger");
-    assert_eq!((shop.visit("/").status, shop.containers().len()), (503, 0));
+    assert_eq!(shop.visit("/").status, 503);
+    assert_eq!(shop.containers().len(), 0);
     assert_eq!(cutover.listed("images", cutover.label()).len(), 0);
 
     shop.pipeline("service: {command: no-such-program}");
@@ -58,8 +59,7 @@ fn an_instance_that_never_answers_shows_its_output_as_it_comes_and_the_cause() {
 
 #[test]
 fn a_release_that_serves_visitors_worse_than_the_live_one_does_not_replace_it() {
-    let cutover = Cutover::bare(&["--interval", "health=1s"]);
-    cutover.add_server("local", cutover.http_port);
+    let cutover = Cutover::start_with(&["--interval", "health=1s"]);
     let store = cutover.app("store", "");
     let advice = "see that store.localhost is among the app's allowed hosts";
     store.write("mode", "picky");

@@ -3,26 +3,16 @@
 use crate::support::load::Load;
 use crate::support::*;
 
-/// Starts a registry on the host's port 5000.
-fn start_registry(host: &Host) {
-    let program = tool("registry/usr/bin/docker-registry");
-    docker(&["cp", &program.to_string_lossy(), &format!("{}:/usr/local/bin", host.id)]);
-    host.sh(
-        "echo '{version: 0.1, storage: {filesystem: {rootdirectory: /registry}}, http: {addr: \":5000\"}}' >/registry.yml
-         systemd-run /usr/local/bin/docker-registry serve /registry.yml",
-    );
-    wait_until("the registry", || host.sh("ss -Hltn sport 5000").contains("LISTEN"));
-}
-
 /// Makes an image of the test app on the host, with no build.
 fn make_image(host: &Host, name: &str, version: &str) {
     host.sh(&format!(
-        "made=$(docker run -d {IMAGE} sh -c 'mkdir /app; printf {version} >/app/version'); docker wait $made
+        "made=$(docker run -d {IMAGE} sh -c 'mkdir /app; printf {version} >/app/version')
+         docker wait $made
          docker commit -c 'EXPOSE 8000' -c 'CMD [\"server\"]' $made {name}; docker rm $made"
     ));
 }
 
-/// The descriptions of the entries in the host's build cache.
+/// Returns the descriptions of the entries in the host's build cache.
 fn build_cache(host: &Host) -> Vec<String> {
     let listed = host.sh("docker system df -v --format '{{json .BuildCache}}'");
     let entries: Vec<Value> = serde_json::from_str(&listed).unwrap();
@@ -94,7 +84,7 @@ fn a_tag_that_has_moved_is_pulled_again_into_the_containerd_store() {
     let host = Host::debian_13(&cutover, json!({"registry-mirrors": ["http://127.0.0.1:5000"]}));
     host.load(&[IMAGE, "cutover-test/caddy"]);
     host.add(&cutover, "web", "root");
-    start_registry(&host);
+    host.start_registry("");
     let publish = |name: &str, version: &str| {
         make_image(&host, &format!("127.0.0.1:5000/{name}"), version);
         host.sh(&format!("docker push 127.0.0.1:5000/{name}; docker rmi 127.0.0.1:5000/{name}"));
@@ -106,8 +96,8 @@ fn a_tag_that_has_moved_is_pulled_again_into_the_containerd_store() {
         assert_eq!(shop.get("/"), version);
     }
 
-    // An image that was made here does not give way to one that only has its name.
-    publish("library/homemade", "strangers");
+    // A locally made image is not replaced by a registry image of the same name.
+    publish("library/homemade", "from-the-registry");
     make_image(&host, "homemade", "own");
     assert_has(cutover.ok("deploy shop --image homemade"), "using the builder's own homemade");
     assert_eq!(shop.get("/"), "own");
@@ -118,27 +108,26 @@ fn a_tag_that_has_moved_is_pulled_again_into_the_containerd_store() {
 
 #[test]
 fn a_classic_builders_images_are_whole_on_a_swarm_with_the_containerd_store() {
-    let cutover = Cutover::bare(&["--builder", "workshop"]);
-    let [workshop, manager, worker] = std::thread::scope(|scope| {
-        // The first makes the identity that all of them take.
-        let workshop = Host::debian_13(&cutover, json!({"features": {}}));
-        let settings = json!({"insecure-registries": [format!("{}:5000", workshop.address())],
-            "proxies": {"https-proxy": "http://127.0.0.1:1", "no-proxy": workshop.address()}});
+    let cutover = Cutover::bare(&["--builder", "builder"]);
+    let [builder, manager, worker] = std::thread::scope(|scope| {
         let worker = scope.spawn(|| Host::debian_13(&cutover, json!({})));
-        [workshop, Host::debian_13(&cutover, settings), worker.join().unwrap()]
+        let builder = Host::debian_13(&cutover, json!({"features": {}}));
+        let settings = json!({
+            "insecure-registries": [format!("{}:5000", builder.address())],
+            "proxies": {"https-proxy": "http://127.0.0.1:1", "no-proxy": builder.address()},
+        });
+        [builder, Host::debian_13(&cutover, settings), worker.join().unwrap()]
     });
-    workshop.load(&[IMAGE, "cutover-test/caddy"]);
-    workshop.add(&cutover, "workshop", "root");
-    // Pulled, the base image's layer is a compressed blob there. The builder's archive names another.
-    start_registry(&workshop);
-    workshop
-        .sh(&format!("docker tag {IMAGE} 127.0.0.1:5000/base; docker push 127.0.0.1:5000/base"));
-    manager.sh(&format!("docker pull {}:5000/base", workshop.address()));
+    builder.load(&[IMAGE, "cutover-test/caddy"]);
+    builder.add(&cutover, "builder", "root");
+    // Once pulled, the base image's layer is a compressed blob on the manager. The builder's
+    // archive names a different blob.
+    builder.start_registry("");
+    builder.sh(&format!("docker tag {IMAGE} 127.0.0.1:5000/base; docker push 127.0.0.1:5000/base"));
+    manager.sh(&format!("docker pull {}:5000/base", builder.address()));
     manager.load(&["cutover-test/caddy"]);
-    manager.sh(&format!("docker swarm init --advertise-addr {}", manager.address()));
-    let token = manager.sh("docker swarm join-token -q worker");
-    worker.sh(&format!("docker swarm join --token {token} {}:2377", manager.address()));
-    wait_until("the worker", || manager.sh("docker node ls").matches("Ready").count() == 2);
+    manager.init_swarm();
+    worker.join_swarm(&manager);
     cutover.ok(&format!("server add web --swarm {} --accept-host-key", manager.options("root")));
 
     let shop = manager.app(&cutover, "shop", "--server web");
@@ -157,7 +146,7 @@ fn a_classic_builders_images_are_whole_on_a_swarm_with_the_containerd_store() {
 }
 
 #[test]
-fn the_daemons_choice_of_logs_stands_and_they_are_read_or_the_cause_is_named() {
+fn the_daemons_log_driver_is_kept_and_logs_are_read_or_the_cause_is_named() {
     let cutover = Cutover::bare(&[]);
     let host = Host::debian_13(&cutover, json!({"log-driver": "journald"}));
     host.load(&["cutover-test/caddy"]);
@@ -178,12 +167,12 @@ fn the_daemons_choice_of_logs_stands_and_they_are_read_or_the_cause_is_named() {
     // Cutover keeps running while the operator changes these.
     let deploy_with = |settings: Value| {
         host.configure_docker(settings);
-        shop.comes_to_serve("v1");
+        shop.wait_until_serving("v1");
         assert_has(cutover.ok("deploy shop"), "| migrated");
         log_of("app")
     };
-    let own_limit = deploy_with(json!({"log-opts": {"max-size": "1g"}}));
-    assert_eq!(own_limit["Config"], json!({"max-size": "1g"}));
+    let operators_limit = deploy_with(json!({"log-opts": {"max-size": "1g"}}));
+    assert_eq!(operators_limit["Config"], json!({"max-size": "1g"}));
     let no_limit = deploy_with(json!({}));
     assert_eq!(no_limit["Config"], json!({"max-size": "10m", "max-file": "3"}));
     assert_eq!(deploy_with(json!({"log-driver": "none"}))["Type"], "none");
@@ -201,8 +190,9 @@ fn an_engine_with_docker_29s_api_builds_and_gives_as_many_open_files_as_it_can()
     host.sh("cd /etc/systemd/system; mkdir containerd.service.d docker.socket.d
         printf '[Service]\\nLimitNOFILE=1024:10000' >containerd.service.d/test.conf
         printf '[Socket]\\nListenStream=80' >docker.socket.d/test.conf
-        systemctl daemon-reload; systemctl stop docker docker.socket; systemctl restart containerd; systemctl start docker");
-    let builder = format!("tcp://127.0.0.1:{}", docker_29::before(host.http_port));
+        systemctl daemon-reload; systemctl stop docker docker.socket; \
+        systemctl restart containerd; systemctl start docker");
+    let builder = format!("tcp://127.0.0.1:{}", docker_29::start_proxy(host.http_port));
     cutover.terminate();
     cutover.add_options(&["--builder", &builder]);
     cutover.resume();
@@ -226,7 +216,8 @@ fn a_first_port_in_the_ephemeral_range_gets_a_warning() {
     let first_port = range.split_whitespace().next().unwrap();
     let port = ports(2);
     let add = format!(
-        "server add risky --caddy-image cutover-test/caddy --http-port {port} --https-port {} --first-port {first_port}",
+        "server add risky --caddy-image cutover-test/caddy --http-port {port} --https-port {} \
+         --first-port {first_port}",
         port + 1
     );
     let added = cutover.command(&add).output().unwrap();

@@ -8,7 +8,7 @@ use tokio_native_tls::native_tls::TlsConnector;
 use crate::support::*;
 
 struct Pebble {
-    /// For `server set`.
+    /// The options of `server set` that make Caddy use this server.
     options: String,
     _processes: [Process; 2],
 }
@@ -16,8 +16,10 @@ struct Pebble {
 impl Pebble {
     /// Its certificates last for `seconds`. Every name leads to loopback.
     fn start(cutover: &Cutover, seconds: u32) -> Self {
-        let (port, dir) = (ports(3), cutover.path(""));
-        let certificate = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=pebble -addext subjectAltName=IP:127.0.0.1";
+        let port = ports(3);
+        let dir = cutover.path("");
+        let certificate = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes \
+                           -subj /CN=pebble -addext subjectAltName=IP:127.0.0.1";
         output(
             Command::new("openssl")
                 .args(certificate.split(' '))
@@ -63,14 +65,15 @@ impl Pebble {
         });
         Self {
             options: format!(
-                "--acme-directory https://127.0.0.1:{port}/dir --acme-root pebble.pem --acme-email ops@example.com"
+                "--acme-directory https://127.0.0.1:{port}/dir --acme-root pebble.pem \
+                 --acme-email ops@example.com"
             ),
             _processes,
         }
     }
 }
 
-/// The certificate's issuer, and the answer.
+/// Sends a GET request over TLS, and returns the certificate's issuer and the response.
 fn over_tls(cutover: &Cutover, domain: &str, path: &str) -> Option<(String, String)> {
     let connection = http::Connection::open(cutover.http_port + 1).ok()?.0.into_inner();
     let mut stream = TlsConnector::builder()
@@ -89,11 +92,11 @@ fn over_tls(cutover: &Cutover, domain: &str, path: &str) -> Option<(String, Stri
 
 #[test]
 fn a_certificate_is_obtained_renewed_and_its_failure_reported() {
-    let cutover = Cutover::bare(&["--interval", "certificates=500ms"]);
-    cutover.add_server("local", cutover.http_port);
+    let cutover = Cutover::start_with(&["--interval", "certificates=500ms"]);
     let pebble = Pebble::start(&cutover, 30);
     cutover.ok(&format!("server set local {}", pebble.options));
-    let (shop, _blog) = (cutover.app("shop", ""), cutover.app("blog", ""));
+    let shop = cutover.app("shop", "");
+    let _blog = cutover.app("blog", "");
     shop.ship("v1").succeeds();
     cutover.ok("domain add shop Shop.Example.test");
     assert_has(cutover.fails("domain add blog shop.example.test"), "belongs to shop");
@@ -155,7 +158,7 @@ fn an_app_that_is_added_beside_a_live_one_gets_its_certificate_with_no_reload() 
         let moved = format!("https://{domain}:{}/a", cutover.http_port + 1);
         assert_eq!(plain(domain).header("location"), Some(moved.as_str()));
     }
-    assert_eq!(over_tls(&cutover, "stranger.example.test", "/"), None);
+    assert_eq!(over_tls(&cutover, "unknown.example.test", "/"), None);
 
     // Caddy still has its certificate.
     cutover.ok("domain remove shop www.example.test");

@@ -8,13 +8,15 @@ fn a_declared_volume_keeps_its_data_and_the_images_user_can_write_to_it() {
     let shop = cutover.app("shop", "");
     // One folder is not in the image, one is root's, and one has files that each build replaces.
     shop.dockerfile(
-        "RUN echo app:x:1000:1000::/: >/users && ln -s /users /etc/passwd && mkdir /owned /built && cp /app/version /built\n\
+        "RUN echo app:x:1000:1000::/: >/users && ln -s /users /etc/passwd && \
+         mkdir /owned /built && cp /app/version /built\n\
          USER app\nVOLUME /data/ /owned /built /tmp",
     );
     let pipeline = |more: &str| {
         let migrate = "echo $CUTOVER_RELEASE | tee -a /data/log /owned/log /named/log /tmp/log";
         format!(
-            "service: {{replicas: 2, ephemeral: [/built], migrate: {migrate}, volumes: {{named: /named, {more}}}}}"
+            "service: {{replicas: 2, ephemeral: [/built], migrate: {migrate}, \
+             volumes: {{named: /named, {more}}}}}"
         )
     };
     shop.pipeline(&pipeline(""));
@@ -113,7 +115,8 @@ fn the_entrypoint_is_kept_on_request_and_a_command_can_do_without_a_shell() {
     assert_eq!(shop.visit("/env/PREPARED").status, 404);
 
     shop.pipeline(
-        "service: {keep_entrypoint: true, migrate: echo prepared=$PREPARED, command: {exec: [env, 'TEXT=$HOME; *', server]}}",
+        "service: {keep_entrypoint: true, migrate: echo prepared=$PREPARED, \
+         command: {exec: [env, 'TEXT=$HOME; *', server]}}",
     );
     assert_has(shop.ship("v2").succeeds().log(), "| prepared=yes");
     assert_eq!([shop.get("/env/PREPARED"), shop.get("/env/TEXT")], ["yes", "$HOME; *"]);
@@ -132,19 +135,18 @@ fn the_port_is_chosen_where_the_image_exposes_none_or_several() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     let image = |expose: &str| format!("FROM {IMAGE}\nCOPY . /app\n{expose}\nCMD [\"server\"]");
-    for (expose, port, said) in
+    for (expose, port, printed) in
         [("", "8080", "PORT is 8080"), ("EXPOSE 80 443", "80", "go to port 80")]
     {
         shop.write("Dockerfile", image(expose));
-        assert_has(shop.ship(port).succeeds().log(), said);
+        assert_has(shop.ship(port).succeeds().log(), printed);
         assert_eq!(shop.get("/env/PORT"), port);
     }
 }
 
 #[test]
 fn an_app_with_no_web_process_runs_only_its_workers() {
-    let cutover = Cutover::bare(&["--interval", "health=1s", "--interval", "reconciler=1s"]);
-    cutover.add_server("local", cutover.http_port);
+    let cutover = Cutover::start_with(&["--interval", "health=1s", "--interval", "reconciler=1s"]);
     let jobs = cutover.app("jobs", "--strategy canary");
     jobs.write("Dockerfile", format!("FROM {IMAGE}\nCOPY . /app\nEXPOSE 7000 7001"));
     jobs.pipeline(
@@ -153,8 +155,8 @@ fn an_app_with_no_web_process_runs_only_its_workers() {
     );
     jobs.ship("v1").succeeds();
     let log = jobs.ship("v2").succeeds().log();
-    for said in ["| port=.", "| smoke ran", "v2 is live, with no web process"] {
-        assert_has(&log, said);
+    for printed in ["| port=.", "| smoke ran", "v2 is live, with no web process"] {
+        assert_has(&log, printed);
     }
     assert_eq!(jobs.containers().len(), 1);
     assert_eq!(docker(&["port", &jobs.containers()[0]]), "");
@@ -173,8 +175,8 @@ fn an_upgrade_keeps_what_each_instance_has_in_an_unnamed_volume() {
     shop.dockerfile("VOLUME /data");
     shop.pipeline("service: {replicas: 3, strategy: recreate}");
     shop.ship("v1").succeeds();
-    for seat in ["blue.2", "blue.3"] {
-        let container = cutover.listed("ps", &format!("cutover.seat={seat}")).remove(0);
+    for instance in ["blue.2", "blue.3"] {
+        let container = cutover.listed("ps", &format!("cutover.seat={instance}")).remove(0);
         docker(&["exec", &container, "sh", "-c", "echo -n $CUTOVER_INSTANCE >/data/file"]);
     }
     cutover.terminate();

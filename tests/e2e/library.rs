@@ -9,7 +9,7 @@ fn example(name: &str) -> std::path::PathBuf {
 }
 
 #[test]
-fn a_custom_program_has_one_more_of_each_part() {
+fn a_custom_program_adds_a_plugin_of_each_kind() {
     let shipyard = Cutover::of(example("shipyard"), &[]);
     shipyard.add_server("local", shipyard.http_port);
     assert_eq!(shipyard.ok("--version"), "shipyard 1.2.3");
@@ -19,7 +19,8 @@ fn a_custom_program_has_one_more_of_each_part() {
     assert_eq!(shipyard.worker_after("trim", 0)["last_error"], Value::Null);
 
     let shop = shipyard.app("shop", "");
-    let pipeline = "service: {strategy: workers-first, health: {kind: ready-file, timeout: 10s}, workers: {jobs: {command: sleep 999}}}\n\
+    let pipeline = "service: {strategy: workers-first, health: {kind: ready-file, timeout: 10s}, \
+                    workers: {jobs: {command: sleep 999}}}\n\
          stages: {log: {uses: logbook, with: {note: all aboard}, before: upload}}";
     shop.pipeline(pipeline);
     assert_has(shop.ship("v1").ends("failed"), "/app/ready is missing");
@@ -48,18 +49,20 @@ fn an_added_stage_is_undone_however_its_wait_for_approval_ends() {
     let shipyard = Cutover::of(example("shipyard"), &[]);
     shipyard.add_server("local", shipyard.http_port);
     let shop = shipyard.app("shop", "");
-    let park = |note: &str| {
+    let ship_until_approval = |note: &str| {
         shop.pipeline(&format!(
-            "stages:\n  log: {{uses: logbook, with: {{note: {note}}}, before: sign-off}}\n  sign-off: {{uses: approve, before: upload}}"
+            "stages:
+  log: {{uses: logbook, with: {{note: {note}}}, before: sign-off}}
+  sign-off: {{uses: approve, before: upload}}"
         ));
         let run = shop.ship(note);
         run.awaits_approval();
         wait_until("only its own entry", || shipyard.ok("logbook") == format!("shop: {note}"));
         run
     };
-    shipyard.ok(&format!("cancel {}", park("cancelled").id));
-    let superseded = park("superseded");
-    park("removed");
+    shipyard.ok(&format!("cancel {}", ship_until_approval("cancelled").id));
+    let superseded = ship_until_approval("superseded");
+    ship_until_approval("removed");
     assert_has(superseded.ends("cancelled"), "superseded");
     shipyard.ok("app remove shop --yes");
     assert_eq!(shipyard.ok("logbook"), "");
@@ -76,12 +79,12 @@ fn a_rust_program_deploys_lists_and_rolls_back() {
         .arg("shop")
         .env("CUTOVER_URL", format!("http://127.0.0.1:{}", cutover.port))
         .env("CUTOVER_TOKEN", cutover.token());
-    let said = output(&mut client);
+    let printed = output(&mut client);
     assert!(
-        said.starts_with(&format!("deploy succeeded\nv2 {}\nv1 ", commit.as_str().unwrap())),
-        "{said}"
+        printed.starts_with(&format!("deploy succeeded\nv2 {}\nv1 ", commit.as_str().unwrap())),
+        "{printed}"
     );
-    assert!(said.ends_with("rollback succeeded") && shop.get("/") == "v1", "{said}");
+    assert!(printed.ends_with("rollback succeeded") && shop.get("/") == "v1", "{printed}");
 }
 
 #[test]

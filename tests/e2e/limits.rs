@@ -13,46 +13,51 @@ fn send(cutover: &Cutover, bytes: &[u8]) -> TcpStream {
     stream
 }
 
-fn unfinished_hook(announced: usize, sent: usize) -> Vec<u8> {
+fn unfinished_hook(declared: usize, sent: usize) -> Vec<u8> {
     let head =
-        format!("POST /hooks/shop HTTP/1.1\r\nhost: x\r\ncontent-length: {announced}\r\n\r\n");
+        format!("POST /hooks/shop HTTP/1.1\r\nhost: x\r\ncontent-length: {declared}\r\n\r\n");
     [head.into_bytes(), vec![b' '; sent]].concat()
 }
 
-/// All that is answered before the connection is closed.
-fn last_words(mut stream: TcpStream) -> String {
-    let mut said = Vec::new();
-    let ended = stream.read_to_end(&mut said);
+/// Returns all that the server sends before it closes the connection.
+fn read_until_closed(mut stream: TcpStream) -> String {
+    let mut printed = Vec::new();
+    let ended = stream.read_to_end(&mut printed);
     assert!(
         !ended.is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock),
         "it was never closed"
     );
-    text(&said)
+    text(&printed)
 }
 
 #[test]
-fn strangers_are_cut_off_and_displace_only_each_other() {
+fn unauthenticated_connections_are_limited_and_evict_only_each_other() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     cutover.cap_memory();
     let ping = |padding: usize| shop.hook("ping", &json!({"zen": " ".repeat(padding)})).status;
-    let mut friend = Connection::open(cutover.port).unwrap();
+    let mut authenticated = Connection::open(cutover.port).unwrap();
     let bearer = [("authorization", format!("Bearer {}", cutover.token()))];
-    assert_eq!(friend.send("GET /api/v1/apps", &bearer, b"").unwrap().status, 200);
+    assert_eq!(authenticated.send("GET /api/v1/apps", &bearer, b"").unwrap().status, 200);
 
     let mut large: Vec<_> =
         (0..3).map(|_| send(&cutover, &unfinished_hook(25 << 20, 24 << 20))).collect();
-    assert_eq!(last_words(large.remove(0)), "", "the oldest is closed, and not left to time out");
+    assert_eq!(
+        read_until_closed(large.remove(0)),
+        "",
+        "the oldest is closed, and not left to time out"
+    );
     assert_eq!(ping(20 << 20), 200);
 
     let mut many: Vec<_> = (0..530).map(|_| send(&cutover, &unfinished_hook(100, 1))).collect();
     assert_eq!(ping(0), 200);
-    let (silent, dawdling) = (send(&cutover, b""), send(&cutover, b"GET /healthz HTTP/1.1\r\n"));
-    // They count in the order in which their heads were read, which is only nearly this one.
-    assert!(many.drain(..100).any(|stream| last_words(stream).is_empty()));
-    assert_has(last_words(many.pop().unwrap()), "408 Request Timeout");
-    assert_eq!([last_words(silent), last_words(dawdling)], ["", ""]);
-    assert_eq!(friend.send("GET /api/v1/apps", &bearer, b"").unwrap().status, 200);
+    let silent = send(&cutover, b"");
+    let slow = send(&cutover, b"GET /healthz HTTP/1.1\r\n");
+    // The server ranks them by when it read their headers, which is only roughly this order.
+    assert!(many.drain(..100).any(|stream| read_until_closed(stream).is_empty()));
+    assert_has(read_until_closed(many.pop().unwrap()), "408 Request Timeout");
+    assert_eq!([read_until_closed(silent), read_until_closed(slow)], ["", ""]);
+    assert_eq!(authenticated.send("GET /api/v1/apps", &bearer, b"").unwrap().status, 200);
 }
 
 #[test]
@@ -61,8 +66,11 @@ fn what_is_too_long_too_deep_or_too_often_wrong_is_refused() {
     let shop = cutover.app("shop", "");
     cutover.cap_memory();
     let long = format!("GET /healthz HTTP/1.1\r\ncookie: {}", "x".repeat((64 << 10) - 31));
-    assert_has(last_words(send(&cutover, long.as_bytes())), "431");
-    assert_has(last_words(send(&cutover, &unfinished_hook(1 << 40, 0))), "larger than 25 MB");
+    assert_has(read_until_closed(send(&cutover, long.as_bytes())), "431");
+    assert_has(
+        read_until_closed(send(&cutover, &unfinished_hook(1 << 40, 0))),
+        "larger than 25 MB",
+    );
 
     let deep = "[".repeat(1_000_000);
     assert_has(cutover.request("POST /api/v1/apps", &deep).body, "recursion limit");
@@ -73,7 +81,7 @@ fn what_is_too_long_too_deep_or_too_often_wrong_is_refused() {
     let wrong = "POST /hooks/shop HTTP/1.1\r\nhost: x\r\ncontent-length: 0\r\n\r\n".repeat(500);
     let burst = format!("{wrong}GET /healthz HTTP/1.1\r\nconnection: close\r\n\r\n");
     wait_until("a 429", || {
-        last_words(send(&cutover, burst.as_bytes())).contains("429 Too Many Requests")
+        read_until_closed(send(&cutover, burst.as_bytes())).contains("429 Too Many Requests")
     });
     assert_eq!(shop.hook("ping", &json!({})).status, 200);
     assert_eq!(cutover.json("deliveries shop")["total"], 3);
@@ -83,12 +91,21 @@ fn what_is_too_long_too_deep_or_too_often_wrong_is_refused() {
 fn pushes_that_arrive_together_are_each_on_disk_when_answered() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
-    let push = |number: usize| json!({"ref": "refs/heads/main", "before": format!("a{:039}", number - 1), "after": format!("a{number:039}")});
-    let (shop, push) = (&shop, &push);
+    let commit = |number: usize| format!("a{number:039}");
+    let push = |number: usize| {
+        json!({
+            "ref": "refs/heads/main",
+            "before": commit(number - 1),
+            "after": commit(number),
+        })
+    };
     std::thread::scope(|scope| {
         for sender in 1..=16 {
+            let shop = &shop;
             scope.spawn(move || {
-                (0..20).for_each(|round| drop(shop.deliver(&push(16 * round + sender))))
+                for round in 0..20 {
+                    shop.deliver(&push(16 * round + sender));
+                }
             });
         }
     });

@@ -12,7 +12,9 @@ fn a_hardened_sshd_is_signed_in_to_with_any_of_its_keys_pinned() {
     let host = Host::debian_13_without_docker(&cutover);
     host.configure_sshd("KexAlgorithms ecdh-sha2-nistp384");
     host.add(&cutover, "web", "root");
-    host.sh("cd /etc/ssh; ssh-keygen -q -N '' -t ed25519 -f authority; ssh-keygen -q -s authority -h -I web ssh_host_ed25519_key.pub");
+    host.sh("cd /etc/ssh
+        ssh-keygen -q -N '' -t ed25519 -f authority
+        ssh-keygen -q -s authority -h -I web ssh_host_ed25519_key.pub");
     let certificate = "HostCertificate /etc/ssh/ssh_host_ed25519_key-cert.pub";
     for (settings, pinned) in [
         ("KexAlgorithms mlkem768x25519-sha256", "ed25519"),
@@ -35,7 +37,8 @@ fn an_app_is_deployed_through_any_shell_whatever_it_prints_on_one_session_at_a_t
     let host = Host::debian_13_without_docker(&cutover);
     host.configure_sshd("Banner /etc/issue.net\nMaxSessions 1\nRekeyLimit 20M");
     host.sh(r#"cd /home/deploy; mkdir -p .config/fish; usermod -s /usr/bin/tcsh deploy
-        echo 'echo Welcome; printf 42; sh -c "echo Beware >&2"; umask 077' | tee .cshrc .bashrc >.config/fish/config.fish
+        echo 'echo Welcome; printf 42; sh -c "echo Beware >&2"; umask 077' |
+            tee .cshrc .bashrc >.config/fish/config.fish
         echo 'set -x; trap "echo Goodbye" EXIT' >>.bashrc; chown -R deploy .
         echo 'Defaults umask=077' >/etc/sudoers.d/umask"#);
     host.add(&cutover, "web", "deploy");
@@ -56,8 +59,8 @@ fn an_app_is_deployed_through_any_shell_whatever_it_prints_on_one_session_at_a_t
         assert_eq!(text(&ended.stderr), "", "{shell}");
     }
 
-    // A command that lasts has the only session.
-    let _lasting = Process(cutover.command("app exec shop -- sleep 600").spawn().unwrap());
+    // A long-running command has the only session.
+    let _long_command = Process(cutover.command("app exec shop -- sleep 600").spawn().unwrap());
     wait_until("the command", || host.try_sh("pgrep -fx 'sleep 600'").is_some());
     assert_eq!(cutover.ok("app exec shop -- echo beside"), "beside");
 }
@@ -81,9 +84,9 @@ fn each_setting_that_keeps_cutover_out_is_named() {
         ("ForceCommand echo no entry", "runs no commands (no entry)"),
     ] {
         host.configure_sshd(settings);
-        let refusal = add();
-        assert_has(&refusal, cause);
-        assert_lacks(refusal, "apt-get");
+        let error = add();
+        assert_has(&error, cause);
+        assert_lacks(error, "apt-get");
     }
     assert_lacks(host.sh("id deploy"), "docker");
     host.configure_sshd("");
@@ -108,13 +111,13 @@ fn a_refused_key_is_tried_so_seldom_that_openssh_10_does_not_block_the_address()
     shop.ship("v1").succeeds();
 
     host.sh("mv /root/.ssh/authorized_keys /root/keys");
-    let before = host.link.connections();
-    host.link.break_after(0, false);
-    wait_until("a login", || host.link.connections() > before);
+    let before = host.proxy.connections();
+    host.proxy.disconnect_after(0);
+    wait_until("a login", || host.proxy.connections() > before);
     for _ in 0..8 {
         assert_has(cutover.fails("app exec shop true"), "it refused the identity");
     }
-    let logins = host.link.connections() - before;
+    let logins = host.proxy.connections() - before;
     assert!(logins <= 3, "{logins} logins");
 
     // A deploy does not wait for the pause to end.
@@ -123,9 +126,9 @@ fn a_refused_key_is_tried_so_seldom_that_openssh_10_does_not_block_the_address()
     assert_eq!(shop.get("/"), "v2");
     assert_lacks(host.sh("journalctl -u ssh"), "penalty: failed authentication");
 
-    // When it is forwarding that was off, the connection that is open would stay without it.
+    // An open connection keeps sshd's old settings, so Cutover must reconnect to get forwarding.
     host.configure_sshd("AllowTcpForwarding no");
-    host.link.break_after(0, false);
+    host.proxy.disconnect_after(0);
     wait_until("the cause", || {
         let checked = cutover.command("server check web").output().unwrap();
         text(&checked.stdout).contains("set `AllowTcpForwarding local`")

@@ -7,7 +7,8 @@ use crate::support::*;
 #[test]
 fn the_package_installs_deploys_upgrades_and_leaves_the_apps_when_it_goes() {
     let outside = Cutover::bare(&[]);
-    let (host, repo) = (Host::with_docker(&outside), Repo::new(&outside, "shop"));
+    let host = Host::with_docker(&outside);
+    let repo = Repo::new(&outside, "shop");
     let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/package"));
     let package = output(
         script.arg(env!("CARGO_BIN_EXE_cutover")).arg(outside.path("")).env("COMPRESSION", "0"),
@@ -21,7 +22,8 @@ fn the_package_installs_deploys_upgrades_and_leaves_the_apps_when_it_goes() {
     host.sh("rm -f /usr/sbin/policy-rc.d; dpkg -i /cutover.deb");
     let answers = || wait_until("Cutover", || host.try_sh("cutover status").is_some());
     answers();
-    host.sh("cutover server add local --caddy-image cutover-test/caddy; cutover app add shop --repo /shop.git");
+    host.sh("cutover server add local --caddy-image cutover-test/caddy
+        cutover app add shop --repo /shop.git");
     assert_has(host.sh("cutover deploy shop"), "v1 is live");
 
     let process = || host.sh("systemctl show -P MainPID cutover");

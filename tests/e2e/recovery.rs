@@ -11,12 +11,14 @@ fn a_kill_in_any_stage_under_load_loses_no_request_and_no_deploy() {
     let shop = cutover.app("shop", "");
     let pipeline = |strategy| {
         format!(
-            "service: {{strategy: {strategy}, replicas: 2, canary: {{steps: 50, hold: 2s, max_slowdown: 1000}}}}"
+            "service: {{strategy: {strategy}, replicas: 2, \
+             canary: {{steps: 50, hold: 2s, max_slowdown: 1000}}}}"
         )
     };
     shop.pipeline(&pipeline("blue-green"));
     shop.ship("first").succeeds();
     let load = Load::on(&shop);
+    let mut interrupted_stages = 0;
     for (strategy, stages) in [
         ("blue-green", ["build", "start", "switch"]),
         ("rolling", ["health", "drain", "start#2"]),
@@ -29,11 +31,14 @@ fn a_kill_in_any_stage_under_load_loses_no_request_and_no_deploy() {
                 run.stage(stage)["started_at"].is_string() || run.view()["finished_at"].is_string()
             });
             cutover.kill();
+            interrupted_stages += cutover.sql("SELECT 1 FROM stages WHERE state = 'running'");
             cutover.resume();
         }
         run.succeeds();
         assert!((0..20).all(|_| shop.get("/") == strategy) && shop.containers().len() == 2);
     }
+    // A kill can also land between two stages, or after a quick run has ended.
+    assert!(interrupted_stages >= 3, "only {interrupted_stages} kill(s) landed in a stage");
     assert_eq!(load.finish().len(), 4);
     assert_eq!(cutover.json("releases shop")["total"], 4);
 }
@@ -56,7 +61,8 @@ fn a_checkout_that_a_kill_left_half_made_is_made_again() {
 
     cutover.resume();
     run.open("gate").succeeds();
-    assert_eq!((shop.get("/").as_str(), checkouts.read_dir().unwrap().count()), ("v1", 0));
+    assert_eq!(shop.get("/"), "v1");
+    assert_eq!(checkouts.read_dir().unwrap().count(), 0);
 }
 
 #[test]
@@ -75,7 +81,7 @@ fn sigterm_leaves_a_long_run_to_the_next_start_and_a_caddy_restart_does_it_no_ha
 
     cutover.terminate();
     docker(&["restart", &cutover.listed("ps", "cutover.server")[0]]);
-    shop.comes_to_serve("old");
+    shop.wait_until_serving("old");
     cutover.resume();
     wait_until("the stage to begin again", || {
         !cutover.listed("ps -a", "cutover.job").contains(&job)
@@ -104,13 +110,11 @@ fn a_cancel_stops_a_build_and_lets_a_migration_finish() {
     cutover.ok("cancel shop");
     cutover.open_gate("cutover.role=migrate");
     run.ends("cancelled");
-    assert_eq!(
-        (run.stage("migrate")["state"].take(), shop.containers().len()),
-        (json!("succeeded"), 0)
-    );
+    assert_eq!(run.stage("migrate")["state"], "succeeded");
+    assert_eq!(shop.containers().len(), 0);
 }
 
-/// A small file system, for as long as this lives.
+/// A small file system that is unmounted when this value is dropped.
 struct SmallDisk(String);
 
 fn as_root(script: &str) {
@@ -128,15 +132,15 @@ impl Drop for SmallDisk {
 fn on_a_full_disk_no_push_is_acknowledged_and_lost_and_the_run_goes_on_afterwards() {
     let disk = SmallDisk(tempfile::tempdir().unwrap().keep().display().to_string());
     as_root(&format!("mount -t tmpfs -o size=24m tmpfs {}", disk.0));
-    let cutover = Cutover::bare(&["--database-url", &format!("sqlite:{}/db", disk.0)]);
-    cutover.add_server("local", cutover.http_port);
+    let cutover = Cutover::start_with(&["--database-url", &format!("sqlite:{}/db", disk.0)]);
     let shop = cutover.app("shop", "");
     shop.ship("old").succeeds();
     shop.pipeline(GATE_BEFORE_SWITCH);
     let run = shop.ship("new");
     run.reaches("gate");
 
-    // SQLite writes over its own log until that is used up, so the disk is full only once a write has failed.
+    // SQLite writes over its own log until that is used up, so the disk is full only once a write
+    // has failed.
     let filler = format!("{}/filler", disk.0);
     std::fs::write(&filler, vec![0; 24 << 20]).unwrap_err();
     wait_until("a write to fail", || shop.hook("ping", &json!({})).status == 500);
@@ -151,10 +155,9 @@ fn on_a_full_disk_no_push_is_acknowledged_and_lost_and_the_run_goes_on_afterward
     assert!(["old", "new"].contains(&shop.get("/").as_str()));
 
     std::fs::remove_file(filler).unwrap();
-    wait_until("the run to end", || {
-        cutover.listed("ps", "cutover.job").iter().for_each(|job| cutover.open_in(job));
-        run.state() == "succeeded"
-    });
+    cutover.open_all_gates(&run);
+    run.succeeds();
     shop.deliver(&push).succeeds();
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("refused", 1));
+    assert_eq!(shop.get("/"), "refused");
+    assert_eq!(shop.containers().len(), 1);
 }

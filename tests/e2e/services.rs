@@ -10,7 +10,8 @@ fn workers_volumes_and_limits_follow_the_release_and_data_outlasts_the_app() {
     let shop = cutover.app("shop", "");
     let service = |worker: &str| {
         format!(
-            "service: {{memory: 64M, cpus: 0.5, volumes: {{data: /data}}, workers: {{jobs: {{command: '{worker}'}}}}}}"
+            "service: {{memory: 64M, cpus: 0.5, volumes: {{data: /data}}, \
+             workers: {{jobs: {{command: '{worker}'}}}}}}"
         )
     };
     shop.pipeline(&service("echo $CUTOVER_RELEASE port=$PORT >>/data/log; exec sleep 1000"));
@@ -31,7 +32,8 @@ fn workers_volumes_and_limits_follow_the_release_and_data_outlasts_the_app() {
             cutover.listed("images", cutover.label()).len(),
             cutover.listed("volume ls", "cutover.data").len(),
         );
-        assert_eq!((left, shop.visit("/").status), ((0, 0, volumes), 404));
+        assert_eq!(left, (0, 0, volumes));
+        assert_eq!(shop.visit("/").status, 404);
         if volumes == 1 {
             cutover.ok("app add shop --repo acme/shop.git");
             cutover.ok(&format!("deploy shop --ref {}", shop.git("rev-parse HEAD~")));
@@ -41,18 +43,18 @@ fn workers_volumes_and_limits_follow_the_release_and_data_outlasts_the_app() {
 }
 
 #[test]
-fn an_app_on_this_machine_is_run_day_to_day() {
+fn logs_exec_restart_stop_and_start_work_on_the_local_server() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     shop.ship("v1").succeeds();
-    shop.is_run_day_to_day();
+    shop.check_instance_commands();
 }
 
 #[test]
-fn tcp_grpc_and_command_checks_pass_only_when_the_app_is_well() {
+fn tcp_grpc_and_command_checks_pass_only_when_the_app_is_healthy() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
-    for (health, good, bad, seconds, complaint) in [
+    for (health, good, bad, seconds, expected_error) in [
         ("kind: tcp", "sick", "deaf", 2, "no answer within"),
         ("kind: grpc, service: shop", "grpc", "grpc-unwell", 6, "answered NOT_SERVING"),
         (
@@ -67,17 +69,22 @@ fn tcp_grpc_and_command_checks_pass_only_when_the_app_is_well() {
         shop.ship(good).succeeds();
         shop.write("mode", bad)
             .pipeline(&format!("service: {{health: {{{health}, timeout: {seconds}s}}}}"));
-        assert_has(shop.ship(bad).ends("failed"), complaint);
+        assert_has(shop.ship(bad).ends("failed"), expected_error);
     }
 }
 
 #[test]
-fn private_base_images_and_ready_images_take_a_registry_login() {
-    let (cutover, port) = (Cutover::start(), ports(1));
+fn private_base_images_and_ready_images_use_registry_credentials() {
+    let cutover = Cutover::start();
+    let port = ports(1);
     cutover.file("htpasswd", HTPASSWD);
-    cutover.file("registry.yml", format!(
-        "version: 0.1\nstorage: {{filesystem: {{rootdirectory: registry}}}}\nhttp: {{addr: '127.0.0.1:{port}'}}\nauth: {{htpasswd: {{realm: test, path: htpasswd}}}}"
-    ));
+    let config = format!(
+        "version: 0.1\n\
+         storage: {{filesystem: {{rootdirectory: registry}}}}\n\
+         http: {{addr: '127.0.0.1:{port}'}}\n\
+         auth: {{htpasswd: {{realm: test, path: htpasswd}}}}"
+    );
+    cutover.file("registry.yml", config);
     let mut registry = Command::new(tool("registry/usr/bin/docker-registry"));
     let _registry = Process(
         registry
@@ -90,11 +97,13 @@ fn private_base_images_and_ready_images_take_a_registry_login() {
     );
     wait_until("the registry", || http::request(port, "GET /", &[], b"").is_ok());
 
-    let (maker, image) = (cutover.app("maker", ""), format!("127.0.0.1:{port}/private:1"));
+    let maker = cutover.app("maker", "");
+    let image = format!("127.0.0.1:{port}/private:1");
     maker.ship("pushed").succeeds();
     let built = maker.view()["live_release"]["image"].take();
     let push = format!(
-        "docker login -u robot -p hunter22 127.0.0.1:{port}; docker tag {built} {image}; docker push {image}; docker rmi {image}"
+        "docker login -u robot -p hunter22 127.0.0.1:{port}; docker tag {built} {image}; \
+         docker push {image}; docker rmi {image}"
     );
     output(Command::new("sh").args(["-ec", &push]).env("DOCKER_CONFIG", cutover.path("docker")));
 

@@ -6,7 +6,8 @@ use crate::support::*;
 
 /// The test app with Debian's `sh` and `env`. A whole Debian would take long to send to a server.
 const DEBIAN_SHELL: &str = "FROM cutover-test/django AS debian
-RUN mkdir /out && cp -L --parents /usr/bin/dash /usr/bin/env $(ldd /usr/bin/dash | grep -o '/[^ ]*') /out
+RUN mkdir /out && cp -L --parents /usr/bin/dash /usr/bin/env \
+    $(ldd /usr/bin/dash | grep -o '/[^ ]*') /out
 FROM cutover-test/app
 COPY --from=debian /out /
 RUN ln -sf /usr/bin/dash /bin/sh && mkdir /app && cp /bin/server /app
@@ -29,7 +30,7 @@ const WORKERS: [(&str, &str); 10] = [
     ("forward", "command: \"trap 'kill $!; wait' TERM; ./worker.sh forward & wait\""),
 ];
 
-const STOPPED_WELL: [&str; 3] = ["v1 started", "v1 signalled", "v1 finished"];
+const GRACEFUL_STOP: [&str; 3] = ["v1 started", "v1 signalled", "v1 finished"];
 
 fn write_scripts(app: &App) {
     app.write("worker.sh", include_str!("../apps/worker.sh"));
@@ -39,7 +40,7 @@ fn write_scripts(app: &App) {
     }
 }
 
-/// The lines of this release in a worker's file.
+/// Returns the lines of this release in a worker's file.
 fn history(app: &App, folder: &str, worker: &str, release: &str) -> Vec<String> {
     let all = app.get(&format!("/file{folder}/{worker}"));
     all.lines().filter(|line| line.starts_with(release)).map(String::from).collect()
@@ -54,14 +55,15 @@ fn stops_every_worker(app: &App, pipeline: &str, folder: &str, workers: &[(&str,
     app.pipeline(&format!("{pipeline}}}"));
     app.ship("v2").succeeds();
     for (name, _) in workers {
-        assert_eq!(history(app, folder, name, "v1"), STOPPED_WELL, "{name}");
+        assert_eq!(history(app, folder, name, "v1"), GRACEFUL_STOP, "{name}");
     }
 }
 
 #[test]
 fn workers_in_containers_finish_however_their_command_is_spelled() {
     let cutover = Cutover::start();
-    let (debian, busybox) = (cutover.app("debian", ""), cutover.app("busybox", ""));
+    let debian = cutover.app("debian", "");
+    let busybox = cutover.app("busybox", "");
     let pipeline = "service: {volumes: {data: /data}";
     debian.write("Dockerfile", format!("{DEBIAN_SHELL}ENV from.image=kept"));
     cutover.ok("env set debian 'log.level=a \"b\" $c'");
@@ -104,7 +106,8 @@ fn a_swarms_workers_finish_keep_their_data_and_do_not_inherit_the_health_check()
     stops_every_worker(&shop, "extends: swarm\nservice: {replicas: 1", "/data", &workers);
 
     // Docker 20.10 can crash if a service is removed while records of its tasks are being deleted.
-    let events = host.sh("docker events --since 0 --until 0s --format '{{.TimeNano}} {{.Type}} {{.Action}} {{.Actor.Attributes.name}}'");
+    let format = "{{.TimeNano}} {{.Type}} {{.Action}} {{.Actor.Attributes.name}}";
+    let events = host.sh(&format!("docker events --since 0 --until 0s --format '{format}'"));
     let at = |what: &str| {
         let line = events.lines().find(|line| line.contains(what) && line.contains("-blue-lines"));
         line.unwrap().split(' ').next().unwrap().parse::<u128>().unwrap()
@@ -121,13 +124,13 @@ fn the_images_own_command_gets_the_images_stop_signal() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     write_scripts(&shop);
-    // A background command is deaf to SIGQUIT, so the shell ends the server.
+    // A background command ignores SIGQUIT, so the shell ends the server.
     let own = "VOLUME /data\nSTOPSIGNAL SIGQUIT\n\
                CMD trap 'kill $!' QUIT; server & ./worker.sh web QUIT; echo done";
     shop.write("Dockerfile", format!("{DEBIAN_SHELL}{own}")).pipeline("service: {drain: 2m}");
     shop.ship("v1").succeeds();
     shop.ship("v2").succeeds();
-    assert_eq!(history(&shop, "/data", "web", "v1"), STOPPED_WELL);
+    assert_eq!(history(&shop, "/data", "web", "v1"), GRACEFUL_STOP);
 }
 
 #[test]

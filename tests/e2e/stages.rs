@@ -2,8 +2,8 @@
 
 use crate::support::*;
 
-/// An app whose pipeline has only these stages. `$IMAGE` stands for the test image.
-fn only<'a>(cutover: &'a Cutover, stages: &str) -> App<'a> {
+/// Adds an app whose pipeline has only these stages. `$IMAGE` stands for the test image.
+fn app_with_stages<'a>(cutover: &'a Cutover, stages: &str) -> App<'a> {
     let app = cutover.app("shop", "");
     app.pipeline(&format!("extends: none\nstages:\n{}", stages.replace("$IMAGE", IMAGE)));
     app
@@ -15,8 +15,17 @@ fn a_stage_runs_in_the_built_image_or_with_the_checkout_and_can_stop_the_deploy(
     let shop = cutover.app("shop", "");
     shop.dockerfile("WORKDIR /app\nENTRYPOINT [\"env\"]\nUSER 1000").pipeline(&format!(
         "stages:
-  unit: {{run: [echo unit $PWD $GREETING $CUTOVER_BRANCH $(id -u), test $(cat version) = good, echo passed], env: {{GREETING: no}}, before: upload}}
-  lint: {{run: 'echo lint $PWD $(cat version); test ! -e .git -a ! -e /var/run/docker.sock', image: {IMAGE}, before: upload}}"
+  unit:
+    run:
+      - echo unit $PWD $GREETING $CUTOVER_BRANCH $(id -u)
+      - test $(cat version) = good
+      - echo passed
+    env: {{GREETING: no}}
+    before: upload
+  lint:
+    run: 'echo lint $PWD $(cat version); test ! -e .git -a ! -e /var/run/docker.sock'
+    image: {IMAGE}
+    before: upload"
     ));
     let log = shop.ship("good").succeeds().log();
     assert_has(&log, "| unit /app no main 1000");
@@ -25,18 +34,18 @@ fn a_stage_runs_in_the_built_image_or_with_the_checkout_and_can_stop_the_deploy(
     let run = shop.ship("bad");
     assert_eq!(run.ends("failed"), "unit: the command exited with code 1");
     assert_lacks(run.log(), "| passed");
-    assert_eq!(
-        (run.stage("upload")["state"].take(), shop.get("/")),
-        (json!("skipped"), "good".into())
-    );
+    assert_eq!(run.stage("upload")["state"], "skipped");
+    assert_eq!(shop.get("/"), "good");
 }
 
 #[test]
 fn a_stage_starts_when_its_own_needs_are_met_and_its_log_is_read_live() {
     let cutover = Cutover::start();
-    let shop = only(
+    let shop = app_with_stages(
         &cutover,
-        "  slow: {image: $IMAGE, run: 'echo so $((6 * 7)) far; until [ -e /open ]; do sleep 0.05; done'}
+        "  slow:
+    image: $IMAGE
+    run: 'echo so $((6 * 7)) far; until [ -e /open ]; do sleep 0.05; done'
   quick: {image: $IMAGE, run: 'true'}
   next: {image: $IMAGE, run: 'true', needs: quick}",
     );
@@ -57,7 +66,7 @@ fn a_stage_starts_when_its_own_needs_are_met_and_its_log_is_read_live() {
 #[test]
 fn a_command_that_never_ends_is_killed_and_its_log_is_bounded() {
     let cutover = Cutover::start();
-    let shop = only(&cutover, "  flood: {image: $IMAGE, run: yes, timeout: 5s}");
+    let shop = app_with_stages(&cutover, "  flood: {image: $IMAGE, run: yes, timeout: 5s}");
     let run = shop.ship("v1");
     assert_eq!(run.ends("failed"), "flood: timed out after 5s");
     assert!(run.log().lines().count() < 300_000);
@@ -70,9 +79,13 @@ fn a_command_that_never_ends_is_killed_and_its_log_is_bounded() {
 #[test]
 fn retries_caches_allowed_failures_and_handlers() {
     let cutover = Cutover::start();
-    let shop = only(
+    let shop = app_with_stages(
         &cutover,
-        "  flaky: {image: $IMAGE, run: 'echo . >>kept/tries; test $(wc -l <kept/tries) = 2', retries: 1, cache: kept}
+        "  flaky:
+    image: $IMAGE
+    run: 'echo . >>kept/tries; test $(wc -l <kept/tries) = 2'
+    retries: 1
+    cache: kept
   optional: {image: $IMAGE, run: exit 1, allow_failure: true}
   after: {image: $IMAGE, run: 'true', needs: [flaky, optional]}
   alarm: {image: $IMAGE, run: 'true', when: {status: failure}}
@@ -97,14 +110,22 @@ fn retries_caches_allowed_failures_and_handlers() {
 #[test]
 fn a_service_is_ready_before_the_stage_and_gone_after_it() {
     let cutover = Cutover::start();
-    let shop = only(
+    let shop = app_with_stages(
         &cutover,
         "  test:
     image: $IMAGE
     run: nc db 5432 </dev/null
     services:
-      db: {image: $IMAGE, env: {ROWS: 3}, run: 'sleep 1; nc -ll -p 5432 -e echo $ROWS rows', ready: 'netstat -ltn | grep 5432'}
-  broken: {image: $IMAGE, run: 'true', allow_failure: true, services: {db: {image: $IMAGE, run: 'echo no space; exit 4', ready: 'false'}}}",
+      db:
+        image: $IMAGE
+        env: {ROWS: 3}
+        run: 'sleep 1; nc -ll -p 5432 -e echo $ROWS rows'
+        ready: 'netstat -ltn | grep 5432'
+  broken:
+    image: $IMAGE
+    run: 'true'
+    allow_failure: true
+    services: {db: {image: $IMAGE, run: 'echo no space; exit 4', ready: 'false'}}",
     );
     let log = shop.ship("v1").succeeds().log();
     for expected in ["| 3 rows", "| no space", "the service db exited with code 4"] {
@@ -119,9 +140,12 @@ fn a_service_is_ready_before_the_stage_and_gone_after_it() {
 #[test]
 fn a_stage_gets_only_the_secrets_that_it_names_and_they_are_masked() {
     let cutover = Cutover::start();
-    let shop = only(
+    let shop = app_with_stages(
         &cutover,
-        "  leak: {image: $IMAGE, secrets: KEY, run: 'echo \"$KEY\"; echo \"other=$OTHER\"; echo {; echo \"fn main() { }\"'}",
+        r#"  leak:
+    image: $IMAGE
+    secrets: KEY
+    run: 'echo "$KEY"; echo "other=$OTHER"; echo {; echo "fn main() { }"'"#,
     );
     assert_has(shop.ship("v1").ends("failed"), "the secret KEY is not set");
     cutover.set_secret("shop KEY", "{\n  \"private_key\": \"s3cr3t-material\"\n}");
@@ -136,7 +160,10 @@ fn a_stage_gets_only_the_secrets_that_it_names_and_they_are_masked() {
 fn path_filters_skip_with_the_reason_and_count_from_what_is_live() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
-    shop.pipeline("when: {paths: [src/**, '!src/docs/**']}\nstages:\n  docs: {run: 'true', before: upload, when: {paths: '**/*.md'}}");
+    shop.pipeline(
+        "when: {paths: [src/**, '!src/docs/**']}\n\
+         stages:\n  docs: {run: 'true', before: upload, when: {paths: '**/*.md'}}",
+    );
     shop.ship("first").succeeds();
     shop.write("src/docs/a.md", "words");
     assert_eq!(
@@ -155,9 +182,10 @@ fn path_filters_skip_with_the_reason_and_count_from_what_is_live() {
 }
 
 #[test]
-fn a_run_that_waits_for_approval_holds_no_turn_and_survives_a_restart() {
+fn a_run_that_waits_for_approval_does_not_block_the_queue_and_survives_a_restart() {
     let cutover = Cutover::start();
-    let (shop, blog) = (cutover.app("shop", ""), cutover.app("blog", ""));
+    let shop = cutover.app("shop", "");
+    let blog = cutover.app("blog", "");
     shop.pipeline("stages:\n  ok: {uses: approve, needs: build, before: upload}");
     let superseded = shop.ship("v1");
     superseded.awaits_approval();
@@ -206,7 +234,7 @@ fn several_apps_share_a_repository() {
 }
 
 #[test]
-fn a_pipelines_mistakes_reach_the_log_and_the_status_as_pipeline_check_words_them() {
+fn pipeline_errors_reach_the_log_and_the_status_as_pipeline_check_prints_them() {
     let cutover = Cutover::start();
     let forge = forge::Forge::start(&cutover);
     let shop = forge.app(&cutover, "shop", "--forge github");
@@ -226,7 +254,13 @@ fn pipeline_run_checks_the_working_copy_with_no_server() {
     cutover.kill();
     let repo = Repo::new(&cutover, "shop");
     repo.write(".gitignore", "ignored").write("ignored", "").write("draft", "uncommitted");
-    repo.pipeline("stages:\n  test: {run: 'cat /app/draft; echo \" ${#KEY}\"; test ! -e /app/ignored', secrets: KEY, before: upload}");
+    repo.pipeline(
+        r#"stages:
+  test:
+    run: 'cat /app/draft; echo " ${#KEY}"; test ! -e /app/ignored'
+    secrets: KEY
+    before: upload"#,
+    );
     let printed =
         output(cutover.command("pipeline run").current_dir(&repo.work).env("KEY", "12345"));
     assert_has(&printed, "| uncommitted 5");

@@ -6,7 +6,7 @@ use crate::support::load::Load;
 use crate::support::*;
 
 /// Waits until the canary has traffic.
-fn held(run: &Run) {
+fn wait_for_canary(run: &Run) {
     run.reaches("switch");
     wait_until("the canary", || run.view()["canary"].is_object());
 }
@@ -15,9 +15,14 @@ fn held(run: &Run) {
 fn rolling_replaces_one_at_a_time_and_puts_all_back_if_a_later_one_fails() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
-    let smoke = "printf 'GET /env/CUTOVER_INSTANCE HTTP/1.0\\r\\n\\r\\n' | nc $(echo ${CUTOVER_INSTANCE_URL#http://} | tr : ' ') >/answer
+    let smoke = "printf 'GET /env/CUTOVER_INSTANCE HTTP/1.0\\r\\n\\r\\n' | \
+                 nc $(echo ${CUTOVER_INSTANCE_URL#http://} | tr : ' ') >/answer
         echo smoked $(tail -n1 /answer); [ $(cat /app/version).$(tail -n1 /answer) != bad.blue.2 ]";
-    shop.pipeline(&format!("service: {{replicas: 3, strategy: rolling}}\nstages:\n  smoke: {{run: {}, needs: health, before: switch}}", json!(smoke)));
+    shop.pipeline(&format!(
+        "service: {{replicas: 3, strategy: rolling}}\n\
+         stages:\n  smoke: {{run: {}, needs: health, before: switch}}",
+        json!(smoke)
+    ));
     shop.ship("v1").succeeds();
     let answering: BTreeSet<_> = (0..100).map(|_| shop.get("/env/CUTOVER_INSTANCE")).collect();
     assert_eq!(answering, ["blue", "blue.2", "blue.3"].map(String::from).into());
@@ -39,7 +44,7 @@ fn rolling_replaces_one_at_a_time_and_puts_all_back_if_a_later_one_fails() {
 }
 
 #[test]
-fn a_canary_is_judged_by_its_errors_and_its_latency() {
+fn a_canary_is_evaluated_by_its_errors_and_its_latency() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "--strategy canary");
     shop.pipeline(
@@ -51,15 +56,20 @@ fn a_canary_is_judged_by_its_errors_and_its_latency() {
     assert_eq!(run.succeeds().log().matches("the canary passed").count(), 2);
     assert_eq!(run.view()["canary"]["percent"], 60);
 
-    shop.write("mode", "slow").pipeline("service: {health: {path: /up}, canary: {steps: 50, hold: 1h, max_latency: 2s, max_slowdown: 1000}}");
+    shop.write("mode", "slow").pipeline(
+        "service: {health: {path: /up}, canary: {steps: 50, hold: 1h, max_latency: 2s, \
+         max_slowdown: 1000}}",
+    );
     assert_has(shop.ship("slow").ends("failed"), "the canary is withdrawn for p95 above 2s (new: ");
     assert_eq!(load.finish(), ["slow", "v1", "v2"]);
 
     shop.write("mode", "errors");
     let run = shop.ship("errors");
-    held(&run);
-    wait_until("the verdict", || {
-        (0..20).for_each(|_| drop(shop.visit("/")));
+    wait_for_canary(&run);
+    wait_until("the canary's result", || {
+        for _ in 0..20 {
+            shop.visit("/");
+        }
         run.state() != "running"
     });
     let reason = run.ends("failed");
@@ -78,7 +88,8 @@ fn a_canary_with_too_little_traffic_is_inconclusive_and_sticks_to_visitors() {
     let shop = cutover.app("shop", "");
     let pipeline = |timeout| {
         format!(
-            "service: {{strategy: canary, canary: {{steps: [25, 50], hold: 1s, min_requests: 9999, timeout: {timeout}}}}}"
+            "service: {{strategy: canary, canary: {{steps: [25, 50], hold: 1s, \
+             min_requests: 9999, timeout: {timeout}}}}}"
         )
     };
     shop.pipeline(&pipeline("1s"));
@@ -90,10 +101,11 @@ fn a_canary_with_too_little_traffic_is_inconclusive_and_sticks_to_visitors() {
 
     shop.pipeline(&pipeline("1h"));
     let cancelled = shop.ship("unwanted");
-    held(&cancelled);
+    wait_for_canary(&cancelled);
     cutover.ok(&format!("cancel {}", cancelled.id));
     cancelled.ends("cancelled");
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("old", 1));
+    assert_eq!(shop.get("/"), "old");
+    assert_eq!(shop.containers().len(), 1);
 
     let run = shop.ship("new");
     wait_until("the wait", || {
@@ -119,7 +131,8 @@ fn a_canary_with_too_little_traffic_is_inconclusive_and_sticks_to_visitors() {
     cutover.ok(&format!("promote {}", run.id));
     run.succeeds();
     let answer = visit("cutover_bucket=ff".into());
-    assert_eq!((answer.body.as_str(), answer.header("set-cookie")), ("new", None));
+    assert_eq!(answer.body, "new");
+    assert_eq!(answer.header("set-cookie"), None);
 }
 
 #[test]
@@ -135,18 +148,18 @@ fn recreate_answers_503_in_the_gap_and_brings_the_old_release_back() {
     let run = shop.ship("new");
     run.reaches("gate#2");
     let gap = shop.visit("/");
-    assert_eq!(
-        (gap.status, gap.header("retry-after"), shop.containers().len()),
-        (503, Some("5"), 1)
-    );
+    assert_eq!(gap.status, 503);
+    assert_eq!(gap.header("retry-after"), Some("5"));
+    assert_eq!(shop.containers().len(), 1);
     run.open("gate#2").succeeds();
     assert_eq!(shop.get("/"), "new");
 }
 
 #[test]
-fn a_watch_goes_back_by_itself_and_holds_no_queue() {
+fn the_watch_period_rolls_back_automatically_and_does_not_block_the_queue() {
     let cutover = Cutover::start();
-    let (shop, other) = (cutover.app("shop", ""), cutover.app("other", ""));
+    let shop = cutover.app("shop", "");
+    let other = cutover.app("other", "");
     shop.pipeline("service: {watch: 1h, health: {path: /up}}");
     shop.ship("v1").succeeds();
     shop.write("mode", "errors");
@@ -155,7 +168,7 @@ fn a_watch_goes_back_by_itself_and_holds_no_queue() {
     other.pipeline(GATE);
     let busy = other.ship("v1");
     busy.reaches("gate");
-    wait_until("the way back", || shop.visit("/").body == "v1");
+    wait_until("the rollback", || shop.visit("/").body == "v1");
     assert_has(shop.nth_run(3).succeeds().log(), "still warm");
     assert_has(bad.ends("rolled_back"), "v2 had more than 2.0% 5xx");
     busy.open("gate").succeeds();
@@ -170,7 +183,8 @@ fn a_watch_goes_back_by_itself_and_holds_no_queue() {
     shop.pipeline("service: {watch: 2s}");
     shop.ship("fine").succeeds();
     wait_until("the watch to end", || shop.view()["live"]["standby"].is_null());
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("fine", 1));
+    assert_eq!(shop.get("/"), "fine");
+    assert_eq!(shop.containers().len(), 1);
 }
 
 #[test]
@@ -182,7 +196,8 @@ fn a_warm_rollback_is_only_a_switch_unless_a_secret_has_changed() {
     shop.ship("v2").succeeds();
     let both = shop.containers();
     cutover.ok("rollback shop");
-    assert_eq!((shop.get("/").as_str(), &shop.containers()), ("v1", &both));
+    assert_eq!(shop.get("/"), "v1");
+    assert_eq!(shop.containers(), both);
     assert_eq!(both.len(), 2);
 
     cutover.set_secret("shop KEY", "fresh-value");

@@ -11,7 +11,7 @@ fn ten_pushes_under_load_lose_no_request() {
     shop.push("v00");
     shop.nth_run(1).succeeds();
 
-    let load = Load::on(&shop);
+    let load = Load::heavy(&shop);
     for number in 1..=10 {
         let version = format!("v{number:02}");
         shop.push(&version);
@@ -35,7 +35,8 @@ fn failed_deploys_and_a_rollback_under_load_lose_no_request() {
     shop.write("mode", "")
         .pipeline("stages:\n  smoke: {run: exit 1, needs: switch, before: drain}");
     shop.ship("withdrawn").ends("failed");
-    assert_eq!((shop.get("/"), shop.view()["live"]["version"].take()), ("v2".into(), json!(2)));
+    assert_eq!(shop.get("/"), "v2");
+    assert_eq!(shop.view()["live"]["version"], 2);
     cutover.ok("rollback shop");
     load.sees("v1");
     assert_eq!(load.finish(), ["v1", "v2", "withdrawn"]);
@@ -71,7 +72,8 @@ fn drain_waits_for_an_open_request_and_no_longer() {
         wait_until("the request to arrive", || shop.get("/held") == "1");
         let run = shop.ship("new");
         run.reaches("drain");
-        assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("new", 2));
+        assert_eq!(shop.get("/"), "new");
+        assert_eq!(shop.containers().len(), 2);
         http::request(old_port, "GET /release", &[], b"").unwrap();
         assert_eq!(held.join().unwrap(), "old");
         run.succeeds();
@@ -79,7 +81,7 @@ fn drain_waits_for_an_open_request_and_no_longer() {
 }
 
 #[test]
-fn an_instance_that_overstays_gets_sigterm_and_is_then_killed() {
+fn an_instance_that_exceeds_its_drain_time_gets_sigterm_and_is_then_killed() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     shop.pipeline("service: {drain: 5s}");
@@ -87,8 +89,8 @@ fn an_instance_that_overstays_gets_sigterm_and_is_then_killed() {
         r#"CMD ["sh", "-c", "trap 'echo yes >/got-term' TERM; server & while :; do wait; done"]"#,
     );
     shop.ship("old").succeeds();
-    let (old_port, mut socket) =
-        (shop.live_port(), Connection::upgraded(shop.http_port, shop.domain()));
+    let old_port = shop.live_port();
+    let mut socket = Connection::upgraded(shop.http_port, shop.domain());
 
     let run = shop.ship("new");
     wait_until("SIGTERM", || {
@@ -101,7 +103,8 @@ fn an_instance_that_overstays_gets_sigterm_and_is_then_killed() {
 #[test]
 fn another_apps_websocket_stays_open() {
     let cutover = Cutover::start();
-    let (shop, chat) = (cutover.app("shop", ""), cutover.app("chat", ""));
+    let shop = cutover.app("shop", "");
+    let chat = cutover.app("chat", "");
     chat.ship("v1").succeeds();
     let mut socket = Connection::upgraded(chat.http_port, chat.domain());
     for version in ["v1", "v2"] {
@@ -121,31 +124,34 @@ fn apps_and_domains_are_added_under_load_and_no_request_is_lost() {
         http::request(shop.http_port, "GET /", &[("host", domain.into())], b"").unwrap()
     };
 
-    let load = Load::on(&shop);
-    let (gone, blog) = (cutover.app("gone", ""), cutover.app("blog", ""));
+    let load = Load::heavy(&shop);
+    let gone = cutover.app("gone", "");
+    let blog = cutover.app("blog", "");
     assert_eq!(blog.visit("/").status, 503);
     gone.ship("gone").succeeds();
     blog.ship("v1").succeeds();
     blog.ship("v2").succeeds();
     cutover.ok("domain add shop more.localhost");
-    assert_eq!((visit("More.localhost:80").body.as_str(), blog.get("/").as_str()), ("shop", "v2"));
+    assert_eq!(visit("More.localhost:80").body, "shop");
+    assert_eq!(blog.get("/"), "v2");
     cutover.ok("app remove gone --yes");
     let wiki = cutover.app("wiki", "");
     assert_eq!([gone.visit("/").status, wiki.visit("/").status], [404, 503]);
-    for stranger in ["ore.localhost", "more.localhost=1", "more.localhost.evil"] {
-        assert_eq!(visit(stranger).status, 404, "{stranger}");
+    for other in ["ore.localhost", "more.localhost=1", "more.localhost.evil"] {
+        assert_eq!(visit(other).status, 404, "{other}");
     }
     assert_eq!(load.finish(), ["shop"]);
 
     cutover.kill();
     docker(&["restart", &cutover.listed("ps", "cutover.server").remove(0)]);
-    blog.comes_to_serve("v2");
+    blog.wait_until_serving("v2");
 
     // More replicas take a reload, after which the configuration names everything.
     cutover.resume();
     blog.pipeline("service: {replicas: 2}");
     blog.ship_or_find("v3").succeeds();
-    assert_eq!((visit("more.localhost").body.as_str(), blog.get("/").as_str()), ("shop", "v3"));
+    assert_eq!(visit("more.localhost").body, "shop");
+    assert_eq!(blog.get("/"), "v3");
     cutover.ok("domain remove shop more.localhost");
     assert_eq!(visit("more.localhost").status, 404);
 }

@@ -9,13 +9,11 @@ use crate::support::*;
 const NEEDS_PASSWORD: &str = "command: 'case $PASSWORD in right*) exec server ;; esac; exit 3'";
 
 fn with_workers_on() -> Cutover {
-    let cutover = Cutover::bare(&["--interval", "health=1s", "--interval", "reconciler=1s"]);
-    cutover.add_server("local", cutover.http_port);
-    cutover
+    Cutover::start_with(&["--interval", "health=1s", "--interval", "reconciler=1s"])
 }
 
 #[test]
-fn a_failed_deploy_leaves_a_live_instance_running_though_it_is_unwell() {
+fn a_failed_deploy_leaves_a_live_instance_running_though_it_is_unhealthy() {
     let cutover = with_workers_on();
     let shop = cutover.app("shop", "");
     shop.ship("v1").succeeds();
@@ -26,7 +24,8 @@ fn a_failed_deploy_leaves_a_live_instance_running_though_it_is_unwell() {
     shop.write("mode", "crash");
     shop.ship("v2").ends("failed");
     cutover.worker_runs_again("reconciler");
-    assert_eq!((started(), shop.visit("/").status), (first_start, 500));
+    assert_eq!(started(), first_start);
+    assert_eq!(shop.visit("/").status, 500);
 }
 
 #[test]
@@ -58,11 +57,12 @@ fn recreate_stops_the_old_version_first_in_a_pipeline_that_extends_nothing() {
     shop.ship("v1").succeeds();
     let log = shop.ship("v2").succeeds().log();
     assert!(log.find("stopped blue").unwrap() < log.find("started green").unwrap(), "{log}");
-    assert_eq!((shop.get("/").as_str(), shop.containers().len()), ("v2", 1));
+    assert_eq!(shop.get("/"), "v2");
+    assert_eq!(shop.containers().len(), 1);
 }
 
 #[test]
-fn after_a_restore_the_release_that_status_names_comes_to_serve() {
+fn after_a_restore_the_release_that_status_names_is_served() {
     let cutover = with_workers_on();
     let shop = cutover.app("shop", "");
     shop.ship("same").succeeds();
@@ -79,17 +79,16 @@ fn after_a_restore_the_release_that_status_names_comes_to_serve() {
     cutover.resume();
     cutover.event("drift.repaired", "blue ran v3, and not v1");
     shop.nth_run(2).succeeds();
-    assert_eq!(
-        (shop.get("/env/CUTOVER_RELEASE"), shop.view()["live"]["version"].take()),
-        ("v1".into(), json!(1))
-    );
+    assert_eq!(shop.get("/env/CUTOVER_RELEASE"), "v1");
+    assert_eq!(shop.view()["live"]["version"], 1);
     load.finish();
 }
 
 #[test]
-fn a_watch_goes_back_with_the_old_secrets_and_never_over_a_newer_release() {
+fn an_automatic_rollback_runs_with_the_old_secrets_and_never_over_a_newer_release() {
     let cutover = Cutover::start();
-    let (shop, other) = (cutover.app("shop", ""), cutover.app("other", ""));
+    let shop = cutover.app("shop", "");
+    let other = cutover.app("other", "");
     cutover.set_secret("shop PASSWORD", "right-one");
     shop.pipeline(&format!("service: {{strategy: recreate, watch: 1h, {NEEDS_PASSWORD}}}"));
     shop.ship("v1").succeeds();
@@ -99,7 +98,7 @@ fn a_watch_goes_back_with_the_old_secrets_and_never_over_a_newer_release() {
     shop.nth_run(3).succeeds();
     assert_eq!([shop.get("/"), shop.get("/env/PASSWORD")], ["v1", "right-one"]);
 
-    // The fix waits behind another app's run, and so the watch's rollback is queued behind the fix.
+    // The fix waits behind another app's run, so the automatic rollback is queued behind the fix.
     shop.ship("v3").succeeds();
     other.pipeline(GATE);
     let blocker = other.ship("v1");
@@ -115,8 +114,7 @@ fn a_watch_goes_back_with_the_old_secrets_and_never_over_a_newer_release() {
 
 #[test]
 fn releases_that_share_an_artifact_keep_it_when_the_older_ones_are_collected() {
-    let cutover = Cutover::bare(&["--keep-releases", "1", "--interval", "gc=1s"]);
-    cutover.add_server("local", cutover.http_port);
+    let cutover = Cutover::start_with(&["--keep-releases", "1", "--interval", "gc=1s"]);
     let shop = cutover.app("shop", "");
     shop.dockerfile("ARG THEME");
     shop.ship("v1").succeeds();

@@ -1,4 +1,4 @@
-//! Today's program takes over from the latest release's, which `scripts/test` builds from git history.
+//! The current build takes over from the latest release, which `scripts/test` builds from git.
 
 use crate::support::forge::Forge;
 use crate::support::load::Load;
@@ -71,15 +71,8 @@ fn the_new_program_takes_over_under_load_finishes_a_run_and_rolls_back() {
     cutover.ok("app remove notes --yes --purge");
 }
 
-/// Opens each gate of the run as it comes, until the run has ended.
-fn open_gates(cutover: &Cutover, run: &Run) {
-    wait_until("the run to end", || {
-        cutover.listed("ps", "cutover.job").iter().for_each(|job| cutover.open_in(job));
-        run.view()["finished_at"].is_string()
-    });
-}
-
-/// It leaves a copy of the released program's database, which `scripts/record-release` makes a fixture of.
+/// This test leaves a copy of the released program's database, which `scripts/record-release`
+/// turns into a fixture.
 #[test]
 fn every_kind_of_unfinished_run_is_carried_on() {
     let cutover = Cutover::released();
@@ -89,13 +82,14 @@ fn every_kind_of_unfinished_run_is_carried_on() {
 
     let blog = cutover.app("blog", "--server local");
     blog.pipeline("stages: {sign-off: {uses: approve, needs: build, before: upload}}");
-    let parked = blog.ship("approved");
+    let awaiting_approval = blog.ship("approved");
     let wiki = forge.app(&cutover, "wiki", "--forge github --server second");
     wiki.pipeline("service: {migrate: 'until [ -e /open ]; do sleep 0.05; done'}");
     let cancelled = wiki.ship("cancelled");
-    parked.awaits_approval();
+    awaiting_approval.awaits_approval();
 
-    // A canary that is promoted in its first step, and held before its second. Its branch has moved on.
+    // A canary that is promoted in its first step, and blocked before its second. Its branch has
+    // moved on.
     let shop = cutover.app("shop", "--server local");
     shop.ship("old").succeeds();
     shop.pipeline(&format!(
@@ -121,7 +115,7 @@ fn every_kind_of_unfinished_run_is_carried_on() {
     cutover.kill();
     let kinds =
         "SELECT DISTINCT name FROM facts JOIN runs ON runs.id = run_id WHERE finished_at IS NULL";
-    assert!(cutover.sql(kinds) >= 13, "a kind of journal fact is missing");
+    assert!(cutover.sql(kinds) >= 13, "a kind of journal entry is missing");
     std::fs::remove_file(concat!(env!("CARGO_TARGET_TMPDIR"), "/unfinished.db")).ok();
     cutover.sql(concat!("VACUUM INTO '", env!("CARGO_TARGET_TMPDIR"), "/unfinished.db'"));
 
@@ -131,16 +125,16 @@ fn every_kind_of_unfinished_run_is_carried_on() {
     wait_until("the run to be taken up", || cancelled.log().contains("taken up again"));
     assert_eq!(cutover.listed("ps", "cutover.role=migrate"), [migration.as_str()]);
     cutover.open_in(&migration);
-    cutover.ok(&format!("approve {}", parked.id));
-    open_gates(&cutover, &canary);
+    cutover.ok(&format!("approve {}", awaiting_approval.id));
+    cutover.open_all_gates(&canary);
     assert_eq!(canary.succeeds().log().matches("promoted by hand").count(), 2);
 
     assert_eq!(cancelled.ends("cancelled"), "cancelled by hand");
     assert_eq!(cancelled.stage("migrate")["state"], "succeeded");
     queued.succeeds();
-    parked.succeeds();
+    awaiting_approval.succeeds();
     assert_eq!(blog.get("/"), "approved");
-    shop.comes_to_serve("tip");
+    shop.wait_until_serving("tip");
     // One deployment for each run: the first was ended under the id that the released program got.
     wait_until("both deployments to end", || {
         let has_ended = |deployment: &Value| {

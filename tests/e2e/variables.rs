@@ -4,9 +4,9 @@ use std::fs::File;
 
 use crate::support::*;
 
-/// All that a command prints. It must succeed.
+/// Runs a command that must succeed, and returns all that it printed.
 #[track_caller]
-fn said(cutover: &Cutover, line: &str) -> String {
+fn all_output(cutover: &Cutover, line: &str) -> String {
     let output = cutover.command(line).env("OUTER", "outside").output().unwrap();
     let both = format!("{}\n{}", text(&output.stdout), text(&output.stderr));
     assert!(output.status.success(), "{both}");
@@ -32,7 +32,8 @@ fn after_a_rollback_the_advice_changes_only_the_variable() {
     cutover.ok(advice.split_once("To apply: cutover ").unwrap().1);
     assert_eq!([shop.get("/"), shop.get("/env/THEME")], ["good", "dark"]);
     let view = shop.view();
-    assert_eq!((&view["live"]["version"], &view["unapplied"]), (&json!(3), &nothing));
+    assert_eq!(view["live"]["version"], 3);
+    assert_eq!(view["unapplied"], nothing);
 
     cutover.set_secret("shop KEY", "first-key");
     assert_eq!(shop.view()["unapplied"], nothing);
@@ -45,7 +46,7 @@ fn after_a_rollback_the_advice_changes_only_the_variable() {
             "GONE, KEY (secret). To apply: cutover app restart shop --apply",
         );
     }
-    assert_has(said(&cutover, "app restart shop"), "leaves out the changes to GONE");
+    assert_has(all_output(&cutover, "app restart shop"), "leaves out the changes to GONE");
     assert_eq!([shop.get("/env/GONE"), shop.get("/env/KEY")], ["1", "second-key"]);
     assert_eq!(shop.view()["unapplied"], json!({"variables": ["GONE"], "secrets": []}));
 }
@@ -75,20 +76,23 @@ fn files_and_names_from_other_tools_arrive_as_they_were_meant() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
     let file = cutover.file(".env", "PW=p\nURL=postgres://u:${PW}@${OUTER}\nKEY=$(cat f)\n");
-    let warnings = said(&cutover, &format!("env import shop {file}"));
+    let warnings = all_output(&cutover, &format!("env import shop {file}"));
     for part in ["line 2: URL has ${PW}", "line 2: URL has ${OUTER}", "line 3: KEY has $(…)"] {
         assert_has(&warnings, part);
     }
     cutover.ok("env unset shop URL");
-    let imported = said(&cutover, &format!("secret import shop {file} --expand"));
+    let imported = all_output(&cutover, &format!("secret import shop {file} --expand"));
     assert_has(imported, "Set 3 secret(s)");
     let dokku =
         cutover.file("dokku", utf16("\u{feff}export QUOTE='it'\\''s'\r\nexport EMPTY=''\r\n"));
     cutover.ok(&format!("secret import shop {dokku}"));
     cutover.ok(&format!("secret import shop --checks {}", cutover.file("ci", r#"{"PW": "ci"}"#)));
-    assert_has(said(&cutover, "env set shop spring.profiles.active=prod my-var="), "Debian's sh");
     assert_has(
-        said(&cutover, &format!("secret import shop {}", cutover.file("port", "PORT=1"))),
+        all_output(&cutover, "env set shop spring.profiles.active=prod my-var="),
+        "Debian's sh",
+    );
+    assert_has(
+        all_output(&cutover, &format!("secret import shop {}", cutover.file("port", "PORT=1"))),
         "`service.port`",
     );
     cutover.file("saved", "\u{feff}one\r\ntwo\r\n");
@@ -119,16 +123,17 @@ fn secrets_are_imported_all_or_none_and_no_deploy_can_override_one() {
     let cutover = Cutover::start();
     cutover.app("shop", "");
     cutover.set_secret("shop KEY", "hunter22");
-    let refusal = cutover.fails("deploy shop --env KEY=other");
-    assert_has(refusal, "KEY is a secret");
+    let error = cutover.fails("deploy shop --env KEY=other");
+    assert_has(error, "KEY is a secret");
     assert_eq!(cutover.json("runs shop")["total"], 0);
 
     let file = cutover.file(".env", "A=1\nB='hunter22\n");
-    let refusal = cutover.fails(&format!("secret import shop {file}"));
-    assert_has(&refusal, "line 2");
-    assert_lacks(refusal, "hunter22");
+    let error = cutover.fails(&format!("secret import shop {file}"));
+    assert_has(&error, "line 2");
+    assert_lacks(error, "hunter22");
     let answer = cutover.request("PATCH /api/v1/apps/shop/secrets", r#"{"A": "1", "B": "\u0000"}"#);
-    assert_eq!((answer.status, &cutover.json("secret list shop")["total"]), (400, &json!(1)));
+    assert_eq!(answer.status, 400);
+    assert_eq!(cutover.json("secret list shop")["total"], 1);
 
     let token = utf16(&format!("\u{feff}{}\r\n", cutover.token()));
     cutover.file("data/admin.token", token);
@@ -141,8 +146,8 @@ fn a_domain_is_served_however_it_was_written() {
     let shop = cutover.app("shop", "--domain My_Shop.localhost.");
     shop.ship("v1").succeeds();
     cutover.ok("domain add shop https://Bücher.localhost/");
-    cutover.ok("domain add shop _late.localhost");
-    for host in ["my_shop.localhost", "xn--bcher-kva.localhost", "_late.localhost"] {
+    cutover.ok("domain add shop _added.localhost");
+    for host in ["my_shop.localhost", "xn--bcher-kva.localhost", "_added.localhost"] {
         let answer = http::request(cutover.http_port, "GET /", &[("host", host.into())], b"");
         assert_eq!(answer.unwrap().body, "v1", "{host}");
     }

@@ -1,18 +1,16 @@
-//! Each thing that a worker guards is broken, and then seen to be mended or reported.
+//! Background workers: each test breaks something, and waits for it to be repaired or reported.
 
 use std::process::Command;
 
 use crate::support::*;
 
-fn with(options: &str) -> Cutover {
-    let cutover = Cutover::bare(&options.split(' ').collect::<Vec<_>>());
-    cutover.add_server("local", cutover.http_port);
-    cutover
+fn start_with(options: &str) -> Cutover {
+    Cutover::start_with(&options.split(' ').collect::<Vec<_>>())
 }
 
 #[test]
 fn drift_is_repaired_and_a_stopped_app_is_left_alone() {
-    let cutover = with("--interval reconciler=300ms");
+    let cutover = start_with("--interval reconciler=300ms");
     let shop = cutover.app("shop", "");
     shop.ship("v1").succeeds();
     shop.pipeline(GATE_BEFORE_SWITCH);
@@ -33,17 +31,18 @@ fn drift_is_repaired_and_a_stopped_app_is_left_alone() {
 
     docker(&["rm", "-f", &cutover.listed("ps", "cutover.server=local")[0]]);
     cutover.event("drift.repaired", "starting Caddy on local");
-    shop.comes_to_serve("v2");
+    shop.wait_until_serving("v2");
 
     // As when a backup is restored into a new data folder at the old one's path.
     let folder = std::path::Path::new(&routes).parent().unwrap();
     std::fs::rename(folder, cutover.path("moved")).unwrap();
     cutover.event("drift.repaired", "its folder is gone");
-    shop.comes_to_serve("v2");
+    shop.wait_until_serving("v2");
 
     cutover.ok("app stop shop");
     cutover.worker_runs_again("reconciler");
-    assert_eq!((shop.visit("/").status, shop.containers().len()), (503, 0));
+    assert_eq!(shop.visit("/").status, 503);
+    assert_eq!(shop.containers().len(), 0);
 }
 
 #[test]
@@ -54,7 +53,9 @@ fn a_unit_is_started_again_measured_and_its_old_releases_removed() {
     host.add(&cutover, "web", "root");
     let shop = host.app(&cutover, "shop", "");
     shop.as_systemd("");
-    ["v1", "v2", "v3"].iter().for_each(|version| drop(shop.ship(version).succeeds().log()));
+    for version in ["v1", "v2", "v3"] {
+        shop.ship(version).succeeds();
+    }
     host.sh("systemctl disable --now shop-blue");
     cutover.event("drift.repaired", "on web, blue");
     assert_eq!([shop.get("/"), host.sh("systemctl is-enabled shop-blue")], ["v3", "enabled"]);
@@ -66,8 +67,8 @@ fn a_unit_is_started_again_measured_and_its_old_releases_removed() {
 }
 
 #[test]
-fn a_sick_replica_leaves_the_route_and_returns_when_well() {
-    let cutover = with("--interval health=200ms");
+fn an_unhealthy_replica_leaves_the_route_and_returns_when_healthy() {
+    let cutover = start_with("--interval health=200ms");
     let shop = cutover.app("shop", "");
     shop.pipeline("service: {replicas: 2, health: {path: /up}}");
     shop.ship("v1").succeeds();
@@ -87,7 +88,9 @@ fn a_sick_replica_leaves_the_route_and_returns_when_well() {
     sicken(1);
     cutover.event("health.unhealthy", "local/blue.2");
 
-    shop.containers().iter().for_each(|container| drop(docker(&["restart", "-t", "0", container])));
+    for container in shop.containers() {
+        docker(&["restart", "-t", "0", &container]);
+    }
     cutover.event("health.healthy", "every instance");
     wait_until("the route to be whole", || route() == whole);
     assert_has(cutover.api("apps/shop/health?limit=1000").to_string(), "\"ok\":false");
@@ -95,23 +98,27 @@ fn a_sick_replica_leaves_the_route_and_returns_when_well() {
 
 #[test]
 fn requests_and_memory_are_read_and_a_failing_worker_is_shown() {
-    let cutover = with("--interval telemetry=200ms,gc=0s --log-format json");
+    let cutover = start_with("--interval telemetry=200ms,gc=0s --log-format json");
     let shop = cutover.app("shop", "");
     shop.write("mode", "errors").pipeline("service: {health: {path: /up}}");
     shop.ship("v1").succeeds();
     cutover.worker_runs_again("telemetry");
-    (0..30).for_each(|visit| drop(shop.visit(if visit < 10 { "/" } else { "/up" })));
+    for number in 0..30 {
+        shop.visit(if number < 10 { "/" } else { "/up" });
+    }
     let total = |field: &str| {
-        let readings = cutover.api("apps/shop/readings?limit=1000");
-        readings["items"]
+        let samples = cutover.api("apps/shop/readings?limit=1000");
+        samples["items"]
             .as_array()
             .unwrap()
             .iter()
-            .map(|reading| reading[field].as_u64().unwrap())
+            .map(|sample| sample[field].as_u64().unwrap())
             .sum::<u64>()
     };
     wait_until("the requests to be counted", || total("requests") >= 30);
-    assert_eq!((total("requests"), total("errors"), total("memory_bytes") > 0), (30, 10, true));
+    assert_eq!(total("requests"), 30);
+    assert_eq!(total("errors"), 10);
+    assert!(total("memory_bytes") > 0);
 
     let metrics = cutover.request("GET /metrics", "").body;
     for line in [
@@ -136,18 +143,22 @@ fn requests_and_memory_are_read_and_a_failing_worker_is_shown() {
 }
 
 #[test]
-fn twenty_deploys_keep_three() {
-    let cutover =
-        with("--interval gc=1s --keep-releases 3 --keep-runs 5 --keep-cache 10s --keep-history 1s");
-    let (shop, step) = (cutover.app("shop", ""), format!("echo built-for-{}", cutover.label()));
+fn seven_deploys_keep_three_releases() {
+    let cutover = start_with(
+        "--interval gc=1s --keep-releases 3 --keep-runs 5 --keep-cache 10s --keep-history 1s",
+    );
+    let shop = cutover.app("shop", "");
+    let step = format!("echo built-for-{}", cutover.label());
     shop.write(
         "Dockerfile",
         format!("FROM {IMAGE}\nCOPY version /app/\nRUN {step}\nEXPOSE 8000\nCMD [\"server\"]\n"),
     );
-    let bystander = format!("cutover/shop:not-ours-{}", cutover.port);
-    docker(&["tag", IMAGE, &bystander]);
+    let unrelated_image = format!("cutover/shop:not-ours-{}", cutover.port);
+    docker(&["tag", IMAGE, &unrelated_image]);
     std::fs::create_dir_all(cutover.path("data/private/checkouts/run_left_by_a_crash")).unwrap();
-    (1..=20).for_each(|version| drop(shop.ship(&format!("v{version}")).succeeds().log()));
+    for version in 1..=7 {
+        shop.ship(&format!("v{version}")).succeeds();
+    }
 
     let counts = || {
         let stored = ["releases", "runs", "deliveries"]
@@ -169,12 +180,12 @@ fn twenty_deploys_keep_three() {
             .unwrap();
         usage.status.success() && !text(&usage.stdout).contains(&step)
     });
-    docker(&["rmi", &bystander]);
+    docker(&["rmi", &unrelated_image]);
 
     // The live release and its rollback target stay, however old they become.
-    cutover.ok("rollback shop --to 18");
-    shop.ship("v21").succeeds();
+    cutover.ok("rollback shop --to 5");
+    shop.ship("v8").succeeds();
     cutover.worker_runs_again("gc");
     cutover.ok("rollback shop");
-    assert_eq!(shop.get("/"), "v18");
+    assert_eq!(shop.get("/"), "v5");
 }

@@ -35,7 +35,7 @@ pub fn sign(body: &[u8]) -> String {
     )
 }
 
-/// As GitHub sends them, with a new delivery id.
+/// Returns the headers that GitHub would send, with a new delivery id.
 pub fn hook_headers(event: &str, body: &[u8]) -> Vec<(&'static str, String)> {
     static DELIVERIES: AtomicU32 = AtomicU32::new(0);
     vec![
@@ -46,7 +46,7 @@ pub fn hook_headers(event: &str, body: &[u8]) -> Vec<(&'static str, String)> {
 }
 
 impl Cutover {
-    /// An app on a new local repository that has no hook: the test says when a push is delivered.
+    /// Adds an app on a new local repository with no hook, so the test delivers each push itself.
     pub fn app(&self, name: &str, options: &str) -> App<'_> {
         let repo = Repo::new(self, name);
         let location = format!("'{}'", repo.bare.display());
@@ -54,16 +54,14 @@ impl Cutover {
     }
 
     pub fn app_from(&self, name: &str, repo: Repo, options: &str) -> App<'_> {
-        self.ok(&format!(
-            "app add {name} --webhook-secret-file {} {options}",
-            self.file("webhook-secret", SECRET)
-        ));
+        let secret_file = self.file(&format!("{name}.webhook-secret"), SECRET);
+        self.ok(&format!("app add {name} --webhook-secret-file {secret_file} {options}"));
         App { cutover: self, name: name.into(), http_port: self.http_port, repo }
     }
 }
 
 impl<'a> App<'a> {
-    /// The same app, as another node has it.
+    /// Returns the same app, accessed through another node.
     pub fn at<'b>(&self, cutover: &'b Cutover) -> App<'b> {
         App { cutover, name: self.name.clone(), http_port: self.http_port, repo: self.repo.clone() }
     }
@@ -95,7 +93,8 @@ impl<'a> App<'a> {
         self.deliver(&self.push(version))
     }
 
-    /// A start, or a node's leaving, has the branches looked at, which may find the push before its webhook does.
+    /// Delivers a push for which a run may exist already. Cutover polls the branches when a node
+    /// starts or leaves, and may then find the push before its webhook arrives.
     pub fn deliver_or_find(&self, push: &Value) -> Run<'a> {
         self.run(self.hook("push", push).json()["run_id"].as_str().unwrap())
     }
@@ -108,7 +107,7 @@ impl<'a> App<'a> {
         Run { cutover: self.cutover, id: id.into() }
     }
 
-    /// Newest first.
+    /// Returns the app's runs, newest first.
     pub fn runs(&self) -> Vec<Run<'a>> {
         let runs = self.cutover.api(&format!("apps/{}/runs", self.name));
         runs["items"]
@@ -152,17 +151,10 @@ impl Run<'_> {
     }
 
     pub fn stage(&self, name: &str) -> Value {
-        let stages = self.view()["stages"].take();
-        stages
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|stage| stage["name"] == name)
-            .cloned()
-            .unwrap_or_default()
+        find_stage(&self.view(), name)
     }
 
-    /// The stages that are in `state`, in the graph's order.
+    /// Returns the names of the stages that are in `state`, in the graph's order.
     pub fn stages(&self, state: &str) -> String {
         let stages = self.view()["stages"].take();
         let matching = stages.as_array().unwrap().iter().filter(|stage| stage["state"] == state);
@@ -172,19 +164,16 @@ impl Run<'_> {
     #[track_caller]
     pub fn reaches(&self, stage: &str) -> &Self {
         wait_until(stage, || {
-            assert!(
-                self.view()["finished_at"].is_null(),
-                "the run ended before {stage}:\n{}",
-                self.log()
-            );
-            self.stage(stage)["state"] == "running"
+            let view = self.view();
+            assert!(view["finished_at"].is_null(), "the run ended before {stage}:\n{}", self.log());
+            find_stage(&view, stage)["state"] == "running"
         });
         self
     }
 
     #[track_caller]
     pub fn awaits_approval(&self) -> &Self {
-        wait_until("the run to be parked", || {
+        wait_until("the run to wait for approval", || {
             let view = self.view();
             assert!(view["finished_at"].is_null(), "the run ended:\n{}", self.log());
             view["awaiting_approval"] == true
@@ -192,7 +181,7 @@ impl Run<'_> {
         self
     }
 
-    /// Waits for the end, which must be `state`, and returns the reason.
+    /// Waits for the run to end in `state`, and returns the reason.
     #[track_caller]
     pub fn ends(&self, state: &str) -> String {
         let view = wait_for("the run to end", || {
@@ -207,4 +196,10 @@ impl Run<'_> {
         self.ends("succeeded");
         self
     }
+}
+
+/// Returns `null` if the run has no such stage.
+fn find_stage(run: &Value, name: &str) -> Value {
+    let mut stages = run["stages"].as_array().unwrap().iter();
+    stages.find(|stage| stage["name"] == name).cloned().unwrap_or_default()
 }

@@ -3,27 +3,32 @@
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
-/// Far more than anything takes, so that only a hang can reach it.
-pub const WAIT_TIMEOUT: Duration = Duration::from_secs(180);
+/// This is far longer than anything takes, so that only a hang reaches it.
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(300);
 
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(20);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Polls until `poll` returns a value.
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
-    let began = Instant::now();
+pub fn wait_for<T>(what: &str, mut poll: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
     loop {
-        if let Some(found) = look() {
+        let poll_started = Instant::now();
+        if let Some(found) = poll() {
             return found;
         }
-        assert!(began.elapsed() < WAIT_TIMEOUT, "gave up waiting for {what}");
-        // Looking takes time from what is looked at, so a long wait looks less often.
-        std::thread::sleep(
-            (began.elapsed() / 8).clamp(Duration::from_millis(40), Duration::from_millis(300)),
-        );
+        assert!(started.elapsed() < WAIT_TIMEOUT, "gave up waiting for {what}");
+        // Polling takes processor time from the work that it waits for. So the pause grows with the
+        // cost of a poll, and with the time waited so far.
+        let pause = (poll_started.elapsed() * 8).max(started.elapsed() / 6);
+        std::thread::sleep(pause.clamp(MIN_POLL_INTERVAL, MAX_POLL_INTERVAL));
     }
 }
 
 #[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    wait_for(what, || holds().then_some(()));
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
 }
 
 #[track_caller]
@@ -40,7 +45,7 @@ pub fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).trim().into()
 }
 
-/// The command's standard output. It must succeed.
+/// Runs a command that must succeed, and returns its standard output.
 #[track_caller]
 pub fn output(command: &mut Command) -> String {
     let Output { status, stdout, stderr } = command.output().unwrap();

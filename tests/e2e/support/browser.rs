@@ -12,15 +12,17 @@ pub struct Browser {
     origin: String,
     session: Value,
     pipes: RefCell<(Process, BufReader<ChildStdout>)>,
-    /// Exceptions, and what the content security policy has blocked.
-    complaints: RefCell<Vec<String>>,
+    /// Holds exceptions, and what the content security policy has blocked.
+    errors: RefCell<Vec<String>>,
 }
 
 impl Browser {
     pub fn start(cutover: &Cutover) -> Self {
-        // It can look up no name, so nothing that it does by itself leaves the machine.
-        let line = "exec chromium --headless --no-sandbox --disable-gpu --disable-dev-shm-usage --disable-background-networking --no-proxy-server \
-                    --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' --hide-scrollbars --user-data-dir=chromium --remote-debugging-pipe \
+        // Chromium can resolve no name, so none of its background requests leaves the machine.
+        let line = "exec chromium --headless --no-sandbox --disable-gpu --disable-dev-shm-usage \
+                    --disable-background-networking --no-proxy-server \
+                    --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
+                    --hide-scrollbars --user-data-dir=chromium --remote-debugging-pipe \
                     3<&0 4>&1 </dev/null >/dev/null 2>&1";
         let mut child = Command::new("sh")
             .args(["-c", line])
@@ -29,12 +31,12 @@ impl Browser {
             .stdout(Stdio::piped())
             .spawn()
             .unwrap();
-        let answers = BufReader::new(child.stdout.take().unwrap());
+        let responses = BufReader::new(child.stdout.take().unwrap());
         let mut browser = Self {
             origin: format!("http://127.0.0.1:{}", cutover.port),
             session: Value::Null,
-            pipes: (Process(child), answers).into(),
-            complaints: RefCell::default(),
+            pipes: (Process(child), responses).into(),
+            errors: RefCell::default(),
         };
         let target = browser.call("Target.createTarget", json!({"url": "about:blank"}));
         browser.session = browser.call(
@@ -49,7 +51,7 @@ impl Browser {
     }
 
     fn call(&self, method: &str, params: Value) -> Value {
-        let (process, answers) = &mut *self.pipes.borrow_mut();
+        let (process, responses) = &mut *self.pipes.borrow_mut();
         let mut request = json!({"id": 1, "method": method, "params": params});
         if !self.session.is_null() {
             request["sessionId"] = self.session.clone();
@@ -57,14 +59,14 @@ impl Browser {
         process.0.stdin.as_mut().unwrap().write_all(format!("{request}\0").as_bytes()).unwrap();
         loop {
             let mut bytes = Vec::new();
-            assert!(answers.read_until(0, &mut bytes).unwrap() > 0, "Chromium has ended");
+            assert!(responses.read_until(0, &mut bytes).unwrap() > 0, "Chromium has ended");
             let message: Value = serde_json::from_slice(&bytes[..bytes.len() - 1]).unwrap();
             if message["id"] == 1 {
                 return message["result"].clone();
             } else if message["method"] == "Runtime.exceptionThrown"
                 || message["params"]["entry"]["source"] == "security"
             {
-                self.complaints.borrow_mut().push(message.to_string());
+                self.errors.borrow_mut().push(message.to_string());
             }
         }
     }
@@ -80,9 +82,10 @@ impl Browser {
         );
     }
 
-    /// `null` while one page is giving way to another.
+    /// Evaluates JavaScript. Returns `null` while the browser is loading another page.
     pub fn eval(&self, expression: &str) -> Value {
-        self.call("Runtime.evaluate", json!({"expression": expression, "returnByValue": true}))["result"]["value"].clone()
+        let params = json!({"expression": expression, "returnByValue": true});
+        self.call("Runtime.evaluate", params)["result"]["value"].take()
     }
 
     #[track_caller]
@@ -112,7 +115,8 @@ impl Browser {
     #[track_caller]
     pub fn press(&self, label: &str) {
         let found = format!(
-            "[...document.querySelectorAll('button, a')].find(it => it.innerText == {} && it.checkVisibility())",
+            "[...document.querySelectorAll('button, a')].find(it => it.innerText == {} && \
+             it.checkVisibility())",
             json!(label)
         );
         self.until(&format!("(it => it && (it.click(), true))({found})"));
@@ -121,28 +125,37 @@ impl Browser {
     /// Types each text into a field, with Tab between them, and ends with Enter.
     pub fn fill(&self, first_field: &str, texts: &[&str]) {
         self.eval(&format!("document.querySelector({}).focus()", json!(first_field)));
-        for (place, text) in texts.iter().enumerate() {
+        for (index, text) in texts.iter().enumerate() {
             self.call("Input.insertText", json!({"text": text}));
             let (key, code, typed) =
-                if place + 1 < texts.len() { ("Tab", 9, "") } else { ("Enter", 13, "\r") };
-            self.call("Input.dispatchKeyEvent", json!({"type": "keyDown", "key": key, "windowsVirtualKeyCode": code, "text": typed}));
+                if index + 1 < texts.len() { ("Tab", 9, "") } else { ("Enter", 13, "\r") };
+            let event = json!({
+                "type": "keyDown",
+                "key": key,
+                "windowsVirtualKeyCode": code,
+                "text": typed,
+            });
+            self.call("Input.dispatchKeyEvent", event);
         }
     }
 
-    /// Checks that the page fits its window and has drawn no complaint, and saves a picture of it.
+    /// Checks that the page fits its window and has caused no error, and saves a screenshot.
     #[track_caller]
-    pub fn look(&self, name: &str) {
+    pub fn check_and_screenshot(&self, name: &str) {
         assert_eq!(
             self.eval("document.documentElement.scrollWidth <= innerWidth"),
             true,
             "{name} is too wide"
         );
-        let whole = self.eval("({x: 0, y: 0, width: innerWidth, height: document.documentElement.scrollHeight, scale: 1})");
+        let whole = self.eval(
+            "({x: 0, y: 0, width: innerWidth, height: document.documentElement.scrollHeight, \
+             scale: 1})",
+        );
         let shot = self
             .call("Page.captureScreenshot", json!({"clip": whole, "captureBeyondViewport": true}));
         let file = format!("{}/{name}.png", env!("CARGO_TARGET_TMPDIR"));
         std::fs::write(file, BASE64_STANDARD.decode(shot["data"].as_str().unwrap()).unwrap())
             .unwrap();
-        assert_eq!(*self.complaints.borrow(), [""; 0]);
+        assert_eq!(*self.errors.borrow(), [""; 0]);
     }
 }

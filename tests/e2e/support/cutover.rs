@@ -21,22 +21,29 @@ pub struct Cutover {
 }
 
 impl Cutover {
-    /// With one server, `local`.
+    /// Starts a Cutover with one server, `local`.
     pub fn start() -> Self {
-        let cutover = Self::bare(&[]);
+        Self::start_with(&[])
+    }
+
+    /// Starts a Cutover with these options of `serve`, and one server, `local`.
+    pub fn start_with(options: &[&str]) -> Self {
+        let cutover = Self::bare(options);
         cutover.add_server("local", cutover.http_port);
         cutover
     }
 
+    /// Starts a Cutover with no server.
     pub fn bare(options: &[&str]) -> Self {
         Self::of(env!("CARGO_BIN_EXE_cutover").into(), options)
     }
 
+    /// Starts another program that is built on the library, with no server.
     pub fn of(program: PathBuf, options: &[&str]) -> Self {
         Self::with_key(program, options.iter().map(|&option| option.into()).collect(), None)
     }
 
-    /// The latest release's program, with a secret key that a fixture can be opened with.
+    /// Starts the latest release, with the secret key that opens the fixtures.
     pub fn released() -> Self {
         let commit = include_str!("../../releases/latest");
         let program = tool(&format!("cutover-{}", &commit[..7]));
@@ -44,13 +51,13 @@ impl Cutover {
         Self::with_key(program, Vec::new(), Some("f".repeat(64).into()))
     }
 
-    /// From now on, commands and starts use today's program.
+    /// From now on, commands and starts use the current build.
     pub fn upgrade(&self) {
         *self.program.lock().unwrap() = env!("CARGO_BIN_EXE_cutover").into();
     }
 
-    /// Another node of the same installation.
-    pub fn twin(&self) -> Self {
+    /// Starts another node of the same installation.
+    pub fn start_another_node(&self) -> Self {
         Self::with_key(
             self.program.lock().unwrap().clone(),
             self.options.clone(),
@@ -107,6 +114,7 @@ impl Cutover {
         format!("'{}'", self.path(name).display())
     }
 
+    /// Starts the server process again.
     pub fn resume(&self) {
         let log = OpenOptions::new().create(true).append(true).open(self.path("log")).unwrap();
         let mut serve = self.command(&format!("serve --listen 127.0.0.1:{}", self.port));
@@ -120,7 +128,7 @@ impl Cutover {
         *self.process.lock().unwrap() = Some(process);
     }
 
-    /// With SIGKILL.
+    /// Stops the server process with SIGKILL.
     pub fn kill(&self) {
         self.process.lock().unwrap().take();
     }
@@ -129,7 +137,7 @@ impl Cutover {
         self.process.lock().unwrap().as_ref().unwrap().signal(name);
     }
 
-    /// From now on it dies if it asks for more than 512 MB, its threads' stacks among them.
+    /// From now on the server dies if it allocates more than 512 MB, thread stacks included.
     pub fn cap_memory(&self) {
         let id = self.process.lock().unwrap().as_ref().unwrap().0.id();
         output(
@@ -137,7 +145,7 @@ impl Cutover {
         );
     }
 
-    /// For the next start.
+    /// Adds options of `serve` for the next start.
     pub fn add_options(&mut self, options: &[&str]) {
         self.options.extend(options.iter().map(|&option| option.into()));
     }
@@ -156,7 +164,7 @@ impl Cutover {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
-    /// `line` is split as a shell would.
+    /// Prepares a Cutover command. `line` is split into words as a shell would split it.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(&*self.program.lock().unwrap());
         for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CUTOVER_")) {
@@ -165,6 +173,8 @@ impl Cutover {
         command
             .args(shlex::split(line).unwrap())
             .env("CUTOVER_DATA", self.path("data"))
+            // No test uses a public certificate, and to load them takes 50 ms in each command.
+            .env("SSL_CERT_FILE", "/dev/null")
             .current_dir(self.dir.path());
         command
     }
@@ -174,7 +184,7 @@ impl Cutover {
         output(&mut self.command(line))
     }
 
-    /// All that the command printed. It must fail.
+    /// Runs a command that must fail, and returns all that it printed.
     #[track_caller]
     pub fn fails(&self, line: &str) -> String {
         let Output { status, stdout, stderr } = self.command(line).output().unwrap();
@@ -187,7 +197,7 @@ impl Cutover {
         serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
     }
 
-    /// Runs the command in a terminal at which `typed` is typed, and returns its exit code and all that it showed.
+    /// Runs the command in a terminal with `typed` as its input. Returns its exit code and output.
     pub fn in_terminal(&self, line: &str, typed: &str) -> (Option<i32>, String) {
         let mut script = Command::new("script");
         script.args([
@@ -206,14 +216,14 @@ impl Cutover {
         (ended.status.code(), console::strip_ansi_codes(&text(&ended.stdout)).into())
     }
 
-    /// Every byte that SQLite has on disk.
+    /// Returns every byte that SQLite has on disk.
     pub fn database(&self) -> String {
         ["data/cutover.db", "data/cutover.db-wal"]
             .map(|name| text(&fs::read(self.path(name)).unwrap()))
             .concat()
     }
 
-    /// Runs a statement behind Cutover's back, and returns how many rows it gave.
+    /// Runs a statement directly on the SQLite file, and returns the number of rows.
     pub fn sql(&self, statement: &'static str) -> usize {
         use sqlx::ConnectOptions;
         let run = async {
@@ -227,20 +237,20 @@ impl Cutover {
     /// Waits for an event of this kind whose message has `part`.
     #[track_caller]
     pub fn event(&self, kind: &str, part: &str) {
-        let is_it = |event: &Value| {
+        let matches = |event: &Value| {
             event["kind"] == kind && event["message"].as_str().unwrap().contains(part)
         };
         wait_until(&format!("{kind}: {part}"), || {
-            self.api("events")["items"].as_array().unwrap().iter().any(is_it)
+            self.api("events")["items"].as_array().unwrap().iter().any(matches)
         });
     }
 
-    /// The worker's status, once it has ended more than `runs` runs.
+    /// Waits until the background worker has run more than `runs` times, and returns its status.
     pub fn worker_after(&self, name: &str, runs: u64) -> Value {
-        let is_it =
+        let matches =
             |worker: &&Value| worker["name"] == name && worker["runs"].as_u64() > Some(runs);
         wait_for(name, || {
-            self.api("workers")["items"].as_array().unwrap().iter().find(is_it).cloned()
+            self.api("workers")["items"].as_array().unwrap().iter().find(matches).cloned()
         })
     }
 
@@ -285,7 +295,8 @@ impl Cutover {
         &self.label
     }
 
-    /// The ids of this Cutover's things of one kind, such as `ps -a` or `network ls`, that have `label`.
+    /// Returns the ids of this Cutover's Docker objects that have `label`. `kind` is the command
+    /// that lists them, such as `ps -a` or `network ls`.
     pub fn listed(&self, kind: &str, label: &str) -> Vec<String> {
         let filters = [self.label.as_str(), label].map(|label| format!("--filter=label={label}"));
         let ids = output(Command::new("docker").args(kind.split(' ')).arg("-q").args(filters));
@@ -297,8 +308,18 @@ impl Cutover {
         self.open_in(&wait_for("the gate", || self.listed("ps", label).pop()));
     }
 
+    /// Opens each gate of the run as it comes, until the run has ended.
+    pub fn open_all_gates(&self, run: &Run) {
+        wait_until("the run to end", || {
+            for job in self.listed("ps", "cutover.job") {
+                self.open_in(&job);
+            }
+            run.view()["finished_at"].is_string()
+        });
+    }
+
     pub fn open_in(&self, container: &str) {
-        // The container may end, as it should, before `touch` is seen to.
+        // The result is ignored, because the container may exit before `touch` has returned.
         Command::new("docker").args(["exec", container, "touch", "/open"]).output().unwrap();
     }
 }
@@ -310,13 +331,16 @@ impl Drop for Cutover {
         if std::thread::panicking() {
             eprintln!("Cutover's log:\n{}", self.own_log());
         }
+        if self.label.is_empty() {
+            return;
+        }
         let kinds = [
             ("ps -a", "rm -fv"),
             ("network ls", "network rm"),
             ("volume ls", "volume rm"),
             ("images", "rmi -f"),
         ];
-        for (list, remove) in kinds.into_iter().filter(|_| !self.label.is_empty()) {
+        for (list, remove) in kinds {
             let ids = self.listed(list, &self.label);
             if !ids.is_empty() {
                 Command::new("docker").args(remove.split(' ')).args(ids).output().ok();

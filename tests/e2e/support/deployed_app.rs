@@ -1,10 +1,12 @@
 //! What a test can do with an app and its runs only where there is a real Caddy and Docker.
 
+use std::fs::{self, File};
+
 use super::http::{self, Answer};
 use super::*;
 
 impl App<'_> {
-    /// Through Caddy.
+    /// Sends a GET request to the app through Caddy.
     pub fn visit(&self, path: &str) -> Answer {
         http::request(self.http_port, &format!("GET {path}"), &[("host", self.domain())], b"")
             .unwrap()
@@ -17,7 +19,7 @@ impl App<'_> {
         answer.body
     }
 
-    /// The port of the slot that is live.
+    /// Returns the first port of the live slot.
     pub fn live_port(&self) -> u16 {
         let view = self.view();
         view["servers"][0][format!("{}_ports", view["live"]["slot"].as_str().unwrap())][0]
@@ -25,8 +27,8 @@ impl App<'_> {
             .unwrap() as u16
     }
 
-    /// Waits, through any errors, until Caddy answers with this version.
-    pub fn comes_to_serve(&self, version: &str) {
+    /// Waits until Caddy answers with this version, ignoring errors until then.
+    pub fn wait_until_serving(&self, version: &str) {
         let host = [("host", self.domain())];
         wait_until(version, || {
             http::request(self.http_port, "GET /", &host, b"")
@@ -34,44 +36,49 @@ impl App<'_> {
         });
     }
 
-    /// Tries logs, exec, restart, stop and start on an app whose live version is `v1`.
-    pub fn is_run_day_to_day(&self) {
-        let (cutover, name) = (self.cutover, &self.name);
-        let releases = cutover.json(&format!("releases {name}"));
-        assert_has(cutover.ok(&format!("app logs {name}")), "| starting v1");
-        let script = "sh -c 'cat; echo \" $CUTOVER_APP $0\"; echo oops >&2; exit 7' '$HOME %n'";
-        let input = std::fs::File::open(self.work.join("version")).unwrap();
-        let ended = cutover
-            .command(&format!("app exec -i {name} -- {script}"))
-            .stdin(input)
-            .output()
-            .unwrap();
-        let expected =
-            format!("{} {name} $HOME %n", text(&std::fs::read(self.work.join("version")).unwrap()));
-        assert_eq!(
-            (text(&ended.stdout), text(&ended.stderr).as_str(), ended.status.code()),
-            (expected, "oops", Some(7))
-        );
+    /// Tests logs, exec, restart, stop and start on an app whose live version is `v1`.
+    pub fn check_instance_commands(&self) {
+        let releases = || self.cutover.json(&format!("releases {}", self.name));
+        let releases_before = releases();
+        assert_has(self.cutover.ok(&format!("app logs {}", self.name)), "| starting v1");
+        self.check_exec();
+        self.check_restart_while_following_logs();
+        self.check_stop_and_start();
+        assert_eq!(releases(), releases_before);
+    }
 
-        cutover.set_secret(&format!("{name} LATE"), "set-after-the-deploy");
-        let followed = std::fs::File::create(cutover.path("followed")).unwrap();
-        let _follower = Process(
-            cutover.command(&format!("app logs -f {name}")).stdout(followed).spawn().unwrap(),
-        );
-        let followed = || text(&std::fs::read(cutover.path("followed")).unwrap());
+    fn check_exec(&self) {
+        let name = &self.name;
+        let script = r#"sh -c 'cat; echo " $CUTOVER_APP $0"; echo oops >&2; exit 7' '$HOME %n'"#;
+        let input = self.work.join("version");
+        let mut exec = self.cutover.command(&format!("app exec -i {name} -- {script}"));
+        let result = exec.stdin(File::open(&input).unwrap()).output().unwrap();
+        let expected = format!("{} {name} $HOME %n", text(&fs::read(input).unwrap()));
+        assert_eq!(text(&result.stdout), expected);
+        assert_eq!(text(&result.stderr), "oops");
+        assert_eq!(result.status.code(), Some(7));
+    }
+
+    fn check_restart_while_following_logs(&self) {
+        let Self { cutover, name, .. } = self;
+        cutover.set_secret(&format!("{name} NEW"), "set-after-the-deploy");
+        let log_file = cutover.path(&format!("{name}.followed"));
+        let mut follow = cutover.command(&format!("app logs -f {name}"));
+        let _follower = Process(follow.stdout(File::create(&log_file).unwrap()).spawn().unwrap());
+        let followed = || text(&fs::read(&log_file).unwrap());
         wait_until("the log", || followed().contains("starting"));
         cutover.ok(&format!("app restart {name}"));
-        self.get("/print/LATE");
-        wait_until("the new instance's log", || followed().contains("| LATE is ***"));
+        self.get("/print/NEW");
+        wait_until("the new instance's log", || followed().contains("| NEW is ***"));
+    }
 
+    fn check_stop_and_start(&self) {
+        let Self { cutover, name, .. } = self;
         cutover.ok(&format!("app stop {name}"));
         assert_eq!(self.visit("/").status, 503);
         assert_has(cutover.fails(&format!("app exec {name} true")), "is not running");
         cutover.ok(&format!("app start {name}"));
-        assert_eq!(
-            (self.get("/").as_str(), cutover.json(&format!("releases {name}"))),
-            ("v1", releases)
-        );
+        assert_eq!(self.get("/"), "v1");
     }
 
     pub fn containers(&self) -> Vec<String> {

@@ -4,8 +4,8 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 
-/// Stands before the Docker on this loopback port, and returns its own.
-pub fn before(docker_port: u16) -> u16 {
+/// Starts the proxy in front of the Docker on this loopback port, and returns its own port.
+pub fn start_proxy(docker_port: u16) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
     std::thread::spawn(move || {
@@ -16,7 +16,7 @@ pub fn before(docker_port: u16) -> u16 {
     port
 }
 
-/// Up to the first empty line, and not a byte more.
+/// Reads up to the first empty line, and no further.
 fn read_head(reader: &mut impl BufRead) -> io::Result<String> {
     let mut head = String::new();
     while !head.ends_with("\r\n\r\n") && reader.read_line(&mut head)? > 0 {}

@@ -32,13 +32,15 @@ pub fn answer(root: &Path, request: &Request) -> Response<Vec<u8>> {
                     request.header("host"),
                     object["oid"].as_str().unwrap()
                 );
-                json!({"oid": object["oid"], "size": object["size"], "actions": {"download": {"href": href}}})
+                json!({
+                    "oid": object["oid"],
+                    "size": object["size"],
+                    "actions": {"download": {"href": href}},
+                })
             };
             let asked: Value = serde_json::from_slice(&request.body).unwrap();
-            reply(
-                200,
-                json!({"objects": asked["objects"].as_array().unwrap().iter().map(link).collect::<Vec<_>>()}),
-            )
+            let objects: Vec<_> = asked["objects"].as_array().unwrap().iter().map(link).collect();
+            reply(200, json!({"objects": objects}))
         }
         Some((repo, oid)) => {
             let stored =

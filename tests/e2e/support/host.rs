@@ -1,25 +1,31 @@
-//! A server: a container with real systemd, sshd and Docker, of which only ports 22 and 80 can be reached.
+//! A remote server: a container with real systemd, sshd and Docker. Only its ports 22 and 80 can be
+//! reached.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
+use std::io::Read;
+use std::net::TcpStream;
 use std::process::Command;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
+use super::ssh_proxy::SshProxy;
 use super::*;
 
 pub struct Host {
     pub id: String,
     pub http_port: u16,
-    pub link: Link,
+    pub proxy: SshProxy,
     ssh_port: u16,
 }
 
-const BOOT: &str = "useradd -m -p '*' deploy 2>/dev/null; echo 'deploy ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/deploy
-    for home in /root /home/deploy; do mkdir -p $home/.ssh; echo \"$KEY\" >$home/.ssh/authorized_keys; done
-    [ -z \"$DAEMON\" ] || { mkdir -p /etc/docker; echo \"$DAEMON\" >/etc/docker/daemon.json; }
+const BOOT: &str = r#"
+    useradd -m -p '*' deploy 2>/dev/null
+    echo 'deploy ALL=(ALL) NOPASSWD: ALL' >/etc/sudoers.d/deploy
+    for home in /root /home/deploy; do
+        mkdir -p $home/.ssh
+        echo "$KEY" >$home/.ssh/authorized_keys
+    done
+    [ -z "$DAEMON" ] || { mkdir -p /etc/docker; echo "$DAEMON" >/etc/docker/daemon.json; }
     for unit in $MASKED; do ln -sf /dev/null /etc/systemd/system/$unit; done
-    exec /sbin/init";
+    exec /sbin/init"#;
 
 const DOCKER_UNITS: &str = "docker.service docker.socket containerd.service";
 
@@ -30,10 +36,10 @@ impl Host {
         host
     }
 
-    /// A Swarm's only machine, added as the server `web`.
+    /// Boots a Swarm's only machine, and adds it as the server `web`.
     pub fn swarm_of_one(cutover: &Cutover) -> Self {
         let host = Self::with_docker(cutover);
-        host.sh(&format!("docker swarm init --advertise-addr {}", host.address()));
+        host.init_swarm();
         cutover.ok(&format!("server add web --swarm {} --accept-host-key", host.options("root")));
         host
     }
@@ -42,7 +48,7 @@ impl Host {
         Self::boot(cutover, "cutover-test/host", DOCKER_UNITS, "")
     }
 
-    /// With Docker 26 and the containerd store, unless `settings` for its daemon.json say otherwise.
+    /// Boots a host with Docker 26 and the containerd store. `settings` go into its daemon.json.
     pub fn debian_13(cutover: &Cutover, settings: Value) -> Self {
         // With a tmpfs there, what is mounted under /tmp would vanish.
         let host = Self::boot(cutover, "cutover-test/host-13", "tmp.mount", &daemon_json(settings));
@@ -62,27 +68,28 @@ impl Host {
         ));
     }
 
-    /// Restarts sshd with these settings in place of the last ones. Open connections stay as they are.
+    /// Restarts sshd with these settings in place of the last ones. Open connections stay open.
     pub fn configure_sshd(&self, settings: &str) {
         self.sh(&format!(
-            "echo '{settings}' >/etc/ssh/sshd_config.d/test.conf; systemctl reset-failed; systemctl restart ssh"
+            "echo '{settings}' >/etc/ssh/sshd_config.d/test.conf; systemctl reset-failed; \
+             systemctl restart ssh"
         ));
     }
 
     fn await_docker(&self) {
-        wait_until("the host's Docker", || self.try_sh("docker info").is_some());
+        // The command returns when Docker is ready, which costs less than polling it.
+        wait_until("the host's Docker", || self.try_sh("systemctl start docker").is_some());
     }
 
     fn boot(cutover: &Cutover, image: &str, masked: &str, daemon: &str) -> Self {
-        if !cutover.path("identity").exists() {
-            generate_key(&cutover.path("identity"));
-        }
-        let (key, ssh_port) =
-            (text(&std::fs::read(cutover.path("identity.pub")).unwrap()), ports(2));
+        let key = public_key(cutover);
+        let ssh_port = ports(2);
         let options = format!(
-            "run -dt --label {} --cap-add SYS_ADMIN --cap-add NET_ADMIN --security-opt seccomp=unconfined \
-             --security-opt systempaths=unconfined --security-opt apparmor=unconfined --tmpfs /run --tmpfs /sys/fs/cgroup \
-             -v /var/lib/docker -v /var/lib/containerd -e container=docker -p 127.0.0.1:{ssh_port}:22 -p 127.0.0.1:{}:80",
+            "run -dt --label {} --cap-add SYS_ADMIN --cap-add NET_ADMIN \
+             --security-opt seccomp=unconfined --security-opt systempaths=unconfined \
+             --security-opt apparmor=unconfined --tmpfs /run --tmpfs /sys/fs/cgroup \
+             -v /var/lib/docker -v /var/lib/containerd -e container=docker \
+             -p 127.0.0.1:{ssh_port}:22 -p 127.0.0.1:{}:80",
             cutover.label(),
             ssh_port + 1,
         );
@@ -94,24 +101,24 @@ impl Host {
                 .args(variables.iter().flat_map(|variable| ["-e", variable]))
                 .args([image, "sh", "-c", BOOT]),
         );
-        let host = Self { id, http_port: ssh_port + 1, link: Link::to(ssh_port), ssh_port };
+        let host = Self { id, http_port: ssh_port + 1, proxy: SshProxy::start(ssh_port), ssh_port };
         host.await_sshd();
         host
     }
 
     pub fn await_sshd(&self) {
-        let greets = || {
+        let sends_banner = || {
             TcpStream::connect(("127.0.0.1", self.ssh_port))
                 .and_then(|mut stream| stream.read_exact(&mut [0; 4]))
         };
-        wait_until("sshd", || greets().is_ok());
+        wait_until("sshd", || sends_banner().is_ok());
     }
 
-    /// The options of `server add`, but for the host key.
+    /// Returns the options of `server add`, except for the host key.
     pub fn options(&self, user: &str) -> String {
         format!(
             "--ssh {user}@127.0.0.1:{} --identity identity --caddy-image cutover-test/caddy",
-            self.link.port
+            self.proxy.port
         )
     }
 
@@ -142,7 +149,7 @@ impl Host {
         output(Command::new("sh").args(["-c", &line]));
     }
 
-    /// As other hosts reach it.
+    /// Returns the address at which other hosts reach this one.
     pub fn address(&self) -> String {
         docker(&[
             "inspect",
@@ -152,10 +159,49 @@ impl Host {
         ])
     }
 
-    /// With no warning to anything on it.
+    pub fn init_swarm(&self) {
+        self.sh(&format!("docker swarm init --advertise-addr {}", self.address()));
+    }
+
+    /// Joins the manager's Swarm as its second node.
+    pub fn join_swarm(&self, manager: &Host) {
+        let token = manager.sh("docker swarm join-token -q worker");
+        self.sh(&format!("docker swarm join --token {token} {}:2377", manager.address()));
+        wait_until("the worker", || manager.sh("docker node ls").matches("Ready").count() == 2);
+    }
+
+    /// Starts an image registry on port 5000. `settings` are further keys of its YAML file.
+    pub fn start_registry(&self, settings: &str) {
+        let program = tool("registry/usr/bin/docker-registry");
+        docker(&["cp", &program.to_string_lossy(), &format!("{}:/usr/local/bin", self.id)]);
+        let config = format!(
+            "version: 0.1\n\
+             storage: {{filesystem: {{rootdirectory: /registry}}}}\n\
+             http: {{addr: \":5000\"}}\n\
+             {settings}"
+        );
+        self.sh(&format!(
+            "echo '{config}' >/registry.yml
+             systemd-run /usr/local/bin/docker-registry serve /registry.yml"
+        ));
+        wait_until("the registry", || self.sh("ss -Hltn sport 5000").contains("LISTEN"));
+    }
+
+    /// Restarts the host with no warning to anything on it.
     pub fn cut_power(&self) {
         docker(&["restart", "-t", "0", &self.id]);
     }
+}
+
+/// Returns the public half of the file `identity`, which all hosts of one Cutover accept.
+fn public_key(cutover: &Cutover) -> String {
+    // Several hosts may boot at the same time.
+    static GENERATING: Mutex<()> = Mutex::new(());
+    let _lock = GENERATING.lock().unwrap();
+    if !cutover.path("identity").exists() {
+        generate_key(&cutover.path("identity"));
+    }
+    text(&std::fs::read(cutover.path("identity.pub")).unwrap())
 }
 
 fn daemon_json(settings: Value) -> String {
@@ -166,77 +212,4 @@ fn daemon_json(settings: Value) -> String {
     });
     all.as_object_mut().unwrap().extend(settings.as_object().unwrap().clone());
     all.to_string()
-}
-
-/// The way to a host's sshd, which counts what Cutover sends, and can be cut.
-pub struct Link {
-    port: u16,
-    state: Arc<LinkState>,
-}
-
-#[derive(Default)]
-struct LinkState {
-    sent: AtomicUsize,
-    connections: AtomicUsize,
-    /// The count of bytes at which the link breaks, and whether it then stays down.
-    breaks_at: Mutex<Option<(usize, bool)>>,
-}
-
-impl LinkState {
-    /// Whether the link breaks now.
-    fn breaks(&self) -> bool {
-        let mut breaks_at = self.breaks_at.lock().unwrap();
-        let reached = breaks_at.is_some_and(|(at, _)| self.sent.load(SeqCst) >= at);
-        breaks_at.take_if(|(_, stays_down)| reached && !*stays_down);
-        reached
-    }
-}
-
-impl Link {
-    fn to(ssh_port: u16) -> Self {
-        let (listener, state) =
-            (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::<LinkState>::default());
-        let link = Self { port: listener.local_addr().unwrap().port(), state: state.clone() };
-        let pump = |mut from: TcpStream, mut to: TcpStream, counted: Option<Arc<LinkState>>| {
-            to.set_nodelay(true).ok();
-            std::thread::spawn(move || {
-                let mut buffer = vec![0; 64 << 10];
-                while let Ok(length @ 1..) = from.read(&mut buffer) {
-                    let breaks = counted.as_ref().is_some_and(|state| {
-                        state.sent.fetch_add(length, SeqCst);
-                        state.breaks()
-                    });
-                    if breaks || to.write_all(&buffer[..length]).is_err() {
-                        break;
-                    }
-                }
-                (from.shutdown(Shutdown::Both).ok(), to.shutdown(Shutdown::Both).ok())
-            })
-        };
-        std::thread::spawn(move || {
-            for near in listener.incoming().flatten() {
-                let Ok(far) = TcpStream::connect(("127.0.0.1", ssh_port)) else { continue };
-                state.connections.fetch_add(1, SeqCst);
-                pump(near.try_clone().unwrap(), far.try_clone().unwrap(), Some(state.clone()));
-                pump(far, near, None);
-            }
-        });
-        link
-    }
-
-    pub fn sent(&self) -> usize {
-        self.state.sent.load(SeqCst)
-    }
-
-    pub fn connections(&self) -> usize {
-        self.state.connections.load(SeqCst)
-    }
-
-    pub fn break_after(&self, more_bytes: usize, stays_down: bool) {
-        *self.state.breaks_at.lock().unwrap() = Some((self.sent() + more_bytes, stays_down));
-    }
-
-    pub fn mend(&self) {
-        *self.state.breaks_at.lock().unwrap() = None;
-    }
 }

@@ -56,13 +56,14 @@ impl Connection {
             head,
             body: String::new(),
         };
-        let mut body = self
-            .exactly(answer.header("content-length").map_or(0, |length| length.parse().unwrap()))?;
+        let mut body = self.read_bytes(
+            answer.header("content-length").map_or(0, |length| length.parse().unwrap()),
+        )?;
         while answer.header("transfer-encoding").is_some() {
             let mut size = String::new();
             self.0.read_line(&mut size)?;
             let size = usize::from_str_radix(size.trim(), 16).map_err(io::Error::other)?;
-            body.extend(&self.exactly(size + 2)?[..size]);
+            body.extend(&self.read_bytes(size + 2)?[..size]);
             if size == 0 {
                 break;
             }
@@ -71,12 +72,12 @@ impl Connection {
         Ok(answer)
     }
 
-    fn exactly(&mut self, length: usize) -> io::Result<Vec<u8>> {
+    fn read_bytes(&mut self, length: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; length];
         self.0.read_exact(&mut bytes).map(|()| bytes)
     }
 
-    /// A WebSocket, as far as a proxy can tell, to an app that echoes.
+    /// Opens what a proxy takes for a WebSocket, to an app that echoes.
     pub fn upgraded(port: u16, domain: String) -> Self {
         let mut connection = Self::open(port).unwrap();
         let headers =
@@ -87,7 +88,7 @@ impl Connection {
 
     pub fn echoes(&mut self) -> bool {
         self.0.get_mut().write_all(b"ping").is_ok()
-            && self.exactly(4).is_ok_and(|echo| echo == b"ping")
+            && self.read_bytes(4).is_ok_and(|echo| echo == b"ping")
     }
 }
 

@@ -1,10 +1,21 @@
-//! A PostgreSQL server of one test's own, which it may stop.
+//! PostgreSQL databases for tests.
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use super::*;
 
+/// Creates an empty database on the server that `scripts/test` starts, and returns its URL.
+pub fn new_database() -> String {
+    let server = std::env::var("CUTOVER_TEST_POSTGRES")
+        .expect("scripts/test starts PostgreSQL for this test");
+    let name = format!("e2e_{}", uuid::Uuid::now_v7().simple());
+    let create = format!("CREATE DATABASE {name}");
+    output(Command::new("psql").args([&format!("{server}/postgres"), "-c", &create]));
+    format!("{server}/{name}")
+}
+
+/// A PostgreSQL server for one test, which may stop it.
 pub struct Postgres {
     dir: tempfile::TempDir,
     port: u16,
@@ -23,10 +34,12 @@ impl Postgres {
         format!("postgres://cutover@127.0.0.1:{}/postgres", self.port)
     }
 
-    /// PostgreSQL refuses to run as root.
+    /// Prepares a PostgreSQL command. It refuses to run as root, so root runs it as `postgres`.
     fn command(&self, line: &str) -> Command {
         let script = format!(
-            "PATH=$(ls -d /usr/lib/postgresql/*/bin | tail -1):$PATH; [ $(id -u) != 0 ] || set -- runuser -u postgres --; exec \"$@\" {line}"
+            "PATH=$(ls -d /usr/lib/postgresql/*/bin | tail -1):$PATH
+             [ $(id -u) != 0 ] || set -- runuser -u postgres --
+             exec \"$@\" {line}"
         );
         let mut command = Command::new("sh");
         command.args(["-c", &script]).current_dir(&self.dir);
@@ -40,7 +53,7 @@ impl Postgres {
         )));
     }
 
-    /// As a crash would.
+    /// Stops the server as a crash would.
     pub fn stop(&self) {
         self.command("pg_ctl -D data -m immediate -w stop").output().unwrap();
     }

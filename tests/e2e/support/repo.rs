@@ -6,7 +6,7 @@ use std::process::Command;
 
 use super::*;
 
-/// busybox, and `server` from `tests/apps`.
+/// The image with busybox, and `server` from `tests/apps`.
 pub const IMAGE: &str = "cutover-test/app";
 
 #[derive(Clone)]
@@ -16,7 +16,7 @@ pub struct Repo {
 }
 
 impl Repo {
-    /// With a Dockerfile that is not yet committed.
+    /// Creates the repository, with a Dockerfile that is not yet committed.
     pub fn new(cutover: &Cutover, name: &str) -> Self {
         let repo =
             Self { bare: cutover.path(&format!("acme/{name}.git")), work: cutover.path(name) };
@@ -54,7 +54,7 @@ impl Repo {
         self
     }
 
-    /// The usual Dockerfile, with `more` at its end.
+    /// Writes the usual Dockerfile, with `more` at its end.
     pub fn dockerfile(&self, more: &str) -> &Self {
         self.write(
             "Dockerfile",
@@ -104,11 +104,12 @@ impl Repo {
             .map_or("0".repeat(40), String::from);
         self.git(&format!("push -qf origin {git_ref}"));
         let commit = self.git(&format!("rev-parse {git_ref}^{{commit}}"));
+        let message = self.git(&format!("log -1 --format=%B {commit}"));
         json!({
             "ref": git_ref,
             "before": before,
             "after": self.git(&format!("rev-parse {git_ref}")),
-            "head_commit": {"id": commit, "message": self.git(&format!("log -1 --format=%B {commit}"))},
+            "head_commit": {"id": commit, "message": message},
             // No address in a payload is ever used.
             "repository": {"clone_url": "decoy://shop.git", "statuses_url": "decoy://statuses"},
         })
