@@ -43,7 +43,7 @@ fn a_check_gets_no_production_secret_or_cache_and_blocks_no_deploy() {
     assert_eq!(cutover.json("releases shop")["total"], 2);
 
     cutover.set_secret("shop KEY --checks", "test-key");
-    let check = shop.queued(shop.hook("pull_request", &shop.propose(1, "proposed", false)));
+    let check = shop.queued(shop.hook("pull_request", &shop.open_pull_request(1, "proposed")));
     assert_has(check.succeeds().log(), "| key=8 cached=check");
 }
 
@@ -52,7 +52,8 @@ fn a_forks_pull_request_waits_for_approval_and_gets_no_secret() {
     let cutover = Cutover::start();
     let shop = live_app(&cutover);
     cutover.set_secret("shop KEY --checks", "test-key");
-    let check = shop.queued(shop.hook("pull_request", &shop.propose(2, "from-a-fork", true)));
+    let check =
+        shop.queued(shop.hook("pull_request", &shop.open_pull_request_from_fork(2, "from-a-fork")));
     shop.git("reset -q --hard origin/main");
     shop.ship("meanwhile").succeeds();
     assert_eq!(check.awaits_approval().view()["stages"], json!([]));
@@ -69,7 +70,7 @@ fn a_layer_that_a_check_made_with_its_secret_is_not_deployed() {
     shop.dockerfile("RUN --mount=type=secret,id=KEY wc -c </run/secrets/KEY >/length");
     shop.pipeline("checks: {pull_requests: true}\nstages: {build: {secrets: KEY}}");
     shop.ship("v1").succeeds();
-    shop.queued(shop.hook("pull_request", &shop.propose(1, "v2", false))).succeeds();
-    shop.deliver(&shop.publish("refs/heads/main")).succeeds();
+    shop.queued(shop.hook("pull_request", &shop.open_pull_request(1, "v2"))).succeeds();
+    shop.deliver(&shop.push_ref("refs/heads/main")).succeeds();
     assert_eq!(shop.get("/file/length"), "10\n");
 }

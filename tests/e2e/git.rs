@@ -21,7 +21,7 @@ fn a_private_submodule_is_at_its_pinned_commit_and_no_credentials_are_left_behin
         [shop.get("/file/app/vendor/library/version"), shop.get("/file/gits")],
         ["pinned", "0\n"]
     );
-    assert_lacks(log + &cutover.own_log(), TOKEN);
+    assert_lacks(log + &cutover.server_log(), TOKEN);
     let found =
         Command::new("grep").args(["-rlF", TOKEN]).arg(cutover.path("data")).output().unwrap();
     assert_eq!(text(&found.stdout), "");
@@ -66,14 +66,14 @@ fn an_annotated_tags_commit_is_built_and_gets_the_status() {
 
     let commit = json!(shop.commit("tagged [skip ci]"));
     shop.git("tag -a v1 -m release");
-    let push = shop.publish("refs/tags/v1");
+    let push = shop.push_ref("refs/tags/v1");
     assert_ne!(push["after"], commit);
     assert_eq!(shop.deliver(&push).succeeds().view()["commit_sha"], commit);
     forge.shows(&commit, "cutover/shop", "success");
 
     shop.git("tag v0 HEAD~");
     assert_has(
-        shop.deliver(&shop.publish("refs/tags/v0")).ends("cancelled"),
+        shop.deliver(&shop.push_ref("refs/tags/v0")).ends("cancelled"),
         "is already deployed",
     );
     assert_eq!(shop.get("/"), "tagged");

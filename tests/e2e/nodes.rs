@@ -56,7 +56,7 @@ fn a_dead_nodes_run_is_built_again_and_a_paused_nodes_delayed_switch_is_refused(
     wait_until("the delayed switch to end", || host.try_sh("pgrep -f 'floc[k] 9'").is_none());
     second.signal("CONT");
     wait_until("the paused node to join again", || names(&first).len() == 2);
-    assert_has(second.own_log(), "this node has lost its lease");
+    assert_has(second.server_log(), "this node has lost its lease");
     assert_eq!(shop.get("/"), "v4");
     assert_eq!(host.sh("docker ps -qf label=cutover.app | wc -l"), "1");
 
@@ -120,7 +120,7 @@ fn a_node_with_another_key_or_a_running_nodes_name_is_refused() {
 /// Returns the leader, on whose machine the server `local` is, and a follower.
 fn two_nodes() -> (Cutover, Cutover) {
     let first = Cutover::start_with(&["--database-url", &postgres::new_database()]);
-    wait_until("the first to lead", || first.own_log().contains("this node leads"));
+    wait_until("the first to lead", || first.server_log().contains("this node leads"));
     let second = first.start_another_node();
     (first, second)
 }
@@ -158,7 +158,7 @@ fn a_run_waits_for_its_servers_node_and_another_node_takes_the_lead() {
     assert_eq!(run.state(), "pending");
     assert_eq!(blog.get("/"), "v1");
     assert_has(run.view()["reason"].to_string(), "waiting for the node");
-    wait_until("the second to lead", || second.own_log().contains("this node leads"));
+    wait_until("the second to lead", || second.server_log().contains("this node leads"));
 
     first.resume();
     run.succeeds();
@@ -170,7 +170,7 @@ fn a_run_waits_for_its_servers_node_and_another_node_takes_the_lead() {
 fn a_push_whose_webhook_went_to_a_leaving_follower_is_found() {
     let (first, second) = two_nodes();
     first.terminate();
-    wait_until("the second to lead", || second.own_log().contains("this node leads"));
+    wait_until("the second to lead", || second.server_log().contains("this node leads"));
     // The first node starts after the follower, and so knows of it from the start.
     let follower = second.start_another_node();
     first.resume();
@@ -196,7 +196,7 @@ fn a_database_that_crashes_under_a_run_loses_neither_it_nor_a_push() {
         let run = shop.ship_or_find(version);
         let push = blog.push(version);
         let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
-        let log_lines = |part| cutover.own_log().matches(part).count();
+        let log_lines = |part| cutover.server_log().matches(part).count();
         let part =
             if outlasts_lease { "has lost its lease" } else { "cannot listen to the other nodes" };
         let earlier = log_lines(part);

@@ -138,7 +138,7 @@ fn requests_and_memory_are_read_and_a_failing_worker_is_shown() {
     assert_lacks(cutover.ok("workers"), "no such table");
     assert_eq!(cutover.worker_after("gc", 0)["runs"], 1);
     let logged: Vec<Value> =
-        cutover.own_log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+        cutover.server_log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(logged.iter().any(|line| line["worker"] == "telemetry" && line["level"] == "WARN"));
 }
 

@@ -14,7 +14,7 @@ fn only_the_apps_own_branch_can_turn_on_checks_and_tag_deploys() {
     shop.git("tag v9");
     shop.git("branch other");
     for git_ref in ["refs/tags/v9", "refs/heads/other"] {
-        assert_has(shop.hook("push", &shop.publish(git_ref)).body, "is not covered by");
+        assert_has(shop.hook("push", &shop.push_ref(git_ref)).body, "is not covered by");
     }
 }
 
@@ -38,7 +38,7 @@ fn closing_a_pull_request_cancels_its_waiting_check() {
     shop.pipeline("checks: {pull_requests: true}");
     shop.ship("live").succeeds();
 
-    let mut request = shop.propose(2, "from-a-fork", true);
+    let mut request = shop.open_pull_request_from_fork(2, "from-a-fork");
     let check = shop.queued(shop.hook("pull_request", &request));
     request["action"] = "closed".into();
     assert_eq!(shop.hook("pull_request", &request).status, 200);

@@ -106,7 +106,7 @@ fn gitea_deploys_a_push_and_checks_a_pull_request() {
     shop.queued(send("push", &push)).succeeds();
     forge.shows(&push["after"], "cutover/shop", "success");
 
-    let mut request = shop.propose(5, "proposed", false);
+    let mut request = shop.open_pull_request(5, "proposed");
     request["action"] = "synchronized".into();
     assert_eq!(shop.queued(send("pull_request", &request)).succeeds().view()["kind"], "check");
     forge.shows(&request["pull_request"]["head"]["sha"], "cutover/shop", "success");
@@ -139,7 +139,9 @@ fn a_forks_submodule_gets_no_credentials_and_nothing_that_a_deploy_has_fetched()
     shop.pipeline("checks: {pull_requests: true}").dockerfile("RUN exit 1");
     assert_has(shop.ship("v1").ends("failed"), "build: ");
     let check_fork = |number| {
-        let run = shop.queued(shop.hook("pull_request", &shop.propose(number, "proposed", true)));
+        let run = shop.queued(
+            shop.hook("pull_request", &shop.open_pull_request_from_fork(number, "proposed")),
+        );
         cutover.ok(&format!("approve {}", run.id));
         run.ends("failed")
     };

@@ -60,7 +60,7 @@ fn an_approval_does_not_put_an_older_commit_over_a_newer_one() {
     let [older, newer] = ["v1", "v2"].map(|tag| {
         shop.commit(tag);
         shop.git(&format!("tag {tag}"));
-        shop.deliver(&shop.publish(&format!("refs/tags/{tag}")))
+        shop.deliver(&shop.push_ref(&format!("refs/tags/{tag}")))
     });
     for (run, state) in [(newer, "succeeded"), (older, "cancelled")] {
         cutover.ok(&format!("approve {}", run.awaits_approval().id));
@@ -81,7 +81,7 @@ fn deploy_a_then_b(shop: &App) -> [Value; 2] {
 /// Force-pushes the previous commit and deploys it. Returns the webhook payload.
 fn force_push_back(shop: &App) -> Value {
     shop.git("reset -q --hard HEAD~");
-    let push = shop.publish("refs/heads/main");
+    let push = shop.push_ref("refs/heads/main");
     shop.deliver(&push).succeeds();
     push
 }
@@ -114,7 +114,7 @@ fn a_replayed_force_push_does_not_lose_a_queued_push() {
 
     let blocker = block_server(&cutover);
     shop.git(&format!("reset -q --hard {}", b["after"].as_str().unwrap()));
-    shop.deliver(&shop.publish("refs/heads/main"));
+    shop.deliver(&shop.push_ref("refs/heads/main"));
     shop.deliver(&force_push);
     blocker.open("gate");
     wait_until("B to be live", || shop.served_version() == "B");

@@ -122,7 +122,7 @@ impl Cutover {
         serve.env("CUTOVER_INTERVALS", "reconciler=1h,health=1h");
         let mut process = Process(serve.args(&self.options).stderr(log).spawn().unwrap());
         wait_until("Cutover to listen", || {
-            assert!(process.0.try_wait().unwrap().is_none(), "{}", self.own_log());
+            assert!(process.0.try_wait().unwrap().is_none(), "{}", self.server_log());
             http::request(self.port, "GET /healthz", &[], b"").is_ok()
         });
         *self.process.lock().unwrap() = Some(process);
@@ -160,7 +160,7 @@ impl Cutover {
         assert!(process.0.wait().unwrap().success());
     }
 
-    pub fn own_log(&self) -> String {
+    pub fn server_log(&self) -> String {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
@@ -329,7 +329,7 @@ impl Drop for Cutover {
         self.process.clear_poison();
         self.kill();
         if std::thread::panicking() {
-            eprintln!("Cutover's log:\n{}", self.own_log());
+            eprintln!("Cutover's log:\n{}", self.server_log());
         }
         if self.label.is_empty() {
             return;

@@ -83,21 +83,25 @@ impl Repo {
     /// Commits, pushes the current branch, and returns the payload that GitHub would send.
     pub fn push(&self, message: &str) -> Value {
         self.commit(message);
-        self.publish(&self.git("symbolic-ref HEAD"))
+        self.push_ref(&self.git("symbolic-ref HEAD"))
     }
 
     /// Commits as the head of a pull request to main, and returns the payload that opens it.
-    pub fn propose(&self, number: u32, message: &str, from_fork: bool) -> Value {
+    pub fn open_pull_request(&self, number: u32, message: &str) -> Value {
         let commit = self.commit(message);
         self.git(&format!("push -qf origin HEAD:refs/pull/{number}/head"));
-        let side = |branch, repo| json!({"ref": branch, "sha": commit, "repo": {"id": repo}});
-        let sides =
-            json!({"head": side("main", 1 + u32::from(from_fork)), "base": side("main", 1)});
-        json!({"action": "opened", "number": number, "pull_request": sides})
+        let side = json!({"ref": "main", "sha": commit, "repo": {"id": 1}});
+        json!({"action": "opened", "number": number, "pull_request": {"head": side, "base": side}})
+    }
+
+    pub fn open_pull_request_from_fork(&self, number: u32, message: &str) -> Value {
+        let mut payload = self.open_pull_request(number, message);
+        payload["pull_request"]["head"]["repo"]["id"] = json!(2);
+        payload
     }
 
     /// Force-pushes a ref, and returns the payload that GitHub would send.
-    pub fn publish(&self, git_ref: &str) -> Value {
+    pub fn push_ref(&self, git_ref: &str) -> Value {
         let before = self
             .git(&format!("ls-remote origin {git_ref}"))
             .get(..40)

@@ -74,7 +74,7 @@ impl<H> Drop for FixtureGuard<H> {
     fn drop(&mut self) {
         // The last user drops the Cutover, which prints its log itself.
         if std::thread::panicking() && Arc::strong_count(&self.0) > 1 {
-            eprintln!("Cutover's log:\n{}", self.cutover.own_log());
+            eprintln!("Cutover's log:\n{}", self.cutover.server_log());
         }
     }
 }
