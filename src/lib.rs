@@ -1,6 +1,6 @@
 //! Cutover: `git push`, and the new version is live with no request lost.
 //!
-//! As a library, it is the `cutover` program with room for more. [`Cutover`] builds the program,
+//! As a library, it lets you extend the `cutover` program. [`Cutover`] builds the program,
 //! an [`Extension`] adds to it, and [`Client`] drives one that is running.
 //!
 //! ```no_run
@@ -8,6 +8,8 @@
 //!     cutover::Cutover::new().name("shipyard").main()
 //! }
 //! ```
+
+#![warn(missing_docs)]
 
 mod cli;
 mod control;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use crate::engine::intake::{self, Verdict};
+use crate::engine::intake::{self, Decision};
 use crate::forge::WebhookEvent;
 use crate::model::{App, Delivery, DeliveryOutcome, Id};
 use crate::store::{Store, Tx};
@@ -65,7 +65,7 @@ async fn store_group(tx: &mut Tx, app: &App, group: &[IncomingDelivery]) -> Resu
             }
             Ok(WebhookEvent::Ignored(reason)) => delivery.reason = Some(reason.clone()),
             Ok(WebhookEvent::Closed(git_ref)) => {
-                intake::withdraw(tx, app, Some(git_ref), CLOSED_REASON).await?;
+                intake::cancel_pending(tx, app, Some(git_ref), CLOSED_REASON).await?;
                 delivery.git_ref = Some(git_ref.clone());
                 delivery.reason = Some(CLOSED_REASON.into());
             }
@@ -74,7 +74,7 @@ async fn store_group(tx: &mut Tx, app: &App, group: &[IncomingDelivery]) -> Resu
                 delivery.commit_sha = Some(change.commit.sha.clone());
                 let original = earlier.iter().find(|other| is_redelivery(&delivery, other));
                 if let Some(run) = original.and_then(|original| original.run_id) {
-                    set_outcome(&mut delivery, Verdict::Duplicate(run));
+                    set_outcome(&mut delivery, Decision::Duplicate(run));
                 } else {
                     changes.push(change);
                     indexes.push(deliveries.len());
@@ -83,7 +83,7 @@ async fn store_group(tx: &mut Tx, app: &App, group: &[IncomingDelivery]) -> Resu
         }
         deliveries.push(delivery);
     }
-    let decisions = intake::offer_all(tx, app, &changes).await?;
+    let decisions = intake::submit_all(tx, app, &changes).await?;
     for (index, decision) in indexes.into_iter().zip(decisions) {
         set_outcome(&mut deliveries[index], decision);
     }
@@ -98,18 +98,18 @@ fn is_redelivery(delivery: &Delivery, earlier: &Delivery) -> bool {
         && earlier.commit_sha == delivery.commit_sha
 }
 
-fn set_outcome(delivery: &mut Delivery, decision: Verdict) {
+fn set_outcome(delivery: &mut Delivery, decision: Decision) {
     match decision {
-        Verdict::Queued(run) => {
+        Decision::Queued(run) => {
             delivery.outcome = DeliveryOutcome::Queued;
             delivery.run_id = Some(run);
         }
-        Verdict::Duplicate(run) => {
+        Decision::Duplicate(run) => {
             delivery.outcome = DeliveryOutcome::Duplicate;
             delivery.run_id = Some(run);
             delivery.reason = Some(format!("a duplicate: it is {run}"));
         }
-        Verdict::Ignored(reason) => {
+        Decision::Ignored(reason) => {
             delivery.outcome = DeliveryOutcome::Ignored;
             delivery.reason = Some(reason);
         }

@@ -38,13 +38,13 @@ impl Control {
                 )
             })?;
         }
-        crate::engine::undo_parked_runs(&self.services, &app, "the app was removed").await?;
+        crate::engine::cancel_approval_waits(&self.services, &app, "the app was removed").await?;
         let _held = self.store.lock(Lock::App(app.entity.id)).await?;
         // Its ports must not go to another app while its instances are still on them.
         let _alone = self.store.lock(Lock::Ports).await?;
         let mut tx = self.store.begin().await?;
         tx.lock(app.entity.id).await?;
-        intake::withdraw(&mut tx, &app, None, "the app was removed").await?;
+        intake::cancel_pending(&mut tx, &app, None, "the app was removed").await?;
         if self.services.node.can_access(&app.node) && tx.has_running(app.entity.id).await? {
             return Err(Problem::Conflict(format!(
                 "{name} has a run under way: wait for it, or cancel it"

@@ -61,13 +61,13 @@ impl Control {
                 "v{version} is already live: to restart it, run `cutover app restart {name}`"
             )));
         }
-        let mut run = intake::rollback(&mut db, &app, &release).await?;
+        let mut run = intake::new_rollback(&mut db, &app, &release).await?;
         let mut tx = self.store.begin().await?;
         let app = tx.lock(app.entity.id).await?;
         if is_idle(&mut tx, &app).await? && app.has_standby(version) {
-            intake::rush(&mut tx, &app, &mut run).await?
+            intake::start_fast_rollback(&mut tx, &app, &mut run).await?
         } else {
-            intake::queue(&mut tx, &app, &run).await?
+            intake::enqueue(&mut tx, &app, &run).await?
         }
         tx.commit().await?;
         Ok(run_view(&self.store, run).await?)
@@ -190,7 +190,7 @@ impl Control {
     async fn queue(&self, app: &App, run: Run) -> Result<RunView> {
         let mut tx = self.store.begin().await?;
         variables::require_no_secrets(&mut tx, app, &run.request.env).await?;
-        intake::queue(&mut tx, app, &run).await?;
+        intake::enqueue(&mut tx, app, &run).await?;
         tx.commit().await?;
         Ok(run_view(&self.store, run).await?)
     }

@@ -1,4 +1,6 @@
-//! What stages leave in the journal for one another, and for themselves after a restart.
+//! The journal entries that stages write for one another, and for themselves after a restart.
+//!
+//! Each entry's `NAME` and serde form are stored data, and must not change.
 
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +26,8 @@ impl JournalEntry for Artifact {
     const NAME: &'static str = "artifact";
 }
 
-/// Where the app's branch was when the run fetched, if that was not at the run's own commit.
+/// The tip of the app's branch when the run fetched it, if that was not the run's own commit. When
+/// the run ends, the engine makes sure that this commit gets a run.
 #[derive(Serialize, Deserialize)]
 pub struct BranchTip(pub CommitSha);
 
@@ -32,7 +35,7 @@ impl JournalEntry for BranchTip {
     const NAME: &'static str = "branch_tip";
 }
 
-/// The version that was live when the run's commit was found to be wanted.
+/// The version that was live when the run's commit was checked for being outdated.
 #[derive(Serialize, Deserialize)]
 pub struct JudgedAgainst(pub Option<u32>);
 
@@ -40,7 +43,7 @@ impl JournalEntry for JudgedAgainst {
     const NAME: &'static str = "judged_against";
 }
 
-/// How a canary is doing in its latest step.
+/// The request statistics of a canary's latest step.
 #[derive(Serialize, Deserialize, schemars::JsonSchema)]
 pub struct CanaryReport {
     pub percent: u16,
@@ -52,7 +55,7 @@ impl JournalEntry for CanaryReport {
     const NAME: &'static str = "canary";
 }
 
-/// Someone has said that the canary is good, so that none of its steps is held any longer.
+/// Records that someone promoted the canary, so that its remaining steps do not wait.
 #[derive(Serialize, Deserialize)]
 pub struct Promoted;
 
@@ -60,12 +63,13 @@ impl JournalEntry for Promoted {
     const NAME: &'static str = "promoted";
 }
 
-/// Cutover has queued the run by itself: a watch's rollback, or a repair.
+/// Records that Cutover queued the run itself, as an automatic rollback or a repair.
 #[derive(Serialize, Deserialize)]
 pub struct Automatic {
-    /// The `since` of what was live then. Once something else is, the run is not wanted.
+    /// The `since` of the rollout that was live then. If another is live by now, the run is skipped.
     pub replaces: Timestamp,
-    /// The rollout whose secrets its instances get. `None` for the secrets as they are now.
+    /// The `since` of the rollout whose secrets the run's instances get. `None` means the app's
+    /// current secrets.
     pub secrets_of: Option<Timestamp>,
 }
 
@@ -73,21 +77,23 @@ impl JournalEntry for Automatic {
     const NAME: &'static str = "automatic";
 }
 
-/// What is to go live, and how.
+/// The plan for putting a release live, which `configure` writes and the later stages follow.
 #[derive(Serialize, Deserialize)]
 pub struct Rollout {
     pub kind: RunKind,
     /// A deploy's release is not in the table of releases until the last switch.
     pub release: Release,
-    /// The slot that it goes to.
+    /// The slot that the release goes to.
     pub slot: Slot,
     pub waves: Vec<Wave>,
-    /// Its web instances are running already.
+    /// Whether the release's web instances are running already, as a standby.
     pub is_warm: bool,
-    /// Names the copy of the secrets that its instances get, and is no later than that was made.
+    /// Identifies the copy of the secrets that the new instances get. It is no later than the time
+    /// when that copy was made.
     pub since: Timestamp,
-    /// What is live until then.
+    /// The app's live state before the rollout.
     pub before: Option<Live>,
+    /// The release that is live before the rollout.
     pub old: Option<Release>,
     /// The servers whose Caddy cannot read route files.
     pub reloading: Vec<Id<Server>>,
@@ -98,10 +104,12 @@ impl JournalEntry for Rollout {
 }
 
 impl Rollout {
+    /// The instances that run when the rollout is complete.
     pub fn new_seats(&self) -> Vec<Seat> {
         if self.kind == RunKind::Stop { Vec::new() } else { self.release.service.seats(self.slot) }
     }
 
+    /// The instances that run before the rollout.
     pub fn old_seats(&self) -> Vec<Seat> {
         let live = self.old.as_ref().zip(self.before.and_then(|before| before.slot));
         live.map(|(old, slot)| old.service.seats(slot)).unwrap_or_default()
@@ -118,18 +126,19 @@ impl Rollout {
         self.waves.iter().take(wave + 1).flat_map(|wave| &wave.start).rfind(|seat| seat.is_web())
     }
 
-    /// Whether a stage of the user's has a new instance to look at in this wave.
+    /// Whether an instance that the pipeline's own stages can test has started by this wave.
     pub fn has_started(&self, wave: usize) -> bool {
         let mut started = self.waves.iter().take(wave + 1).flat_map(|wave| &wave.start);
         started.any(|seat| seat.is_web() || !self.release.service.web)
     }
 
-    /// Names the copy of the secrets that the old release's instances have.
+    /// Identifies the copy of the secrets that the old release's instances have.
     pub fn old_since(&self) -> Timestamp {
         self.before.map_or(self.since, |before| before.since)
     }
 
-    /// Only a new release is watched: going back from a rollback would be going round in circles.
+    /// The watch period after the switch. Only a new release has one, since rolling back from a
+    /// rollback could loop.
     fn watch(&self) -> Option<Period> {
         let is_new = self.kind != RunKind::Rollback
             && self.before.is_some_and(|before| before.version != self.release.version);
@@ -137,16 +146,17 @@ impl Rollout {
         (is_new && !period.0.is_zero() && !self.old_seats().is_empty()).then_some(period)
     }
 
-    /// Whether Caddy must record requests for it.
+    /// Whether Caddy must keep a request log, for a canary or a watch period.
     pub fn is_observed(&self) -> bool {
         self.watch().is_some() || self.waves.iter().any(|wave| wave.hold)
     }
 
-    /// What is live if `run` switches now.
+    /// The app's live state if `run` makes its last switch now.
     pub fn outcome(&self, run: Id<Run>) -> Live {
-        let (now, version) = (Timestamp::now(), self.release.version);
-        let displaced = self.before.filter(|before| before.version != version);
-        let watch = self.watch().zip(displaced).map(|(period, old)| Watch {
+        let now = Timestamp::now();
+        let version = self.release.version;
+        let replaced = self.before.filter(|before| before.version != version);
+        let watch = self.watch().zip(replaced).map(|(period, old)| Watch {
             rollback_version: old.version,
             rollback_since: Some(old.since),
             until: now + period.0,
@@ -160,15 +170,19 @@ impl Rollout {
         };
         // Rolling and recreate have stopped some of the old instances by now.
         let old_seats = self.old_seats();
-        let is_whole = old_seats.iter().any(Seat::is_web)
+        let are_all_running = old_seats.iter().any(Seat::is_web)
             && self.waves.last().is_some_and(|last| last.retire == old_seats);
-        let standby = displaced.zip(warm_until).filter(|_| is_whole).map(|(old, until)| Standby {
-            version: old.version,
-            since: old.since,
-            until,
-        });
-        let run_id =
-            self.before.filter(|_| displaced.is_none()).map_or(run, |before| before.run_id);
+        let standby = match (replaced, warm_until) {
+            (Some(old), Some(until)) if are_all_running => {
+                Some(Standby { version: old.version, since: old.since, until })
+            }
+            _ => None,
+        };
+        // A restart or a stop keeps the run that put the release live.
+        let run_id = match self.before {
+            Some(before) if before.version == version => before.run_id,
+            _ => run,
+        };
         Live {
             version,
             run_id,

@@ -1,4 +1,4 @@
-//! Finds secrets in a log's text.
+//! Replaces secrets in log text with `***`.
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use anyhow::Result;
@@ -8,24 +8,25 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use crate::model::{App, Id};
 use crate::store::Store;
 
-/// Anything shorter would be found all over the log, and be given away by that.
-const SHORTEST: usize = 4;
+/// A shorter secret is not masked. It would match all over the log, which would reveal it.
+const MIN_SECRET_LENGTH: usize = 4;
 const URL_RESERVED: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
+/// Finds a set of secrets, in all the forms in which programs commonly print them.
 pub struct Mask(AhoCorasick);
 
 impl Mask {
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a str>) -> Result<Self> {
-        let mut patterns: Vec<_> = secrets.into_iter().flat_map(disguises).collect();
+        let mut patterns: Vec<_> = secrets.into_iter().flat_map(printed_forms).collect();
         patterns.sort();
         patterns.dedup();
-        // Left to choose, it makes a table that takes a kilobyte for each byte of a secret, and is
-        // slow to fill where a secret repeats itself.
+        // The default automaton takes a kilobyte for each byte of a secret, and is slow to build
+        // for a secret that repeats itself.
         Ok(Self(AhoCorasick::builder().kind(Some(AhoCorasickKind::ContiguousNFA)).build(patterns)?))
     }
 
-    /// For all of the app's secrets and logins, as they are now.
+    /// A mask for the app's current secrets and credentials.
     pub async fn of_app(store: &Store, app: Id<App>) -> Result<Self> {
         let secrets = store.read().all_secret_values(app).await?;
         Self::new(secrets.iter().map(String::as_str))
@@ -36,7 +37,7 @@ impl Mask {
         self.0.max_pattern_len()
     }
 
-    /// The ranges that hold secrets, in order. Those that overlap or touch are joined.
+    /// The ranges that hold secrets, in order. Those that overlap or touch are merged.
     pub fn find(&self, text: &[u8]) -> Vec<(usize, usize)> {
         let mut ranges: Vec<(usize, usize)> = Vec::new();
         for found in self.0.find_overlapping_iter(text) {
@@ -49,8 +50,10 @@ impl Mask {
         ranges
     }
 
+    /// The text with its secrets replaced, and with invalid UTF-8 replaced too.
     pub fn apply(&self, text: &[u8]) -> String {
-        let (mut masked, mut from) = (Vec::new(), 0);
+        let mut masked = Vec::new();
+        let mut from = 0;
         for (start, end) in self.find(text) {
             masked.extend([&text[from..start], b"***"].concat());
             from = end;
@@ -61,29 +64,30 @@ impl Mask {
 }
 
 /// The forms in which a secret is likely to be printed. A log is masked line by line, so a secret
-/// of several lines is found by each line that says something: not by its lone braces.
-fn disguises(secret: &str) -> Vec<String> {
+/// of several lines is found by each of its distinctive lines, but not by a line such as `}`.
+fn printed_forms(secret: &str) -> Vec<String> {
     let whole = secret.trim();
-    if whole.len() < SHORTEST {
+    if whole.len() < MIN_SECRET_LENGTH {
         return Vec::new();
     }
-    let telling = |line: &&str| {
-        *line == whole || line.chars().filter(|c| c.is_alphanumeric()).count() >= SHORTEST
+    let is_distinctive = |line: &&str| {
+        *line == whole || line.chars().filter(|c| c.is_alphanumeric()).count() >= MIN_SECRET_LENGTH
     };
     let mut forms: Vec<String> = whole
         .lines()
         .chain(whole.split(['\n', '\r']))
         .map(str::trim)
-        .filter(telling)
+        .filter(is_distinctive)
         .map(String::from)
         .collect();
     let quoted = serde_json::Value::from(whole).to_string();
     forms.push(quoted[1..quoted.len() - 1].into());
     forms.push(utf8_percent_encode(whole, URL_RESERVED).to_string());
-    // Whole groups only: the last characters depend on what follows, such as `echo`'s line end.
+    // Only whole Base64 groups: the last characters depend on what follows the secret, such as the
+    // newline from `echo`.
     let groups = &secret.as_bytes()[..secret.len() / 3 * 3];
     let encoded = groups.chunks(57).map(|line| BASE64_STANDARD.encode(line));
-    forms.extend(encoded.filter(|line| line.len() >= 2 * SHORTEST));
+    forms.extend(encoded.filter(|line| line.len() >= 2 * MIN_SECRET_LENGTH));
     // A program that has read JSON prints its values, and not its lines.
     if let Ok(json @ (serde_json::Value::Object(_) | serde_json::Value::Array(_))) =
         serde_json::from_str(whole)
@@ -91,8 +95,8 @@ fn disguises(secret: &str) -> Vec<String> {
         forms.extend(
             strings_in(&json)
                 .into_iter()
-                .filter(|value| value.len() >= 2 * SHORTEST)
-                .flat_map(disguises),
+                .filter(|value| value.len() >= 2 * MIN_SECRET_LENGTH)
+                .flat_map(printed_forms),
         );
     }
     forms
@@ -125,7 +129,7 @@ mod tests {
     }
 
     #[test]
-    fn a_line_that_a_carriage_return_cuts_into_short_pieces_is_masked_whole() {
+    fn a_line_with_a_carriage_return_between_short_parts_is_masked_whole() {
         assert_eq!(masked(&["first\nabc\rdef"], "<abc\rdef>"), "<***>");
     }
 

@@ -1,84 +1,89 @@
-//! One stage from its start to its end: its timeout, its retries, and a cancel.
+//! Runs one stage, applying its timeout, its retries and any cancel.
 
-use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Result;
 use tokio_util::sync::CancellationToken;
 
-use super::panics::caught;
+use super::panics::catch_panic;
 use super::run_log::StageLog;
 use crate::deploy::Fault;
 use crate::pipeline::Scope;
 use crate::stages::{CancelPolicy, Context, Outcome, Stage};
+use crate::store::is_outage;
 
-const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
+/// How often a stage is repeated because a connection to a server broke. These repeats do not
+/// count against the stage's `retries`.
+const MAX_RECONNECTS: u8 = 3;
+/// A broken connection is counted slightly after its users see the error, so the count is read
+/// after this wait.
+const DISCONNECT_DETECTION_DELAY: Duration = Duration::from_millis(100);
 
-/// How often a stage is repeated, at no cost to its retries, because a connection to a server broke.
-const MOST_RECONNECTS: u8 = 3;
-/// A broken connection is counted a moment after those who were using it have noticed.
-const BREAK_DELAY: Duration = Duration::from_millis(100);
-
-pub enum End {
-    Finished(Outcome),
-    Failed(anyhow::Error),
-}
-
-pub async fn perform(stage: Arc<dyn Stage>, context: Context, log: Arc<StageLog>) -> End {
-    let interruptible = stage.cancel_policy(&context.step) == CancelPolicy::Interruptible;
-    let cancelled =
-        if interruptible { context.cancelled.clone() } else { CancellationToken::new() };
-    let (attempts, mut number) = (context.step.spec.retries + 1, 1);
+/// Runs the stage until an attempt succeeds, no retries are left, or the stage is cancelled.
+pub async fn run_stage(stage: &dyn Stage, context: &Context, log: &StageLog) -> Result<Outcome> {
+    let cancelled = match stage.cancel_policy(&context.step) {
+        CancelPolicy::Interruptible => context.cancelled.clone(),
+        CancelPolicy::Uninterruptible | CancelPolicy::PointOfNoReturn => CancellationToken::new(),
+    };
+    let attempts = context.step.spec.retries + 1;
+    let mut number = 1;
     loop {
         let attempt = async {
             if number > 1 {
-                tokio::time::sleep(RETRY_PAUSE).await;
+                tokio::time::sleep(RETRY_DELAY).await;
             }
-            over_breaks(&*stage, &context, &log).await
+            run_with_reconnects(stage, context, log).await
         };
         let error = match cancelled.run_until_cancelled(attempt).await {
-            Some(Ok(outcome)) => return End::Finished(outcome),
-            Some(Err(error)) if crate::store::is_outage(&error) => return End::Failed(error),
-            Some(Err(error)) => Some(error),
-            None => None,
-        };
-        if let Err(error) = caught(stage.abandon(&context)).await {
-            log.conclude(&format!("warning: cannot end what it began: {error:#}"));
-        }
-        match error {
-            Some(error) if number < attempts => {
-                log.conclude(&format!("attempt {number} of {attempts} failed: {error:#}"))
+            Some(Ok(outcome)) => return Ok(outcome),
+            Some(Err(error)) if is_outage(&error) => return Err(error),
+            Some(Err(error)) => error,
+            None => {
+                abandon(stage, context, log).await;
+                return Ok(Outcome::Interrupted);
             }
-            Some(error) => return End::Failed(error),
-            None => return End::Finished(Outcome::Interrupted),
+        };
+        abandon(stage, context, log).await;
+        if number >= attempts {
+            return Err(error);
         }
+        log.note(&format!("attempt {number} of {attempts} failed: {error:#}"));
         number += 1;
     }
 }
 
-async fn over_breaks(
+async fn abandon(stage: &dyn Stage, context: &Context, log: &StageLog) {
+    if let Err(error) = catch_panic(stage.abandon(context)).await {
+        log.note(&format!("warning: cannot stop what the stage left running: {error:#}"));
+    }
+}
+
+/// Makes one attempt, which starts over if it fails because a connection to a server broke.
+async fn run_with_reconnects(
     stage: &dyn Stage,
     context: &Context,
     log: &StageLog,
-) -> anyhow::Result<Outcome> {
-    let touches_servers = matches!(context.step.scope, Scope::Server | Scope::Data);
-    for _ in (0..MOST_RECONNECTS).filter(|_| touches_servers) {
-        let breaks = context.breaks().await;
-        match once(stage, context).await {
-            Err(error) if !error.is::<Fault>() => {
-                tokio::time::sleep(BREAK_DELAY).await;
-                if context.breaks().await == breaks {
-                    return Err(error);
-                }
-                log.conclude(&format!("a connection broke, so the stage is repeated: {error:#}"));
-            }
-            ended => return ended,
+) -> Result<Outcome> {
+    let uses_servers = matches!(context.step.scope, Scope::Server | Scope::Data);
+    let reconnects = if uses_servers { MAX_RECONNECTS } else { 0 };
+    for _ in 0..reconnects {
+        let disconnects_before = context.disconnect_count().await;
+        let error = match run_with_timeout(stage, context).await {
+            Err(error) if !error.is::<Fault>() => error,
+            result => return result,
+        };
+        tokio::time::sleep(DISCONNECT_DETECTION_DELAY).await;
+        if context.disconnect_count().await == disconnects_before {
+            return Err(error);
         }
+        log.note(&format!("a connection broke, so the stage is repeated: {error:#}"));
     }
-    once(stage, context).await
+    run_with_timeout(stage, context).await
 }
 
-async fn once(stage: &dyn Stage, context: &Context) -> anyhow::Result<Outcome> {
-    let work = caught(stage.run(context));
+async fn run_with_timeout(stage: &dyn Stage, context: &Context) -> Result<Outcome> {
+    let work = catch_panic(stage.run(context));
     let Some(limit) = context.step.spec.timeout.or(stage.timeout()) else { return work.await };
     let timed_out = || Fault(format!("timed out after {limit}"));
     tokio::time::timeout(limit.0, work).await.map_err(|_| timed_out())?

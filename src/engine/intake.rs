@@ -1,4 +1,4 @@
-//! Putting runs in the queue. The caller commits, so that a run and its cause are stored together.
+//! Puts runs in the queue. The caller commits, so that a run and its cause are stored together.
 
 use std::collections::HashMap;
 
@@ -11,151 +11,189 @@ use crate::model::{
 };
 use crate::store::{Reader, Topic, Tx};
 
-pub enum Verdict {
+/// What was done with a change to the repository.
+pub enum Decision {
+    /// This run was queued for the change.
     Queued(Id<Run>),
     /// The same change already has this run.
     Duplicate(Id<Run>),
+    /// The change needs no run, for this reason.
     Ignored(String),
 }
 
-pub async fn queue(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
+/// Stores a new run, and puts it in its servers' queues.
+pub async fn enqueue(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
     tx.add_runs(app.entity.id, std::slice::from_ref(run)).await?;
-    enqueue(tx, app, &[run]).await
+    enqueue_stored(tx, app, &[run]).await
 }
 
-async fn enqueue(tx: &mut Tx, app: &App, runs: &[&Run]) -> Result<()> {
+/// Queues the runs that need no approval first, and reports all of them to the forge.
+async fn enqueue_stored(tx: &mut Tx, app: &App, runs: &[&Run]) -> Result<()> {
     let ready: Vec<_> = runs.iter().copied().filter(|run| !run.awaiting_approval).collect();
     if !ready.is_empty() {
         tx.join_queues(&ready).await?;
     }
     for run in runs {
-        reports::of_run(
-            tx,
-            app,
-            run,
-            ReportState::Queued,
-            run.reason.as_deref().unwrap_or("queued"),
-        )
-        .await?;
+        let description = run.reason.as_deref().unwrap_or("queued");
+        reports::run_status(tx, app, run, ReportState::Queued, description).await?;
     }
     Ok(())
 }
 
-/// Starts a rollback to a release that is still warm, at once and with no server's turn: it is
-/// only a switch. `app` must be locked, and have no deployment running.
-pub async fn rush(tx: &mut Tx, app: &App, run: &mut Run) -> Result<()> {
+/// Starts a rollback to a standby release at once. It bypasses the servers' queues, since it only
+/// switches traffic. The app's row must be locked, and the app must have no deployment running.
+pub async fn start_fast_rollback(tx: &mut Tx, app: &App, run: &mut Run) -> Result<()> {
     run.start();
     tx.add_runs(app.entity.id, std::slice::from_ref(run)).await?;
     tx.notify(Topic::Queue);
     reports::event(tx, app, run, "started", "rolling back");
-    reports::of_run(tx, app, run, ReportState::Running, "rolling back").await
+    reports::run_status(tx, app, run, ReportState::Running, "rolling back").await
 }
 
-/// A run that puts `release` live again.
-pub async fn rollback(db: &mut Reader, app: &App, release: &Release) -> Result<Run> {
+/// Builds, without storing it, a run that puts `release` live again.
+pub async fn new_rollback(db: &mut Reader, app: &App, release: &Release) -> Result<Run> {
     let mut run = Run::new(app, RunKind::Rollback);
-    (run.release_version, run.commit_sha) = (Some(release.version), release.commit_sha.clone());
-    if let Some(origin) = db.find(release.run_id).await? {
-        run.request.ref_name = origin.ref_name().map(String::from);
-        (run.commit_message, run.commit_author) = (origin.commit_message, origin.commit_author);
+    run.release_version = Some(release.version);
+    run.commit_sha = release.commit_sha.clone();
+    if let Some(original) = db.find(release.run_id).await? {
+        run.request.ref_name = original.ref_name().map(String::from);
+        run.commit_message = original.commit_message;
+        run.commit_author = original.commit_author;
     }
     Ok(run)
 }
 
-/// Cancels the app's waiting runs: those of `git_ref`, or else all.
-pub async fn withdraw(
+/// Cancels the app's pending runs: those of `git_ref` if one is given, or else all.
+pub async fn cancel_pending(
     tx: &mut Tx,
     app: &App,
     git_ref: Option<&String>,
     reason: &str,
 ) -> Result<()> {
-    for run in tx
-        .pending_runs(app.entity.id)
-        .await?
-        .iter()
-        .filter(|run| git_ref.is_none() || run.git_ref.as_ref() == git_ref)
-    {
-        lifecycle::drop_waiting(tx, app, run.entity.id, &FinalResult::cancelled(reason.into()))
-            .await?;
+    let cancelled = FinalResult::cancelled(reason.into());
+    for run in tx.pending_runs(app.entity.id).await? {
+        if git_ref.is_none() || run.git_ref.as_ref() == git_ref {
+            lifecycle::finish_if_pending(tx, app, run.entity.id, &cancelled).await?;
+        }
     }
     Ok(())
 }
 
-/// Queues a run for `change` if it calls for one. `app` must be locked, so that changes take turns.
-pub async fn offer(tx: &mut Tx, app: &App, change: &RefUpdate) -> Result<Verdict> {
-    offer_all(tx, app, &[change]).await?.pop().context("the change got no verdict")
+/// Queues a run for `change` if it needs one. The app's row must be locked, so that its changes
+/// are handled one at a time.
+pub async fn submit(tx: &mut Tx, app: &App, change: &RefUpdate) -> Result<Decision> {
+    submit_all(tx, app, &[change]).await?.pop().context("the change was not handled")
 }
 
-/// As [`offer`] for each in turn, with a number of statements that does not grow with theirs.
-pub async fn offer_all(tx: &mut Tx, app: &App, changes: &[&RefUpdate]) -> Result<Vec<Verdict>> {
+/// Has the effect of [`submit`] on each change in order, but with a number of SQL statements that
+/// does not grow with the number of changes.
+pub async fn submit_all(tx: &mut Tx, app: &App, changes: &[&RefUpdate]) -> Result<Vec<Decision>> {
     let befores: Vec<_> = changes.iter().filter_map(|change| change.before.as_ref()).collect();
-    let mut runs = tx.runs_of_commits(app.entity.id, &befores).await?;
-    // Those from `first_new` on are not stored yet.
-    let (first_new, mut latest) = (runs.len(), HashMap::new());
-    let (mut verdicts, mut endings) = (Vec::new(), Vec::new());
+    let runs = tx.runs_of_commits(app.entity.id, &befores).await?;
+    let mut batch =
+        Batch { app, first_new: runs.len(), runs, superseded: Vec::new(), latest: HashMap::new() };
+    let mut decisions = Vec::new();
     for change in changes {
-        let kind = match app.run_kind_for(change) {
+        decisions.push(batch.add(tx, change).await?);
+    }
+    batch.save(tx).await?;
+    Ok(decisions)
+}
+
+/// The runs for several changes of one app, collected in memory and saved together.
+struct Batch<'a> {
+    app: &'a App,
+    /// The stored runs that the changes may supersede, followed by the new runs.
+    runs: Vec<Run>,
+    /// The index in `runs` of the first run that is not stored yet.
+    first_new: usize,
+    /// The runs that were superseded before they started, by their index in `runs`.
+    superseded: Vec<(usize, FinalResult)>,
+    /// The latest stored run of each ref that has been looked up.
+    latest: HashMap<String, Option<Run>>,
+}
+
+impl Batch<'_> {
+    async fn add(&mut self, tx: &mut Tx, change: &RefUpdate) -> Result<Decision> {
+        let kind = match self.app.run_kind_for(change) {
             Ok(kind) => kind,
-            Err(reason) => {
-                verdicts.push(Verdict::Ignored(reason));
+            Err(reason) => return Ok(Decision::Ignored(reason)),
+        };
+        // Only the ref's latest run can be a duplicate. A commit that comes back after another may
+        // be a real force-push.
+        if let Some(latest) = self.latest_run(tx, &change.git_ref).await?
+            && is_triggered_by(latest, &change.git_ref, &change.commit.sha)
+        {
+            return Ok(Decision::Duplicate(latest.entity.id));
+        }
+        self.supersede_previous(tx, change).await?;
+        let run = Run::for_change(self.app, kind, change);
+        let id = run.entity.id;
+        self.runs.push(run);
+        Ok(Decision::Queued(id))
+    }
+
+    async fn latest_run(&mut self, tx: &mut Tx, git_ref: &String) -> Result<Option<&Run>> {
+        if !self.latest.contains_key(git_ref) {
+            let stored = tx.last_run_of_ref(self.app.entity.id, git_ref).await?;
+            self.latest.insert(git_ref.clone(), stored);
+        }
+        let new_runs = &self.runs[self.first_new..];
+        let new = new_runs.iter().rfind(|run| run.git_ref.as_ref() == Some(git_ref));
+        Ok(new.or(self.latest[git_ref].as_ref()))
+    }
+
+    /// Ends the pending runs of the commit that `change` names as its `before`.
+    ///
+    /// The order of arrival does not say which push is newer, but that chain does. Where the chain
+    /// has a gap, both runs stay queued, and git history decides when the first one is cloned.
+    async fn supersede_previous(&mut self, tx: &mut Tx, change: &RefUpdate) -> Result<()> {
+        let Some(before) = &change.before else { return Ok(()) };
+        for (index, run) in self.runs.iter_mut().enumerate() {
+            if run.state != RunState::Pending || !is_triggered_by(run, &change.git_ref, before) {
                 continue;
             }
-        };
-        let is_of = |run: &Run, commit: Option<&CommitSha>| {
-            run.event != Trigger::Manual
-                && run.git_ref.as_ref() == Some(&change.git_ref)
-                && commit.is_some()
-                && run.commit_sha.as_ref() == commit
-        };
-        if !latest.contains_key(&change.git_ref) {
-            latest
-                .insert(&change.git_ref, tx.last_run_of_ref(app.entity.id, &change.git_ref).await?);
-        }
-        // Only the latest run counts. A commit that comes back after another may be a real force-push.
-        let last = runs[first_new..]
-            .iter()
-            .rfind(|run| run.git_ref.as_ref() == Some(&change.git_ref))
-            .or(latest[&change.git_ref].as_ref());
-        if let Some(same) = last.filter(|run| is_of(run, Some(&change.commit.sha))) {
-            verdicts.push(Verdict::Duplicate(same.entity.id));
-            continue;
-        }
-        // Arriving later does not make a push newer, but naming the other as its `before` does.
-        // Where that chain has a gap, both stay queued, and git decides when the first is cloned.
-        let is_older =
-            |run: &Run| run.state == RunState::Pending && is_of(run, change.before.as_ref());
-        for (index, older) in runs.iter_mut().enumerate().filter(|(_, run)| is_older(run)) {
-            let ending = FinalResult::superseded_by(&change.commit.sha);
-            if older.started_at.is_some() {
-                // It waits for an approval, and so has stages to end too.
-                lifecycle::conclude(tx, app, older, &ending).await?;
+            let result = FinalResult::superseded_by(&change.commit.sha);
+            if run.started_at.is_some() {
+                // The run is waiting for an approval, so it has stages to end too.
+                lifecycle::finish(tx, self.app, run, &result).await?;
             } else {
-                older.finish(&ending);
-                endings.push((index, ending));
+                run.finish(&result);
+                self.superseded.push((index, result));
             }
         }
-        let run = Run::for_change(app, kind, change);
-        verdicts.push(Verdict::Queued(run.entity.id));
-        runs.push(run);
+        Ok(())
     }
-    let mut dropped: Vec<_> = endings
-        .iter()
-        .filter(|(index, _)| *index < first_new)
-        .map(|(index, _)| runs[*index].clone())
-        .collect();
-    tx.save_all(&mut dropped).await?;
-    tx.leave_queues(&dropped.iter().map(|run| run.entity.id).collect::<Vec<_>>()).await?;
-    let waiting: Vec<_> = runs[first_new..].iter().filter(|run| !run.is_finished()).collect();
-    tx.add_runs(app.entity.id, &runs[first_new..]).await?;
-    for (index, ending) in endings {
-        reports::of_ending(tx, app, &runs[index], &ending).await?;
+
+    async fn save(self, tx: &mut Tx) -> Result<()> {
+        let mut changed: Vec<_> = self
+            .superseded
+            .iter()
+            .filter(|(index, _)| *index < self.first_new)
+            .map(|(index, _)| self.runs[*index].clone())
+            .collect();
+        tx.save_all(&mut changed).await?;
+        tx.leave_queues(&changed.iter().map(|run| run.entity.id).collect::<Vec<_>>()).await?;
+        let new_runs = &self.runs[self.first_new..];
+        tx.add_runs(self.app.entity.id, new_runs).await?;
+        for (index, result) in &self.superseded {
+            reports::run_finished(tx, self.app, &self.runs[*index], result).await?;
+        }
+        // The pending statuses come last, because a superseded commit may have been pushed again.
+        let pending: Vec<_> = new_runs.iter().filter(|run| !run.is_finished()).collect();
+        enqueue_stored(tx, self.app, &pending).await
     }
-    // Last, as a commit that was superseded may have come again.
-    enqueue(tx, app, &waiting).await.map(|()| verdicts)
 }
 
-/// Whether the app's branch has got to `tip` without Cutover hearing of it.
-pub async fn is_missed(db: &mut Reader, app: &App, tip: &CommitSha) -> Result<bool> {
+/// Whether the run was queued, not by hand, because `git_ref` moved to `commit`.
+fn is_triggered_by(run: &Run, git_ref: &String, commit: &CommitSha) -> bool {
+    run.event != Trigger::Manual
+        && run.git_ref.as_ref() == Some(git_ref)
+        && run.commit_sha.as_ref() == Some(commit)
+}
+
+/// Whether the app's branch has moved to `tip` with no webhook having told Cutover.
+pub async fn is_missed_push(db: &mut Reader, app: &App, tip: &CommitSha) -> Result<bool> {
     let branch = app.branch_ref();
     let known = db.last_run_of_ref(app.entity.id, &branch).await?.and_then(|run| run.commit_sha);
     let is_waiting = |run: &Run| !run.is_finished() && run.git_ref.as_ref() == Some(&branch);
@@ -163,18 +201,16 @@ pub async fn is_missed(db: &mut Reader, app: &App, tip: &CommitSha) -> Result<bo
         && !db.runs_of_commit(app.entity.id, tip).await?.iter().any(is_waiting))
 }
 
-/// Queues the branch's tip again if its run was superseded: a replayed force-push can do that.
-pub(super) async fn restore_tip(tx: &mut Tx, app: &App, tip: &CommitSha) -> Result<()> {
+/// Queues the branch's tip again if its run was superseded, which a replayed force-push can cause.
+pub(super) async fn requeue_superseded_tip(tx: &mut Tx, app: &App, tip: &CommitSha) -> Result<()> {
     let branch = app.branch_ref();
     let runs = tx.runs_of_commit(app.entity.id, tip).await?;
-    if let Some(last) = runs
-        .into_iter()
-        .rfind(|run| run.git_ref.as_ref() == Some(&branch))
-        .filter(|run| run.outdated)
+    if let Some(last) = runs.into_iter().rfind(|run| run.git_ref.as_ref() == Some(&branch))
+        && last.outdated
     {
         let commit =
             Commit { sha: tip.clone(), message: last.commit_message, author: last.commit_author };
-        offer(tx, app, &RefUpdate::push(branch, None, commit)).await?;
+        submit(tx, app, &RefUpdate::push(branch, None, commit)).await?;
     }
     Ok(())
 }

@@ -1,5 +1,5 @@
-//! What others are told about a run: reports to its forge, and events. Both are stored with the
-//! change that they tell of.
+//! Records a run's commit statuses, forge deployments and events. Each is stored in the same
+//! transaction as the change that it reports, and a background worker sends it later.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -11,53 +11,182 @@ use crate::model::{
 };
 use crate::store::{JournalEntry, Tx};
 
-/// The run has been reported to the forge as a deployment.
-#[derive(Serialize, Deserialize)]
-struct Deploying;
+/// An event quotes at most this many characters of the run's notes.
+const MAX_NOTES_LENGTH: usize = 300;
 
-impl JournalEntry for Deploying {
+/// Records that the run has been reported to the forge as a deployment.
+#[derive(Serialize, Deserialize)]
+struct DeploymentReported;
+
+impl JournalEntry for DeploymentReported {
     const NAME: &'static str = "deploying";
 }
 
-/// Where the app's statuses go, if they go anywhere.
-fn api_of(app: &App) -> Option<&String> {
-    app.forge.as_ref().filter(|link| link.has_credentials && link.repo.is_some())?.api.as_ref()
+/// Records an event such as `deploy.started`, where `action` is the part after the dot.
+pub fn event(tx: &mut Tx, app: &App, run: &Run, action: &str, summary: &str) {
+    let kind = if run.kind == RunKind::Rollback { RunKind::Deploy } else { run.kind };
+    let mut message = text::first_line(summary);
+    if let Some(commit) = &run.commit_sha {
+        message = format!("{}: {message}", commit.short());
+    }
+    if let Some(notes) = &run.request.notes {
+        message += &format!(" ({})", text::shorten(&text::first_line(notes), MAX_NOTES_LENGTH));
+    }
+    let event = Event::new(app.tenant_id, &app.name, &format!("{kind}.{action}"), message);
+    tx.record_event(Event { run_id: Some(run.entity.id), ..event });
 }
 
-async fn post(
+/// Sets the commit status that stands for the whole run.
+pub async fn run_status(
     tx: &mut Tx,
     app: &App,
     run: &Run,
-    subject: (ReportTarget, String),
     state: ReportState,
-    text: &str,
+    description: &str,
 ) -> Result<()> {
-    let (Some(api), Some(commit)) = (api_of(app), &run.commit_sha) else {
+    add_to_outbox(tx, app, run, Subject::Run, state, description).await
+}
+
+/// Sets the commit status of a stage that the pipeline file added, once the stage has started.
+pub async fn stage_status(tx: &mut Tx, app: &App, run: &Run, stage: &StageRecord) -> Result<()> {
+    if !stage.added || stage.started_at.is_none() {
         return Ok(());
+    }
+    let state = match stage.state {
+        StageState::Pending | StageState::Running => ReportState::Queued,
+        StageState::Waiting => ReportState::Running,
+        StageState::Succeeded => ReportState::Success,
+        StageState::Failed => ReportState::Failure,
+        StageState::Skipped | StageState::Cancelled => ReportState::Cancelled,
     };
-    let ref_name = match &app.forge {
-        // A fork's branch is not the project's branch of that name.
-        Some(link) if forge(link.kind).has_statuses_per_ref() => {
-            if run.request.fork {
-                run.git_ref.as_deref()
-            } else {
-                run.ref_name()
-            }
+    let description = stage.reason.clone().unwrap_or_else(|| stage.state.to_string());
+    add_to_outbox(tx, app, run, Subject::Stage(stage), state, &description).await
+}
+
+/// Reports success for a stage that its `when` left out, so that it can be a required status.
+pub async fn skipped_stage_status(
+    tx: &mut Tx,
+    app: &App,
+    run: &Run,
+    stage: &StageRecord,
+) -> Result<()> {
+    let description = format!("skipped: {}", stage.reason.as_deref().unwrap_or_default());
+    add_to_outbox(tx, app, run, Subject::Stage(stage), ReportState::Success, &description).await
+}
+
+/// Opens a deployment on the forge, once for each run. It is called when a stage starts on a
+/// server, so a run that ends before that does not appear as a deployment.
+pub async fn deployment_started(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
+    let is_enabled = app
+        .forge
+        .as_ref()
+        .is_some_and(|link| forge(link.kind).supports_deployments() && link.deployments);
+    if is_enabled && tx.journal_entry::<DeploymentReported>(run.entity.id).await?.is_none() {
+        tx.put_journal_entry(run, &DeploymentReported).await?;
+        add_to_outbox(tx, app, run, Subject::Deployment, ReportState::Running, "deploying").await?;
+    }
+    Ok(())
+}
+
+/// Records the event, the deployment state and the commit status for a run that has ended.
+pub async fn run_finished(tx: &mut Tx, app: &App, run: &Run, result: &FinalResult) -> Result<()> {
+    let description = match (&result.reason, run.kind, run.release_version) {
+        (Some(reason), _, _) => reason.clone(),
+        (None, RunKind::Rollback, Some(version)) => format!("rolled back to v{version}"),
+        (None, _, Some(version)) => format!("v{version} is live"),
+        (None, _, None) => "passed".into(),
+    };
+    let has_rolled_back = run.kind == RunKind::Rollback && run.state == RunState::Succeeded;
+    let action = if has_rolled_back { RunState::RolledBack } else { run.state };
+    let has_stopped = run.kind == RunKind::Stop && result.reason.is_none();
+    event(tx, app, run, &action.to_string(), if has_stopped { "stopped" } else { &description });
+    if forge_api(app).is_none() {
+        return Ok(());
+    }
+    if tx.journal_entry::<DeploymentReported>(run.entity.id).await?.is_some() {
+        add_to_outbox(tx, app, run, Subject::Deployment, result.report, &description).await?;
+    }
+    final_run_status(tx, app, run, result, &description).await
+}
+
+/// Sets the commit status of a run that has ended.
+///
+/// All runs of a commit share one status, so a run that deployed nothing must not hide the result
+/// of a deploy. A replayed delivery keeps a success, and a check or a skipped run keeps a failure.
+async fn final_run_status(
+    tx: &mut Tx,
+    app: &App,
+    run: &Run,
+    result: &FinalResult,
+    description: &str,
+) -> Result<()> {
+    let deployed_nothing = run.kind == RunKind::Check || run.state == RunState::Cancelled;
+    let last_deploy = match &run.commit_sha {
+        Some(commit) if deployed_nothing => {
+            tx.runs_of_commit(app.entity.id, commit).await?.into_iter().rfind(|other| {
+                other.kind == RunKind::Deploy
+                    && matches!(other.state, RunState::Succeeded | RunState::Failed)
+            })
         }
         _ => None,
     };
+    match last_deploy {
+        Some(deploy) if deploy.state == RunState::Succeeded && result.outdated => {
+            run_status(tx, app, run, ReportState::Success, "deployed in an earlier run").await
+        }
+        Some(deploy)
+            if deploy.state == RunState::Failed && result.report == ReportState::Success =>
+        {
+            // The status links to the failed deploy, but replaces the one on this run's ref.
+            let deploy =
+                Run { git_ref: run.git_ref.clone(), request: run.request.clone(), ..deploy };
+            let reason = deploy.reason.as_deref().unwrap_or_default();
+            run_status(tx, app, &deploy, ReportState::Failure, reason).await
+        }
+        _ => run_status(tx, app, run, result.report, description).await,
+    }
+}
+
+/// What a report to the forge is about.
+enum Subject<'a> {
+    Run,
+    Stage(&'a StageRecord),
+    Deployment,
+}
+
+/// Stores a report, if the app is linked to a forge and the run has a commit.
+async fn add_to_outbox(
+    tx: &mut Tx,
+    app: &App,
+    run: &Run,
+    subject: Subject<'_>,
+    state: ReportState,
+    description: &str,
+) -> Result<()> {
+    let (Some(api), Some(commit)) = (forge_api(app), &run.commit_sha) else {
+        return Ok(());
+    };
+    let (target, context) = match subject {
+        Subject::Run => (ReportTarget::Status, format!("cutover/{}", app.name)),
+        Subject::Stage(stage) => {
+            // All waves of a stage share one status.
+            let name = stage.name.split('#').next().unwrap_or_default();
+            (ReportTarget::Status, format!("cutover/{}/{name}", app.name))
+        }
+        Subject::Deployment => (ReportTarget::Deployment, app.name.clone()),
+    };
     let report = Report {
-        ref_name: ref_name.unwrap_or_default().into(),
+        ref_name: status_ref(app, run).unwrap_or_default().into(),
         entity: Entity::new(),
         tenant_id: app.tenant_id,
         app_id: app.entity.id,
         run_id: run.entity.id,
         rate_limit_key: format!("{} {api}", app.tenant_id),
-        target: subject.0,
+        target,
         commit_sha: commit.clone(),
-        context: subject.1,
+        context,
         state,
-        description: text.into(),
+        description: description.into(),
         attempts: 0,
         not_before: Timestamp(0),
         last_error: None,
@@ -65,148 +194,16 @@ async fn post(
     tx.add_report(&report).await
 }
 
-pub fn event(tx: &mut Tx, app: &App, run: &Run, what: &str, about: &str) {
-    let kind = if run.kind == RunKind::Rollback { RunKind::Deploy } else { run.kind };
-    let commit =
-        run.commit_sha.as_ref().map(|sha| format!("{}: ", sha.short())).unwrap_or_default();
-    let notes = run
-        .request
-        .notes
-        .as_ref()
-        .map(|notes| format!(" ({})", text::shorten(&text::first_line(notes), 300)))
-        .unwrap_or_default();
-    let event = Event::new(
-        app.tenant_id,
-        &app.name,
-        &format!("{kind}.{what}"),
-        commit + &text::first_line(about) + &notes,
-    );
-    tx.record_event(Event { run_id: Some(run.entity.id), ..event });
+/// The URL of the forge's API, if the app has what it needs to send statuses there.
+fn forge_api(app: &App) -> Option<&String> {
+    app.forge.as_ref().filter(|link| link.has_credentials && link.repo.is_some())?.api.as_ref()
 }
 
-pub async fn of_run(
-    tx: &mut Tx,
-    app: &App,
-    run: &Run,
-    state: ReportState,
-    text: &str,
-) -> Result<()> {
-    post(tx, app, run, (ReportTarget::Status, format!("cutover/{}", app.name)), state, text).await
-}
-
-/// Reports a stage that the repository added. One that never began and never will has no status.
-pub async fn of_stage(tx: &mut Tx, app: &App, run: &Run, stage: &StageRecord) -> Result<()> {
-    let state = match stage.state {
-        _ if !stage.added || stage.started_at.is_none() => return Ok(()),
-        StageState::Pending | StageState::Running => ReportState::Queued,
-        StageState::Waiting => ReportState::Running,
-        StageState::Succeeded => ReportState::Success,
-        StageState::Failed => ReportState::Failure,
-        StageState::Skipped | StageState::Cancelled => ReportState::Cancelled,
-    };
-    let text = stage.reason.clone().unwrap_or_else(|| stage.state.to_string());
-    post(tx, app, run, stage_subject(app, stage), state, &text).await
-}
-
-/// A stage that its `when` left out passes, so that it can be a required status.
-pub async fn of_unwanted_stage(
-    tx: &mut Tx,
-    app: &App,
-    run: &Run,
-    stage: &StageRecord,
-) -> Result<()> {
-    let text = format!("skipped: {}", stage.reason.as_deref().unwrap_or_default());
-    post(tx, app, run, stage_subject(app, stage), ReportState::Success, &text).await
-}
-
-/// All waves of a stage share its status.
-fn stage_subject(app: &App, stage: &StageRecord) -> (ReportTarget, String) {
-    (
-        ReportTarget::Status,
-        format!("cutover/{}/{}", app.name, stage.name.split('#').next().unwrap_or_default()),
-    )
-}
-
-/// For when a run first touches a server: a run that ends before that was no deployment.
-pub async fn of_deploying(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
-    let wanted = app
-        .forge
-        .as_ref()
-        .is_some_and(|link| forge(link.kind).supports_deployments() && link.deployments);
-    if wanted && tx.journal_entry::<Deploying>(run.entity.id).await?.is_none() {
-        tx.put_journal_entry(run, &Deploying).await?;
-        post(
-            tx,
-            app,
-            run,
-            (ReportTarget::Deployment, app.name.clone()),
-            ReportState::Running,
-            "deploying",
-        )
-        .await?;
+/// The ref that a status belongs to, on a forge that keeps a commit's statuses for each ref.
+fn status_ref<'a>(app: &App, run: &'a Run) -> Option<&'a str> {
+    if !forge(app.forge.as_ref()?.kind).has_statuses_per_ref() {
+        return None;
     }
-    Ok(())
-}
-
-pub async fn of_ending(tx: &mut Tx, app: &App, run: &Run, ending: &FinalResult) -> Result<()> {
-    let text = ending.reason.clone().unwrap_or_else(|| match (run.kind, run.release_version) {
-        (RunKind::Rollback, Some(version)) => format!("rolled back to v{version}"),
-        (_, Some(version)) => format!("v{version} is live"),
-        (_, None) => "passed".into(),
-    });
-    let went_back = run.kind == RunKind::Rollback && run.state == RunState::Succeeded;
-    let about =
-        if run.kind == RunKind::Stop && ending.reason.is_none() { "stopped" } else { &text };
-    event(
-        tx,
-        app,
-        run,
-        &if went_back { RunState::RolledBack } else { run.state }.to_string(),
-        about,
-    );
-    if api_of(app).is_none() {
-        return Ok(());
-    }
-    if tx.journal_entry::<Deploying>(run.entity.id).await?.is_some() {
-        post(tx, app, run, (ReportTarget::Deployment, app.name.clone()), ending.report, &text)
-            .await?;
-    }
-    // All runs of a commit share its status. One that deployed nothing must not hide how a deploy
-    // went: neither a replayed delivery a success, nor a check or a skipped run a failure.
-    if let Some(commit) = run
-        .commit_sha
-        .as_ref()
-        .filter(|_| run.kind == RunKind::Check || run.state == RunState::Cancelled)
-    {
-        let mut others = tx.runs_of_commit(app.entity.id, commit).await?;
-        others.retain(|other| {
-            other.kind == RunKind::Deploy
-                && matches!(other.state, RunState::Succeeded | RunState::Failed)
-        });
-        match others.pop() {
-            Some(deploy) if deploy.state == RunState::Succeeded && ending.outdated => {
-                return of_run(tx, app, run, ReportState::Success, "deployed in an earlier run")
-                    .await;
-            }
-            Some(deploy)
-                if deploy.state == RunState::Failed && ending.report == ReportState::Success =>
-            {
-                let own_ref = Run {
-                    git_ref: run.git_ref.clone(),
-                    request: run.request.clone(),
-                    ..deploy.clone()
-                };
-                return of_run(
-                    tx,
-                    app,
-                    &own_ref,
-                    ReportState::Failure,
-                    deploy.reason.as_deref().unwrap_or_default(),
-                )
-                .await;
-            }
-            _ => {}
-        }
-    }
-    of_run(tx, app, run, ending.report, &text).await
+    // A fork's branch is not the project's branch of that name, so the full ref is used.
+    if run.request.fork { run.git_ref.as_deref() } else { run.ref_name() }
 }

@@ -67,7 +67,7 @@ impl LocalRun {
                 tx.put_secret(&app, SecretKind::Check, name, &value).await?;
             }
         }
-        intake::queue(&mut tx, &app, &run).await?;
+        intake::enqueue(&mut tx, &app, &run).await?;
         tx.put_journal_entry(&run, &plan).await?;
         // The root stage would check out a commit. The copy of the working tree replaces that.
         let added_by_repository = false;

@@ -79,6 +79,11 @@ impl Pipeline {
         self
     }
 
+    /// Whether this is the plan from [`Self::root`], which the commit's own has yet to replace.
+    pub fn is_root_only(&self) -> bool {
+        self.steps.len() == 1
+    }
+
     /// Keeps only the stages that deploy an existing artifact. A stage that needed a removed stage
     /// inherits its needs.
     pub fn for_ready_artifact(mut self, kind: RunKind) -> Self {

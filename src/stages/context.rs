@@ -127,7 +127,7 @@ impl Context {
     }
 
     /// How many connections to the app's servers have broken so far.
-    pub(crate) async fn breaks(&self) -> u64 {
+    pub(crate) async fn disconnect_count(&self) -> u64 {
         let servers =
             self.services.store.read().servers_of(self.app.entity.id).await.unwrap_or_default();
         servers

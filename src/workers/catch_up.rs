@@ -13,7 +13,7 @@ use super::RunsOn;
 use super::long_running::LongRunning;
 use super::per_app::supervise;
 use crate::deploy::{Services, repos};
-use crate::engine::intake::{self, Verdict};
+use crate::engine::intake::{self, Decision};
 use crate::host::retry::Retry;
 use crate::model::{Alert, App, Commit, CommitSha, Id, Node, Period, RefUpdate, Timestamp};
 use crate::source::{Heads, Repository, Revision};
@@ -120,9 +120,9 @@ async fn check_branch(
         let mut tx = services.store.begin().await?;
         let app = tx.lock(app.entity.id).await?;
         // The push has no `before`, as a webhook may have reported a newer commit since the fetch.
-        if intake::is_missed(&mut tx, &app, &commit.sha).await?
-            && let Verdict::Queued(run) =
-                intake::offer(&mut tx, &app, &RefUpdate::push(app.branch_ref(), None, commit))
+        if intake::is_missed_push(&mut tx, &app, &commit.sha).await?
+            && let Decision::Queued(run) =
+                intake::submit(&mut tx, &app, &RefUpdate::push(app.branch_ref(), None, commit))
                     .await?
         {
             tracing::info!(app = app.name, %run, "caught up with {}", app.branch);
@@ -172,7 +172,7 @@ async fn missed_commit(
     tip: &CommitSha,
 ) -> Result<Option<Commit>> {
     let mut db = services.store.read();
-    if !intake::is_missed(&mut db, app, tip).await? {
+    if !intake::is_missed_push(&mut db, app, tip).await? {
         return Ok(None);
     }
     let branch = Revision { git_ref: Some(app.branch_ref()), commit: None };
@@ -181,7 +181,7 @@ async fn missed_commit(
         if commit.skip_marker().is_none() {
             return Ok(Some(commit));
         }
-        if !intake::is_missed(&mut db, app, &commit.sha).await?
+        if !intake::is_missed_push(&mut db, app, &commit.sha).await?
             || db.was_delivered(app.entity.id, &commit.sha).await?
         {
             break;

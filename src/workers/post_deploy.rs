@@ -170,12 +170,12 @@ async fn queue_rollback(
 ) -> Result<()> {
     let release = tx.release(app.entity.id, watch.rollback_version).await?;
     let release = release.context("the release to roll back to is gone")?;
-    let mut run = intake::rollback(tx, &app, &release).await?;
+    let mut run = intake::new_rollback(tx, &app, &release).await?;
     run.request.notes = Some(format!("the watch went back, as {reason}"));
     if live.standby.is_some_and(|standby| standby.version == release.version) {
-        intake::rush(tx, &app, &mut run).await?;
+        intake::start_fast_rollback(tx, &app, &mut run).await?;
     } else {
-        intake::queue(tx, &app, &run).await?;
+        intake::enqueue(tx, &app, &run).await?;
     }
     // A changed secret may be the cause, so the release gets the secrets that it had before.
     let automatic = Automatic { replaces: live.since, secrets_of: watch.rollback_since };

@@ -193,7 +193,7 @@ async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()>
     }
     let mut run = Run::new(&app, RunKind::Restart);
     run.request.notes = Some(format!("the server ran another release than v{}", live.version));
-    intake::queue(&mut tx, &app, &run).await?;
+    intake::enqueue(&mut tx, &app, &run).await?;
     tx.put_journal_entry(&run, &Automatic { replaces: live.since, secrets_of: Some(live.since) })
         .await?;
     tx.commit().await

@@ -104,7 +104,7 @@ impl Rig {
         let run =
             Run { git_ref: Some(self.app.branch_ref()), ..Run::new(&self.app, RunKind::Deploy) };
         let mut tx = self.store.begin().await.unwrap();
-        intake::queue(&mut tx, &self.app, &run).await.unwrap();
+        intake::enqueue(&mut tx, &self.app, &run).await.unwrap();
         tx.commit().await.unwrap();
         run.entity.id
     }
@@ -159,9 +159,9 @@ async fn a_run_that_ends_while_it_waits_for_approval_is_undone() {
             let superseded = FinalResult::superseded_by(&newer);
             match how {
                 "superseded" => {
-                    engine::lifecycle::drop_waiting(&mut tx, &rig.app, run, &superseded).await
+                    engine::lifecycle::finish_if_pending(&mut tx, &rig.app, run, &superseded).await
                 }
-                _ => intake::withdraw(&mut tx, &rig.app, None, "closed").await,
+                _ => intake::cancel_pending(&mut tx, &rig.app, None, "closed").await,
             }
             .unwrap();
             tx.commit().await.unwrap();

@@ -11,10 +11,12 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
 use super::*;
+use crate::deploy::Services;
 use crate::model::*;
-use crate::store::Store;
+use crate::store::{Store, Topic};
 use crate::testing::{Fake, InjectedFault, World};
 use crate::workers::{self, WorkerContext};
 
@@ -132,7 +134,7 @@ impl Scene {
             let mut tx = store.begin().await.unwrap();
             let app = tx.all::<App>().await.unwrap().remove(0);
             let run = Run::new(&app, RunKind::Deploy);
-            intake::queue(&mut tx, &app, &run).await.unwrap();
+            intake::enqueue(&mut tx, &app, &run).await.unwrap();
             tx.commit().await.unwrap();
             *known = Some(run.entity.id);
         }
@@ -158,7 +160,7 @@ impl Scene {
                         return None;
                     }
                     cancel(&store, id).await.unwrap();
-                    engine.heed_cancels().await.unwrap();
+                    engine.signal_cancelled_runs().await.unwrap();
                     done.send(()).ok();
                 }
                 _ = progress.changed() => {
