@@ -1,22 +1,28 @@
-//! The content of a route file. No I/O.
+//! The format of a route file. No I/O.
 //!
-//! It is `none`; or one port; or a port for each of 256 buckets, as in `00=4001 01=4000 …`, after
-//! any of the words `sticky` and `observed`. It has no line end: Caddy 2.8 would keep that.
+//! A route file contains one of:
+//!
+//! - `none`, if the app is not available;
+//! - a single port;
+//! - a port for each of 256 buckets, as in `00=4001 01=4000 …`, optionally preceded by the flags
+//!   `sticky` and `observed`.
+//!
+//! It has no trailing newline, because Caddy 2.8 would treat that as part of the value.
 
 use std::fmt;
 
-pub const NOWHERE: &str = "none";
+pub const NO_UPSTREAM: &str = "none";
 pub const STICKY: &str = "sticky";
 pub const OBSERVED: &str = "observed";
 
 /// Where an app's requests go.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Route {
-    /// Ports, each with how many buckets it gets.
+    /// Each port, with the number of buckets that it gets.
     pub shares: Vec<(u16, u16)>,
-    /// A visitor keeps one bucket, by a cookie.
+    /// Whether a cookie keeps each visitor in the same bucket.
     pub sticky: bool,
-    /// Caddy keeps a record of each request.
+    /// Whether Caddy logs every request, with no sampling.
     pub observed: bool,
 }
 
@@ -25,7 +31,7 @@ impl Route {
         self.shares.iter().map(|(port, _)| *port)
     }
 
-    /// Whatever is not understood leads nowhere, as it does in Caddy.
+    /// Parses a route file. Invalid text gives a route with no upstream, as it does in Caddy.
     pub fn parse(text: &str) -> Self {
         if let Ok(port) = text.parse() {
             return Self { shares: vec![(port, 256)], ..Self::default() };
@@ -39,16 +45,16 @@ impl Route {
 
 impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match (&self.shares[..], self.sticky || self.observed) {
-            ([], _) => return f.write_str(NOWHERE),
-            ([(port, _)], false) => return write!(f, "{port}"),
+        match self.shares[..] {
+            [] => return f.write_str(NO_UPSTREAM),
+            [(port, _)] if !self.sticky && !self.observed => return write!(f, "{port}"),
             _ => {}
         }
-        for (word, _) in [(STICKY, self.sticky), (OBSERVED, self.observed)]
-            .into_iter()
-            .filter(|(_, is_set)| *is_set)
-        {
-            write!(f, "{word} ")?;
+        if self.sticky {
+            write!(f, "{STICKY} ")?;
+        }
+        if self.observed {
+            write!(f, "{OBSERVED} ")?;
         }
         let ports = self
             .shares
@@ -66,15 +72,15 @@ mod tests {
     fn a_route_reads_back_as_it_was_written() {
         let canary = Route { shares: vec![(4001, 26), (4000, 230)], sticky: true, observed: true };
         let text = canary.to_string();
-        assert!(
-            text.starts_with("sticky observed 00=4001 ")
-                && text.contains(" 19=4001 1a=4000 ")
-                && text.ends_with(" ff=4000 ")
-        );
-        let steady = Route { shares: vec![(4000, 256)], ..Route::default() };
-        assert_eq!(steady.to_string(), "4000");
-        for route in [canary, Route { observed: true, ..steady.clone() }, steady, Route::default()]
-        {
+        assert!(text.starts_with("sticky observed 00=4001 "));
+        assert!(text.contains(" 19=4001 1a=4000 "));
+        assert!(text.ends_with(" ff=4000 "));
+
+        let single = Route { shares: vec![(4000, 256)], ..Route::default() };
+        assert_eq!(single.to_string(), "4000");
+
+        let observed = Route { observed: true, ..single.clone() };
+        for route in [canary, observed, single, Route::default()] {
             assert_eq!(Route::parse(&route.to_string()), route);
         }
     }
