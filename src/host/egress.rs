@@ -1,4 +1,4 @@
-//! Keeps a tenant's URLs away from what only Cutover's machine can reach.
+//! Keeps requests to a tenant's URLs from reaching private addresses (SSRF protection).
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, LazyLock};
@@ -10,15 +10,18 @@ use url::{Host, Url};
 
 use crate::model::Tenant;
 
+/// Which addresses Cutover may connect to on a tenant's behalf.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum EgressPolicy {
     Anywhere,
     PublicOnly,
 }
 
+/// The egress policy forbids the named host.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "{0} is not a public address. The operator can allow that with `cutover tenant set NAME --allow-private true`"
+    "{0} is not a public address. The operator can allow that with \
+     `cutover tenant set NAME --allow-private true`"
 )]
 pub struct EgressDenied(pub String);
 
@@ -27,7 +30,7 @@ impl EgressPolicy {
         if tenant.allow_private { Self::Anywhere } else { Self::PublicOnly }
     }
 
-    /// Checks a host that is written as an address. [`Self::client`] checks names as it connects.
+    /// Checks the URL's host if it is an IP address. [`Self::client`] checks names as it connects.
     pub fn check_literal(self, url: &Url) -> Result<(), EgressDenied> {
         let address = match url.host() {
             Some(Host::Ipv4(address)) => address.into(),
@@ -52,8 +55,8 @@ impl EgressPolicy {
 
     /// A client that follows no redirect, and connects only to the addresses that it has checked.
     pub fn client(self) -> Result<&'static reqwest::Client> {
-        fn build(reach: EgressPolicy) -> reqwest::Result<reqwest::Client> {
-            reach.client_builder().redirect(Policy::none()).build()
+        fn build(policy: EgressPolicy) -> reqwest::Result<reqwest::Client> {
+            policy.client_builder().redirect(Policy::none()).build()
         }
         static ANYWHERE: LazyLock<reqwest::Result<reqwest::Client>> =
             LazyLock::new(|| build(EgressPolicy::Anywhere));
@@ -63,16 +66,17 @@ impl EgressPolicy {
         client.as_ref().map_err(|error| anyhow!("cannot set up HTTPS: {error}"))
     }
 
+    /// A builder for a client that applies this policy to DNS results and to redirects.
     pub fn client_builder(self) -> reqwest::ClientBuilder {
         let checked =
             move |attempt: reqwest::redirect::Attempt| match self.check_literal(attempt.url()) {
-                Err(refusal) => attempt.error(refusal),
+                Err(denied) => attempt.error(denied),
                 Ok(()) => Policy::default().redirect(attempt),
             };
         let builder = reqwest::Client::builder()
             .user_agent(concat!("cutover/", env!("CARGO_PKG_VERSION")))
             .redirect(Policy::custom(checked));
-        // A proxy would look the name up for itself.
+        // A proxy would resolve the name itself, which would bypass the check.
         if self == Self::Anywhere {
             builder
         } else {
@@ -94,7 +98,7 @@ impl Resolve for PublicResolver {
 async fn public_addresses(name: &str) -> Result<Vec<SocketAddr>> {
     let found: Vec<_> = tokio::net::lookup_host((name, 0))
         .await
-        .with_context(|| format!("cannot look {name} up"))?
+        .with_context(|| format!("cannot resolve {name}"))?
         .collect();
     ensure!(found.iter().all(|address| is_public(address.ip())), EgressDenied(name.into()));
     Ok(found)
@@ -115,12 +119,12 @@ fn is_public(address: IpAddr) -> bool {
                 || v4.is_documentation());
         }
     };
-    let inside = |high: u16, low: u16| {
+    let embeds_public = |high: u16, low: u16| {
         is_public(Ipv4Addr::from(u32::from(high) << 16 | u32::from(low)).into())
     };
     match v6.segments() {
         // NAT64 and 6to4 carry an IPv4 address.
-        [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => inside(high, low),
+        [0x64, 0xff9b, 0, 0, 0, 0, high, low] | [0x2002, high, low, ..] => embeds_public(high, low),
         [0x2001, 0 | 0xdb8, ..] => false,
         [first, ..] => first & 0xe000 == 0x2000,
     }
@@ -131,14 +135,15 @@ mod tests {
     use super::*;
 
     #[test]
-    fn addresses_are_told_apart_however_they_are_written() {
+    fn private_addresses_are_recognised_in_every_notation() {
         let passes = |host: &str| {
             EgressPolicy::PublicOnly
                 .check_literal(&format!("http://{host}/").parse().unwrap())
                 .is_ok()
         };
-        let private = "127.0.0.1 127.1 2130706433 0x7f.1 0.0.0.0 10.1.2.3 172.16.0.1 172.31.255.255 192.168.1.1 169.254.169.254 \
-            100.64.0.1 198.18.0.1 224.0.0.1 255.255.255.255 [::1] [::] [fe80::1] [fd00::1] [ff02::1] [::ffff:10.0.0.1] \
+        let private = "127.0.0.1 127.1 2130706433 0x7f.1 0.0.0.0 10.1.2.3 172.16.0.1 \
+            172.31.255.255 192.168.1.1 169.254.169.254 100.64.0.1 198.18.0.1 224.0.0.1 \
+            255.255.255.255 [::1] [::] [fe80::1] [fd00::1] [ff02::1] [::ffff:10.0.0.1] \
             [::127.0.0.1] [64:ff9b::a00:1] [2002:7f00:1::] [2001:db8::1]";
         assert_eq!(private.split_whitespace().find(|host| passes(host)), None);
         let public =
@@ -152,9 +157,9 @@ mod tests {
         let url: Url =
             format!("http://localhost:{}/", listener.local_addr().unwrap().port()).parse().unwrap();
         assert!(EgressPolicy::PublicOnly.check(&url).await.unwrap_err().is::<EgressDenied>());
-        let refusal =
+        let denied =
             EgressPolicy::PublicOnly.client().unwrap().get(url.clone()).send().await.unwrap_err();
-        assert!(format!("{:#}", anyhow::Error::new(refusal)).contains("not a public address"));
+        assert!(format!("{:#}", anyhow::Error::new(denied)).contains("not a public address"));
         listener.set_nonblocking(true).unwrap();
         assert!(listener.accept().is_err() && EgressPolicy::Anywhere.check(&url).await.is_ok());
     }

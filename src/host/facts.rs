@@ -1,12 +1,15 @@
-//! What a host has.
+//! Host facts: a machine's operating system, architecture and available runtimes.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use tokio::io::empty;
 
-use super::{Host, script};
+use super::interface::Host;
+use super::script::script;
 
 pub struct HostFacts {
+    /// The name and version of the operating system.
     pub system: String,
-    /// By Docker's name for it.
+    /// The processor's architecture, under Docker's name for it.
     pub architecture: String,
     pub has_docker: bool,
     pub has_systemd: bool,
@@ -14,15 +17,15 @@ pub struct HostFacts {
 
 impl HostFacts {
     pub async fn of(host: &dyn Host) -> Result<Self> {
-        let steps = r#"(. /etc/os-release; echo "$PRETTY_NAME") 2>/dev/null || uname -s
+        let source = r#"(. /etc/os-release; echo "$PRETTY_NAME") 2>/dev/null || uname -s
             uname -m
             [ -S /var/run/docker.sock ] && echo yes || echo no
             [ -d /run/systemd/system ] && echo yes || echo no"#;
-        let answer = String::from_utf8(script(host, steps, &[], &[][..]).await?)?;
+        let output = String::from_utf8(script(host, source, &[], empty()).await?)?;
         // A login script may have printed something first.
-        let lines: Vec<_> = answer.lines().collect();
+        let lines: Vec<_> = output.lines().collect();
         let [system, machine, docker, systemd] =
-            *lines.last_chunk().context("the host's shell gave an odd answer")?;
+            *lines.last_chunk().context("the host's shell printed unexpected output")?;
         Ok(Self {
             system: system.into(),
             architecture: architecture(machine).into(),
@@ -32,21 +35,7 @@ impl HostFacts {
     }
 }
 
-pub(super) const DF: [&str; 3] = ["df", "-Pk", "/var/lib"];
-
-pub(super) fn free_megabytes(report: &[u8]) -> Result<u64> {
-    let free = || {
-        String::from_utf8_lossy(report)
-            .lines()
-            .last()?
-            .split_whitespace()
-            .nth(3)?
-            .parse::<u64>()
-            .ok()
-    };
-    Ok(free().context("`df` gave an odd answer")? / 1024)
-}
-
+/// Converts the output of `uname -m` to Docker's name for the architecture.
 fn architecture(machine: &str) -> &str {
     match machine {
         "x86_64" => "amd64",
@@ -57,14 +46,15 @@ fn architecture(machine: &str) -> &str {
     }
 }
 
-/// Refuses an artifact that the server's processor cannot run.
-pub fn check_architecture(built_for: &str, server: &str, server_has: &str) -> Result<()> {
-    let runs = built_for == server_has
+/// Fails for an artifact that the server's processor cannot run.
+pub fn check_architecture(built_for: &str, server: &str, server_architecture: &str) -> Result<()> {
+    let runs = built_for == server_architecture
         || built_for.is_empty()
-        || (built_for, server_has) == ("386", "amd64");
-    anyhow::ensure!(
+        || (built_for, server_architecture) == ("386", "amd64");
+    ensure!(
         runs,
-        "the artifact is built for {built_for}, but {server} is {server_has}: build on such a machine, with `serve --builder`"
+        "the artifact is built for {built_for}, but {server} is {server_architecture}: build on \
+         such a machine, with `serve --builder`"
     );
     Ok(())
 }

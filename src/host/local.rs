@@ -1,4 +1,4 @@
-//! The machine that Cutover runs on.
+//! The [`Host`] for the machine that Cutover runs on.
 
 use std::fs::{File, Permissions};
 use std::io::{self, Write};
@@ -16,8 +16,12 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::process::Command;
 use tokio_util::io::ReaderStream;
 
-use super::{Address, Chunk, Connection, Host, Input, LARGEST_READ, Sink};
+use super::address::Address;
+use super::disk;
+use super::interface::{Connection, Host};
+use super::stdio::{Chunk, Input, MAX_READ_BYTES, Sink};
 
+/// The machine that Cutover runs on.
 pub struct Local;
 
 #[async_trait]
@@ -30,7 +34,7 @@ impl Host for Local {
                 Ok(Box::new(stream))
             }
             Address::Unix(path) => {
-                // A socket's address holds only 108 bytes, so go through its open folder.
+                // A socket's path is limited to 108 bytes, so go through its folder's descriptor.
                 let dir = File::open(path.parent().unwrap_or(path))?;
                 let short = Path::new("/proc/self/fd").join(dir.as_raw_fd().to_string());
                 let short = short.join(path.file_name().unwrap_or_default());
@@ -40,7 +44,8 @@ impl Host for Local {
     }
 
     async fn write_file(&self, path: &Path, content: &[u8], mode: u32) -> Result<()> {
-        let (target, content) = (path.to_owned(), content.to_owned());
+        let target = path.to_owned();
+        let content = content.to_owned();
         let write = move || {
             let dir = target.parent().unwrap_or(&target);
             std::fs::create_dir_all(dir)?;
@@ -55,7 +60,7 @@ impl Host for Local {
         written.with_context(|| format!("cannot write {}", path.display()))
     }
 
-    async fn link(&self, dir: &Path, links: &[(String, String)]) -> Result<()> {
+    async fn create_symlinks(&self, dir: &Path, links: &[(String, String)]) -> Result<()> {
         for (name, target) in links {
             let path = dir.join(name);
             if !tokio::fs::read_link(&path).await.is_ok_and(|known| known == Path::new(target)) {
@@ -81,32 +86,29 @@ impl Host for Local {
         else {
             bail!("{program} has no pipes");
         };
-        // The command need not read it all, and its exit code tells if something went wrong.
+        // The command need not read all of its input. Its exit code reports any failure.
         let feed = async move { anyhow::Ok(tokio::io::copy(&mut input, &mut stdin).await.ok()) };
-        let pass_on = async {
-            let (out, err) = (
-                ReaderStream::new(stdout).map_ok(Chunk::Out),
-                ReaderStream::new(stderr).map_ok(Chunk::Err),
-            );
-            let mut pieces = futures_util::stream::select(out, err);
-            while let Some(piece) = pieces.try_next().await? {
-                sink.send(piece).await?;
+        let forward_output = async {
+            let out = ReaderStream::new(stdout).map_ok(Chunk::Out);
+            let err = ReaderStream::new(stderr).map_ok(Chunk::Err);
+            let mut chunks = futures_util::stream::select(out, err);
+            while let Some(chunk) = chunks.try_next().await? {
+                sink.send(chunk).await?;
             }
             Ok(())
         };
-        tokio::try_join!(feed, pass_on)?;
+        tokio::try_join!(feed, forward_output)?;
         Ok(child.wait().await?.code().unwrap_or(128))
     }
 
     async fn read_from(&self, path: &Path, offset: u64) -> Result<Option<(u64, Vec<u8>)>> {
         let read = async {
-            let (mut file, mut content) = (tokio::fs::File::open(path).await?, Vec::new());
+            let mut file = tokio::fs::File::open(path).await?;
             let length = file.metadata().await?.len();
             file.seek(io::SeekFrom::Start(offset.min(length))).await?;
-            file.take(LARGEST_READ as u64)
-                .read_to_end(&mut content)
-                .await
-                .map(|_| (length, content))
+            let mut content = Vec::new();
+            file.take(MAX_READ_BYTES as u64).read_to_end(&mut content).await?;
+            io::Result::Ok((length, content))
         };
         match read.await {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
@@ -115,7 +117,8 @@ impl Host for Local {
     }
 
     async fn truncate(&self, path: &Path) -> Result<()> {
-        Ok(tokio::fs::File::create(path).await.map(drop)?)
+        tokio::fs::File::create(path).await?;
+        Ok(())
     }
 
     async fn remove(&self, path: &Path) -> Result<()> {
@@ -150,12 +153,11 @@ impl Host for Local {
         Arc::new(Self)
     }
 
-    /// With no sudo, which a machine that only runs containers need not allow.
+    /// Runs `df` without sudo, which a machine that only runs containers need not allow.
     async fn free_megabytes(&self) -> Result<u64> {
-        let [program, arguments @ ..] = super::facts::DF;
-        super::facts::free_megabytes(
-            &tokio::process::Command::new(program).args(arguments).output().await?.stdout,
-        )
+        let [program, arguments @ ..] = disk::DF_COMMAND;
+        let output = Command::new(program).args(arguments).output().await?;
+        disk::parse_free_megabytes(&output.stdout)
     }
 
     fn is_root(&self) -> bool {

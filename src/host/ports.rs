@@ -1,14 +1,15 @@
-//! The ports that a host's kernel hands out to outgoing connections, and that an app cannot count on.
+//! Checks whether the apps' ports overlap the kernel's ephemeral range, from which it gives ports
+//! to outgoing connections.
 
 use std::ops::RangeInclusive;
 use std::path::Path;
 
-use super::Host;
+use super::interface::Host;
 
-/// How many ports from a server's first are looked at: enough for some dozens of apps.
-const SPAN: u16 = 200;
+/// How many ports are checked, from the server's first port. It is enough for dozens of apps.
+const CHECKED_PORTS: u16 = 200;
 
-/// A warning, if a connection could take one of the ports from `first_port` on just as an app needs it.
+/// Returns a warning if an outgoing connection could take a port just when an app needs it.
 pub async fn ephemeral_warning(host: &dyn Host, first_port: u16) -> Option<String> {
     let read = async |name: &str| {
         let content = host.read_file(&Path::new("/proc/sys/net/ipv4").join(name)).await.ok()??;
@@ -19,28 +20,30 @@ pub async fn ephemeral_warning(host: &dyn Host, first_port: u16) -> Option<Strin
     warning(first_port, &ephemeral, &reserved)
 }
 
-/// The kernel writes the one range as `LOW HIGH`, and the others as `PORT,LOW-HIGH`.
+/// The kernel writes `ephemeral` as `LOW HIGH`, and `reserved` as a list such as `PORT,LOW-HIGH`.
 fn warning(first_port: u16, ephemeral: &str, reserved: &str) -> Option<String> {
-    let ephemeral = range(ephemeral)?;
-    let kept: Vec<_> = reserved.split(',').filter_map(range).collect();
-    let last_port = first_port.saturating_add(SPAN - 1);
-    let is_at_risk =
-        |port| ephemeral.contains(&port) && !kept.iter().any(|range| range.contains(&port));
+    let ephemeral = parse_range(ephemeral)?;
+    let reserved_ranges: Vec<_> = reserved.split(',').filter_map(parse_range).collect();
+    let last_port = first_port.saturating_add(CHECKED_PORTS - 1);
+    let is_at_risk = |port| {
+        ephemeral.contains(&port) && !reserved_ranges.iter().any(|range| range.contains(&port))
+    };
     if !(first_port..=last_port).any(is_at_risk) {
         return None;
     }
     let ours = format!("{first_port}-{last_port}");
-    let all = if kept.is_empty() { ours } else { format!("{},{ours}", reserved.trim()) };
+    let all = if reserved_ranges.is_empty() { ours } else { format!("{},{ours}", reserved.trim()) };
     Some(format!(
-        "the apps' ports, from {first_port}, reach into the kernel's ephemeral range ({} to {}), so \
-         a deploy can fail at random on a port that an outgoing connection has taken. Add the server \
-         with a --first-port outside it, or set net.ipv4.ip_local_reserved_ports={all} with sysctl",
+        "the apps' ports, from {first_port}, reach into the kernel's ephemeral range ({} to {}), \
+         so a deploy can fail at random on a port that an outgoing connection has taken. Add the \
+         server with a --first-port outside it, or set \
+         net.ipv4.ip_local_reserved_ports={all} with sysctl",
         ephemeral.start(),
         ephemeral.end()
     ))
 }
 
-fn range(text: &str) -> Option<RangeInclusive<u16>> {
+fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
     let mut ends = text.trim().split(['-', '\t', ' ']).map(str::parse);
     let low = ends.next()?.ok()?;
     Some(low..=ends.next_back().unwrap_or(Ok(low)).ok()?)

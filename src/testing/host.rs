@@ -23,21 +23,22 @@ impl Host for Fake {
         } else {
             "200 OK"
         };
-        let (near, mut far) = tokio::io::duplex(4096);
+        let (client, mut server) = tokio::io::duplex(4096);
         tokio::spawn(async move {
-            far.read_u8().await?;
-            far.write_all(format!("HTTP/1.1 {status}\r\ncontent-length: 0\r\n\r\n").as_bytes())
+            server.read_u8().await?;
+            server
+                .write_all(format!("HTTP/1.1 {status}\r\ncontent-length: 0\r\n\r\n").as_bytes())
                 .await?;
-            far.read_to_end(&mut Vec::new()).await
+            server.read_to_end(&mut Vec::new()).await
         });
-        Ok(Box::new(near))
+        Ok(Box::new(client))
     }
 
     async fn exec(&self, _: &[&str], _: Input<'_>, _: &Sink) -> Result<i32> {
         unsupported()
     }
 
-    async fn link(&self, _: &Path, _: &[(String, String)]) -> Result<()> {
+    async fn create_symlinks(&self, _: &Path, _: &[(String, String)]) -> Result<()> {
         unsupported()
     }
 

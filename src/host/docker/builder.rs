@@ -1,4 +1,4 @@
-//! The engine that has the images, for those who may or may not turn out to need it.
+//! A handle to the builder's Docker daemon, which connects only when it is used.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -9,16 +9,19 @@ use bollard::models::ContainerCreateBody;
 use bollard::query_parameters::DownloadFromContainerOptions;
 use futures_util::future::BoxFuture;
 
-use super::{Docker, transfer};
-use crate::host::Output;
+use super::archive;
+use super::client::Docker;
+use super::transfer::Transfer;
+use crate::host::output::Output;
 
-/// Connects to an engine when it is first called.
+/// Connects to a Docker daemon when it is first called.
 pub type Connector = Arc<dyn Fn() -> BoxFuture<'static, Result<Docker>> + Send + Sync>;
 
+/// The Docker daemon that builds images, and that servers get them from.
 #[derive(Clone)]
 pub struct Builder {
     pub connect: Connector,
-    /// A folder on Cutover's machine for artifacts on their way.
+    /// A folder on Cutover's machine for temporary copies of artifacts during an upload.
     pub spool: PathBuf,
 }
 
@@ -27,12 +30,15 @@ impl Builder {
         (self.connect)().await
     }
 
-    /// Gives `to`, which is called `name`, the image.
+    /// Copies the image to the daemon `to`, which is called `name` in the log.
     pub async fn send(&self, image: &str, to: &Docker, name: &str, out: &dyn Output) -> Result<()> {
-        transfer::send(&self.docker().await?, to, name, image, &self.spool, out).await
+        let from = self.docker().await?;
+        Transfer { from: &from, to, to_name: name, tag: image, spool_dir: &self.spool, out }
+            .run()
+            .await
     }
 
-    /// A tar archive of `path` in the image.
+    /// Returns a tar archive of `path` in the image.
     pub async fn extract(&self, image: &str, path: &str) -> Result<File> {
         let docker = self.docker().await?;
         let name = format!("cutover-extract-{}", uuid::Uuid::now_v7().simple());
@@ -42,18 +48,17 @@ impl Builder {
             labels: Some(docker.labels(&[("role", "extract")])),
             ..Default::default()
         };
-        let (spool, options) =
-            (self.spool.clone(), DownloadFromContainerOptions { path: path.into() });
-        // A task of its own, so that the container is removed even if the caller is cancelled.
+        let spool_dir = self.spool.clone();
+        let options = DownloadFromContainerOptions { path: path.into() };
+        // Spawned so that the container is removed even if the caller is cancelled.
         let extracted = tokio::spawn(async move {
             docker.create(&name, body).await?;
-            let archive =
-                transfer::spool(&spool, docker.api.download_from_container(&name, Some(options)))
-                    .await;
+            let download = docker.api.download_from_container(&name, Some(options));
+            let archive = archive::spool(&spool_dir, download).await;
             docker.remove(&name).await.and(archive)
         });
         extracted
             .await?
-            .with_context(|| format!("cannot take {} out of {image}", path.trim_end_matches("/.")))
+            .with_context(|| format!("cannot extract {} from {image}", path.trim_end_matches("/.")))
     }
 }

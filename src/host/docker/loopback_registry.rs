@@ -1,7 +1,8 @@
-//! Gets an image's last layers out of this machine's Docker, without the others.
+//! Exports only the top layers of an image from the local Docker daemon.
 //!
-//! `docker save` writes out the whole image before it sends a byte. A push does not read a layer that
-//! the registry says it has, so for the length of one push Cutover is a registry on loopback that has all.
+//! `docker save` writes out the whole image before it sends a byte. A push, however, does not read
+//! a layer that the registry says it has. So for the length of one push, Cutover acts as a registry
+//! on loopback that claims to have every layer but the wanted ones.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
@@ -13,6 +14,7 @@ use std::sync::{Arc, LazyLock};
 
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
+use http::response::Builder as ResponseBuilder;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper::body::Incoming;
@@ -26,41 +28,35 @@ use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 
-use super::{Docker, RegistryCredentials};
+use super::client::Docker;
+use super::credentials::RegistryCredentials;
 
-const LARGEST_MANIFEST: usize = 4 << 20;
-/// Docker asks about a small layer only if it has pushed it to the same name before, so the port is reused.
+const MAX_MANIFEST_BYTES: usize = 4 << 20;
+const DIGEST_HEADER: &str = "docker-content-digest";
+/// The port is reused, because Docker asks whether a registry has a small layer only if it has
+/// pushed that layer to the same name before.
 static PORT: AtomicU16 = AtomicU16::new(0);
-/// The name is also what keeps the machine's other users out.
+/// The repository's name is random, which keeps the machine's other users out of the registry.
 static REPOSITORY: LazyLock<String> =
     LazyLock::new(|| format!("cutover-{}", uuid::Uuid::now_v7().simple()));
 
-#[derive(Default)]
-struct Registry {
-    dir: PathBuf,
-    /// The digests that it admits to lacking.
-    lacking: HashSet<String>,
-    /// By their number while they arrive, and then by their digest.
-    files: HashMap<String, File>,
-    uploads: u32,
-    manifest: Value,
-}
-
-/// An image's configuration and its layers, of which those that were not wanted have no file.
-pub struct Parts {
+/// An image's configuration and some of its layers.
+pub struct PartialImage {
     tag: String,
     config: File,
+    /// The layers from the bottom up. A skipped layer has no file.
     layers: Vec<Option<File>>,
 }
 
-/// All of the image with this id and tag but its first `skipped` layers.
-pub async fn take(
+/// Exports the image with this `id` and `tag` without its first `skipped` layers, into temporary
+/// files in `dir`.
+pub async fn export(
     docker: &Docker,
     id: &str,
     tag: &str,
     skipped: usize,
     dir: &Path,
-) -> Result<Parts> {
+) -> Result<PartialImage> {
     let listener = match TcpListener::bind((Ipv4Addr::LOCALHOST, PORT.load(Relaxed))).await {
         Ok(listener) => listener,
         Err(_) => TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?,
@@ -69,28 +65,29 @@ pub async fn take(
     PORT.store(address.port(), Relaxed);
     let registry = Arc::new(Mutex::new(Registry {
         dir: dir.into(),
-        lacking: [id.to_owned()].into(),
+        missing: [id.to_owned()].into(),
         ..Registry::default()
     }));
-    let (docker, id, tag, name) = (
-        docker.clone(),
-        id.to_owned(),
-        RegistryCredentials::in_full(tag),
-        format!("{address}/{}:image", *REPOSITORY),
-    );
-    // A task of its own, so that the name is removed even if the caller is cancelled.
-    let taken = tokio::spawn(async move {
-        let parts = tokio::select! {
-            parts = push(&docker, &id, &name, skipped, &registry) => parts,
-            () = serve(&listener, &registry) => Err(anyhow::anyhow!("cannot accept Docker's connection")),
+    let docker = docker.clone();
+    let id = id.to_owned();
+    let tag = RegistryCredentials::with_default_tag(tag);
+    let name = format!("{address}/{}:image", *REPOSITORY);
+    // Spawned so that the temporary name is removed even if the caller is cancelled.
+    let exported = tokio::spawn(async move {
+        let pushed = tokio::select! {
+            pushed = push(&docker, &id, &name, skipped, &registry) => pushed,
+            () = serve(&listener, &registry) => {
+                Err(anyhow::anyhow!("cannot accept Docker's connection"))
+            }
         };
         docker.untag(&name).await?;
-        parts.map(|(config, layers)| Parts { tag, config, layers })
+        pushed.map(|(config, layers)| PartialImage { tag, config, layers })
     });
-    taken.await?
+    exported.await?
 }
 
-/// Which digests the wanted layers have is known only from a push. So one that Docker did not send takes a second.
+/// Pushes the image, and returns its configuration and its layers. Only a push reveals the digests
+/// of the wanted layers, so it takes a second push to get any that Docker did not send at first.
 async fn push(
     docker: &Docker,
     id: &str,
@@ -100,7 +97,7 @@ async fn push(
 ) -> Result<(File, Vec<Option<File>>)> {
     for _ in 0..2 {
         docker.push(id, name).await?;
-        let Registry { lacking, files, manifest, .. } = &mut *registry.lock().await;
+        let Registry { missing, files, manifest, .. } = &mut *registry.lock().await;
         let listed = manifest["layers"].as_array().context("Docker sent no manifest")?;
         let wanted: Vec<_> =
             listed.iter().skip(skipped).filter_map(|layer| layer["digest"].as_str()).collect();
@@ -111,96 +108,13 @@ async fn push(
             }
             return Ok((files.remove(id).context("Docker sent no configuration")?, layers));
         }
-        lacking.extend(wanted.into_iter().map(String::from));
+        missing.extend(wanted.into_iter().map(String::from));
     }
     bail!("Docker did not send every layer")
 }
 
-async fn serve(listener: &TcpListener, registry: &Arc<Mutex<Registry>>) {
-    let mut connections = JoinSet::new();
-    while let Ok((stream, _)) = listener.accept().await {
-        stream.set_nodelay(true).ok();
-        let registry = registry.clone();
-        let service = service_fn(move |request| answer(registry.clone(), request));
-        connections.spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
-    }
-}
-
-async fn answer(
-    registry: Arc<Mutex<Registry>>,
-    request: Request<Incoming>,
-) -> Result<Response<Empty<Bytes>>> {
-    let (head, mut body) = request.into_parts();
-    let (base, status) =
-        (format!("/v2/{}/", *REPOSITORY), |code: u16| Response::builder().status(code));
-    let path: Vec<_> = head.uri.path().strip_prefix(&base).unwrap_or_default().split('/').collect();
-    let uploading = |number: &str, length: u64| {
-        let location = format!("{base}blobs/uploads/{number}");
-        status(202)
-            .header("location", location)
-            .header("range", format!("0-{}", length.saturating_sub(1)))
-    };
-    let response = match (head.method.as_str(), &path[..]) {
-        ("GET", _) if head.uri.path() == "/v2/" => {
-            status(200).header("docker-distribution-api-version", "registry/2.0")
-        }
-        ("HEAD", ["blobs", digest]) => {
-            let Registry { lacking, files, .. } = &*registry.lock().await;
-            match files.get(*digest) {
-                None if lacking.contains(*digest) => status(404),
-                file => {
-                    let length =
-                        file.map_or(Ok(1), |file| file.metadata().map(|about| about.len()))?;
-                    status(200)
-                        .header("content-length", length)
-                        .header("docker-content-digest", *digest)
-                }
-            }
-        }
-        ("POST", ["blobs", "uploads", ""]) => {
-            let Registry { dir, files, uploads, .. } = &mut *registry.lock().await;
-            *uploads += 1;
-            files.insert(uploads.to_string(), tempfile::tempfile_in(dir)?);
-            uploading(&uploads.to_string(), 0)
-        }
-        ("PATCH" | "PUT", ["blobs", "uploads", number]) => {
-            let file =
-                registry.lock().await.files.remove(*number).context("there is no such upload")?;
-            let mut file = tokio::fs::File::from_std(file);
-            while let Some(frame) = body.frame().await {
-                file.write_all(frame?.data_ref().map_or(&[], |data| data)).await?;
-            }
-            file.flush().await?;
-            let (file, query) = (file.into_std().await, head.uri.query().unwrap_or_default());
-            let (name, response) =
-                match form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == "digest") {
-                    Some((_, digest)) => {
-                        (digest.to_string(), status(201).header("docker-content-digest", &*digest))
-                    }
-                    None => (number.to_string(), uploading(number, file.metadata()?.len())),
-                };
-            registry.lock().await.files.insert(name, file);
-            response
-        }
-        ("PUT", ["manifests", _]) => {
-            let manifest = Limited::new(body, LARGEST_MANIFEST)
-                .collect()
-                .await
-                .map_err(anyhow::Error::from_boxed)?
-                .to_bytes();
-            registry.lock().await.manifest = serde_json::from_slice(&manifest)?;
-            status(201).header(
-                "docker-content-digest",
-                format!("sha256:{}", hex::encode(Sha256::digest(&manifest))),
-            )
-        }
-        _ => status(404),
-    };
-    Ok(response.body(Empty::new())?)
-}
-
-impl Parts {
-    /// As an archive for `docker load`. The layers are compressed already.
+impl PartialImage {
+    /// Writes an archive for `docker load`. The layers are already compressed.
     pub fn pack(self, writer: impl Write) -> Result<()> {
         let names: Vec<_> = (0..self.layers.len()).map(|number| format!("{number}.tar")).collect();
         let manifest =
@@ -218,4 +132,109 @@ impl Parts {
         }
         Ok(archive.into_inner()?.flush()?)
     }
+}
+
+/// The state of the registry.
+#[derive(Default)]
+struct Registry {
+    dir: PathBuf,
+    /// The digests that the registry reports as missing. It claims to have all others.
+    missing: HashSet<String>,
+    /// The blobs, by upload number while they are arriving, and then by digest.
+    files: HashMap<String, File>,
+    upload_count: u32,
+    manifest: Value,
+}
+
+async fn serve(listener: &TcpListener, registry: &Arc<Mutex<Registry>>) {
+    let mut connections = JoinSet::new();
+    while let Ok((stream, _)) = listener.accept().await {
+        stream.set_nodelay(true).ok();
+        let registry = registry.clone();
+        let service = service_fn(move |request| handle(registry.clone(), request));
+        connections.spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+    }
+}
+
+/// Handles the part of the registry API that a push uses.
+async fn handle(
+    registry: Arc<Mutex<Registry>>,
+    request: Request<Incoming>,
+) -> Result<Response<Empty<Bytes>>> {
+    let (head, body) = request.into_parts();
+    let path = head.uri.path().strip_prefix(&format!("/v2/{}/", *REPOSITORY)).unwrap_or_default();
+    let path: Vec<_> = path.split('/').collect();
+    let response = match (head.method.as_str(), &path[..]) {
+        ("GET", _) if head.uri.path() == "/v2/" => {
+            status(200).header("docker-distribution-api-version", "registry/2.0")
+        }
+        ("HEAD", ["blobs", digest]) => registry.lock().await.check_blob(digest)?,
+        ("POST", ["blobs", "uploads", ""]) => registry.lock().await.start_upload()?,
+        ("PATCH" | "PUT", ["blobs", "uploads", number]) => {
+            continue_upload(&registry, number, head.uri.query().unwrap_or_default(), body).await?
+        }
+        ("PUT", ["manifests", _]) => put_manifest(&registry, body).await?,
+        _ => status(404),
+    };
+    Ok(response.body(Empty::new())?)
+}
+
+impl Registry {
+    fn check_blob(&self, digest: &str) -> Result<ResponseBuilder> {
+        let length = match self.files.get(digest) {
+            Some(file) => file.metadata()?.len(),
+            None if self.missing.contains(digest) => return Ok(status(404)),
+            None => 1,
+        };
+        Ok(status(200).header("content-length", length).header(DIGEST_HEADER, digest))
+    }
+
+    fn start_upload(&mut self) -> Result<ResponseBuilder> {
+        self.upload_count += 1;
+        let number = self.upload_count.to_string();
+        self.files.insert(number.clone(), tempfile::tempfile_in(&self.dir)?);
+        Ok(upload_in_progress(&number, 0))
+    }
+}
+
+/// Appends `body` to an upload. A `digest` in the query marks the upload as complete.
+async fn continue_upload(
+    registry: &Mutex<Registry>,
+    number: &str,
+    query: &str,
+    mut body: Incoming,
+) -> Result<ResponseBuilder> {
+    let file = registry.lock().await.files.remove(number).context("there is no such upload")?;
+    let mut file = tokio::fs::File::from_std(file);
+    while let Some(frame) = body.frame().await {
+        file.write_all(frame?.data_ref().map_or(&[], |data| data)).await?;
+    }
+    file.flush().await?;
+    let file = file.into_std().await;
+
+    let digest = form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == "digest");
+    let (name, response) = match digest {
+        Some((_, digest)) => (digest.to_string(), status(201).header(DIGEST_HEADER, &*digest)),
+        None => (number.to_string(), upload_in_progress(number, file.metadata()?.len())),
+    };
+    registry.lock().await.files.insert(name, file);
+    Ok(response)
+}
+
+async fn put_manifest(registry: &Mutex<Registry>, body: Incoming) -> Result<ResponseBuilder> {
+    let body = Limited::new(body, MAX_MANIFEST_BYTES).collect().await;
+    let manifest = body.map_err(anyhow::Error::from_boxed)?.to_bytes();
+    registry.lock().await.manifest = serde_json::from_slice(&manifest)?;
+    let digest = format!("sha256:{}", hex::encode(Sha256::digest(&manifest)));
+    Ok(status(201).header(DIGEST_HEADER, digest))
+}
+
+fn upload_in_progress(number: &str, length: u64) -> ResponseBuilder {
+    status(202)
+        .header("location", format!("/v2/{}/blobs/uploads/{number}", *REPOSITORY))
+        .header("range", format!("0-{}", length.saturating_sub(1)))
+}
+
+fn status(code: u16) -> ResponseBuilder {
+    Response::builder().status(code)
 }

@@ -1,4 +1,4 @@
-//! Whether the copy of an image that an engine has came from a registry, or was made there.
+//! Finds out whether a daemon's copy of an image came from a registry or was built locally.
 
 use std::collections::HashMap;
 use std::io::{self, Read};
@@ -10,9 +10,12 @@ use futures_util::TryStreamExt;
 use serde::Deserialize;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use super::{Docker, RegistryCredentials, is_in_containerd};
+use super::client::Docker;
+use super::credentials::RegistryCredentials;
+use super::images::is_in_containerd;
 
-/// containerd's note of the repositories on Docker Hub that an image was pulled from or pushed to.
+/// The annotation in which containerd lists the Docker Hub repositories that an image was pulled
+/// from or pushed to.
 const HUB_SOURCE: &str = "containerd.io/distribution.source.docker.io";
 
 #[derive(Deserialize)]
@@ -27,8 +30,8 @@ struct Descriptor {
 }
 
 impl Docker {
-    /// Whether `image`, which this engine calls `name`, is from the repository in that name. If it
-    /// is not, a pull could replace it with a stranger's image that happens to have the name.
+    /// Whether `image`, which this daemon calls `name`, is from the repository in that name. If it
+    /// is not, a pull could replace it with an unrelated image that has the same name.
     pub async fn is_from_registry(&self, name: &str, image: &ImageInspect) -> Result<bool> {
         let wanted = repository(name);
         if !is_in_containerd(image) {
@@ -49,6 +52,7 @@ impl Docker {
     }
 }
 
+/// Reads the [`HUB_SOURCE`] annotations in an exported image.
 fn hub_sources(archive: impl Read) -> Result<Vec<String>> {
     for entry in tar::Archive::new(archive).entries()? {
         let entry = entry?;
@@ -62,7 +66,7 @@ fn hub_sources(archive: impl Read) -> Result<Vec<String>> {
     Ok(Vec::new())
 }
 
-/// An image's name without its tag or digest, and without the parts that Docker Hub's may leave out.
+/// An image's name without its tag or digest, and without Docker Hub's optional prefixes.
 fn repository(name: &str) -> &str {
     let name = name.split_once('@').map_or(name, |(name, _)| name);
     let name = match name.rsplit_once(':') {

@@ -1,4 +1,4 @@
-//! Signing in: the algorithms on offer, the host's key, and what it means when the host says no.
+//! The SSH login: the handshake, the check of the host key, and authentication.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -6,106 +6,39 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use russh::client::{self, AuthResult, DisconnectReason, GexParams, Handle};
-use russh::keys::{Algorithm, HashAlg, PrivateKey, PrivateKeyWithHashAlg, PublicKeyOrCertificate};
-use russh::{AlgorithmKind, MethodKind, Preferred, cipher, kex};
+use russh::keys::{HashAlg, PrivateKey, PrivateKeyWithHashAlg, PublicKeyOrCertificate};
+use russh::{AlgorithmKind, MethodKind};
 use tokio_util::io::InspectReader;
 
-use crate::host::{Address, Host};
+use super::algorithms::HostKeyTypes;
+use super::errors::{self, Refused, UnpinnedKey, WrongKey};
+use crate::host::address::Address;
+use crate::host::interface::Host;
 use crate::model::SshLogin;
 
-/// A link that stays silent for three of these is given up.
-const KEEPALIVE: Duration = Duration::from_secs(5);
+/// A connection is closed after three keepalives in a row get no answer.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(5);
 
-/// The quick ones first. None uses SHA-1.
-const KEY_EXCHANGES: &[kex::Name] = &[
-    kex::MLKEM768X25519_SHA256,
-    kex::CURVE25519,
-    kex::CURVE25519_PRE_RFC_8731,
-    kex::ECDH_SHA2_NISTP256,
-    kex::ECDH_SHA2_NISTP384,
-    kex::ECDH_SHA2_NISTP521,
-    kex::SNTRUP761X25519_SHA512,
-    kex::SNTRUP761X25519_SHA512_OPENSSH,
-    kex::DH_G16_SHA512,
-    kex::DH_GEX_SHA256,
-    kex::DH_G14_SHA256,
-    kex::DH_G18_SHA512,
-    kex::EXTENSION_SUPPORT_AS_CLIENT,
-    kex::EXTENSION_OPENSSH_STRICT_KEX_AS_CLIENT,
-];
-
-const CIPHERS: &[cipher::Name] = &[
-    cipher::CHACHA20_POLY1305,
-    cipher::AES_256_GCM,
-    cipher::AES_128_GCM,
-    cipher::AES_256_CTR,
-    cipher::AES_192_CTR,
-    cipher::AES_128_CTR,
-];
-
-/// The host's key is not pinned yet.
-#[derive(Debug, thiserror::Error)]
-#[error("the host's key is {0}. If that is right, give `--host-key {0}` or --accept-host-key")]
-pub struct UnpinnedKey(pub String);
-
-/// Trying again will not help until someone has changed a setting.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Refused(String);
-
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "its host key is {shown}, but {pinned} is pinned. If the host was reinstalled, \
-     run `cutover server set NAME --host-key {shown}`"
-)]
-struct WrongKey {
-    shown: String,
-    pinned: String,
-}
-
-/// Which of its keys a host is asked for. It shows one on a connection, and the pin may be another's.
-#[derive(Clone, Copy, PartialEq)]
-enum HostKeys {
-    Any,
-    EcdsaOrRsa,
-    Rsa,
-    Certificates,
-}
-
-impl HostKeys {
-    const ALL: [Self; 4] = [Self::Any, Self::EcdsaOrRsa, Self::Rsa, Self::Certificates];
-
-    fn algorithms(self) -> Preferred {
-        let mut preferred =
-            Preferred { kex: KEY_EXCHANGES.into(), cipher: CIPHERS.into(), ..Preferred::DEFAULT };
-        match self {
-            Self::Any => {}
-            Self::EcdsaOrRsa => preferred.key.to_mut().retain(|key| *key != Algorithm::Ed25519),
-            Self::Rsa => preferred.key.to_mut().retain(|key| matches!(key, Algorithm::Rsa { .. })),
-            Self::Certificates => preferred.host_key_certificates = preferred.key.clone(),
-        }
-        preferred
-    }
-}
-
+/// What is needed to log in to one host.
 pub struct Login {
     pub address: SshLogin,
     identity: Arc<PrivateKey>,
+    /// The fingerprint of the pinned host key.
     pub host_key: Option<String>,
-    /// The index in [`HostKeys::ALL`] that last led to the pinned key.
-    known_keys: AtomicUsize,
+    /// The index in [`HostKeyTypes::ALL`] that last led to the pinned key.
+    last_key_types: AtomicUsize,
 }
 
-/// Checks the host's key, and counts the end of the connection.
-pub struct Guard {
+/// The handler of one connection. It checks the host key, and counts the disconnect when dropped.
+pub struct Handler {
     pinned: Option<String>,
-    has_passed: bool,
-    breaks: Arc<AtomicU64>,
-    /// The reason that sshd gave for hanging up.
-    farewell: Arc<OnceLock<String>>,
+    is_key_verified: bool,
+    disconnects: Arc<AtomicU64>,
+    /// The reason that sshd gave for disconnecting.
+    disconnect_reason: Arc<OnceLock<String>>,
 }
 
-impl client::Handler for Guard {
+impl client::Handler for Handler {
     type Error = anyhow::Error;
 
     async fn check_server_key(&mut self, key: &PublicKeyOrCertificate) -> Result<bool> {
@@ -113,19 +46,19 @@ impl client::Handler for Guard {
             PublicKeyOrCertificate::PublicKey { key, .. } => key.key_data(),
             PublicKeyOrCertificate::Certificate(certificate) => certificate.public_key(),
         };
-        let shown = key.fingerprint(HashAlg::Sha256).to_string();
-        let pinned = self.pinned.clone().ok_or_else(|| UnpinnedKey(shown.clone()))?;
-        if pinned != shown {
-            bail!(WrongKey { shown, pinned });
+        let presented = key.fingerprint(HashAlg::Sha256).to_string();
+        let pinned = self.pinned.clone().ok_or_else(|| UnpinnedKey(presented.clone()))?;
+        if pinned != presented {
+            bail!(WrongKey { presented, pinned });
         }
-        self.has_passed = true;
+        self.is_key_verified = true;
         Ok(true)
     }
 
     async fn disconnected(&mut self, reason: DisconnectReason<anyhow::Error>) -> Result<()> {
         match reason {
-            DisconnectReason::ReceivedDisconnect(said) => {
-                self.farewell.get_or_init(|| said.message);
+            DisconnectReason::ReceivedDisconnect(text) => {
+                self.disconnect_reason.get_or_init(|| text.message);
                 Ok(())
             }
             DisconnectReason::Error(error) => Err(error),
@@ -133,9 +66,9 @@ impl client::Handler for Guard {
     }
 }
 
-impl Drop for Guard {
+impl Drop for Handler {
     fn drop(&mut self) {
-        self.breaks.fetch_add(self.has_passed.into(), Ordering::SeqCst);
+        self.disconnects.fetch_add(self.is_key_verified.into(), Ordering::SeqCst);
     }
 }
 
@@ -148,43 +81,47 @@ impl Login {
             address: address.clone(),
             identity: Arc::new(identity),
             host_key,
-            known_keys: AtomicUsize::new(0),
+            last_key_types: AtomicUsize::new(0),
         })
     }
 
-    /// Dials from `via`. The end of the connection is counted in `breaks`.
-    pub async fn sign_in(&self, via: &dyn Host, breaks: &Arc<AtomicU64>) -> Result<Handle<Guard>> {
-        let first = self.known_keys.load(Ordering::Relaxed);
-        let others = (0..HostKeys::ALL.len()).filter(|index| *index != first);
+    /// Connects from `via` and logs in. When the connection ends, `disconnects` is incremented.
+    pub async fn connect(
+        &self,
+        via: &dyn Host,
+        disconnects: &Arc<AtomicU64>,
+    ) -> Result<Handle<Handler>> {
+        let first = self.last_key_types.load(Ordering::Relaxed);
+        let others = (0..HostKeyTypes::ALL.len()).filter(|index| *index != first);
         let mut wrong_key = None;
         let mut no_key = None;
         for index in [first].into_iter().chain(others) {
-            // A certificate holds one of the keys that have been seen already.
-            if HostKeys::ALL[index] == HostKeys::Certificates && wrong_key.is_some() {
+            // A certificate would contain one of the keys that have been seen already.
+            if HostKeyTypes::ALL[index] == HostKeyTypes::Certificates && wrong_key.is_some() {
                 break;
             }
-            let farewell = Arc::default();
-            let guard = Guard {
+            let disconnect_reason = Arc::default();
+            let handler = Handler {
                 pinned: self.host_key.clone(),
-                has_passed: false,
-                breaks: breaks.clone(),
-                farewell: Arc::clone(&farewell),
+                is_key_verified: false,
+                disconnects: disconnects.clone(),
+                disconnect_reason: Arc::clone(&disconnect_reason),
             };
-            let error = match self.handshake(via, HostKeys::ALL[index], guard).await {
+            let error = match self.handshake(via, HostKeyTypes::ALL[index], handler).await {
                 Ok(mut session) => {
-                    self.known_keys.store(index, Ordering::Relaxed);
-                    self.authenticate(&mut session, &farewell).await?;
+                    self.last_key_types.store(index, Ordering::Relaxed);
+                    self.authenticate(&mut session, &disconnect_reason).await?;
                     return Ok(session);
                 }
                 Err(error) => error,
             };
             match error.downcast_ref() {
                 Some(russh::Error::NoCommonAlgo { kind, ours, theirs }) => {
-                    let refusal = nothing_in_common(kind, ours, theirs);
+                    let mismatch = errors::no_common_algorithm(kind, ours, theirs);
                     if !matches!(kind, AlgorithmKind::Key) {
-                        bail!(refusal);
+                        bail!(mismatch);
                     }
-                    no_key.get_or_insert(refusal);
+                    no_key.get_or_insert(mismatch);
                 }
                 _ if error.is::<WrongKey>() => {
                     wrong_key.get_or_insert(Refused(error.to_string()));
@@ -192,17 +129,17 @@ impl Login {
                 _ => return Err(error),
             }
         }
-        Err(wrong_key.or(no_key).context("it showed no key")?.into())
+        Err(wrong_key.or(no_key).context("it presented no host key")?.into())
     }
 
     async fn handshake(
         &self,
         via: &dyn Host,
-        keys: HostKeys,
-        guard: Guard,
-    ) -> Result<Handle<Guard>> {
+        keys: HostKeyTypes,
+        handler: Handler,
+    ) -> Result<Handle<Handler>> {
         let config = client::Config {
-            keepalive_interval: Some(KEEPALIVE),
+            keepalive_interval: Some(KEEPALIVE_INTERVAL),
             keepalive_max: 3,
             preferred: keys.algorithms(),
             gex: GexParams::new(2048, 3072, 8192)?,
@@ -211,23 +148,26 @@ impl Login {
         let stream =
             via.connect(&Address::Tcp(self.address.host.clone(), self.address.port)).await?;
         let (reader, writer) = tokio::io::split(stream);
-        let greeting = Arc::<OnceLock<String>>::default();
-        let heard = greeting.clone();
+        let banner = Arc::<OnceLock<String>>::default();
+        let first_read = banner.clone();
         let reader = InspectReader::new(reader, move |bytes: &[u8]| {
-            heard.get_or_init(|| String::from_utf8_lossy(bytes).into());
+            first_read.get_or_init(|| String::from_utf8_lossy(bytes).into());
         });
         let connected =
-            client::connect_stream(Arc::new(config), tokio::io::join(reader, writer), guard).await;
-        connected.map_err(|error| match greeting.get().and_then(|said| turned_away(said)) {
-            Some(cause) => anyhow!(cause),
-            None => error,
+            client::connect_stream(Arc::new(config), tokio::io::join(reader, writer), handler)
+                .await;
+        connected.map_err(|error| {
+            match banner.get().and_then(|text| errors::explain_banner(text)) {
+                Some(cause) => anyhow!(cause),
+                None => error,
+            }
         })
     }
 
     async fn authenticate(
         &self,
-        session: &mut Handle<Guard>,
-        farewell: &OnceLock<String>,
+        session: &mut Handle<Handler>,
+        disconnect_reason: &OnceLock<String>,
     ) -> Result<()> {
         let hash = if self.identity.algorithm().is_rsa() {
             session.best_supported_rsa_hash().await?.flatten()
@@ -242,7 +182,7 @@ impl Login {
             return Ok(());
         };
         let refused = format!(
-            "it refused the identity: add its public half to {user}'s authorized_keys, and see \
+            "it refused the identity: add its public key to {user}'s authorized_keys, and check \
              that sshd lets {user} in ({}AllowUsers, PubkeyAcceptedAlgorithms)",
             if user == "root" { "PermitRootLogin, " } else { "" }
         );
@@ -254,41 +194,12 @@ impl Login {
         } else if remaining_methods.contains(&MethodKind::PublicKey) {
             refused
         } else if !remaining_methods.is_empty() {
-            "it takes no keys: set `PubkeyAuthentication yes` in its sshd_config".into()
-        } else if let Some(said) = farewell.get() {
-            format!("{refused}. It said: {}", said.escape_debug())
+            "it accepts no keys: set `PubkeyAuthentication yes` in its sshd_config".into()
+        } else if let Some(text) = disconnect_reason.get() {
+            format!("{refused}. It said: {}", text.escape_debug())
         } else {
-            bail!("it hung up during the login");
+            bail!("it closed the connection during the login");
         };
         bail!(Refused(cause))
-    }
-}
-
-fn nothing_in_common(kind: &AlgorithmKind, ours: &[String], theirs: &[String]) -> Refused {
-    let setting = match kind {
-        AlgorithmKind::Kex => "KexAlgorithms",
-        AlgorithmKind::Key => "HostKeyAlgorithms",
-        AlgorithmKind::Cipher => "Ciphers",
-        AlgorithmKind::Mac => "MACs",
-        AlgorithmKind::Compression => "Compression",
-    };
-    Refused(format!(
-        "it allows only {}: add one of {} to {setting} in its sshd_config",
-        theirs.join(",").escape_debug(),
-        ours.join(",")
-    ))
-}
-
-/// What a greeting means that is not SSH's own.
-fn turned_away(greeting: &str) -> Option<&'static str> {
-    if greeting.starts_with("Not allowed at this time") {
-        Some(
-            "its sshd turns this address away for now, after failed logins or too many at once \
-             (PerSourcePenalties, MaxStartups): wait, or list the address in PerSourcePenaltyExemptList",
-        )
-    } else if greeting.starts_with("Exceeded MaxStartups") {
-        Some("its sshd has too many logins under way: raise MaxStartups in its sshd_config")
-    } else {
-        greeting.starts_with("HTTP/").then_some("a web server is on that port, and not sshd")
     }
 }

@@ -1,57 +1,69 @@
-//! Tunnels to a host's sockets, and telling one that sshd forbids from one at which nothing listens.
+//! Opens SSH tunnels to a host's sockets. If that fails, it finds out whether sshd forbids the
+//! tunnel or nothing is listening.
 
 use std::io;
 use std::sync::atomic::Ordering;
 
-use russh::ChannelOpenFailure;
+use russh::ChannelOpenFailure::AdministrativelyProhibited;
+use tokio::io::empty;
 
-use super::Ssh;
-use super::link::{Opened, Session};
-use crate::host::{Address, Connection, script};
+use super::client::{Client, Opened, Session};
+use crate::host::address::Address;
+use crate::host::interface::{Connection, Host};
+use crate::host::script::script;
 
-const NO_FORWARDING: &str = "set `AllowTcpForwarding local` in its sshd_config, with no \
-    DisableForwarding or PermitOpen, and take `restrict`, `no-port-forwarding` and `permitopen` off \
-    the key in authorized_keys";
-const NO_SOCKET_FORWARDING: &str = "set `AllowStreamLocalForwarding local` in its sshd_config";
+const FORWARDING_ADVICE: &str = "set `AllowTcpForwarding local` in its sshd_config, with no \
+    DisableForwarding or PermitOpen, and take `restrict`, `no-port-forwarding` and `permitopen` \
+    off the key in authorized_keys";
+const SOCKET_FORWARDING_ADVICE: &str = "set `AllowStreamLocalForwarding local` in its sshd_config";
 
-impl Ssh {
-    pub(super) async fn tunnel(&self, address: &Address) -> io::Result<Box<dyn Connection>> {
-        let unreachable = |cause| io::Error::new(io::ErrorKind::HostUnreachable, cause);
-        let opened = self.link.open(Some(address)).await;
-        let Opened { session, channel } =
-            opened.map_err(|error| unreachable(format!("{error:#}")))?;
-        let is_socket = matches!(address, Address::Unix(_));
-        let ban = match channel {
-            Ok(channel) => {
-                if is_socket {
-                    session.socket_ban.set(None).ok();
-                }
-                return Ok(Box::new(channel.into_stream()));
+/// Opens a tunnel to `address` on `host`, which `client` is connected to.
+pub async fn open(
+    host: &dyn Host,
+    client: &Client,
+    address: &Address,
+) -> io::Result<Box<dyn Connection>> {
+    let login = &client.login.address;
+    let unreachable = |cause| io::Error::new(io::ErrorKind::HostUnreachable, cause);
+    let opened = client.open(Some(address)).await;
+    let Opened { session, channel } = opened.map_err(|error| unreachable(format!("{error:#}")))?;
+    let is_socket = matches!(address, Address::Unix(_));
+    let advice = match channel {
+        Ok(channel) => {
+            if is_socket {
+                session.socket_restriction.set(None).ok();
             }
-            Err(ChannelOpenFailure::AdministrativelyProhibited) => Some(NO_FORWARDING),
-            Err(_) if is_socket => *session.socket_ban.get_or_init(|| self.ban(&session)).await,
-            Err(_) => None,
-        };
-        let Some(advice) = ban else {
-            return Err(io::Error::new(io::ErrorKind::ConnectionRefused, "connection refused"));
-        };
-        session.is_restricted.store(true, Ordering::SeqCst);
-        let login = &self.link.login.address;
-        Err(unreachable(format!("the sshd of {login} forbids a tunnel to {address}: {advice}")))
-    }
-
-    /// For a Unix socket sshd gives the same answer whatever is wrong. It says more about a port,
-    /// such as 0, at which nothing can listen.
-    async fn ban(&self, session: &Session) -> Option<&'static str> {
-        if let Err(russh::Error::ChannelOpenFailure(
-            ChannelOpenFailure::AdministrativelyProhibited,
-        )) = session.open(Some(&Address::loopback(0))).await
-        {
-            return Some(NO_FORWARDING);
+            return Ok(Box::new(channel.into_stream()));
         }
-        let steps = r#"sshd -T -C "user=$1,host=localhost,addr=127.0.0.1" |
-            grep -Eqx 'allowstreamlocalforwarding (no|remote)'"#;
-        let is_off = script(self, steps, &[self.user()], &[][..]).await.is_ok();
-        is_off.then_some(NO_SOCKET_FORWARDING)
+        Err(AdministrativelyProhibited) => Some(FORWARDING_ADVICE),
+        Err(_) if is_socket => {
+            let find = || find_socket_restriction(host, &session, &login.user);
+            *session.socket_restriction.get_or_init(find).await
+        }
+        Err(_) => None,
+    };
+    let Some(advice) = advice else {
+        return Err(io::Error::new(io::ErrorKind::ConnectionRefused, "connection refused"));
+    };
+    session.is_restricted.store(true, Ordering::SeqCst);
+    Err(unreachable(format!("the sshd of {login} forbids a tunnel to {address}: {advice}")))
+}
+
+/// Returns advice if sshd's settings forbid tunnels to Unix sockets.
+///
+/// sshd reports every failure for a Unix socket in the same way. It is more specific about a TCP
+/// port, so this asks for port 0, on which nothing can listen.
+async fn find_socket_restriction(
+    host: &dyn Host,
+    session: &Session,
+    user: &str,
+) -> Option<&'static str> {
+    let tcp = session.open(Some(&Address::loopback(0))).await;
+    if matches!(tcp, Err(russh::Error::ChannelOpenFailure(AdministrativelyProhibited))) {
+        return Some(FORWARDING_ADVICE);
     }
+    let source = r#"sshd -T -C "user=$1,host=localhost,addr=127.0.0.1" |
+        grep -Eqx 'allowstreamlocalforwarding (no|remote)'"#;
+    let is_disabled = script(host, source, &[user], empty()).await.is_ok();
+    is_disabled.then_some(SOCKET_FORWARDING_ADVICE)
 }

@@ -1,21 +1,22 @@
-//! Taking over an image that was built elsewhere, for `deploy --image`.
+//! Adopts an image that was built elsewhere, for `deploy --image`.
 
 use anyhow::{Context, Result};
 
-use super::describe;
+use super::artifact::describe;
 use crate::host::Output;
 use crate::host::docker::Docker;
 use crate::model::Artifact;
 
-/// Gives `image` Cutover's own `tag`. One that came from a registry is pulled again, as its tag may have moved.
+/// Gives `image` Cutover's own `tag`. An image that came from a registry is pulled again first,
+/// because its tag may have moved.
 pub async fn adopt(
     docker: &Docker,
     image: &str,
     tag: String,
     out: &dyn Output,
 ) -> Result<Artifact> {
-    let can_move = !image.contains('@') && !image.starts_with("cutover/");
-    if can_move && let Some(local) = docker.image(image).await? {
+    let is_mutable_tag = !image.contains('@') && !image.starts_with("cutover/");
+    if is_mutable_tag && let Some(local) = docker.image(image).await? {
         if !docker.is_from_registry(image, &local).await? {
             out.say(&format!(
                 "using the builder's own {image}, which was not pulled from a registry: \

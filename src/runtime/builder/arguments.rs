@@ -1,8 +1,10 @@
-//! The `ARG`s that a Dockerfile declares.
+//! Finds the `ARG`s that a Dockerfile declares.
 
 use std::collections::BTreeMap;
 
-/// BuildKit gives these their values.
+use super::commands::escape_character;
+
+/// The arguments that BuildKit sets by itself.
 const PREDEFINED: [&str; 9] = [
     "TARGETPLATFORM",
     "TARGETOS",
@@ -15,7 +17,7 @@ const PREDEFINED: [&str; 9] = [
     "BUILDVARIANT",
 ];
 
-/// Each name, and whether the Dockerfile gives it a default anywhere.
+/// Each argument's name, and whether the Dockerfile gives it a default anywhere.
 pub fn declared_arguments(dockerfile: &str) -> BTreeMap<String, bool> {
     let mut arguments = BTreeMap::new();
     for instruction in instructions(dockerfile) {
@@ -34,12 +36,9 @@ pub fn declared_arguments(dockerfile: &str) -> BTreeMap<String, bool> {
     arguments
 }
 
-/// With continued lines joined, and comments left out.
+/// The Dockerfile's instructions, with continued lines joined and comments removed.
 fn instructions(dockerfile: &str) -> Vec<String> {
-    let is_backtick_directive =
-        |line: &str| line.replace(' ', "").eq_ignore_ascii_case("#escape=`");
-    let mut directives = dockerfile.lines().take_while(|line| line.starts_with('#'));
-    let escape = if directives.any(is_backtick_directive) { '`' } else { '\\' };
+    let escape = escape_character(dockerfile);
     let mut instructions = Vec::new();
     let mut current = String::new();
     for line in dockerfile.lines().map(str::trim_end) {
@@ -60,8 +59,9 @@ mod tests {
 
     #[test]
     fn arguments_are_found_however_they_are_written() {
-        let dockerfile = "ARG BASE=1\r\nFROM a\r\n  arg A\r\nARG BASE\nARG B \\\n  # why\n  C=\"x y\" D=\"\"\n\
-                          # ARG E\nRUN echo \\\n ARG F\nARG TARGETARCH\nARG\tG";
+        let dockerfile = "ARG BASE=1\r\nFROM a\r\n  arg A\r\nARG BASE\n\
+            ARG B \\\n  # why\n  C=\"x y\" D=\"\"\n\
+            # ARG E\nRUN echo \\\n ARG F\nARG TARGETARCH\nARG\tG";
         let found: Vec<_> = declared_arguments(dockerfile).into_iter().collect();
         let expected =
             [("A", false), ("B", false), ("BASE", true), ("C", true), ("D", false), ("G", false)];

@@ -1,6 +1,8 @@
-//! The commands of a Dockerfile's `RUN` instructions, as BuildKit describes the layers that they make.
+//! Extracts the commands of a Dockerfile's `RUN` instructions, in the form in which BuildKit
+//! describes their cache entries.
 //!
-//! A step's name does not tell: it has variables filled in, and only the first line of a heredoc.
+//! A build step's name cannot be used for this: it has its variables substituted, and includes only
+//! the first line of a heredoc.
 
 use std::str::Lines;
 use std::sync::LazyLock;
@@ -10,7 +12,7 @@ use regex::Regex;
 static HEREDOC: LazyLock<Option<Regex>> =
     LazyLock::new(|| Regex::new(r#"^\d*<<-?["']?([^<"']+)["']?$"#).ok());
 
-/// The end of each command's arguments, with single spaces between their words.
+/// For each `RUN`, the text that the executed command line ends with, with whitespace collapsed.
 pub fn in_dockerfile(dockerfile: &str) -> Vec<String> {
     let escape = escape_character(dockerfile);
     let mut lines = dockerfile.lines();
@@ -24,7 +26,7 @@ pub fn in_dockerfile(dockerfile: &str) -> Vec<String> {
         let words: Vec<_> = words.skip_while(|word| word.starts_with("--")).collect();
         let heredocs = read_heredocs(&words, &mut lines);
         if keyword == "RUN" {
-            commands.extend(spellings(&words, &heredocs));
+            commands.extend(command_forms(&words, &heredocs));
         }
     }
     commands.retain(|command| !command.is_empty());
@@ -32,11 +34,12 @@ pub fn in_dockerfile(dockerfile: &str) -> Vec<String> {
 }
 
 /// The words of `text`, with single spaces between them.
-pub fn squeeze(text: &str) -> String {
+pub fn collapse_whitespace(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
-fn escape_character(dockerfile: &str) -> char {
+/// The character that continues a line: a backslash, unless an `escape` directive changes it.
+pub fn escape_character(dockerfile: &str) -> char {
     let mut directives = dockerfile.lines().take_while(|line| line.starts_with('#'));
     let is_backtick = |line: &str| line.replace(' ', "").eq_ignore_ascii_case("#escape=`");
     if directives.any(is_backtick) { '`' } else { '\\' }
@@ -66,7 +69,7 @@ fn read_heredocs(words: &[&str], lines: &mut Lines) -> Vec<Heredoc> {
         };
         let name = &opening[1];
         let is_end = |line: &str| line.trim_start_matches('\t') == name;
-        // With no end it is something else, such as a shift inside quotes.
+        // With no terminator it is not a heredoc, but something like a shift operator.
         if lines.clone().any(is_end) {
             let body: Vec<_> = lines.take_while(|line| !is_end(line)).collect();
             heredocs.push(Heredoc { name: name.into(), body: body.join("\n") });
@@ -75,20 +78,21 @@ fn read_heredocs(words: &[&str], lines: &mut Lines) -> Vec<Heredoc> {
     heredocs
 }
 
-fn spellings(words: &[&str], heredocs: &[Heredoc]) -> Vec<String> {
+/// The forms in which BuildKit may describe one `RUN` instruction's command.
+fn command_forms(words: &[&str], heredocs: &[Heredoc]) -> Vec<String> {
     let line = words.join(" ");
     if let Ok(arguments) = serde_json::from_str::<Vec<String>>(&line) {
-        return vec![squeeze(&arguments.join(" "))];
+        return vec![collapse_whitespace(&arguments.join(" "))];
     }
     match heredocs {
-        // One that begins with `#!` is run as a file.
+        // A heredoc that begins with `#!` is run as a file.
         [Heredoc { name, body }] if words.len() == 1 => {
             let as_file = body.trim_start().starts_with("#!").then(|| format!("/dev/pipes/{name}"));
-            as_file.into_iter().chain([squeeze(body)]).collect()
+            as_file.into_iter().chain([collapse_whitespace(body)]).collect()
         }
         _ => {
             let rest = heredocs.iter().map(|Heredoc { name, body }| format!(" {body} {name}"));
-            vec![squeeze(&(line + &rest.collect::<String>()))]
+            vec![collapse_whitespace(&(line + &rest.collect::<String>()))]
         }
     }
 }

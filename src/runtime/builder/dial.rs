@@ -1,7 +1,7 @@
-//! The connection of a BuildKit session, by either of the two ways that Docker has for it.
+//! Opens the connection for a BuildKit session, in either of the two ways that Docker supports.
 //!
-//! `POST /session` is deprecated from API 1.53. An engine that has dropped it takes BuildKit's own
-//! gRPC method on its socket, whose messages then carry the connection.
+//! `POST /session` is deprecated since API 1.53. A daemon that has dropped it accepts BuildKit's
+//! own gRPC method on its socket, and the messages of that call then carry the connection.
 
 use std::task::{self, Poll};
 
@@ -25,9 +25,9 @@ use tonic::metadata::MetadataMap;
 use crate::host::docker::Docker;
 use crate::host::{self, Connection};
 
-const CHUNK: usize = 64 << 10;
+const CHUNK_BYTES: usize = 64 << 10;
 
-/// `headers` describe the session.
+/// Opens a connection for the session that `headers` describe.
 pub async fn dial(docker: &Docker, headers: HeaderMap) -> Result<Box<dyn Connection>> {
     let mut request = Request::post("/session")
         .header("host", "docker")
@@ -35,15 +35,15 @@ pub async fn dial(docker: &Docker, headers: HeaderMap) -> Result<Box<dyn Connect
         .header("upgrade", "h2c")
         .body(Empty::<Bytes>::new())?;
     request.headers_mut().extend(headers.clone());
-    let answer = host::http::send(&*docker.host, &docker.socket, request).await?;
-    let status = answer.status();
+    let response = host::http::send(&*docker.host, &docker.socket, request).await?;
+    let status = response.status();
     if status == StatusCode::SWITCHING_PROTOCOLS {
-        return Ok(Box::new(TokioIo::new(hyper::upgrade::on(answer).await?)));
+        return Ok(Box::new(TokioIo::new(hyper::upgrade::on(response).await?)));
     }
     dial_by_grpc(docker, headers).await.with_context(|| {
         format!(
             "Docker refused a BuildKit session ({status}): it must be 20.10 or later, with no \
-             proxy before it that blocks /session. Nor did it take one by gRPC"
+             proxy in front of it that blocks /session. Opening one by gRPC failed too"
         )
     })
 }
@@ -52,25 +52,25 @@ async fn dial_by_grpc(docker: &Docker, headers: HeaderMap) -> Result<Box<dyn Con
     let socket = TokioIo::new(docker.host.connect(&docker.socket).await?);
     let (sender, connection) = http2::handshake(TokioExecutor::new(), socket).await?;
     tokio::spawn(connection);
-    let (near, far) = tokio::io::duplex(4 * CHUNK);
-    let (reader, mut writer) = tokio::io::split(far);
-    let outgoing = ReaderStream::with_capacity(reader, CHUNK)
+    let (session_end, grpc_end) = tokio::io::duplex(4 * CHUNK_BYTES);
+    let (reader, mut writer) = tokio::io::split(grpc_end);
+    let outgoing = ReaderStream::with_capacity(reader, CHUNK_BYTES)
         .map_while(|chunk| Some(BytesMessage { data: chunk.ok()?.into() }));
     let mut request = tonic::Request::new(outgoing);
     *request.metadata_mut() = MetadataMap::from_headers(headers);
     let mut control = ControlClient::with_origin(Http2(sender), Uri::from_static("http://docker"));
     let mut incoming = control.session(request).await?.into_inner();
-    // When `near` is dropped, `outgoing` ends, and at that Docker ends `incoming`.
+    // When `session_end` is dropped, `outgoing` ends, and Docker then ends `incoming`.
     tokio::spawn(async move {
         while let Ok(Some(message)) = incoming.message().await {
             writer.write_all(&message.data).await?;
         }
         writer.shutdown().await
     });
-    Ok(Box::new(near))
+    Ok(Box::new(session_end))
 }
 
-/// One HTTP/2 connection, as tonic wants it.
+/// Adapts one HTTP/2 connection to the service trait that tonic needs.
 struct Http2(http2::SendRequest<Body>);
 
 impl Service<Request<Body>> for Http2 {

@@ -1,8 +1,9 @@
 //! Serves the Dockerfile and the context to BuildKit, by the protocol that `docker build` uses.
 //!
-//! BuildKit opens one call for each folder that it wants. We list the folder, one STAT packet for
-//! each entry and an empty one at the end. It asks for files by their number in that list, and
-//! each is sent as DATA packets and an empty one. Its FIN is echoed.
+//! BuildKit opens one call for each folder that it wants. Cutover lists the folder, with one STAT
+//! packet for each entry and an empty one at the end. BuildKit then requests files by their index
+//! in that list. Each file is sent as DATA packets, followed by an empty one. BuildKit ends the
+//! call with a FIN packet, which Cutover echoes.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -21,43 +22,46 @@ use super::context::{self, Entry};
 use super::ignore::Ignore;
 use crate::model::text;
 
-/// The name under which the Dockerfile is served, whatever its own.
+/// The name under which the Dockerfile is served, whatever its real name is.
 pub const DOCKERFILE: &str = "Dockerfile";
 const IGNORE_FILE: &str = ".dockerignore";
-const CHUNK: usize = 64 << 10;
-/// Go's file modes, which differ from Unix's.
-const GO_FOLDER: u32 = 1 << 31;
-const GO_SYMLINK: u32 = 1 << 27;
+const CHUNK_BYTES: usize = 64 << 10;
+// These are bits of Go's file mode, which differs from Unix's.
+const GO_MODE_DIR: u32 = 1 << 31;
+const GO_MODE_SYMLINK: u32 = 1 << 27;
 
 type Packets = mpsc::Sender<Result<Packet, Status>>;
 
+/// The files that one build can request.
 pub struct Files {
     dockerfile: Arc<[Entry]>,
     context: Arc<[Entry]>,
-    _written: tempfile::TempPath,
+    /// The Dockerfile's temporary copy, which is deleted when this is dropped.
+    _temp_file: tempfile::TempPath,
 }
 
 impl Files {
-    pub fn gather(context: &Path, dockerfile: &str, ignore_file: Option<&Path>) -> Result<Self> {
+    /// Lists the `context` folder, and writes the `dockerfile` text to a temporary file.
+    pub fn list(context: &Path, dockerfile: &str, ignore_file: Option<&Path>) -> Result<Self> {
         let read = |path: &Path| {
-            Ignore::parse(&text::decode(&std::fs::read(path)?).map_err(|mistake| anyhow!(mistake))?)
+            Ignore::parse(&text::decode(&std::fs::read(path)?).map_err(|error| anyhow!(error))?)
         };
         let ignore = ignore_file.map(read).transpose().context(IGNORE_FILE)?.unwrap_or_default();
         let entries = context::list(context, &ignore)?;
         if let Some(entry) = entries.iter().find(|entry| entry.name.to_str().is_none()) {
             bail!(
-                "BuildKit cannot take {:?}, whose name is not UTF-8: rename or ignore it",
+                "BuildKit cannot use {:?}, whose name is not UTF-8: rename or ignore it",
                 entry.name
             );
         }
-        let written = tempfile::NamedTempFile::new()?.into_temp_path();
-        std::fs::write(&written, dockerfile)?;
+        let temp_file = tempfile::NamedTempFile::new()?.into_temp_path();
+        std::fs::write(&temp_file, dockerfile)?;
         let dockerfile = Entry {
             name: DOCKERFILE.into(),
-            source: written.to_path_buf(),
-            metadata: written.metadata()?,
+            source: temp_file.to_path_buf(),
+            metadata: temp_file.metadata()?,
         };
-        Ok(Self { dockerfile: [dockerfile].into(), context: entries.into(), _written: written })
+        Ok(Self { dockerfile: [dockerfile].into(), context: entries.into(), _temp_file: temp_file })
     }
 }
 
@@ -78,7 +82,7 @@ impl FileSync for Files {
                 .filter_map(|value| value.to_str().ok())
                 .collect::<Vec<_>>()
         };
-        // More than was asked for does no harm, but the whole context is too much for one file.
+        // Listing more than was requested is harmless, but wasteful if only one file is wanted.
         let entries = match (values("dir-name").as_slice(), values("followpaths").as_slice()) {
             (["dockerfile"], _) => self.dockerfile.clone(),
             (["context"], [IGNORE_FILE]) => self
@@ -90,24 +94,24 @@ impl FileSync for Files {
             (["context"], _) => self.context.clone(),
             (other, _) => return Err(Status::not_found(format!("there is no folder {other:?}"))),
         };
-        let (packets, sent) = mpsc::channel(16);
+        let (packets, receiver) = mpsc::channel(16);
         tokio::spawn(async move {
             let served = tokio::try_join!(
-                list(&entries, &packets),
-                answer(&entries, request.into_inner(), &packets)
+                send_listing(&entries, &packets),
+                serve_requests(&entries, request.into_inner(), &packets)
             );
             if let Err(error) = served {
                 packets.send(Err(Status::internal(format!("{error:#}")))).await.ok();
             }
         });
-        Ok(Response::new(ReceiverStream::new(sent)))
+        Ok(Response::new(ReceiverStream::new(receiver)))
     }
 
     async fn tar_stream(
         &self,
         _: Request<Streaming<Packet>>,
     ) -> Result<Response<Self::TarStreamStream>, Status> {
-        super::session::not_offered()
+        Err(Status::unimplemented("Cutover does not offer this method"))
     }
 }
 
@@ -116,10 +120,10 @@ async fn send(packets: &Packets, kind: PacketType, packet: Packet) -> Result<()>
         .send(Ok(Packet { r#type: kind.into(), ..packet }))
         .await
         .ok()
-        .context("BuildKit hung up")
+        .context("BuildKit closed the connection")
 }
 
-async fn list(entries: &[Entry], packets: &Packets) -> Result<()> {
+async fn send_listing(entries: &[Entry], packets: &Packets) -> Result<()> {
     for Entry { name, source, metadata } in entries {
         let mut stat = Stat {
             path: name.to_string_lossy().into(),
@@ -131,12 +135,12 @@ async fn list(entries: &[Entry], packets: &Packets) -> Result<()> {
             ..Default::default()
         };
         if metadata.is_dir() {
-            stat.mode |= GO_FOLDER;
+            stat.mode |= GO_MODE_DIR;
         } else {
             stat.size = metadata.len().try_into()?;
         }
         if metadata.is_symlink() {
-            stat.mode |= GO_SYMLINK;
+            stat.mode |= GO_MODE_SYMLINK;
             stat.linkname = source.read_link()?.to_string_lossy().into();
         }
         send(packets, PacketType::PacketStat, Packet { stat: Some(stat), ..Default::default() })
@@ -145,7 +149,7 @@ async fn list(entries: &[Entry], packets: &Packets) -> Result<()> {
     send(packets, PacketType::PacketStat, Packet::default()).await
 }
 
-async fn answer(
+async fn serve_requests(
     entries: &[Entry],
     mut requests: Streaming<Packet>,
     packets: &Packets,
@@ -155,23 +159,8 @@ async fn answer(
             PacketType::PacketReq => {
                 let entry =
                     entries.get(request.id as usize).filter(|entry| entry.metadata.is_file());
-                let mut file = tokio::fs::File::open(
-                    &entry.context("BuildKit asked for a file that was not listed")?.source,
-                )
-                .await?;
-                loop {
-                    let mut data = Vec::with_capacity(CHUNK);
-                    let read = file.read_buf(&mut data).await?;
-                    send(
-                        packets,
-                        PacketType::PacketData,
-                        Packet { id: request.id, data, ..Default::default() },
-                    )
-                    .await?;
-                    if read == 0 {
-                        break;
-                    }
-                }
+                let entry = entry.context("BuildKit asked for a file that was not listed")?;
+                send_file(request.id, &entry.source, packets).await?;
             }
             PacketType::PacketFin => {
                 return send(packets, PacketType::PacketFin, Packet::default()).await;
@@ -181,4 +170,16 @@ async fn answer(
         }
     }
     Ok(())
+}
+
+async fn send_file(id: u32, path: &Path, packets: &Packets) -> Result<()> {
+    let mut file = tokio::fs::File::open(path).await?;
+    loop {
+        let mut data = Vec::with_capacity(CHUNK_BYTES);
+        let length = file.read_buf(&mut data).await?;
+        send(packets, PacketType::PacketData, Packet { id, data, ..Default::default() }).await?;
+        if length == 0 {
+            return Ok(());
+        }
+    }
 }

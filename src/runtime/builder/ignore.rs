@@ -1,8 +1,9 @@
-//! `.dockerignore`, as Docker reads it. Unlike in `.gitignore`, every pattern starts at the root.
+//! Parses `.dockerignore` as Docker does. Unlike in `.gitignore`, every pattern starts at the root.
 
 use anyhow::{Context, Result};
 use regex::RegexSet;
 
+/// The patterns of one ignore file.
 #[derive(Default)]
 pub struct Ignore {
     patterns: RegexSet,
@@ -12,30 +13,23 @@ pub struct Ignore {
 
 impl Ignore {
     pub fn parse(text: &str) -> Result<Self> {
-        let (mut patterns, mut exceptions) = (Vec::new(), Vec::new());
-        for (line, number) in text
-            .lines()
-            .zip(1..)
-            .filter(|(line, _)| !line.starts_with('#') && !line.trim().is_empty())
-        {
-            let (exception, pattern) =
-                line.trim().strip_prefix('!').map_or((false, line), |rest| (true, rest));
-            let regex = Some(pattern.trim())
-                .filter(|pattern| !pattern.is_empty())
-                .and_then(|pattern| to_regex(&clean(pattern)));
-            let regex = regex.filter(|regex| regex_syntax::parse(regex).is_ok());
-            patterns.push(
-                regex.with_context(|| {
-                    format!("line {number}: `{}` is not a pattern", line.trim())
-                })?,
-            );
-            exceptions.push(exception);
+        let mut patterns = Vec::new();
+        let mut exceptions = Vec::new();
+        for (line, number) in text.lines().zip(1..) {
+            if line.starts_with('#') || line.trim().is_empty() {
+                continue;
+            }
+            let line = line.trim();
+            let regex = compile(line.strip_prefix('!').unwrap_or(line).trim());
+            patterns
+                .push(regex.with_context(|| format!("line {number}: `{line}` is not a pattern"))?);
+            exceptions.push(line.starts_with('!'));
         }
         let patterns = RegexSet::new(patterns).ok().context("it has too many patterns")?;
         Ok(Self { patterns, exceptions })
     }
 
-    /// The last pattern that matches the path, or a folder above it, decides.
+    /// Whether the path is excluded. The last pattern that matches it or a parent folder decides.
     pub fn excludes(&self, path: &str) -> bool {
         self.patterns.matches(path).iter().next_back().is_some_and(|last| !self.exceptions[last])
     }
@@ -46,13 +40,23 @@ impl Ignore {
     }
 }
 
+/// Converts a pattern to a valid regular expression. Returns `None` if the pattern is invalid.
+fn compile(pattern: &str) -> Option<String> {
+    if pattern.is_empty() {
+        return None;
+    }
+    to_regex(&clean(pattern)).filter(|regex| regex_syntax::parse(regex).is_ok())
+}
+
 /// Resolves `.` and `..`, and drops slashes at either end.
 fn clean(pattern: &str) -> String {
     let mut parts = Vec::new();
     for part in pattern.split('/') {
         match part {
             "" | "." => {}
-            ".." if parts.last().is_some_and(|last| *last != "..") => drop(parts.pop()),
+            ".." if parts.last().is_some_and(|last| *last != "..") => {
+                parts.pop();
+            }
             ".." if pattern.starts_with('/') => {}
             _ => parts.push(part),
         }
@@ -63,7 +67,7 @@ fn clean(pattern: &str) -> String {
 fn to_regex(pattern: &str) -> Option<String> {
     let literal = |c: char| regex::escape(c.encode_utf8(&mut [0; 4]));
     let mut regex = String::from("(?s)^");
-    // After a leading `**`, Docker matches plain text as a suffix: `**.log` takes `a/b.log`.
+    // After a leading `**`, Docker matches plain text as a suffix: `**.log` matches `a/b.log`.
     let is_suffix = |rest: &&str| !rest.starts_with('/') && !rest.contains(['*', '?', '[', '\\']);
     let suffix = pattern.strip_prefix("**").filter(is_suffix);
     regex += suffix.map_or("", |_| ".*");
@@ -126,8 +130,8 @@ mod tests {
     #[test]
     fn a_broken_pattern_is_named_with_its_line() {
         for bad in ["[a", "!", "a\\", "[z-a]"] {
-            let mistake = Ignore::parse(&format!("ok\n{bad}")).err().unwrap().to_string();
-            assert_eq!(mistake, format!("line 2: `{bad}` is not a pattern"));
+            let error = Ignore::parse(&format!("ok\n{bad}")).err().unwrap().to_string();
+            assert_eq!(error, format!("line 2: `{bad}` is not a pattern"));
         }
     }
 }

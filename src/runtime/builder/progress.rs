@@ -1,4 +1,4 @@
-//! BuildKit's status updates as lines of a log.
+//! Turns BuildKit's status updates into lines of a log.
 
 use std::collections::HashSet;
 
@@ -8,6 +8,7 @@ use crate::host::Output;
 
 pub struct Progress<'a> {
     out: &'a dyn Output,
+    /// The digests of the steps that have been logged.
     shown: HashSet<String>,
 }
 
@@ -18,13 +19,11 @@ impl<'a> Progress<'a> {
 
     pub fn show(&mut self, status: StatusResponse) {
         for step in status.vertexes {
-            let has_begun = step.cached || step.started.is_some();
-            if has_begun && !step.name.starts_with("[internal]") && self.shown.insert(step.digest) {
-                self.out.say(&format!(
-                    "{}{}",
-                    step.name,
-                    if step.cached { " (cached)" } else { "" }
-                ));
+            let has_started = step.cached || step.started.is_some();
+            if has_started && !step.name.starts_with("[internal]") && self.shown.insert(step.digest)
+            {
+                let suffix = if step.cached { " (cached)" } else { "" };
+                self.out.say(&format!("{}{suffix}", step.name));
             }
         }
         for log in status.logs {
@@ -36,14 +35,14 @@ impl<'a> Progress<'a> {
     }
 }
 
-/// A build's error without the layers of BuildKit that it came through.
-pub fn tidy(error: &str) -> String {
-    let layers = [
+/// Removes the prefixes that BuildKit's components add to a build's error.
+pub fn strip_error_prefixes(error: &str) -> String {
+    let prefixes = [
         "rpc error: code = Unknown desc = ",
         "failed to solve with frontend dockerfile.v0: ",
         "failed to create LLB definition: ",
         "failed to build LLB: ",
         "failed to solve: ",
     ];
-    layers.iter().fold(error.trim().to_owned(), |error, layer| error.replace(layer, ""))
+    prefixes.iter().fold(error.trim().to_owned(), |error, prefix| error.replace(prefix, ""))
 }

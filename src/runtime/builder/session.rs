@@ -1,4 +1,5 @@
-//! A BuildKit session: a connection to Docker, turned round, on which BuildKit calls us by gRPC.
+//! A BuildKit session: a connection that Cutover opens, and on which BuildKit then makes gRPC calls
+//! to Cutover for files, secrets and registry credentials.
 
 use anyhow::Result;
 use bollard::grpc::build::health::health_check_response::ServingStatus;
@@ -31,11 +32,11 @@ const METHODS: [&str; 4] = [
     "/moby.buildkit.secrets.v1.Secrets/GetSecret",
 ];
 
-/// BuildKit asks for all files at once, each in a small frame. The number of those that HTTP/2 lets
-/// wait unread, before it takes them for a flood, is in proportion to this.
-const WINDOW: u32 = 1 << 30;
+/// The HTTP/2 connection window. BuildKit requests all files at once, each in a small frame. The
+/// number of unread frames that the server allows before it assumes a flood grows with this size.
+const WINDOW_BYTES: u32 = 1 << 30;
 
-/// Ends when it is dropped.
+/// An open session, which ends when it is dropped.
 pub struct Session {
     pub id: String,
     _server: AbortOnDropHandle<hyper::Result<()>>,
@@ -58,12 +59,12 @@ impl Session {
             headers.append("x-docker-expose-session-grpc-method", HeaderValue::from_static(method));
         }
         let connection = TokioIo::new(dial(docker, headers).await?);
-        let services = Routes::new(HealthServer::new(Alive))
+        let services = Routes::new(HealthServer::new(AlwaysHealthy))
             .add_service(FileSyncServer::new(files))
-            .add_service(AuthServer::new(Logins(docker.registries.clone())))
+            .add_service(AuthServer::new(RegistryAuth(docker.registries.clone())))
             .add_service(SecretsServer::new(BuildSecrets(secrets)));
         let serve = http2::Builder::new(TokioExecutor::new())
-            .initial_connection_window_size(WINDOW)
+            .initial_connection_window_size(WINDOW_BYTES)
             .serve_connection(connection, TowerToHyperService::new(services));
         Ok(Self { id, _server: AbortOnDropHandle::new(tokio::spawn(serve)) })
     }
@@ -86,11 +87,12 @@ impl Secrets for BuildSecrets {
     }
 }
 
-/// Told that the other methods are not offered, BuildKit trades these for tokens by itself.
-struct Logins(RegistryCredentials);
+/// Serves registry credentials. The token methods are unimplemented, so BuildKit exchanges the
+/// credentials for tokens by itself.
+struct RegistryAuth(RegistryCredentials);
 
 #[async_trait::async_trait]
-impl Auth for Logins {
+impl Auth for RegistryAuth {
     async fn credentials(
         &self,
         request: Request<auth::CredentialsRequest>,
@@ -104,33 +106,33 @@ impl Auth for Logins {
         &self,
         _: Request<auth::FetchTokenRequest>,
     ) -> Result<Response<auth::FetchTokenResponse>, Status> {
-        not_offered()
+        unimplemented()
     }
 
     async fn get_token_authority(
         &self,
         _: Request<auth::GetTokenAuthorityRequest>,
     ) -> Result<Response<auth::GetTokenAuthorityResponse>, Status> {
-        not_offered()
+        unimplemented()
     }
 
     async fn verify_token_authority(
         &self,
         _: Request<auth::VerifyTokenAuthorityRequest>,
     ) -> Result<Response<auth::VerifyTokenAuthorityResponse>, Status> {
-        not_offered()
+        unimplemented()
     }
 }
 
-pub(super) fn not_offered<T>() -> Result<T, Status> {
+fn unimplemented<T>() -> Result<T, Status> {
     Err(Status::unimplemented("Cutover does not offer this method"))
 }
 
-/// BuildKit drops a session that does not answer its health checks.
-struct Alive;
+/// Answers BuildKit's health checks. BuildKit drops a session that does not.
+struct AlwaysHealthy;
 
 #[async_trait::async_trait]
-impl Health for Alive {
+impl Health for AlwaysHealthy {
     type WatchStream = tokio_stream::Empty<Result<HealthCheckResponse, Status>>;
 
     async fn check(
@@ -144,13 +146,13 @@ impl Health for Alive {
         &self,
         _: Request<HealthListRequest>,
     ) -> Result<Response<HealthListResponse>, Status> {
-        not_offered()
+        unimplemented()
     }
 
     async fn watch(
         &self,
         _: Request<HealthCheckRequest>,
     ) -> Result<Response<Self::WatchStream>, Status> {
-        not_offered()
+        unimplemented()
     }
 }
