@@ -1,6 +1,6 @@
 //! What Cutover configures differently in a managed and an external Caddy.
 
-use crate::model::{Caddy, Server};
+use crate::model::Server;
 
 /// What Cutover may do with a server's Caddy. Other files ask this, and not which kind it is.
 #[derive(Clone, Copy)]
@@ -38,9 +38,6 @@ const EXTERNAL: Features = Features {
 
 impl Features {
     pub fn of(server: &Server) -> Self {
-        match server.caddy {
-            Caddy::Container { .. } | Caddy::Unit { .. } => MANAGED,
-            Caddy::External { .. } => EXTERNAL,
-        }
+        if server.has_external_caddy() { EXTERNAL } else { MANAGED }
     }
 }
