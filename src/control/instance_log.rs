@@ -14,7 +14,7 @@ use crate::deploy::mask::Mask;
 use crate::host::Chunk;
 use crate::host::retry::Retry;
 use crate::model::RuntimeKind;
-use crate::runtime::{Condition, Instance, Runtime};
+use crate::runtime::{Condition, Instance, LogRequest, Runtime};
 
 const LONGEST_LINE: usize = 256 << 10;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -73,7 +73,7 @@ impl Reader {
         let target = chosen.target(services).await?;
         let runtime =
             &*services.connections.runtime(&target.server, chosen.release.service.runtime).await?;
-        let instance = target.instance(&chosen.seat);
+        let instance = &target.instance(&chosen.seat);
         if !follow {
             return self.pass(runtime, instance, self.backlog.unwrap_or(WINDOW), false).await;
         }
@@ -90,7 +90,8 @@ impl Reader {
         let tail = self.backlog.unwrap_or(0).max(WINDOW);
         let caught_up = self.pass(runtime, instance, tail, false).await;
         if let Condition::Down(how) = condition {
-            if caught_up.is_err() && !runtime.seats(&chosen.app).await?.contains(&chosen.seat) {
+            if caught_up.is_err() && !runtime.processes(&chosen.app).await?.contains(&instance.name)
+            {
                 self.overlap = Overlap::default();
             }
             return self.notify(format!("the instance {how}")).await;
@@ -105,12 +106,13 @@ impl Reader {
     async fn pass(
         &mut self,
         runtime: &dyn Runtime,
-        instance: Instance<'_>,
+        instance: &Instance<'_>,
         tail: u32,
         follow: bool,
     ) -> Result<()> {
         let (sink, mut pieces) = mpsc::channel(16);
-        let read = async { runtime.logs(instance, tail, follow, &{ sink }).await };
+        let read =
+            async { runtime.logs(instance, LogRequest { lines: tail, follow }, &{ sink }).await };
         // More lines are read than were asked for, so that there are some to match later.
         let keep = self.backlog.filter(|lines| *lines < tail);
         let mut surplus = Vec::new();

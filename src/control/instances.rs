@@ -173,7 +173,7 @@ impl Control {
             let run = async {
                 replica_set
                     .runtime
-                    .exec(target.instance(&chosen.seat), &request.command, &input, &{ sink })
+                    .exec(&target.instance(&chosen.seat), &request.command, &input, &{ sink })
                     .await
             };
             let pass_on = async {

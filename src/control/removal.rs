@@ -1,114 +1,165 @@
-//! Removing an app from its servers and from the database.
+//! Removes an app from the database and from its servers.
+
+use indexmap::IndexSet;
 
 use super::views::Removal;
 use super::{Caller, Control, Problem, RemovalOptions, Result};
-use crate::deploy::{AppServer, each};
-use crate::deploy::{repos, routing};
+use crate::deploy::workloads::{DesiredState, Task};
+use crate::deploy::{AppServer, each, repos, routing};
 use crate::engine::intake;
 use crate::host::ProcessLog;
-use crate::model::{Release, RuntimeKind};
-use crate::store::Lock;
-use crate::store::Topic;
+use crate::model::{Alert, App, Release, Run, RuntimeKind};
+use crate::runtime::DataPolicy;
+use crate::store::{Lock, Topic};
+
+const REASON: &str = "the app was removed";
+
+/// What the database knew of an app before it was deleted there.
+struct DeletedApp {
+    desired: DesiredState,
+    tasks: Vec<Task>,
+    releases: Vec<Release>,
+    runs: Vec<Run>,
+}
 
 impl Control {
-    /// Its volumes and storage folder stay unless `purge`. With `force`, servers that cannot be reached are left as they are.
+    /// Removes an app. Whatever cannot be removed from a server is reported as a warning.
     pub async fn remove_app(
         &self,
         caller: Caller,
         name: &str,
         options: RemovalOptions,
     ) -> Result<Removal> {
-        let RemovalOptions { purge, force } = options;
         let app = self.find_app(caller, name).await?;
         self.require_node_unless_forced(name, &app.node, options).await?;
-        let (targets, mut warnings) = match self.services.node.can_access(&app.node) {
-            true => (AppServer::all(&self.services, &app).await?, Vec::new()),
-            false => {
-                (Vec::new(), vec!["its node is not running, so it is left on its servers".into()])
-            }
+        let mut warnings = Vec::new();
+        let targets = if self.services.node.can_access(&app.node) {
+            AppServer::all(&self.services, &app).await?
+        } else {
+            warnings.push("its node is not running, so it is left on its servers".into());
+            Vec::new()
         };
-        if !force {
-            let reached = each(&targets, |target| {
-                routing::sync_config(&self.services, &target.server, &ProcessLog)
-            })
-            .await;
-            reached.map_err(|error| {
-                Problem::Upstream(
-                    error.context("a server cannot be reached (--force removes the app anyway)"),
-                )
-            })?;
+        if !options.force {
+            require_reachable(&targets).await?;
         }
-        crate::engine::cancel_approval_waits(&self.services, &app, "the app was removed").await?;
-        let _held = self.store.lock(Lock::App(app.entity.id)).await?;
-        // Its ports must not go to another app while its instances are still on them.
-        let _alone = self.store.lock(Lock::Ports).await?;
+        crate::engine::cancel_approval_waits(&self.services, &app, REASON).await?;
+        let _app_lock = self.store.lock(Lock::App(app.entity.id)).await?;
+        // The app's ports must not go to another app while its instances are still using them.
+        let _ports_lock = self.store.lock(Lock::Ports).await?;
+        let deleted = self.delete_records(&app, &mut warnings).await?;
+
+        let data = if options.purge { DataPolicy::Purge } else { DataPolicy::Keep };
+        for target in &targets {
+            if let Err(error) = remove_from_server(target, &deleted, data).await {
+                warnings.push(format!("some of it is left on {}: {error:#}", target.server.name));
+            }
+        }
+        if let Err(error) = self.remove_build_files(&app, &deleted.runs).await {
+            warnings.push(format!("its images are left on the builder: {error:#}"));
+        }
+        Ok(Removal { name: app.name.clone(), warnings })
+    }
+
+    /// Deletes the app from the database, unless one of its runs is running.
+    async fn delete_records(&self, app: &App, warnings: &mut Vec<String>) -> Result<DeletedApp> {
+        let id = app.entity.id;
+        let desired = DesiredState::load(&self.store, app.clone()).await?;
+        let tasks = desired.outstanding_tasks(&self.store).await.unwrap_or_else(|error| {
+            warnings.push(format!("its tasks may be left on its servers: {error:#}"));
+            Vec::new()
+        });
         let mut tx = self.store.begin().await?;
-        tx.lock(app.entity.id).await?;
-        intake::cancel_pending(&mut tx, &app, None, "the app was removed").await?;
-        if self.services.node.can_access(&app.node) && tx.has_running(app.entity.id).await? {
-            return Err(Problem::Conflict(format!(
-                "{name} has a run under way: wait for it, or cancel it"
-            )));
+        tx.lock(id).await?;
+        intake::cancel_pending(&mut tx, app, None, REASON).await?;
+        if self.services.node.can_access(&app.node) && tx.has_running(id).await? {
+            let message = format!("{} has a run under way: wait for it, or cancel it", app.name);
+            return Err(Problem::Conflict(message));
         }
-        let releases: Vec<Release> = tx.owned(app.entity.id).await?;
-        let runs: Vec<crate::model::Run> = tx.owned(app.entity.id).await?;
-        tx.clear_alerts(app.entity.id, &crate::model::Alert::ALL).await?;
-        tx.delete(app.entity.id).await?;
+        let releases = tx.owned(id).await?;
+        let runs = tx.owned(id).await?;
+        tx.clear_alerts(id, &Alert::ALL).await?;
+        tx.delete(id).await?;
         tx.notify(Topic::Apps);
         tx.notify(Topic::Queue);
         tx.commit().await?;
+        Ok(DeletedApp { desired, tasks, releases, runs })
+    }
 
-        for target in &targets {
-            let cleared = clear(target, &releases, purge).await;
-            warnings.extend(
-                cleared.err().map(|error| {
-                    format!("some of it is left on {}: {error:#}", target.server.name)
-                }),
-            );
+    /// Removes the app's checkouts, and its images and caches on the builder.
+    async fn remove_build_files(&self, app: &App, runs: &[Run]) -> anyhow::Result<()> {
+        for run in runs.iter().filter(|run| run.needs_cleanup) {
+            let checkout = repos::checkout_dir(&self.services, run.entity.id);
+            tokio::fs::remove_dir_all(checkout).await.ok();
         }
-        let unbuild = async {
-            for run in runs.iter().filter(|run| run.needs_cleanup) {
-                tokio::fs::remove_dir_all(repos::checkout_dir(&self.services, run.entity.id))
-                    .await
-                    .ok();
-            }
-            self.services.connections.builder().docker().await?.remove_images_and_caches(&app).await
-        };
-        warnings.extend(
-            unbuild
-                .await
-                .err()
-                .map(|error| format!("its images are left on the builder: {error:#}")),
-        );
-        Ok(Removal { name: app.name.clone(), warnings })
+        self.services.connections.builder().docker().await?.remove_images_and_caches(app).await
     }
 }
 
-async fn clear(target: &AppServer<'_>, releases: &[Release], purge: bool) -> anyhow::Result<()> {
+async fn require_reachable(targets: &[AppServer<'_>]) -> Result<()> {
+    let synced =
+        each(targets, |target| routing::sync_config(target.services, &target.server, &ProcessLog));
+    synced.await.map_err(|error| {
+        let advice = "a server cannot be reached (--force removes the app anyway)";
+        Problem::Upstream(error.context(advice))
+    })?;
+    Ok(())
+}
+
+async fn remove_from_server(
+    target: &AppServer<'_>,
+    deleted: &DeletedApp,
+    data: DataPolicy,
+) -> anyhow::Result<()> {
     let AppServer { services, app, server, .. } = target;
     let unrouted = routing::sync_config(services, server, &ProcessLog).await;
     target.router.remove_app_files(&app.name).await?;
-    for kind in [RuntimeKind::Container, RuntimeKind::Systemd, RuntimeKind::Swarm] {
-        let own: Vec<_> =
-            releases.iter().filter(|release| release.service.runtime == kind).collect();
-        let Some(latest) = own.last() else {
-            // A deploy that never went live may have left something. The server may also lack this runtime.
-            if let Ok(runtime) = services.connections.runtime(server, kind).await {
-                runtime.erase(app, purge).await.ok();
-            }
-            continue;
-        };
-        let replica_set = target.replica_set(latest).await?;
-        if !purge {
-            replica_set.runtime.prepare_volumes(app, latest, None, &ProcessLog).await?;
-        }
-        replica_set
-            .stop(&replica_set.runtime.seats(app).await?, latest.service.drain.0, &ProcessLog)
-            .await?;
-        for release in own {
-            replica_set.runtime.discard(app, &release.artifact.tag).await?;
-        }
-        replica_set.runtime.erase(app, purge).await?;
+
+    let mut used = IndexSet::<RuntimeKind>::from_iter(deleted.desired.runtimes_on(server));
+    used.extend(deleted.releases.iter().map(|release| release.service.runtime));
+
+    for task in deleted.tasks.iter().filter(|task| task.server == server.entity.id) {
+        target.runtime(task.runtime).await?.forget(app, &task.id).await?;
     }
-    unrouted.map(drop)
+    // Replicas stop first, because they may need the other processes to finish their work.
+    for &kind in &used {
+        stop_replicas(target, kind, &deleted.releases, data).await?;
+    }
+    for &kind in &used {
+        let runtime = target.runtime(kind).await?;
+        for name in runtime.processes(app).await? {
+            deleted.desired.stop(target, &*runtime, &name).await?;
+        }
+    }
+    // Artifacts and volumes can be deleted only once nothing uses them.
+    for release in &deleted.releases {
+        target.runtime(release.service.runtime).await?.discard(app, &release.artifact.tag).await?;
+    }
+    for &kind in RuntimeKind::VARIANTS {
+        let removed = async { target.runtime(kind).await?.remove_app(app, data).await }.await;
+        // A deploy that never went live may have left something in any runtime. But the server
+        // need not have a runtime that the app did not use, so an error from one is ignored.
+        if used.contains(&kind) {
+            removed?;
+        }
+    }
+    unrouted?;
+    Ok(())
+}
+
+/// Stops the app's replicas in one runtime, with the settings of the last release that used it.
+async fn stop_replicas(
+    target: &AppServer<'_>,
+    kind: RuntimeKind,
+    releases: &[Release],
+    data: DataPolicy,
+) -> anyhow::Result<()> {
+    let Some(latest) = releases.iter().rfind(|release| release.service.runtime == kind) else {
+        return Ok(());
+    };
+    let replica_set = target.replica_set(latest).await?;
+    if data == DataPolicy::Keep {
+        replica_set.prepare_volumes(None, &ProcessLog).await?;
+    }
+    let seats = replica_set.seats().await?;
+    replica_set.stop(&seats, latest.service.drain.0, &ProcessLog).await
 }

@@ -3,18 +3,17 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use futures_util::future::join_all;
 use indexmap::IndexMap;
 
-use super::Services;
-use super::replica_set::ReplicaSet;
 use super::routing;
-use crate::host::{Host, Output, ProcessLog};
-use crate::model::{App, Placement, Release, Seat, Server, Slot};
+use super::services::Services;
+use crate::host::{Host, Output};
+use crate::model::{App, Placement, RuntimeKind, Seat, Server};
 use crate::router::{Route, Router};
-use crate::runtime::Instance;
+use crate::runtime::{Instance, ProcessName, Runtime};
 use crate::strategy::Split;
 
+/// An app on one of its servers, with the connections to that server.
 pub struct AppServer<'a> {
     pub services: &'a Services,
     pub app: &'a App,
@@ -24,98 +23,73 @@ pub struct AppServer<'a> {
     pub router: Box<dyn Router>,
 }
 
-/// Does `work` for each item side by side. All are seen to their end, so that none lands after an undo.
-pub async fn each<'a, I, T, F: Future<Output = Result<T>>>(
-    items: &'a [I],
-    work: impl Fn(&'a I) -> F,
-) -> Result<Vec<T>> {
-    join_all(items.iter().map(work)).await.into_iter().collect()
-}
-
 impl<'a> AppServer<'a> {
-    /// The app on each of its servers.
+    pub fn new(
+        services: &'a Services,
+        app: &'a App,
+        server: Server,
+        placement: Placement,
+    ) -> Result<Self> {
+        let host = services.connections.host(&server)?;
+        let router = services.connections.router(&server)?;
+        Ok(Self { services, app, server, placement, host, router })
+    }
+
+    /// Returns the app on each of its servers.
     pub async fn all(services: &'a Services, app: &'a App) -> Result<Vec<Self>> {
-        let connect = |(server, placement)| {
-            Ok(Self {
-                services,
-                app,
-                host: services.connections.host(&server)?,
-                router: services.connections.router(&server)?,
-                server,
-                placement,
-            })
-        };
-        services.store.read().servers_of(app.entity.id).await?.into_iter().map(connect).collect()
+        let servers = services.store.read().servers_of(app.entity.id).await?;
+        let connect = |(server, placement)| Self::new(services, app, server, placement);
+        servers.into_iter().map(connect).collect()
     }
 
-    pub fn instance<'s>(&'s self, seat: &'s Seat) -> Instance<'s> {
-        Instance { app: self.app, seat, port: self.port(seat) }
+    /// Connects to one of the server's runtimes.
+    pub async fn runtime(&self, kind: RuntimeKind) -> Result<Box<dyn Runtime>> {
+        self.services.connections.runtime(&self.server, kind).await
     }
 
-    /// On a Swarm, all replicas of a slot are reached as one.
-    fn port(&self, seat: &Seat) -> Option<u16> {
+    /// Addresses one of the app's processes on this server.
+    pub fn instance(&self, name: impl Into<ProcessName>) -> Instance<'a> {
+        let name = name.into();
+        let port = name.seat().and_then(|seat| self.port(seat));
+        Instance { app: self.app, name, port }
+    }
+
+    /// The port that stands for a replica in the app's route. A worker has none.
+    pub fn port(&self, seat: &Seat) -> Option<u16> {
         self.placement.port(&self.server.topology().routed_seat(seat))
     }
 
-    pub async fn replica_set(&'a self, release: &'a Release) -> Result<ReplicaSet<'a>> {
-        Ok(ReplicaSet {
-            target: self,
-            release,
-            runtime: self
-                .services
-                .connections
-                .runtime(&self.server, release.service.runtime)
-                .await?,
-        })
-    }
-
+    /// The route that divides the app's traffic as `split` says.
     pub fn route(&self, split: &Split) -> Route {
         let mut shares = IndexMap::<u16, u16>::new();
-        for (port, buckets) in
-            split.iter().filter_map(|(seat, buckets)| Some((self.port(seat)?, buckets)))
-        {
-            *shares.entry(port).or_default() += buckets;
+        for (seat, buckets) in split {
+            if let Some(port) = self.port(seat) {
+                *shares.entry(port).or_default() += buckets;
+            }
         }
         Route { shares: shares.into_iter().collect(), ..Route::default() }
     }
 
-    /// Stops the instances of a release that was kept warm in `slot`.
-    pub async fn stop_standby(&self, version: u32, slot: Slot) -> Result<()> {
-        let Some(release) = self.services.store.read().release(self.app.entity.id, version).await?
-        else {
-            return Ok(());
-        };
-        let (replica_set, seats, grace) = (
-            self.replica_set(&release).await?,
-            release.service.seats(slot),
-            release.service.drain.0,
-        );
-        replica_set.await_quiet(&seats, grace, &ProcessLog).await;
-        replica_set.stop(&seats, grace, &ProcessLog).await
-    }
-
-    /// Writes the app's route file, and asks nothing of the router.
-    pub async fn point(&self, route: &Route) -> Result<()> {
+    /// Writes the app's route file, without contacting Caddy.
+    pub async fn write_route(&self, route: &Route) -> Result<()> {
         routing::write_route(&self.services.store, &*self.router, &self.app.name, route).await
     }
 
-    /// Moves the app's traffic, and has the router confirm it.
+    /// Moves the app's traffic, and checks that the router has followed.
     pub async fn switch_and_verify(&self, route: &Route, out: &dyn Output) -> Result<()> {
-        self.point(route).await?;
-        let confirm = async {
-            // A Caddy that cannot read route files, or has lost its routes, has to be told.
-            if self.router.current_route(&self.app.name).await? != *route {
-                routing::sync_config(&self.services, &self.server, out).await?;
-                ensure!(
-                    self.router.current_route(&self.app.name).await? == *route,
-                    "Caddy routes {} elsewhere",
-                    self.app.name
-                );
-            }
-            Ok(())
-        };
-        confirm
-            .await
-            .with_context(|| format!("the switch on {} cannot be confirmed", self.server.name))
+        self.write_route(route).await?;
+        let verified = self.verify_route(route, out).await;
+        verified.with_context(|| format!("the switch on {} cannot be confirmed", self.server.name))
+    }
+
+    async fn verify_route(&self, route: &Route, out: &dyn Output) -> Result<()> {
+        let app = &self.app.name;
+        // A Caddy that cannot read route files, or has lost its routes, has to be configured.
+        if self.router.current_route(app).await? != *route {
+            routing::sync_config(self.services, &self.server, out).await?;
+            let current = self.router.current_route(app).await?;
+            ensure!(current == *route, "Caddy routes {app} elsewhere");
+        }
+        Ok(())
     }
 }

@@ -223,7 +223,7 @@ fn login_of(Server { ssh, host_key, identity, .. }: &Server) -> String {
 
 #[async_trait]
 impl SwarmDependencies for ConnectionPool {
-    async fn engine_of(&self, server: &Server, Peer { ssh, host_key }: &Peer) -> Result<Docker> {
+    async fn peer_docker(&self, server: &Server, Peer { ssh, host_key }: &Peer) -> Result<Docker> {
         let (via, place) =
             (self.link(server)?.host, (Some(server.entity.id), Some(ssh.to_string())));
         let connect = || {
@@ -234,7 +234,7 @@ impl SwarmDependencies for ConnectionPool {
         (link.docker)().await
     }
 
-    async fn logins(&self, app: &App) -> Result<RegistryCredentials> {
+    async fn registry_credentials(&self, app: &App) -> Result<RegistryCredentials> {
         Ok(RegistryCredentials::from_credentials(
             &self.store.read().secrets(app.entity.id, SecretKind::Credential).await?,
         ))

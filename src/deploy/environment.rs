@@ -1,13 +1,28 @@
-//! The variables that Cutover itself gives an instance.
+//! The environment variables of the processes and tasks that run an app's code.
 
 use anyhow::Result;
 
-use crate::model::{App, Platform, Release, Seat, SecretKind, Service, Variables};
+use crate::model::{App, Platform, Release, Seat, SecretKind, Service, Timestamp, Variables};
 use crate::store::{Store, Vault};
 
 const SECRET_KEY_BASE: &str = "SECRET_KEY_BASE";
 
-/// Those that a user's own variables and secrets replace.
+/// The variables of anything that runs `release`, with the secrets of the rollout that began at
+/// `since`. Each of the sources below overrides those before it.
+pub async fn of_release(
+    store: &Store,
+    app: &App,
+    release: &Release,
+    since: Timestamp,
+) -> Result<Variables> {
+    let mut env = defaults(app, &release.service);
+    env.extend(release.env.clone());
+    env.extend(store.read().deployed_secrets(app.entity.id, since).await?);
+    env.extend(release_identity(app, release));
+    Ok(env)
+}
+
+/// The variables that the app's platform needs. The user's variables and secrets override them.
 pub fn defaults(app: &App, service: &Service) -> Variables {
     let Some(Platform::Elixir) = service.platform else { return Variables::new() };
     let domain = app.domains.iter().find(|domain| !domain.starts_with('*'));
@@ -23,22 +38,31 @@ pub fn defaults(app: &App, service: &Service) -> Variables {
     defaults.map(|(name, value)| (name.into(), value.into())).into()
 }
 
-/// Those that say which instance it is, and that nothing replaces.
-pub fn identity(app: &App, release: &Release, seat: &Seat) -> Variables {
-    let node = format!("{}_{seat}", app.name).replace(['-', '.'], "_") + "@127.0.0.1";
-    let known = [
-        ("CUTOVER_APP", Some(app.name.clone())),
-        ("CUTOVER_RELEASE", Some(format!("v{}", release.version))),
-        ("CUTOVER_COMMIT", release.commit_sha.as_ref().map(ToString::to_string)),
-        ("CUTOVER_SLOT", Some(seat.slot.to_string())),
-        ("CUTOVER_INSTANCE", Some(seat.to_string())),
-        ("RELEASE_NODE", release.service.platform.map(|Platform::Elixir| node)),
-    ];
-    known.into_iter().filter_map(|(name, value)| Some((name.into(), value?))).collect()
+/// The variables that tell a process which app and release it runs. Nothing overrides them.
+fn release_identity(app: &App, release: &Release) -> Variables {
+    let mut env = Variables::new();
+    env.insert("CUTOVER_APP".into(), app.name.clone());
+    env.insert("CUTOVER_RELEASE".into(), format!("v{}", release.version));
+    if let Some(commit) = &release.commit_sha {
+        env.insert("CUTOVER_COMMIT".into(), commit.to_string());
+    }
+    env
 }
 
-/// Makes up the secrets that the platform needs and the user has not set. They are kept, as
-/// sessions signed with one must outlive a deploy.
+/// The variables that tell a replica what it runs and which one it is. Nothing overrides them.
+pub fn identity(app: &App, release: &Release, seat: &Seat) -> Variables {
+    let mut env = release_identity(app, release);
+    env.insert("CUTOVER_SLOT".into(), seat.slot.to_string());
+    env.insert("CUTOVER_INSTANCE".into(), seat.to_string());
+    if release.service.platform == Some(Platform::Elixir) {
+        let node = format!("{}_{seat}", app.name).replace(['-', '.'], "_");
+        env.insert("RELEASE_NODE".into(), format!("{node}@127.0.0.1"));
+    }
+    env
+}
+
+/// Generates the secrets that the platform needs and the user has not set. They are stored,
+/// because sessions that are signed with one must outlive a deploy.
 pub async fn provide_secrets(store: &Store, app: &App, release: &Release) -> Result<()> {
     if release.service.platform != Some(Platform::Elixir)
         || release.env.contains_key(SECRET_KEY_BASE)

@@ -3,7 +3,6 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
-use super::probe::Probe;
 use super::replica_set::ReplicaSet;
 use crate::model::{RuntimeKind, Seat};
 
@@ -15,7 +14,7 @@ const DOCKER_DNS: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 11);
 pub async fn diagnose(replica_set: &ReplicaSet<'_>, seat: &Seat, error: &str) -> String {
     let release = replica_set.release;
     if release.service.runtime == RuntimeKind::Systemd {
-        let port = replica_set.target.instance(seat).port.unwrap_or_default();
+        let port = replica_set.target.port(seat).unwrap_or_default();
         if replica_set.target.host.is_listening(port).await {
             return no_http_response(port, error);
         }
@@ -26,7 +25,7 @@ pub async fn diagnose(replica_set: &ReplicaSet<'_>, seat: &Seat, error: &str) ->
     }
     let port = release.port().unwrap_or_default();
     let command = ["cat", "/proc/net/tcp", "/proc/net/tcp6"].map(String::from);
-    let probe = Probe::new(replica_set, seat);
+    let probe = replica_set.probe(seat);
     match tokio::time::timeout(EXEC_TIMEOUT, probe.run(&command)).await {
         Ok(Ok((_, table))) if table.contains("local_address") => {
             explain(&parse_listeners(&table), port, error)

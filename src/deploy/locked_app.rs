@@ -1,62 +1,68 @@
-//! An app between deployments: what should be on its servers, and a way to work on that undisturbed.
+//! Locks an app between deployments, so that a background worker can change its servers.
 
 use anyhow::Result;
 
-use super::{AppServer, Services};
-use crate::model::{App, Id, Release, RunState, Seat};
+use super::app_server::AppServer;
+use super::services::Services;
+use super::workloads::DesiredState;
+use crate::model::{App, Id, RunState, Seat};
 use crate::router::Route;
-use crate::store::Lock;
-use crate::store::LockGuard;
+use crate::store::{Lock, LockGuard};
 use crate::strategy::evenly;
 
-/// While this lives, no run gets as far as the app's slots.
+/// An app that no deployment is changing. Until this is dropped, no run can touch its slots.
 pub struct LockedApp {
-    pub app: App,
-    pub release: Release,
-    _held: LockGuard,
+    pub desired: DesiredState,
+    _lock: LockGuard,
 }
 
 impl LockedApp {
-    /// `None` if a deployment of the app is running, if it has never had one, or if it is gone.
+    /// Takes [`Lock::App`]. Returns `None` if a deployment of the app is running, if the app has
+    /// been removed, or if it has neither a release nor any other process.
     pub async fn lock(services: &Services, app: Id<App>) -> Result<Option<LockedApp>> {
-        let (held, mut db) = (services.store.lock(Lock::App(app)).await?, services.store.read());
+        let lock = services.store.lock(Lock::App(app)).await?;
+        let mut db = services.store.read();
         if !db.deployments_in(app, RunState::Running).await?.is_empty() {
             return Ok(None);
         }
         let Some(app) = db.find(app).await? else { return Ok(None) };
-        Ok(db.live_release(&app).await?.map(|release| LockedApp { app, release, _held: held }))
+        let desired = DesiredState::load(&services.store, app).await?;
+        if desired.snapshot.release.is_none() && desired.processes.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(LockedApp { desired, _lock: lock }))
     }
 
-    /// None while the app is stopped.
-    pub fn seats(&self) -> Vec<Seat> {
-        self.app.live_slot().map(|slot| self.release.service.seats(slot)).unwrap_or_default()
+    pub fn app(&self) -> &App {
+        &self.desired.snapshot.app
     }
 
     /// Whether the router sends the app's visitors to ports that are not the live instances'. That
-    /// is so after a restore, or after a rollout that could not be undone.
+    /// happens after a restore, or after a rollout that could not be undone.
     pub async fn is_routed_elsewhere(&self, target: &AppServer<'_>) -> Result<bool> {
-        let own = target.route(&evenly(&self.seats()));
-        let route = target.router.current_route(&self.app.name).await?;
-        Ok(route.ports().any(|port| own.ports().all(|own| own != port)))
+        let expected = target.route(&evenly(&self.desired.seats_on(&target.server)));
+        let current = target.router.current_route(&self.app().name).await?;
+        Ok(current.ports().any(|port| expected.ports().all(|expected| expected != port)))
     }
 
-    /// Replicas that are `down` get no traffic. Nor do those that fail their check, unless all
-    /// that are up do: then an answer is still better than none.
+    /// The route that the app should have on a server. It leaves out the replicas that are `down`,
+    /// and then those that fail their health check. It never leaves out all that remain, because
+    /// any answer is better than none.
     pub fn route(&self, target: &AppServer, down: &[Seat]) -> Route {
-        let is_failing = |seat: &Seat| {
-            self.app.health().is_some_and(|health| {
-                health.failing.contains(&(target.server.entity.id, seat.clone()))
-            })
-        };
-        let mut serving = self.seats();
+        let server = target.server.entity.id;
+        let failing = self.app().health().map_or(&[][..], |health| &health.failing);
+        let mut serving = self.desired.seats_on(&target.server);
         serving.retain(Seat::is_web);
-        let is_down = |seat: &Seat| down.contains(seat);
-        for is_left_out in [&is_down as &dyn Fn(&Seat) -> bool, &is_failing] {
-            if !serving.iter().all(is_left_out) {
-                serving.retain(|seat| !is_left_out(seat));
-            }
-        }
-        let observed = self.app.state.live.is_some_and(|live| live.watch.is_some());
+        remove_unless_all(&mut serving, |seat| down.contains(seat));
+        remove_unless_all(&mut serving, |seat| failing.contains(&(server, seat.clone())));
+        let observed = self.app().state.live.is_some_and(|live| live.watch.is_some());
         Route { observed, ..target.route(&evenly(&serving)) }
+    }
+}
+
+/// Removes the seats that match, unless all of them do.
+fn remove_unless_all(seats: &mut Vec<Seat>, matches: impl Fn(&Seat) -> bool) {
+    if !seats.iter().all(&matches) {
+        seats.retain(|seat| !matches(seat));
     }
 }

@@ -2,10 +2,12 @@
 
 pub mod admin_token;
 mod app_server;
+mod concurrent;
 mod connections;
 pub mod environment;
 mod fault;
 mod grpc_health;
+mod host_names;
 pub mod journal;
 mod listening;
 mod locked_app;
@@ -24,8 +26,10 @@ pub mod routing;
 mod services;
 mod traffic_stats;
 mod worker_statuses;
+pub mod workloads;
 
-pub use app_server::{AppServer, each};
+pub use app_server::AppServer;
+pub use concurrent::each;
 pub use connections::{ConnectionPool, Connections};
 pub use fault::Fault;
 pub use locked_app::LockedApp;

@@ -12,18 +12,18 @@ use futures_util::future::join_all;
 use http::StatusCode;
 use serde::{Deserialize, Serialize};
 
+use super::host_names::{domains, host_advice, is_bad_host};
 use super::journal::Rollout;
-use super::probe::{self, Probe};
+use super::probe;
 use super::replica_set::ReplicaSet;
 use super::{Fault, listening};
 use crate::host::Output;
 use crate::host::retry::Retry;
-use crate::model::{App, Health, RunKind, Seat};
+use crate::model::{Health, RunKind, Seat};
 use crate::store::JournalEntry;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
-const MAX_DOMAINS: usize = 10;
 const OTHER_PAGE_ADVICE: &str = "If that answer is intended, name another page in `health.visit`";
 
 /// The status that the live release gave on each domain, before a strategy stopped it.
@@ -54,24 +54,6 @@ impl Grade {
     }
 }
 
-/// Whether `status` is one that frameworks use for a host name that they do not know.
-fn is_bad_host(status: u16) -> bool {
-    matches!(status, 400 | 421)
-}
-
-/// Returns advice if `status` can mean that the app does not accept `domain`.
-pub fn host_advice(status: u16, domain: &str) -> Option<String> {
-    (is_bad_host(status) || status == 403)
-        .then(|| format!("see that {domain} is among the app's allowed hosts"))
-}
-
-/// Returns the app's domains as a visitor would send them. There is always at least one.
-pub fn domains(app: &App) -> Vec<String> {
-    let domains = app.domains.iter().take(MAX_DOMAINS);
-    let hosts: Vec<_> = domains.map(|domain| domain.replace('*', "health")).collect();
-    if hosts.is_empty() { vec!["localhost".into()] } else { hosts }
-}
-
 fn page(health: &Health) -> &str {
     health.visit.as_deref().unwrap_or("/")
 }
@@ -83,7 +65,7 @@ async fn request(
     domain: &str,
     page: &str,
 ) -> Result<u16, String> {
-    let probe = Probe::new(replica_set, seat);
+    let probe = replica_set.probe(seat);
     let response = async {
         match probe.get(domain, page).await {
             Ok(response) => Ok(response.status().as_u16()),

@@ -10,11 +10,11 @@ use http::{Request, Response, StatusCode};
 use http_body_util::Empty;
 use hyper::body::Incoming;
 
-use super::replica_set::ReplicaSet;
-use super::{grpc_health, page_check};
-use crate::host::{self, Connection};
-use crate::model::{Seat, Topology, text};
-use crate::runtime::{Instance, process};
+use super::{grpc_health, host_names};
+use crate::host::{self, Connection, Dialer, Host};
+use crate::model::{Release, Server, Topology, text};
+use crate::router;
+use crate::runtime::{Instance, Runtime, shell};
 
 const MIN_RETRY_DELAY: Duration = Duration::from_millis(5);
 const MAX_RETRY_DELAY: Duration = Duration::from_millis(500);
@@ -48,26 +48,23 @@ pub enum Answer {
 
 /// A [`HealthCheck`]'s access to the instance that it checks.
 pub struct Probe<'a> {
-    replica_set: &'a ReplicaSet<'a>,
-    instance: Instance<'a>,
-}
-
-impl<'a> Probe<'a> {
-    pub(crate) fn new(replica_set: &'a ReplicaSet<'a>, seat: &'a Seat) -> Self {
-        Self { replica_set, instance: replica_set.target.instance(seat) }
-    }
+    pub(super) runtime: &'a dyn Runtime,
+    pub(super) host: &'a Arc<dyn Host>,
+    pub(super) server: &'a Server,
+    pub(super) release: &'a Release,
+    pub(super) instance: Instance<'a>,
 }
 
 impl Probe<'_> {
     /// Runs shell commands inside the instance. Returns their exit code, and their standard output
     /// followed by their standard error. A non-zero exit code is not an error.
     pub async fn exec(&self, commands: &str) -> Result<(i64, String)> {
-        self.run(&process::shell_command(commands.into())).await
+        self.run(&shell::shell_command(commands.into())).await
     }
 
     pub(crate) async fn run(&self, command: &[String]) -> Result<(i64, String)> {
         let (code, out, errors) = host::collect(|sink| async move {
-            self.replica_set.runtime.exec(self.instance, command, &[], &sink).await
+            self.runtime.exec(&self.instance, command, &[], &sink).await
         })
         .await;
         Ok((code?, String::from_utf8_lossy(&[out, errors].concat()).into()))
@@ -84,19 +81,25 @@ impl Probe<'_> {
 
     /// Runs the image's `HEALTHCHECK` now. Docker would wait for its interval first.
     pub(crate) async fn image_check(&self) -> Result<Answer> {
-        let check = self.replica_set.release.artifact.health_check.as_ref();
+        let check = self.release.artifact.health_check.as_ref();
         let command = &check.context("the image has no HEALTHCHECK")?.command;
-        let text = process::shell_text(command).map_or(command.join(" "), String::from);
+        let text = shell::shell_text(command).map_or(command.join(" "), String::from);
         let name = format!("the image's HEALTHCHECK ({})", text::shorten(&text, 100));
         self.check_command(&name, command).await
     }
 
+    /// Returns a way to open connections to the instance, which must be a web instance.
+    pub(crate) async fn dialer(&self) -> Result<Dialer> {
+        let address = self.runtime.dial_address(&self.instance).await?;
+        Ok(router::dialer(self.host.clone(), self.server, address))
+    }
+
     async fn connect(&self) -> Result<Box<dyn Connection>> {
-        Ok(self.replica_set.dialer(self.instance.seat).await?.open().await?)
+        Ok(self.dialer().await?.open().await?)
     }
 
     fn domain(&self) -> String {
-        page_check::domains(self.instance.app).swap_remove(0)
+        host_names::domains(self.instance.app).swap_remove(0)
     }
 
     /// Sends a request with the headers that a visitor's would have, because apps reject unknown
@@ -114,7 +117,7 @@ impl Probe<'_> {
 
     /// With `health.path` set, only a 2xx status passes. Without it, any status below 500 does.
     async fn http(&self) -> Result<Answer> {
-        let health_path = self.replica_set.release.service.health.path.as_deref();
+        let health_path = self.release.service.health.path.as_deref();
         let path = health_path.unwrap_or("/");
         let domain = self.domain();
         let response = self.get(&domain, path).await?;
@@ -128,7 +131,7 @@ impl Probe<'_> {
         if passes {
             return Ok(Answer::Passed(message));
         }
-        if let Some(advice) = page_check::host_advice(status.as_u16(), &domain) {
+        if let Some(advice) = host_names::host_advice(status.as_u16(), &domain) {
             message += &format!(": {advice}");
         } else if status == StatusCode::NOT_FOUND {
             message += ": see that `health.path` is right";
@@ -137,7 +140,7 @@ impl Probe<'_> {
     }
 
     pub(crate) async fn grpc(&self) -> Result<Answer> {
-        let service = self.replica_set.release.service.health.service.clone().unwrap_or_default();
+        let service = self.release.service.health.service.clone().unwrap_or_default();
         grpc_health::check(self.connect().await?, &self.domain(), service).await
     }
 }
@@ -164,26 +167,25 @@ pub fn built_in() -> [(&'static str, Arc<dyn HealthCheck>); 5] {
 #[async_trait]
 impl HealthCheck for BuiltIn {
     async fn check(&self, probe: &Probe<'_>) -> Result<Answer> {
-        let replica_set = probe.replica_set;
         match self {
             Self::Http => probe.http().await,
             Self::Grpc => probe.grpc().await,
             Self::Image => probe.image_check().await,
             Self::Command => {
-                let command = replica_set.release.service.health.command.as_ref();
-                let line = process::command_line(command.context("`health.command` is not set")?);
+                let command = probe.release.service.health.command.as_ref();
+                let line = shell::command_line(command.context("`health.command` is not set")?);
                 probe.check_command("the health command", &line).await
             }
             // An overlay network is reached through a relay, which responds only once connected.
-            Self::Tcp if replica_set.target.server.topology() == Topology::NamePerSlot => {
+            Self::Tcp if probe.server.topology() == Topology::NamePerSlot => {
                 probe.http().await?;
                 Ok(Answer::Passed("it accepts connections".into()))
             }
             // This connects to the instance's own address, because Docker's port proxy accepts
             // connections whether or not anything listens behind it.
             Self::Tcp => {
-                let address = replica_set.runtime.own_address(probe.instance).await?;
-                replica_set.target.host.connect(&address).await?;
+                let address = probe.runtime.own_address(&probe.instance).await?;
+                probe.host.connect(&address).await?;
                 Ok(Answer::Passed("it accepts connections".into()))
             }
         }
@@ -198,22 +200,17 @@ pub enum Unhealthy {
     NoAnswer(String),
 }
 
-/// Repeats the release's health check until it passes, and returns the message that it passed with.
-pub async fn until_passed(
-    replica_set: &ReplicaSet<'_>,
-    seat: &Seat,
+/// Repeats a health check until it passes, and returns the message that it passed with.
+pub(super) async fn until_passed(
+    check: &dyn HealthCheck,
+    probe: &Probe<'_>,
     timeout: Duration,
 ) -> Result<String, Unhealthy> {
-    let kind = replica_set.release.service.health.kind();
-    let check = replica_set.target.services.plugins.health_checks.get(kind);
-    let unknown = || Unhealthy::Answered(format!("this program has no health check `{kind}`"));
-    let check = check.ok_or_else(unknown)?;
-    let probe = Probe::new(replica_set, seat);
     let started = Instant::now();
     let mut last_answer = None;
     let mut last_error = None;
     while let Some(remaining) = timeout.checked_sub(started.elapsed()) {
-        match tokio::time::timeout(remaining.min(ATTEMPT_TIMEOUT), check.check(&probe)).await {
+        match tokio::time::timeout(remaining.min(ATTEMPT_TIMEOUT), check.check(probe)).await {
             Ok(Ok(Answer::Passed(answer))) => return Ok(answer),
             Ok(Ok(Answer::Failed(answer))) => last_answer = Some(answer),
             Ok(Err(error)) => last_error = Some(format!("{error:#}")),

@@ -3,13 +3,15 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 
-use super::probe::{self, Unhealthy};
+use super::probe::Unhealthy;
 use super::replica_set::ReplicaSet;
 use super::{Fault, listening};
 use crate::host::{Chunk, Output};
 use crate::model::Seat;
+use crate::runtime::LogRequest;
 
 const EXIT_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// A worker has no port to check, so it is healthy once it has stayed up this long.
@@ -30,6 +32,18 @@ enum OutputMode {
     Follow,
 }
 
+/// Waits for the instances to pass their health check. Fails with a [`Fault`] as soon as one of
+/// them has exited, or has not passed in time.
+pub async fn wait_until_healthy(
+    replica_set: &ReplicaSet<'_>,
+    seats: &[Seat],
+    out: &dyn Output,
+) -> Result<()> {
+    let wait = |seat| watch(replica_set, seat, out, check(replica_set, seat));
+    try_join_all(seats.iter().map(wait)).await?;
+    Ok(())
+}
+
 /// Waits for the instance to pass its health check. Returns the check's message, or fails with a
 /// [`Fault`].
 pub async fn check(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String> {
@@ -38,7 +52,7 @@ pub async fn check(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String> 
         return Ok("it stays up".into());
     }
     let timeout = replica_set.release.health_timeout();
-    let problem = match probe::until_passed(replica_set, seat, timeout.0).await {
+    let problem = match replica_set.check_health(seat, timeout.0).await {
         Ok(answer) => return Ok(answer),
         Err(Unhealthy::Answered(answer)) => format!("not healthy within {timeout}: {answer}"),
         Err(Unhealthy::NoAnswer(error)) => match replica_set.release.service.health.kind() {
@@ -62,7 +76,7 @@ pub async fn watch(
 ) -> Result<()> {
     let mut outcome = std::pin::pin!(async {
         let answer = tokio::select! {
-            reason = replica_set.exit(seat, EXIT_POLL_INTERVAL) => {
+            reason = replica_set.wait_for_exit(seat, EXIT_POLL_INTERVAL) => {
                 Err(Fault(exit_message(&reason?)).into())
             }
             answer = checks => answer,
@@ -105,11 +119,10 @@ async fn show_output(
     mode: OutputMode,
     out: &dyn Output,
 ) {
-    let follow = mode == OutputMode::Follow;
+    let request = LogRequest { lines: MAX_OUTPUT_LINES, follow: mode == OutputMode::Follow };
     let (sink, mut chunks) = mpsc::channel(16);
     let instance = replica_set.target.instance(seat);
-    let read =
-        async move { replica_set.runtime.logs(instance, MAX_OUTPUT_LINES, follow, &sink).await };
+    let read = async move { replica_set.runtime.logs(&instance, request, &sink).await };
     let write = async {
         let mut heading =
             Some(format!("the output of {seat} on {}:", replica_set.target.server.name));

@@ -76,7 +76,8 @@ pub use node::Node;
 pub use release::{Artifact, ImageHealthCheck, Release};
 pub use report::{Report, ReportState, ReportTarget};
 pub use run::{
-    FinalResult, LogLine, Run, RunKind, RunRequest, RunState, StageRecord, StageState, Trigger,
+    FinalResult, LogLine, Queue, Run, RunKind, RunRequest, RunState, StageRecord, StageState,
+    Trigger,
 };
 pub use server::{Caddy, Https, Placement, Seat, Server, Slot, SshLogin};
 pub use service::{Canary, Health, KeepWarm, Platform, RuntimeKind, Service, Size};

@@ -101,6 +101,25 @@ string_enum! {
     }
 }
 
+/// Where a run waits until it can start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queue {
+    /// The queue of each of the app's servers, which runs one deployment at a time.
+    Server,
+    /// The installation's queue of checks, which runs several at a time.
+    Checks,
+}
+
+impl RunKind {
+    /// The queue that runs of this kind wait in.
+    pub fn queue(self) -> Queue {
+        match self {
+            Self::Deploy | Self::Rollback | Self::Restart | Self::Stop => Queue::Server,
+            Self::Check => Queue::Checks,
+        }
+    }
+}
+
 impl Run {
     pub fn new(app: &App, kind: RunKind) -> Self {
         Self {
@@ -162,13 +181,17 @@ impl Run {
         self.branch().or(self.tag()).or(self.request.ref_name.as_deref())
     }
 
+    /// Whether the run changes what is live, and so waits in the queues of its app's servers.
     pub fn is_deployment(&self) -> bool {
-        self.kind != RunKind::Check
+        self.kind.queue() == Queue::Server
     }
 
     /// Whether the run uses an existing release, and so creates none.
     pub fn reuses_release(&self) -> bool {
-        !matches!(self.kind, RunKind::Deploy | RunKind::Check)
+        match self.kind {
+            RunKind::Rollback | RunKind::Restart | RunKind::Stop => true,
+            RunKind::Deploy | RunKind::Check => false,
+        }
     }
 
     pub fn is_finished(&self) -> bool {

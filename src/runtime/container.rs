@@ -1,48 +1,37 @@
-//! The container runtime: an instance is a Docker container with one port on loopback.
+//! The container runtime, in which each process and each task is a Docker container.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use async_trait::async_trait;
 use bollard::models::{
-    ContainerCreateBody, ContainerInspectResponse, ContainerStateStatusEnum, HostConfig,
+    ContainerCreateBody, ContainerInspectResponse, ContainerStateStatusEnum, HostConfig, Mount,
     PortBinding,
 };
 use bollard::query_parameters::{LogsOptions, RemoveContainerOptions, StopContainerOptions};
 use tokio::sync::Mutex;
 
-use super::container_files::ContainerFiles;
+use super::container_io;
+use super::entrypoint::Entrypoint;
 use super::image::{ImageSettings, no_health_check};
-use super::process::Process;
-use super::volumes::{NAMED_LABEL, Volumes};
-use super::{Condition, Instance, Launch, Runtime, Usage, assignments, task};
+use super::labels::{self, NAME_LABEL, NAMED_VOLUMES_LABEL, ROLE_LABEL, VERSION_LABEL};
+use super::names::{Instance, ProcessName, TaskId, owner_label};
+use super::spec::{ProcessSpec, VolumeSpec, assignments};
+use super::traits::{Artifacts, Condition, DataPolicy, LogRequest, Processes, Storage, Tasks};
+use super::usage::Usage;
+use super::volumes::{CopyUp, Volumes};
 use crate::host::docker::{self, Builder, Docker, optional};
 use crate::host::{Address, Output, ProcessLog, Sink, facts};
-use crate::model::{App, Artifact, Command, Id, Release, Run, Seat, Server, Service};
+use crate::model::{App, Artifact, Server, Service};
 
+/// The container runtime of one server.
 pub struct Containers {
     docker: Docker,
     builder: Builder,
     server: String,
-    /// Held while volumes are made, as replicas start and stop side by side.
+    /// Held while volumes are created, because replicas start and stop concurrently.
     volumes_lock: Mutex<()>,
-}
-
-fn migration_name(run: Id<Run>) -> String {
-    format!("cutover-migrate-{run}")
-}
-
-/// Servers can share one Docker, so the name holds the server's too.
-pub(super) fn owner(app: &App, server: &str) -> String {
-    format!("{}-{server}", app.unique_name())
-}
-
-fn label<'a>(container: &'a ContainerInspectResponse, name: &str) -> Option<&'a String> {
-    container.config.as_ref()?.labels.as_ref()?.get(name)
-}
-
-fn whole_seconds(time: Duration) -> i32 {
-    time.as_millis().div_ceil(1000).try_into().unwrap_or(i32::MAX)
 }
 
 impl Containers {
@@ -50,102 +39,68 @@ impl Containers {
         Self { docker, builder, server: server.name.clone(), volumes_lock: Mutex::default() }
     }
 
-    fn name(&self, instance: Instance) -> String {
-        format!("cutover-{}-{}", owner(instance.app, &self.server), instance.seat)
+    fn container_name(&self, instance: &Instance) -> String {
+        format!("cutover-{}-{}", owner_label(instance.app, &self.server), instance.name)
     }
 
-    /// What an instance and a migration have in common.
-    async fn body(
+    /// The container settings that processes and tasks have in common.
+    async fn create_body(
         &self,
-        launch: &Launch<'_>,
+        spec: &ProcessSpec,
         image: &ImageSettings,
-        labels: &[(&str, &str)],
+        labels: HashMap<String, String>,
     ) -> Result<ContainerCreateBody> {
-        let Launch { instance: Instance { app, seat, .. }, release, env } = launch;
-        if let Some(network) = &app.network {
-            let known = optional(self.docker.api.inspect_network(network, None).await)?;
-            known.with_context(|| {
+        if let Some(network) = &spec.network {
+            let existing = optional(self.docker.api.inspect_network(network, None).await)?;
+            existing.with_context(|| {
                 format!(
                     "there is no Docker network {network}: run `docker network create {network}`"
                 )
             })?;
         }
-        let mut env = env.clone();
-        if seat.is_web() && release.service.web {
-            env.insert(
-                "PORT".into(),
-                release.port().map_err(|mistake| anyhow!(mistake))?.to_string(),
-            );
+        let mut env = spec.env.clone();
+        if let Some(port) = spec.listen_port()? {
+            env.insert("PORT".into(), port.to_string());
         }
-        let volumes = Volumes { docker: &self.docker, app };
-        let wanted = volumes.wanted(&release.service, image);
-        {
-            let _lock = self.volumes_lock.lock().await;
-            if !volumes.all_exist(&wanted).await? {
-                self.make_volumes(app, release, None, &ProcessLog).await?;
-            }
-        }
-        // For another user than root they have been filled, and given an owner that must stay.
-        let mounts = volumes.mounts(&wanted, image.user.is_some()).await?;
-        let memory = release.service.memory.map(|size| size.bytes());
-        let host = HostConfig {
-            network_mode: app.network.clone(),
+        let mounts = self.mounts(spec, image).await?;
+        let host_config = HostConfig {
+            network_mode: spec.network.clone(),
             extra_hosts: Some(vec!["host.docker.internal:host-gateway".into()]),
             log_config: self.docker.log_config(),
             mounts: Some(mounts),
             ulimits: self.docker.ulimits(),
-            memory,
-            memory_swap: memory,
-            nano_cpus: release.service.cpus.map(|cores| (cores * 1e9) as i64),
+            memory: spec.memory_bytes(),
+            memory_swap: spec.memory_bytes(),
+            nano_cpus: spec.nano_cpus(),
             ..Default::default()
         };
-        let version = release.version.to_string();
-        let mut labels =
-            self.docker.labels(&[&[("app", &*app.name), ("release", &version)], labels].concat());
-        labels.insert(NAMED_LABEL.into(), "true".into());
         Ok(ContainerCreateBody {
-            image: Some(release.artifact.tag.clone()),
+            image: Some(spec.image.clone()),
             env: Some(assignments(&env)),
             labels: Some(labels),
-            host_config: Some(host),
+            host_config: Some(host_config),
             ..Default::default()
         })
     }
 
-    async fn make_volumes(
-        &self,
-        app: &App,
-        release: &Release,
-        live: Option<&Service>,
-        out: &dyn Output,
-    ) -> Result<()> {
-        let tag = &release.artifact.tag;
-        let Some(image) = ImageSettings::find(&self.docker, tag).await? else { return Ok(()) };
-        let volumes = Volumes { docker: &self.docker, app };
-        let wanted = volumes.wanted(&release.service, &image);
-        volumes.alias_unnamed(out).await?;
-        volumes.create_missing(&wanted, live, out).await?;
-        match &image.user {
-            Some(user) if !wanted.is_empty() => volumes.give_to(user, tag, &wanted, out).await,
-            _ => Ok(()),
+    /// The mounts for the volumes of `spec`. Volumes that are missing are created first.
+    async fn mounts(&self, spec: &ProcessSpec, image: &ImageSettings) -> Result<Vec<Mount>> {
+        let volumes = Volumes::of_spec(&self.docker, spec);
+        let required = volumes.required(&spec.volumes, image);
+        {
+            let _lock = self.volumes_lock.lock().await;
+            if !volumes.all_exist(&required).await? {
+                self.prepare_volumes(spec, None, &ProcessLog).await?;
+            }
         }
-    }
-
-    /// Only a container can show whether its image has a shell, so one with none is made twice.
-    async fn create(&self, name: &str, body: ContainerCreateBody, process: Process) -> Result<()> {
-        let running = |line| ContainerCreateBody { entrypoint: Some(line), ..body.clone() };
-        let mut with_shell = running(process.with_shell);
-        with_shell.env.get_or_insert_default().extend(process.more_variables);
-        self.docker.create(name, with_shell).await?;
-        if !(ContainerFiles { docker: &self.docker, container: name }).has_shell().await? {
-            self.docker.create(name, running(process.without_shell?)).await?;
-        }
-        Ok(())
+        // For a user other than root, the volumes are filled already, and their owner must stay.
+        let copy_up = if image.user.is_some() { CopyUp::Disabled } else { CopyUp::Enabled };
+        volumes.mounts(&required, copy_up).await
     }
 }
 
 #[async_trait]
-impl Runtime for Containers {
+impl Artifacts for Containers {
     async fn receive(
         &self,
         _: &App,
@@ -165,98 +120,54 @@ impl Runtime for Containers {
         self.docker.tags_of(app).await
     }
 
-    async fn usage(&self, instance: Instance<'_>) -> Result<Usage> {
-        Usage::of_container(&self.docker, &self.name(instance)).await
-    }
-
     async fn discard(&self, _: &App, tag: &str) -> Result<()> {
         self.docker.untag(tag).await
     }
+}
 
-    async fn prepare_volumes(
-        &self,
-        app: &App,
-        release: &Release,
-        live: Option<&Service>,
-        out: &dyn Output,
-    ) -> Result<()> {
-        self.make_volumes(app, release, live, out).await
-    }
+#[async_trait]
+impl Processes for Containers {
+    async fn start(&self, name: &ProcessName, spec: &ProcessSpec) -> Result<()> {
+        let image = ImageSettings::of_spec(&self.docker, spec).await?;
+        let entrypoint = Entrypoint::of_process(spec, &image)?;
+        let mut labels = labels::of_process(&self.docker, name, spec);
+        labels.extend(self.docker.labels(&[("owner", &owner_label(&spec.app, &self.server))]));
+        labels.insert(NAME_LABEL.into(), name.to_string());
 
-    async fn prepare_migration(
-        &self,
-        launch: &Launch,
-        run: Id<Run>,
-        command: &Command,
-    ) -> Result<()> {
-        let image = ImageSettings::read(&self.docker, &launch.release.artifact.tag).await?;
-        let mut body = self.body(launch, &image, &[("role", "migrate")]).await?;
-        body.healthcheck = no_health_check();
-        let process = Process::of_task(&launch.release.service, &image, command);
-        self.create(&migration_name(run), body, process).await
-    }
-
-    async fn join_migration(&self, run: Id<Run>, out: &dyn Output) -> Result<Option<i64>> {
-        let name = migration_name(run);
-        let Some(container) = self.docker.container(&name).await? else { return Ok(None) };
-        if container.state.and_then(|state| state.status) == Some(ContainerStateStatusEnum::CREATED)
-        {
-            self.docker.start(&name).await?;
+        let mut body = self.create_body(spec, &image, labels).await?;
+        let host_config = body.host_config.get_or_insert_default();
+        host_config.restart_policy = docker::restart_unless_stopped();
+        host_config.init = Some(spec.init);
+        if let Some((host_port, container_port)) = spec.host_port.zip(spec.listen_port()?) {
+            publish_on_loopback(&mut body, host_port, container_port);
         }
-        let options =
-            LogsOptions { follow: true, stdout: true, stderr: true, ..Default::default() };
-        task::follow(&self.docker, &name, self.docker.api.logs(&name, Some(options)), out)
-            .await
-            .map(Some)
-    }
-
-    async fn forget_migration(&self, run: Id<Run>) -> Result<()> {
-        self.docker.remove(&migration_name(run)).await
-    }
-
-    async fn start(&self, launch: &Launch) -> Result<()> {
-        let Launch { instance, release, .. } = launch;
-        let labels =
-            [("owner", &*owner(instance.app, &self.server)), ("seat", &instance.seat.to_string())];
-        let image = ImageSettings::read(&self.docker, &release.artifact.tag).await?;
-        let process = Process::of_instance(launch, &image)?;
-        let mut body = self.body(launch, &image, &labels).await?;
-        let host = body.host_config.get_or_insert_default();
-        host.restart_policy = docker::restart_unless_stopped();
-        host.init = Some(release.service.init);
-        if let Some(port) = instance.port {
-            let inner = format!("{}/tcp", release.port().map_err(|mistake| anyhow!(mistake))?);
-            // A port that is published on every address would also go round the firewall.
-            let outer = PortBinding {
-                host_ip: Some("127.0.0.1".into()),
-                host_port: Some(port.to_string()),
-            };
-            host.port_bindings = Some([(inner.clone(), Some(vec![outer]))].into());
-            body.exposed_ports = Some(vec![inner]);
-        }
-        if !instance.seat.is_web() {
+        if !spec.image_health_check {
             body.healthcheck = no_health_check();
         }
-        let (service, name) = (&release.service, self.name(*instance));
-        body.stop_signal = service.stop_signal_of(instance.seat).map(|signal| signal.to_string());
-        // This is for a stop that is not Cutover's, as when the machine shuts down.
-        body.stop_timeout = Some(whole_seconds(service.drain.0).into());
-        if self.docker.container(&name).await?.is_some() {
-            self.stop(*instance, service.drain.0).await?;
-            self.remove(*instance).await?;
+        body.stop_signal = spec.stop_signal.map(|signal| signal.to_string());
+        // This applies when something other than Cutover stops the container, such as a shutdown.
+        body.stop_timeout = Some(whole_seconds(spec.stop_timeout).into());
+
+        let instance = Instance { app: &spec.app, name: name.clone(), port: spec.host_port };
+        let container = self.container_name(&instance);
+        if self.docker.container(&container).await?.is_some() {
+            self.stop(&instance, spec.stop_timeout).await?;
+            self.remove(&instance).await?;
         }
-        self.create(&name, body, process).await?;
-        self.docker.start(&name).await
+        container_io::create(&self.docker, &container, body, entrypoint).await?;
+        self.docker.start(&container).await
     }
 
-    /// Docker brings back whatever was running, and that is all that is needed.
-    async fn enable(&self, _: &App, _: &[Seat], _: bool) -> Result<()> {
-        Ok(())
+    async fn processes(&self, app: &App) -> Result<Vec<ProcessName>> {
+        let owner = owner_label(app, &self.server);
+        let containers = self.docker.containers_with("owner", &owner).await?;
+        let labels = containers.iter().filter_map(|container| container.labels.as_ref());
+        Ok(labels.filter_map(|labels| labels.get(NAME_LABEL)?.parse().ok()).collect())
     }
 
-    async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
-        let Some(container) = self.docker.container(&self.name(instance)).await? else {
-            return Ok(Condition::Down("is not there".into()));
+    async fn condition(&self, instance: &Instance<'_>) -> Result<Condition> {
+        let Some(container) = self.docker.container(&self.container_name(instance)).await? else {
+            return Ok(Condition::missing());
         };
         let out_of_memory =
             container.state.as_ref().is_some_and(|state| state.oom_killed == Some(true));
@@ -265,80 +176,146 @@ impl Runtime for Containers {
             Some(code) => Condition::Down(format!("exited with code {code}")),
             None => Condition::Running {
                 restarts: container.restart_count.unwrap_or(0).unsigned_abs(),
-                version: label(&container, "cutover.release").and_then(|text| text.parse().ok()),
+                version: label(&container, VERSION_LABEL).and_then(|text| text.parse().ok()),
             },
         })
     }
 
-    async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
-        let containers = self.docker.containers_with("owner", &owner(app, &self.server)).await?;
-        Ok(containers
-            .iter()
-            .filter_map(|container| container.labels.as_ref()?.get("cutover.seat")?.parse().ok())
-            .collect())
+    async fn usage(&self, instance: &Instance<'_>) -> Result<Usage> {
+        Usage::of_container(&self.docker, &self.container_name(instance)).await
     }
 
-    async fn own_address(&self, instance: Instance<'_>) -> Result<Address> {
-        let container = self.docker.container(&self.name(instance)).await?;
-        let address = container.and_then(|container| {
-            let port = container
-                .host_config?
-                .port_bindings?
-                .into_keys()
-                .next()?
-                .trim_end_matches("/tcp")
-                .parse()
-                .ok()?;
-            let address = container.network_settings?.networks?.into_values().next()?.ip_address?;
-            (!address.is_empty()).then_some(Address::Tcp(address, port))
-        });
-        address.context("the instance has no address")
+    async fn own_address(&self, instance: &Instance<'_>) -> Result<Address> {
+        let container = self.docker.container(&self.container_name(instance)).await?;
+        container.and_then(container_address).context("the instance has no address")
     }
 
-    async fn logs(
-        &self,
-        instance: Instance<'_>,
-        lines: u32,
-        follow: bool,
-        sink: &Sink,
-    ) -> Result<()> {
-        let options = task::last_lines(lines, follow);
-        let docker = if follow { self.docker.dedicated()? } else { self.docker.clone() };
-        task::pass_on(docker.api.logs(&self.name(instance), Some(options)), sink).await
+    async fn logs(&self, instance: &Instance<'_>, request: LogRequest, sink: &Sink) -> Result<()> {
+        let options = container_io::log_options(request);
+        let docker = if request.follow { self.docker.dedicated()? } else { self.docker.clone() };
+        let output = docker.api.logs(&self.container_name(instance), Some(options));
+        container_io::forward(output, sink).await
     }
 
     async fn exec(
         &self,
-        instance: Instance<'_>,
+        instance: &Instance<'_>,
         command: &[String],
         input: &[u8],
         sink: &Sink,
     ) -> Result<i64> {
-        task::exec(&self.docker, &self.name(instance), command, input, sink).await
+        container_io::exec(&self.docker, &self.container_name(instance), command, input, sink).await
     }
 
-    async fn stop(&self, instance: Instance<'_>, grace: Duration) -> Result<()> {
+    async fn stop(&self, instance: &Instance<'_>, grace: Duration) -> Result<()> {
         let api = self.docker.api.clone().with_timeout(grace + self.docker.api.timeout());
         let options = StopContainerOptions { t: Some(whole_seconds(grace)), signal: None };
-        optional(api.stop_container(&self.name(instance), Some(options)).await).map(drop)
+        optional(api.stop_container(&self.container_name(instance), Some(options)).await)?;
+        Ok(())
     }
 
-    async fn remove(&self, instance: Instance<'_>) -> Result<()> {
-        let name = self.name(instance);
+    async fn remove(&self, instance: &Instance<'_>) -> Result<()> {
+        let name = self.container_name(instance);
         let Some(container) = self.docker.container(&name).await? else { return Ok(()) };
-        if label(&container, NAMED_LABEL).is_some() {
+        if label(&container, NAMED_VOLUMES_LABEL).is_some() {
             return self.docker.remove(&name).await;
         }
         let _lock = self.volumes_lock.lock().await;
-        Volumes { docker: &self.docker, app: instance.app }.alias_unnamed(&ProcessLog).await?;
+        Volumes::of_app(&self.docker, instance.app).alias_anonymous(&ProcessLog).await?;
         let keep_volumes = RemoveContainerOptions { force: true, v: false, link: false };
-        optional(self.docker.api.remove_container(&name, Some(keep_volumes)).await).map(drop)
+        optional(self.docker.api.remove_container(&name, Some(keep_volumes)).await)?;
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Tasks for Containers {
+    async fn begin(&self, id: &TaskId, spec: &ProcessSpec) -> Result<()> {
+        let image = ImageSettings::of_spec(&self.docker, spec).await?;
+        let mut labels = labels::of_spec(&self.docker, spec);
+        labels.insert(ROLE_LABEL.into(), id.kind.into());
+        let mut body = self.create_body(spec, &image, labels).await?;
+        body.healthcheck = no_health_check();
+        let entrypoint = Entrypoint::of_task(spec, &image);
+        container_io::create(&self.docker, &task_container(id), body, entrypoint).await
     }
 
-    async fn erase(&self, app: &App, purge: bool) -> Result<()> {
-        if !purge {
-            return Ok(());
+    async fn join(&self, id: &TaskId, out: &dyn Output) -> Result<Option<i64>> {
+        let name = task_container(id);
+        let Some(container) = self.docker.container(&name).await? else { return Ok(None) };
+        let status = container.state.and_then(|state| state.status);
+        if status == Some(ContainerStateStatusEnum::CREATED) {
+            self.docker.start(&name).await?;
         }
-        Volumes { docker: &self.docker, app }.purge().await
+        let options =
+            LogsOptions { follow: true, stdout: true, stderr: true, ..Default::default() };
+        let output = self.docker.api.logs(&name, Some(options));
+        Ok(Some(container_io::follow(&self.docker, &name, output, out).await?))
     }
+
+    async fn forget(&self, _: &App, id: &TaskId) -> Result<()> {
+        self.docker.remove(&task_container(id)).await
+    }
+}
+
+#[async_trait]
+impl Storage for Containers {
+    async fn prepare_volumes(
+        &self,
+        spec: &ProcessSpec,
+        live: Option<&VolumeSpec>,
+        out: &dyn Output,
+    ) -> Result<()> {
+        let Some(image) = ImageSettings::find(&self.docker, &spec.image).await? else {
+            return Ok(());
+        };
+        let volumes = Volumes::of_spec(&self.docker, spec);
+        let required = volumes.required(&spec.volumes, &image);
+        volumes.alias_anonymous(out).await?;
+        volumes.create_missing(&required, live, out).await?;
+        if let Some(user) = &image.user
+            && !required.is_empty()
+        {
+            volumes.set_owner(user, &spec.image, &required, out).await?;
+        }
+        Ok(())
+    }
+
+    async fn remove_app(&self, app: &App, data: DataPolicy) -> Result<()> {
+        match data {
+            DataPolicy::Keep => Ok(()),
+            DataPolicy::Purge => Volumes::of_app(&self.docker, app).purge().await,
+        }
+    }
+}
+
+fn task_container(id: &TaskId) -> String {
+    format!("cutover-{id}")
+}
+
+/// Publishes a port on loopback only. Published on every address, it would bypass the firewall.
+fn publish_on_loopback(body: &mut ContainerCreateBody, host_port: u16, container_port: u16) {
+    let exposed = format!("{container_port}/tcp");
+    let binding =
+        PortBinding { host_ip: Some("127.0.0.1".into()), host_port: Some(host_port.to_string()) };
+    let host_config = body.host_config.get_or_insert_default();
+    host_config.port_bindings = Some([(exposed.clone(), Some(vec![binding]))].into());
+    body.exposed_ports = Some(vec![exposed]);
+}
+
+/// The container's own IP address, with the port that it publishes.
+fn container_address(container: ContainerInspectResponse) -> Option<Address> {
+    let exposed = container.host_config?.port_bindings?.into_keys().next()?;
+    let port = exposed.trim_end_matches("/tcp").parse().ok()?;
+    let ip = container.network_settings?.networks?.into_values().next()?.ip_address?;
+    if ip.is_empty() { None } else { Some(Address::Tcp(ip, port)) }
+}
+
+fn label<'a>(container: &'a ContainerInspectResponse, name: &str) -> Option<&'a String> {
+    container.config.as_ref()?.labels.as_ref()?.get(name)
+}
+
+/// Rounds a duration up to whole seconds.
+fn whole_seconds(time: Duration) -> i32 {
+    time.as_millis().div_ceil(1000).try_into().unwrap_or(i32::MAX)
 }

@@ -13,20 +13,20 @@ use bollard::query_parameters::{
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 
-use super::process::SHELL;
+use super::shell::SHELL;
 use crate::host::docker::{Docker, api_error, optional};
 
-/// Enough for a password file, or for the first entries of a folder.
-const MAX_READ: usize = 256 << 10;
+/// This is enough for a password file, or for the first entries of a folder.
+const MAX_READ_BYTES: usize = 256 << 10;
 const COPY_TIMEOUT: Duration = Duration::from_secs(3600);
 
-/// The container need not be running.
+/// The files of one container, which need not be running.
 pub struct ContainerFiles<'a> {
     pub docker: &'a Docker,
     pub container: &'a str,
 }
 
-/// Does `work` on a container of `image` that is never started, and then removes the container.
+/// Runs `work` on a container of `image` that is never started, and then removes the container.
 pub async fn with_container<T>(
     docker: &Docker,
     name: &str,
@@ -58,11 +58,12 @@ impl ContainerFiles<'_> {
         self.docker.api.download_from_container(self.container, Some(options))
     }
 
-    /// The first entries of the archive of `path`, its own first. None if it is not there.
+    /// Reads the first entries of the archive of `path`, starting with `path` itself. The list is
+    /// empty if the path does not exist.
     pub async fn first_entries(&self, path: &str) -> Result<Vec<(tar::Header, Vec<u8>)>> {
         let mut chunks = std::pin::pin!(self.archive(path));
         let mut start = Vec::new();
-        while start.len() < MAX_READ
+        while start.len() < MAX_READ_BYTES
             && let Some(chunk) = chunks.next().await
         {
             start.extend(optional(chunk)?.unwrap_or_default());
@@ -77,7 +78,7 @@ impl ContainerFiles<'_> {
         Ok(archive.entries()?.map_while(io::Result::ok).map(read).collect())
     }
 
-    /// Empty if there is no such file. It follows one symbolic link.
+    /// Reads a text file, following one symbolic link. A missing file reads as empty.
     pub async fn read_text(&self, path: &str) -> Result<String> {
         let mut entries = self.first_entries(path).await?;
         if let Some((header, _)) = entries.first()
@@ -113,7 +114,7 @@ impl ContainerFiles<'_> {
 
     /// Copies the folder at `path` from another container, with its files' owners.
     pub async fn copy_from(&self, container: &str, path: &str) -> Result<()> {
-        // On one SSH connection, a download that waits for the upload would hold the upload up.
+        // On one SSH connection, a download that waits for the upload would block the upload.
         let docker = &self.docker.dedicated()?;
         let archive = ContainerFiles { docker, container }.archive(path);
         self.extract(split(path).0, archive.map_err(io::Error::other)).await
@@ -131,7 +132,7 @@ impl ContainerFiles<'_> {
     }
 }
 
-/// An absolute path's folder and last name.
+/// Splits an absolute path into its parent folder and its last component.
 fn split(path: &str) -> (&str, &str) {
     match path.rsplit_once('/') {
         Some(("", name)) => ("/", name),

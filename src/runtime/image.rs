@@ -7,24 +7,27 @@ use anyhow::{Context, Result};
 use bollard::models::{HealthConfig, ImageInspect};
 
 use super::container_files::with_container;
-use super::process::SHELL;
+use super::shell::SHELL;
+use super::spec::ProcessSpec;
+use crate::host::ProcessLog;
 use crate::host::docker::Docker;
 use crate::model::{ImageHealthCheck, Period, StopSignal, Variables};
 
+/// The settings in an image that affect how it runs.
 #[derive(Default)]
 pub struct ImageSettings {
     pub architecture: String,
-    /// `None` for root.
+    /// The image's `USER`, or `None` for root.
     pub user: Option<String>,
     pub working_dir: String,
     pub entrypoint: Vec<String>,
     pub command: Vec<String>,
     pub env: Variables,
-    /// Absolute, with no slash at the end.
+    /// The image's `VOLUME` paths, absolute and without a trailing slash.
     pub volumes: Vec<String>,
-    /// TCP only, in rising order.
+    /// The TCP ports that the image exposes, in ascending order.
     pub ports: Vec<u16>,
-    /// As it was written.
+    /// The image's `STOPSIGNAL`, as it was written.
     pub declared_signal: Option<String>,
     pub health_check: Option<ImageHealthCheck>,
 }
@@ -32,6 +35,14 @@ pub struct ImageSettings {
 impl ImageSettings {
     pub async fn read(docker: &Docker, tag: &str) -> Result<Self> {
         Self::find(docker, tag).await?.with_context(|| format!("there is no image {tag}"))
+    }
+
+    /// Reads the image of `spec`. One that is not a release's artifact is pulled if it is missing.
+    pub(super) async fn of_spec(docker: &Docker, spec: &ProcessSpec) -> Result<Self> {
+        match spec.release {
+            Some(_) => Self::read(docker, &spec.image).await,
+            None => Ok(Self::of(docker.ensure_image(&spec.image, &ProcessLog).await?)),
+        }
     }
 
     pub async fn find(docker: &Docker, tag: &str) -> Result<Option<Self>> {
@@ -70,8 +81,8 @@ impl ImageSettings {
         }
     }
 
-    /// The one of `volumes` that would hide the app's own files: it holds the working folder, and
-    /// the image has files there.
+    /// Finds the path in `volumes` that would hide the app's own files: one that contains the
+    /// working folder, if the image has files there.
     pub async fn volume_over_code(
         &self,
         docker: &Docker,
@@ -89,13 +100,13 @@ impl ImageSettings {
         Ok(has_files.await?.then_some(path))
     }
 
-    /// `None` for a signal that only Docker itself knows how to send.
+    /// The signal that stops the image's process, or `None` for one that only Docker can send.
     pub fn stop_signal(&self) -> Option<StopSignal> {
         self.declared_signal.as_deref().map_or(Some(StopSignal::Term), StopSignal::of_image)
     }
 }
 
-/// One spelling for `/data`, `/data/`, `/./data` and `data`.
+/// Normalises a path, so that `/data`, `/data/`, `/./data` and `data` are all equal.
 pub fn normal_path(path: &str) -> String {
     let parts: Vec<_> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
     format!("/{}", parts.join("/"))

@@ -1,4 +1,4 @@
-//! What an instance uses.
+//! Measures the CPU time and memory that a process uses.
 
 use anyhow::Result;
 use bollard::query_parameters::TopOptions;
@@ -6,9 +6,10 @@ use serde_json::Value;
 
 use crate::host::docker::Docker;
 
+/// The resource usage of one process.
 #[derive(Default)]
 pub struct Usage {
-    /// Since the instance started.
+    /// The CPU time that the process has used since it started.
     pub cpu_nanos: u64,
     pub memory_bytes: u64,
 }
@@ -21,13 +22,14 @@ impl Usage {
         if number("/memory_stats/usage") == 0 {
             return Ok(Self::of_processes(docker, name).await.unwrap_or_default());
         }
-        // As `docker stats` counts it: without the file cache that can be dropped.
+        // Like `docker stats`, this leaves out the file cache that the kernel can drop.
         let memory_bytes = number("/memory_stats/usage")
             .saturating_sub(number("/memory_stats/stats/inactive_file"));
         Ok(Self { cpu_nanos: number("/cpu_stats/cpu_usage/total_usage"), memory_bytes })
     }
 
-    /// For a kernel that keeps no account of a container's memory. It knows CPU time only in seconds.
+    /// Adds up the container's processes, for a kernel without memory accounting. The CPU time
+    /// is then only known in whole seconds.
     async fn of_processes(docker: &Docker, name: &str) -> Option<Self> {
         let options = TopOptions { ps_args: "-o pid,rss,times".into() };
         let processes = docker.api.top_processes(name, Some(options)).await.ok()?.processes?;

@@ -2,14 +2,14 @@
 //!
 //! It changes nothing that visitors see, so there is nothing to undo.
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Result, bail};
 use async_trait::async_trait;
 
 use super::{Context, Outcome, Stage, freshness, release};
 use crate::deploy::journal::{Automatic, Rollout};
 use crate::deploy::page_check::LiveAnswers;
 use crate::deploy::routing;
-use crate::deploy::{AppServer, each};
+use crate::deploy::{AppServer, each, readiness};
 use crate::deploy::{Fault, environment};
 use crate::model::{App, FinalResult, Live, Release, RunKind, Slot, Timestamp, differing_names};
 use crate::pipeline::{Kind, Pipeline, Scope};
@@ -214,7 +214,9 @@ async fn prepare(
         if let Some(old) = &rollout.old {
             let (replica_set, seats) = (target.replica_set(old).await?, rollout.old_seats());
             replica_set.restart_down(&seats, rollout.old_since()).await?;
-            if !route.observed && replica_set.await_healthy(&seats, out).await.is_err() {
+            if !route.observed
+                && readiness::wait_until_healthy(&replica_set, &seats, out).await.is_err()
+            {
                 context.say(format!(
                     "warning: v{}, which should be live, is not healthy",
                     old.version
@@ -232,28 +234,11 @@ async fn prepare(
             target.stop_standby(standby.version, rollout.slot).await?;
         }
     }
-    let (replica_set, grace) =
-        (target.replica_set(&rollout.release).await?, rollout.release.service.drain.0);
+    let replica_set = target.replica_set(&rollout.release).await?;
     if !rollout.is_warm {
-        let live = rollout.old.as_ref().map(|old| &old.service);
-        replica_set.runtime.prepare_volumes(app, &rollout.release, live, out).await?;
+        replica_set.prepare_volumes(rollout.old.as_ref().map(|old| &old.service), out).await?;
+        replica_set.clear_slot(rollout.slot, &rollout.new_seats(), out).await?;
     }
-    if target.server.swarm.is_some() {
-        let mut left = replica_set.runtime.seats(app).await?;
-        left.retain(|seat| seat.slot == rollout.slot && !rollout.is_warm);
-        replica_set.stop(&left, grace, out).await?;
-        return replica_set.announce_port(rollout.slot).await.map(|()| switching);
-    }
-    for seat in rollout.new_seats().iter().filter(|seat| seat.is_web() && !rollout.is_warm) {
-        let port = target.placement.port(seat).context("the app has too few ports")?;
-        if target.host.is_listening(port).await {
-            replica_set.stop(std::slice::from_ref(seat), grace, out).await?;
-            let name = &target.server.name;
-            ensure!(
-                !target.host.is_listening(port).await,
-                "port {port} on {name} is in use by something else: stop it (`ss -ltnp` names it), and deploy again"
-            );
-        }
-    }
+    replica_set.set_upstream_port(rollout.slot).await?;
     Ok(switching)
 }

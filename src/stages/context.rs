@@ -169,7 +169,7 @@ impl Context {
         let trust = match (self.run.kind, self.run.request.fork) {
             (RunKind::Check, true) => "fork",
             (RunKind::Check, false) => "check",
-            _ => "deploy",
+            (RunKind::Deploy | RunKind::Rollback | RunKind::Restart | RunKind::Stop, _) => "deploy",
         };
         format!("{}-{trust}", self.app.unique_name())
     }

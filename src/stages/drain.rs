@@ -8,7 +8,7 @@ use async_trait::async_trait;
 
 use super::{CancelPolicy, Context, Outcome, Stage};
 use crate::deploy::page_check;
-use crate::deploy::{AppServer, each};
+use crate::deploy::{AppServer, each, readiness};
 use crate::model::{RunKind, Seat};
 use crate::pipeline::{Kind, Scope, Step};
 
@@ -37,7 +37,7 @@ impl Stage for Drain {
         let grace = rollout.release.service.drain.max(old.service.drain).0;
         let retire = async |target: &AppServer<'_>| {
             let replica_set = target.replica_set(old).await?;
-            replica_set.await_quiet(&seats, grace, &*context.out).await;
+            replica_set.wait_until_drained(&seats, grace, &*context.out).await;
             // Nothing undoes the last drain, so it gets a second try of its own.
             if replica_set.stop(&seats, grace, &*context.out).await.is_err() {
                 replica_set.stop(&seats, grace, &*context.out).await?;
@@ -68,7 +68,9 @@ impl Stage for Drain {
         each(&targets, |target| async {
             let replica_set = target.replica_set(old).await?;
             replica_set.restart_down(&wave.retire, rollout.old_since()).await?;
-            let Err(error) = replica_set.await_healthy(&wave.retire, &*context.out).await else {
+            let Err(error) =
+                readiness::wait_until_healthy(&replica_set, &wave.retire, &*context.out).await
+            else {
                 return Ok(());
             };
             // An error ends the undo, which leaves visitors where they are. That is right only

@@ -11,7 +11,7 @@ use super::{Context, Outcome, Stage};
 use crate::deploy::ReplicaSet;
 use crate::deploy::journal::Rollout;
 use crate::deploy::page_check::{self, LiveAnswers};
-use crate::deploy::probe::{Answer, Probe};
+use crate::deploy::probe::Answer;
 use crate::deploy::{AppServer, readiness};
 use crate::model::Seat;
 use crate::pipeline::{Kind, Scope};
@@ -88,7 +88,7 @@ async fn try_image_check(context: &Context, replica_set: &ReplicaSet<'_>, seat: 
     if release.artifact.health_check.is_none() || !is_unused {
         return;
     }
-    let probe = Probe::new(replica_set, seat);
+    let probe = replica_set.probe(seat);
     let problem = match tokio::time::timeout(IMAGE_CHECK_TIMEOUT, probe.image_check()).await {
         Ok(Ok(Answer::Passed(_))) => return,
         Ok(Ok(Answer::Failed(answer))) => answer,

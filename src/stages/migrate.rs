@@ -11,7 +11,8 @@ use super::{CancelPolicy, Context, Outcome, Stage};
 use crate::deploy::AppServer;
 use crate::deploy::Fault;
 use crate::deploy::journal::Rollout;
-use crate::model::{Period, Seat, text};
+use crate::deploy::workloads::migration;
+use crate::model::{Period, text};
 use crate::pipeline::{Kind, Scope, Step};
 use crate::store::JournalEntry;
 
@@ -40,19 +41,17 @@ impl Stage for Migrate {
         let Some(command) = &rollout.release.service.migrate else {
             return Ok(Outcome::Skipped("`service.migrate` is not set".into()));
         };
-        let (targets, run) =
-            (AppServer::all(&context.services, &context.app).await?, context.run.entity.id);
-        let replica_set =
-            targets.first().context("the app has no server")?.replica_set(&rollout.release).await?;
+        let targets = AppServer::all(&context.services, &context.app).await?;
+        let target = targets.first().context("the app has no server")?;
+        let runtime = target.runtime(rollout.release.service.runtime).await?;
+        let task = migration::id(context.run.entity.id);
         if context.recall::<Begun>().await?.is_none() {
-            let seat = Seat { slot: rollout.slot, worker: None, replica: 0 };
-            let launch = replica_set.launch(&seat, rollout.since).await?;
-            replica_set.runtime.prepare_migration(&launch, run, command).await?;
+            runtime.begin(&task, &migration::spec(target, &rollout).await?).await?;
             context.remember(&Begun).await?;
             context.say(format!("$ {}", text::first_line(&command.text())));
         }
         let unknown = "the migration was cut off, and its result is unknown: check the database, then deploy again";
-        match replica_set.runtime.join_migration(run, &*context.out).await?.context(unknown)? {
+        match runtime.join(&task, &*context.out).await?.context(unknown)? {
             0 => Ok(Outcome::Done),
             code => Err(Fault(format!("the migration exited with code {code}")).into()),
         }
@@ -64,15 +63,11 @@ impl Stage for Migrate {
 
     async fn tidy(&self, context: &Context) -> Result<()> {
         let (rollout, _, targets) = context.wave().await?;
-        if rollout.release.service.migrate.is_some() {
-            for target in targets.iter().take(1) {
-                target
-                    .replica_set(&rollout.release)
-                    .await?
-                    .runtime
-                    .forget_migration(context.run.entity.id)
-                    .await?;
-            }
+        if rollout.release.service.migrate.is_some()
+            && let Some(target) = targets.first()
+        {
+            let runtime = target.runtime(rollout.release.service.runtime).await?;
+            runtime.forget(&context.app, &migration::id(context.run.entity.id)).await?;
         }
         Ok(())
     }

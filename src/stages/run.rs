@@ -100,7 +100,7 @@ async fn new_instance(context: &Context) -> Result<Option<Dialer>> {
         return Ok(None);
     };
     // A stage that is there for failures runs when the instance is gone.
-    Ok(target.replica_set(&rollout.release).await?.dialer(seat).await.ok())
+    Ok(target.replica_set(&rollout.release).await?.probe(seat).dialer().await.ok())
 }
 
 pub fn about_the_run(Context { app, run, .. }: &Context) -> Variables {

@@ -30,10 +30,7 @@ impl Stage for Start {
             let replica_set = target.replica_set(&rollout.release).await?;
             if rollout.is_warm {
                 // After a restore, the slot can hold another release than the database says.
-                let (wrong, _): (Vec<_>, Vec<_>) =
-                    replica_set.mismatched(&wave.start).await?.into_iter().unzip();
-                replica_set.start(&wrong, rollout.since).await?;
-                replica_set.restart_down(&wave.start, rollout.since).await
+                replica_set.ensure_running(&wave.start, rollout.since).await
             } else {
                 replica_set.start(&wave.start, rollout.since).await
             }

@@ -11,7 +11,14 @@ use anyhow::Result;
 use super::columns::{Column, text};
 use super::sql::bind_list;
 use super::{Reader, Topic, Tx};
-use crate::model::{Id, Node, Run, Server};
+use crate::model::{Id, Node, Queue, Run, RunKind, Server};
+
+/// An SQL condition that holds for the runs whose kind waits in `queue`.
+pub(super) fn in_queue(queue: Queue) -> String {
+    let kinds = RunKind::VARIANTS.iter().filter(|kind| kind.queue() == queue);
+    let quoted: Vec<_> = kinds.map(|kind| format!("'{kind}'")).collect();
+    format!("kind IN ({})", quoted.join(", "))
+}
 
 impl Reader {
     /// Returns the runs that can start now, allowing `max_checks_per_node` running checks for each
@@ -45,16 +52,18 @@ impl Reader {
     }
 
     async fn startable_checks(&mut self, max_per_node: u64) -> Result<Vec<Id<Run>>> {
-        let running = self.count::<Run>("state = 'running' AND kind = 'check'", &[]).await?;
+        let is_check = in_queue(Queue::Checks);
+        let running = self.count::<Run>(&format!("state = 'running' AND {is_check}"), &[]).await?;
         let max_checks = max_per_node * self.count::<Node>("1 = 1", &[]).await?.max(1);
-        let sql = "
-            SELECT id AS value FROM runs
-            WHERE state = 'pending' AND kind = 'check' AND awaiting_approval = 0
-            AND app_id NOT IN
-                (SELECT id FROM apps
-                 WHERE node IS NOT NULL AND node NOT IN (SELECT name FROM nodes))
-            ORDER BY id LIMIT $1";
-        self.values(sql, &[max_checks.saturating_sub(running).value()]).await
+        let sql = format!(
+            "SELECT id AS value FROM runs
+             WHERE state = 'pending' AND {is_check} AND awaiting_approval = 0
+             AND app_id NOT IN
+                 (SELECT id FROM apps
+                  WHERE node IS NOT NULL AND node NOT IN (SELECT name FROM nodes))
+             ORDER BY id LIMIT $1"
+        );
+        self.values(&sql, &[max_checks.saturating_sub(running).value()]).await
     }
 
     /// Returns the runs that are marked as running or need clean-up, that no node has locked, and

@@ -3,8 +3,9 @@
 use anyhow::Result;
 
 use super::columns::{Column, text};
+use super::queue::in_queue;
 use super::{Reader, Tx};
-use crate::model::{App, CommitSha, Delivery, Id, Run, RunState};
+use crate::model::{App, CommitSha, Delivery, Id, Queue, Run, RunState};
 
 impl Reader {
     pub async fn last_run(&mut self, app: Id<App>) -> Result<Option<Run>> {
@@ -29,7 +30,7 @@ impl Reader {
         // The `||` makes the planner use the index on `state`, which is selective because few runs
         // are unfinished.
         self.select(
-            "state = $1 AND kind <> 'check' AND app_id || '' = $2",
+            &format!("state = $1 AND {} AND app_id || '' = $2", in_queue(Queue::Server)),
             &[state.value(), app.value()],
         )
         .await

@@ -1,21 +1,31 @@
-//! An in-memory runtime, whose instances and artifacts are entries in the world.
+//! An in-memory runtime, whose artifacts, processes and tasks are entries in the world.
 
 use std::time::Duration;
 
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Fake, unsupported};
+use super::{Fake, World, unsupported};
 use crate::host::{Address, Output, Sink};
-use crate::model::*;
-use crate::runtime::{Condition, Instance, Launch, Runtime, Usage};
+use crate::model::{App, Artifact, Service};
+use crate::runtime::{
+    Artifacts, Autostart, Condition, DataPolicy, Instance, LogRequest, ProcessName, ProcessSpec,
+    Processes, Storage, TaskId, Tasks, Usage,
+};
 
-fn key(instance: &Instance) -> (String, Seat) {
-    (instance.app.name.clone(), instance.seat.clone())
+/// The memory that each running process uses.
+pub const PROCESS_MEMORY_BYTES: u64 = 1 << 20;
+
+fn remove_process(world: &mut World, Instance { app, name, .. }: &Instance) {
+    if let Some(seat) = name.seat() {
+        world.instances.remove(&(app.name.clone(), seat.clone()));
+    } else {
+        world.standalone.remove(&(app.name.clone(), name.clone()));
+    }
 }
 
 #[async_trait]
-impl Runtime for Fake {
+impl Artifacts for Fake {
     async fn receive(
         &self,
         _: &App,
@@ -34,94 +44,129 @@ impl Runtime for Fake {
         unsupported()
     }
 
-    async fn usage(&self, _: Instance<'_>) -> Result<Usage> {
-        unsupported()
-    }
-
     async fn discard(&self, _: &App, tag: &str) -> Result<()> {
         self.world().artifacts.remove(tag);
         Ok(())
     }
+}
 
-    async fn prepare_migration(&self, _: &Launch, run: Id<Run>, _: &Command) -> Result<()> {
-        self.change("prepare", |world| world.migrations.extend([(run, false)])).await
-    }
-
-    async fn join_migration(&self, run: Id<Run>, _: &dyn Output) -> Result<Option<i64>> {
-        self.checkpoint("journalled").await?;
-        let has_started = self.world().migrations.get(&run).copied();
-        if has_started == Some(false) {
-            self.world().migrations_started += 1;
-            self.change("migration", |world| world.migrations.extend([(run, true)])).await?;
-        }
-        Ok(has_started.map(|_| 0))
-    }
-
-    async fn forget_migration(&self, run: Id<Run>) -> Result<()> {
-        self.world().migrations.remove(&run);
-        Ok(())
-    }
-
-    async fn start(&self, Launch { instance, release, env }: &Launch) -> Result<()> {
-        assert!(self.world().artifacts.contains(&release.artifact.tag));
+#[async_trait]
+impl Processes for Fake {
+    async fn start(&self, name: &ProcessName, spec: &ProcessSpec) -> Result<()> {
+        let Some(seat) = name.seat() else {
+            let key = (spec.app.name.clone(), name.clone());
+            let start = |world: &mut World| world.standalone.extend([(key, spec.image.clone())]);
+            return self.change("start", start).await;
+        };
+        assert!(self.world().artifacts.contains(&spec.image));
+        let key = (spec.app.name.clone(), seat.clone());
         // Replacing an instance leaves its port empty for a moment.
         self.change("empty", |world| {
-            let running = world.instances.remove(&key(instance));
+            let running = world.instances.remove(&key);
             world.replaced.extend(running.map(|(_, version)| version));
         })
         .await?;
         self.change("start", |world| {
-            world.secrets.insert(key(instance), env.get("SECRET").cloned());
-            world.instances.extend([(key(instance), (instance.port.unwrap(), release.version))])
+            world.secrets.insert(key.clone(), spec.env.get("SECRET").cloned());
+            world.instances.insert(key, (spec.host_port.unwrap(), spec.release.unwrap().version));
         })
         .await
     }
 
-    async fn enable(&self, app: &App, seats: &[Seat], at_boot: bool) -> Result<()> {
+    async fn set_autostart(
+        &self,
+        app: &App,
+        names: &[ProcessName],
+        autostart: Autostart,
+    ) -> Result<()> {
         let mut world = self.world();
-        world.enabled.retain(|(name, seat)| *name != app.name || !seats.contains(seat));
-        world
-            .enabled
-            .extend(seats.iter().filter(|_| at_boot).map(|seat| (app.name.clone(), seat.clone())));
+        for seat in names.iter().filter_map(ProcessName::seat) {
+            let key = (app.name.clone(), seat.clone());
+            match autostart {
+                Autostart::Enabled => world.enabled.insert(key),
+                Autostart::Disabled => world.enabled.remove(&key),
+            };
+        }
         Ok(())
     }
 
-    async fn condition(&self, instance: Instance<'_>) -> Result<Condition> {
-        Ok(match self.world().instances.get(&key(&instance)) {
-            Some((_, version)) => Condition::Running { restarts: 0, version: Some(*version) },
-            None => Condition::Down("is not there".into()),
+    async fn processes(&self, app: &App) -> Result<Vec<ProcessName>> {
+        let world = self.world();
+        let replicas = world.instances.keys().map(|(owner, seat)| (owner, seat.into()));
+        let standalone = world.standalone.keys().map(|(owner, name)| (owner, name.clone()));
+        let own = replicas.chain(standalone).filter(|(owner, _)| **owner == app.name);
+        Ok(own.map(|(_, name)| name).collect())
+    }
+
+    async fn condition(&self, instance: &Instance<'_>) -> Result<Condition> {
+        let world = self.world();
+        let app = instance.app.name.clone();
+        let running = |version| Condition::Running { restarts: 0, version };
+        let condition = match instance.name.seat() {
+            Some(seat) => {
+                let replica = world.instances.get(&(app, seat.clone()));
+                replica.map(|(_, version)| running(Some(*version)))
+            }
+            None => world.standalone.get(&(app, instance.name.clone())).map(|_| running(None)),
+        };
+        Ok(condition.unwrap_or_else(Condition::missing))
+    }
+
+    async fn usage(&self, instance: &Instance<'_>) -> Result<Usage> {
+        Ok(match self.condition(instance).await? {
+            Condition::Running { .. } => Usage { cpu_nanos: 0, memory_bytes: PROCESS_MEMORY_BYTES },
+            Condition::Down(_) => Usage::default(),
         })
     }
 
-    async fn seats(&self, app: &App) -> Result<Vec<Seat>> {
-        let world = self.world();
-        let own = world.instances.keys().filter(|(name, _)| *name == app.name);
-        Ok(own.map(|(_, seat)| seat.clone()).collect())
-    }
-
-    async fn own_address(&self, _: Instance<'_>) -> Result<Address> {
+    async fn own_address(&self, _: &Instance<'_>) -> Result<Address> {
         unsupported()
     }
 
-    async fn logs(&self, _: Instance<'_>, _: u32, _: bool, _: &Sink) -> Result<()> {
+    async fn logs(&self, _: &Instance<'_>, _: LogRequest, _: &Sink) -> Result<()> {
         unsupported()
     }
 
-    async fn exec(&self, _: Instance<'_>, _: &[String], _: &[u8], _: &Sink) -> Result<i64> {
+    async fn exec(&self, _: &Instance<'_>, _: &[String], _: &[u8], _: &Sink) -> Result<i64> {
         unsupported()
     }
 
-    async fn stop(&self, instance: Instance<'_>, _: Duration) -> Result<()> {
-        self.change("stop", |world| world.instances.retain(|held, _| *held != key(&instance))).await
+    async fn stop(&self, instance: &Instance<'_>, _: Duration) -> Result<()> {
+        self.change("stop", |world| remove_process(world, instance)).await
     }
 
-    async fn remove(&self, instance: Instance<'_>) -> Result<()> {
-        self.world().enabled.remove(&key(&instance));
-        self.change("remove", |world| world.instances.retain(|held, _| *held != key(&instance)))
-            .await
+    async fn remove(&self, instance: &Instance<'_>) -> Result<()> {
+        let names = std::slice::from_ref(&instance.name);
+        self.set_autostart(instance.app, names, Autostart::Disabled).await?;
+        self.change("remove", |world| remove_process(world, instance)).await
+    }
+}
+
+#[async_trait]
+impl Tasks for Fake {
+    async fn begin(&self, id: &TaskId, _: &ProcessSpec) -> Result<()> {
+        self.change("prepare", |world| world.tasks.extend([(id.clone(), false)])).await
     }
 
-    async fn erase(&self, _: &App, _: bool) -> Result<()> {
-        unsupported()
+    async fn join(&self, id: &TaskId, _: &dyn Output) -> Result<Option<i64>> {
+        self.checkpoint("journalled").await?;
+        let Some(has_started) = self.world().tasks.get(id).copied() else { return Ok(None) };
+        if !has_started {
+            self.world().tasks_started += 1;
+            self.change("task", |world| world.tasks.extend([(id.clone(), true)])).await?;
+        }
+        Ok(Some(0))
+    }
+
+    async fn forget(&self, _: &App, id: &TaskId) -> Result<()> {
+        self.world().tasks.remove(id);
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Storage for Fake {
+    async fn remove_app(&self, _: &App, _: DataPolicy) -> Result<()> {
+        Ok(())
     }
 }

@@ -8,6 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::model::{Id, Run, Seat};
 use crate::router::Route;
+use crate::runtime::{ProcessName, TaskId};
 
 /// What a test makes happen at a checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,9 +42,11 @@ pub struct World {
     pub visits: Vec<(String, Id<Run>)>,
     /// The tags of the artifacts that have been uploaded.
     pub artifacts: HashSet<String>,
-    /// The prepared migrations, and whether each has started.
-    pub migrations: HashMap<Id<Run>, bool>,
-    pub migrations_started: usize,
+    /// The image of each running process outside the slots.
+    pub standalone: HashMap<(String, ProcessName), String>,
+    /// The tasks that have been begun, and whether each has started.
+    pub tasks: HashMap<TaskId, bool>,
+    pub tasks_started: usize,
     /// The checkpoints at which a route led to a port that no instance was listening on.
     pub outages: Vec<String>,
     /// The checkpoints that have been passed, as `stage/event`.

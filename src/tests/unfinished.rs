@@ -12,6 +12,7 @@ use sqlx::{ConnectOptions, Executor};
 use tokio_util::sync::CancellationToken;
 
 use crate::deploy::journal::{BranchTip, CanaryReport, JudgedAgainst, Promoted, Rollout};
+use crate::deploy::workloads::migration;
 use crate::deploy::{AppServer, Services};
 use crate::engine::{self, Engine};
 use crate::model::*;
@@ -94,7 +95,7 @@ async fn rebuild_servers(services: &Services, fake: &Fake) {
         }
     }
     let migrating = run_of(store, "cancelled").await;
-    fake.world.lock().unwrap().migrations.insert(migrating.entity.id, true);
+    fake.world.lock().unwrap().tasks.insert(migration::id(migrating.entity.id), true);
 
     let canary = run_of(store, "canary").await;
     let rollout: Rollout = entry(store, &canary).await;
@@ -104,7 +105,7 @@ async fn rebuild_servers(services: &Services, fake: &Fake) {
     for (release, seats) in [(old, rollout.old_seats()), (&rollout.release, rollout.new_seats())] {
         target.replica_set(release).await.unwrap().start(&seats, rollout.since).await.unwrap();
     }
-    target.point(&target.route(&rollout.waves[0].split)).await.unwrap();
+    target.write_route(&target.route(&rollout.waves[0].split)).await.unwrap();
 }
 
 #[tokio::test]
@@ -149,8 +150,5 @@ async fn the_released_runs_are_resumed() {
         stages.iter().any(|stage| stage.name == "migrate" && stage.state == StageState::Succeeded)
     );
     let world = world.lock().unwrap();
-    assert_eq!(
-        (world.migrations_started, world.instances.len(), &world.outages),
-        (0, 3, &Vec::new())
-    );
+    assert_eq!((world.tasks_started, world.instances.len(), &world.outages), (0, 3, &Vec::new()));
 }

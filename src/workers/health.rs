@@ -1,4 +1,4 @@
-//! Checks every live instance, and keeps traffic from the replicas that fail.
+//! Checks every process that should be running, and takes failing replicas out of the route.
 
 use std::time::Duration;
 
@@ -7,16 +7,13 @@ use async_trait::async_trait;
 use futures_util::future::join_all;
 
 use super::{RunsOn, Worker, WorkerContext};
-use crate::deploy::LockedApp;
 use crate::deploy::mask::Mask;
-use crate::deploy::probe::{self, Unhealthy};
-use crate::deploy::{AppServer, ReplicaSet, Services, each, page_check};
+use crate::deploy::workloads::{DesiredState, Process};
+use crate::deploy::{AppServer, LockedApp, Services, each};
 use crate::host::ProcessLog;
-use crate::model::{App, AppHealth, Entity, Event, HealthResult, HealthState, Release, Seat};
+use crate::model::{App, AppHealth, Entity, Event, HealthResult, HealthState, Live, Release};
 use crate::runtime::Condition;
-
-/// One slow or failed answer is not yet an unhealthy instance.
-const PATIENCE: Duration = Duration::from_secs(3);
+use crate::store::Tx;
 
 pub struct HealthRunner;
 
@@ -39,122 +36,172 @@ impl Worker for HealthRunner {
     }
 }
 
-/// Why an instance is not healthy.
-struct Failure {
-    reason: String,
-    is_down: bool,
+#[derive(Clone, Copy, PartialEq)]
+enum Status {
+    Passing,
+    /// The process fails its check, or its server cannot be reached.
+    Failing,
+    /// The process is not running.
+    Down,
 }
 
-impl Failure {
-    fn of_check(reason: String) -> Self {
-        Self { reason, is_down: false }
-    }
-}
-
-/// What the instance answered, if that passes.
-async fn check(target: &AppServer<'_>, release: &Release, seat: &Seat) -> Result<String, Failure> {
-    let unreachable = |error: anyhow::Error| Failure::of_check(format!("{error:#}"));
-    let replica_set = target.replica_set(release).await.map_err(unreachable)?;
-    let condition = replica_set.condition(seat).await.map_err(unreachable)?;
-    if let Some(other) = condition.other_version(release) {
-        return Err(Failure::of_check(format!("it runs v{other}, and not v{}", release.version)));
-    }
-    match condition {
-        Condition::Down(how) => Err(Failure { reason: format!("it {how}"), is_down: true }),
-        Condition::Running { .. } if !seat.is_web() => Ok("it is running".into()),
-        Condition::Running { .. } => check_web(&replica_set, seat).await.map_err(Failure::of_check),
-    }
-}
-
-async fn check_web(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String, String> {
-    match probe::until_passed(replica_set, seat, PATIENCE).await {
-        Ok(answer) => page_check::check_live_instance(replica_set, seat, PATIENCE)
-            .await
-            .map_or(Ok(answer), Err),
-        Err(Unhealthy::Answered(answer)) => Err(answer),
-        Err(Unhealthy::NoAnswer(error)) => Err(format!("no answer: {error}")),
-    }
+/// The result of checking one process.
+struct Checked<'a> {
+    process: &'a Process,
+    /// The process's name for users, as `SERVER/PROCESS`.
+    instance: String,
+    status: Status,
+    detail: String,
 }
 
 async fn check_app(services: &Services, app: App) -> Result<()> {
-    // The checks are made with no hold on the app, so that they never keep a deploy waiting.
-    let Some((app, release, seats)) = LockedApp::lock(services, app.entity.id)
-        .await?
-        .map(|steady| (steady.app.clone(), steady.release.clone(), steady.seats()))
-    else {
-        return Ok(());
+    // The lock is released during the checks, so that they never keep a deploy waiting.
+    let desired = match LockedApp::lock(services, app.entity.id).await? {
+        Some(locked) => locked.desired.clone(),
+        None => return Ok(()),
     };
-    let targets = AppServer::all(services, &app).await?;
-    let mut instances = Vec::new();
+    let targets = desired.targets(services)?;
+    let mut checks = Vec::new();
     for target in &targets {
-        instances.extend(seats.iter().map(|seat| (target, seat)));
+        let processes = desired.processes_on(&target.server);
+        checks.extend(processes.into_iter().map(|process| check(&desired, target, process)));
     }
-    let answers =
-        join_all(instances.iter().map(|(target, seat)| check(target, &release, seat))).await;
-    let steady = LockedApp::lock(services, app.entity.id)
-        .await?
-        .filter(|steady| steady.app.state.live == app.state.live && !seats.is_empty());
-    let (Some(mut steady), Some(live)) = (steady, app.state.live) else { return Ok(()) };
+    let mut results = join_all(checks).await;
 
-    let mask = Mask::of_app(&services.store, app.entity.id).await?;
-    let (mut failing, mut complaints, mut serves) = (Vec::new(), Vec::new(), false);
-    let mut down = Vec::new();
-    let mut tx = services.store.begin().await?;
-    for ((target, seat), answer) in instances.into_iter().zip(answers) {
-        let (instance, ok) = (format!("{}/{seat}", target.server.name), answer.is_ok());
-        if answer.as_ref().is_err_and(|failure| failure.is_down) {
-            down.push((target.server.entity.id, seat));
-        }
-        let detail = mask.apply(answer.unwrap_or_else(|failure| failure.reason).as_bytes());
-        serves |= ok && (seat.is_web() || !release.service.web);
-        if !ok {
-            failing.push((target.server.entity.id, seat.clone()));
-            complaints.push(format!("{instance}: {detail}"));
-        }
-        tx.insert(&HealthResult {
-            entity: Entity::new(),
-            tenant_id: app.tenant_id,
-            app_id: app.entity.id,
-            instance,
-            ok,
-            detail,
-        })
-        .await?;
+    let Some(mut locked) = LockedApp::lock(services, app.entity.id).await? else { return Ok(()) };
+    let is_outdated = locked.app().state.live != desired.snapshot.app.state.live;
+    if is_outdated || results.is_empty() {
+        return Ok(());
     }
-    let state = match (serves, failing.is_empty()) {
-        (true, true) => HealthState::Healthy,
-        (true, false) => HealthState::Degraded,
-        (false, _) => HealthState::Unhealthy,
+    let mask = Mask::of_app(&services.store, app.entity.id).await?;
+    for result in &mut results {
+        result.detail = mask.apply(result.detail.as_bytes());
+    }
+    let has_failing_replicas =
+        |app: &App| app.health().is_some_and(|health| !health.failing.is_empty());
+    let had_failing_replicas = has_failing_replicas(locked.app());
+    record(services, &mut locked, &results).await?;
+    if had_failing_replicas || has_failing_replicas(locked.app()) {
+        each(&targets, |target| update_route(&locked, target, &results)).await?;
+    }
+    Ok(())
+}
+
+async fn check<'a>(
+    desired: &DesiredState,
+    target: &AppServer<'_>,
+    process: &'a Process,
+) -> Checked<'a> {
+    let condition = async {
+        let runtime = target.runtime(process.runtime).await?;
+        runtime.condition(&target.instance(process.name.clone())).await
     };
-    let before =
-        steady.app.state.last_health.as_ref().map_or(HealthState::Healthy, |health| health.state);
-    let reroute =
-        !failing.is_empty() || steady.app.health().is_some_and(|health| !health.failing.is_empty());
-    steady.app = tx
-        .update(app.entity.id, |app| {
-            app.state.last_health = Some(AppHealth { state, failing, live_since: live.since })
-        })
-        .await?;
-    if state != before {
-        let message = if complaints.is_empty() {
+    let (status, detail) = match condition.await {
+        Err(error) => (Status::Failing, format!("{error:#}")),
+        Ok(Condition::Down(reason)) => (Status::Down, format!("it {reason}")),
+        Ok(running) => match desired.check(target, &process.name, &running).await {
+            Ok(detail) => (Status::Passing, detail),
+            Err(detail) => (Status::Failing, detail),
+        },
+    };
+    Checked {
+        process,
+        instance: format!("{}/{}", target.server.name, process.name),
+        status,
+        detail,
+    }
+}
+
+/// Stores the results. If the app has replicas, this also updates its overall health, both in the
+/// database and in `locked`.
+async fn record(
+    services: &Services,
+    locked: &mut LockedApp,
+    results: &[Checked<'_>],
+) -> Result<()> {
+    let snapshot = &mut locked.desired.snapshot;
+    let mut tx = services.store.begin().await?;
+    for result in results {
+        let row = HealthResult {
+            entity: Entity::new(),
+            tenant_id: snapshot.app.tenant_id,
+            app_id: snapshot.app.entity.id,
+            instance: result.instance.clone(),
+            ok: result.status == Status::Passing,
+            detail: result.detail.clone(),
+        };
+        tx.insert(&row).await?;
+    }
+    if let Some((release, live)) = snapshot.release.as_ref().zip(snapshot.app.state.live)
+        && results.iter().any(|result| result.process.name.seat().is_some())
+    {
+        let health = overall_health(release, live, results);
+        snapshot.app = update_health(&mut tx, &snapshot.app, health, results).await?;
+    }
+    tx.commit().await
+}
+
+fn overall_health(release: &Release, live: Live, results: &[Checked]) -> AppHealth {
+    let mut is_serving = false;
+    let mut failing = Vec::new();
+    for Checked { process, status, .. } in results {
+        let Some(seat) = process.name.seat() else { continue };
+        if *status == Status::Passing {
+            is_serving |= seat.is_web() || !release.service.web;
+        } else {
+            failing.push((process.server, seat.clone()));
+        }
+    }
+    let state = if !is_serving {
+        HealthState::Unhealthy
+    } else if results.iter().all(|result| result.status == Status::Passing) {
+        HealthState::Healthy
+    } else {
+        HealthState::Degraded
+    };
+    AppHealth { state, failing, live_since: live.since }
+}
+
+/// Stores the app's health, with an event if its state has changed. Returns the updated app.
+async fn update_health(
+    tx: &mut Tx,
+    app: &App,
+    health: AppHealth,
+    results: &[Checked<'_>],
+) -> Result<App> {
+    let state = health.state;
+    let previous = app.state.last_health.as_ref().map_or(HealthState::Healthy, |last| last.state);
+    let updated = tx.update(app.entity.id, |app| app.state.last_health = Some(health)).await?;
+    if state != previous {
+        let failures: Vec<_> = results
+            .iter()
+            .filter(|result| result.status != Status::Passing)
+            .map(|result| format!("{}: {}", result.instance, result.detail))
+            .collect();
+        let message = if failures.is_empty() {
             "every instance passes its check".into()
         } else {
-            complaints.join("; ")
+            failures.join("; ")
         };
         tx.record_event(Event::new(app.tenant_id, &app.name, &format!("health.{state}"), message));
     }
-    tx.commit().await?;
-    if reroute {
-        each(&targets, |target| async {
-            // Whether visitors can leave other instances for these is for the reconciler to find out.
-            if steady.is_routed_elsewhere(target).await? {
-                return Ok(());
-            }
-            let here = down.iter().filter(|(server, _)| *server == target.server.entity.id);
-            let down: Vec<Seat> = here.map(|(_, seat)| Seat::clone(seat)).collect();
-            target.switch_and_verify(&steady.route(target, &down), &ProcessLog).await
-        })
-        .await?;
+    Ok(updated)
+}
+
+async fn update_route(
+    locked: &LockedApp,
+    target: &AppServer<'_>,
+    results: &[Checked<'_>],
+) -> Result<()> {
+    // Only the reconciler can tell whether visitors may be moved here from other instances.
+    if locked.is_routed_elsewhere(target).await? {
+        return Ok(());
     }
-    Ok(())
+    let down: Vec<_> = results
+        .iter()
+        .filter(|result| result.process.server == target.server.entity.id)
+        .filter(|result| result.status == Status::Down)
+        .filter_map(|result| result.process.name.seat().cloned())
+        .collect();
+    target.switch_and_verify(&locked.route(target, &down), &ProcessLog).await
 }

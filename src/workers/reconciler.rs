@@ -1,4 +1,4 @@
-//! Compares the database with what is on the servers, and repairs and records what has drifted.
+//! Compares what should be on the servers with what is there, and repairs and records any drift.
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -9,11 +9,12 @@ use async_trait::async_trait;
 use super::{RunsOn, Worker, WorkerContext};
 use crate::deploy::journal::Automatic;
 use crate::deploy::mask::Mask;
-use crate::deploy::routing;
-use crate::deploy::{AppServer, LockedApp, Services, each};
+use crate::deploy::workloads::{DesiredState, Process};
+use crate::deploy::{AppServer, LockedApp, ReplicaSet, Services, each, readiness, routing};
 use crate::engine::intake;
 use crate::host::{Output, ProcessLog};
 use crate::model::{App, Event, Live, Run, RunKind, RunState, Seat, Server};
+use crate::runtime::{Autostart, Condition, ProcessName};
 use crate::store::Lock;
 
 pub struct Reconciler;
@@ -34,146 +35,224 @@ impl Worker for Reconciler {
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
         let services = &*context.services;
-        let routers = mend_routers(services, &context.servers().await?).await;
-        context.for_each_app(|app| mend_app(services, app)).await.and(routers)
+        let routers = reconcile_routers(services, &context.servers().await?).await;
+        let apps = context.for_each_app(|app| reconcile_app(services, app)).await;
+        apps.and(routers)
     }
 }
 
-/// A router says something only when it has had to do something.
+/// Collects the messages of an operation, and discards the output of processes.
 #[derive(Default)]
-struct Repairs(Mutex<Vec<String>>);
+struct Messages(Mutex<Vec<String>>);
 
-impl Output for Repairs {
+impl Output for Messages {
     fn write(&self, _: &[u8]) {}
 
     fn say(&self, text: &str) {
-        if let Ok(mut repairs) = self.0.lock() {
-            repairs.push(text.into());
+        if let Ok(mut messages) = self.0.lock() {
+            messages.push(text.into());
         }
     }
 }
 
-async fn mend_routers(services: &Services, servers: &[Server]) -> Result<()> {
+async fn reconcile_routers(services: &Services, servers: &[Server]) -> Result<()> {
     if servers.is_empty() {
         return Ok(());
     }
-    // An app that is being added is in the database a moment before it is in Caddy, and that is no drift.
-    let Some(_alone) = services.store.try_lock(Lock::Ports).await? else { return Ok(()) };
-    each(servers, |server| mend_router(services, server)).await.map(drop)
+    // A new app is in the database a moment before it is in Caddy. That is not drift, and the
+    // port lock is held meanwhile.
+    let Some(_lock) = services.store.try_lock(Lock::Ports).await? else { return Ok(()) };
+    each(servers, |server| reconcile_router(services, server)).await?;
+    Ok(())
 }
 
-async fn mend_router(services: &Services, server: &Server) -> Result<()> {
-    let repairs = Repairs::default();
-    routing::sync_config(services, server, &repairs)
-        .await
-        .map_err(|error| error.context(server.name.clone()))?;
-    let repairs = repairs.0.into_inner().unwrap_or_default();
+async fn reconcile_router(services: &Services, server: &Server) -> Result<()> {
+    let messages = Messages::default();
+    routing::sync_config(services, server, &messages).await.context(server.name.clone())?;
+    // A router only says something if it had to change something.
+    let repairs = messages.0.into_inner().unwrap_or_default();
     if !repairs.is_empty() {
-        services
-            .store
-            .record_event(Event::new(
-                server.tenant_id,
-                &server.name,
-                "drift.repaired",
-                repairs.join("; "),
-            ))
-            .await?;
+        let event =
+            Event::new(server.tenant_id, &server.name, "drift.repaired", repairs.join("; "));
+        services.store.record_event(event).await?;
     }
     Ok(())
 }
 
-async fn mend_app(services: &Services, app: App) -> Result<()> {
-    let Some(steady) = LockedApp::lock(services, app.entity.id).await? else { return Ok(()) };
-    let targets = AppServer::all(services, &steady.app).await?;
-    let mend = async |target: &AppServer<'_>| {
-        let mut drift = Vec::new();
-        let mended = mend_target(&steady, target, &mut drift).await;
-        let mask = Mask::of_app(&services.store, app.entity.id).await?;
-        let mended = mended.map_err(|error| anyhow!(mask.apply(format!("{error:#}").as_bytes())));
-        let found = format!("on {}, {}", target.server.name, drift.join("; "));
-        let (kind, message) = match &mended {
+async fn reconcile_app(services: &Services, app: App) -> Result<()> {
+    let Some(locked) = LockedApp::lock(services, app.entity.id).await? else { return Ok(()) };
+    let targets = locked.desired.targets(services)?;
+    each(&targets, |target| reconcile_and_record(&locked, target)).await?;
+    Ok(())
+}
+
+/// Reconciles an app on one server, and records an event if anything had drifted.
+async fn reconcile_and_record(locked: &LockedApp, target: &AppServer<'_>) -> Result<()> {
+    let AppServer { services, app, server, .. } = target;
+    let mut drift = Vec::new();
+    let result = reconcile_server(locked, target, &mut drift).await;
+    let mask = Mask::of_app(&services.store, app.entity.id).await?;
+    let result = result.map_err(|error| anyhow!(mask.apply(format!("{error:#}").as_bytes())));
+    if !drift.is_empty() {
+        let found = format!("on {}, {}", server.name, drift.join("; "));
+        let (kind, message) = match &result {
             Ok(()) => ("drift.repaired", found),
             Err(error) => ("drift.unrepaired", format!("{found}: {error:#}")),
         };
-        if !drift.is_empty() {
-            services
-                .store
-                .record_event(Event::new(app.tenant_id, &app.name, kind, message))
-                .await?;
-        }
-        mended
-    };
-    each(&targets, mend).await.map(drop)
+        services.store.record_event(Event::new(app.tenant_id, &app.name, kind, message)).await?;
+    }
+    result
 }
 
-/// In the order that loses no request: route to what is up, start what is missing, route to that
-/// too, and then stop what is left over.
-async fn mend_target(
-    steady: &LockedApp,
+/// Repairs an app on one server, and adds a description of each difference to `drift`.
+async fn reconcile_server(
+    locked: &LockedApp,
     target: &AppServer<'_>,
     drift: &mut Vec<String>,
 ) -> Result<()> {
-    let (replica_set, seats, app) =
-        (target.replica_set(&steady.release).await?, steady.seats(), &steady.app);
-    let live = app.state.live.context("nothing is live")?;
-    if let Some((seat, other)) = replica_set.mismatched(&seats).await?.first() {
-        drift.push(format!(
-            "{seat} ran v{other}, and not v{}, so a run is to replace it",
-            live.version
-        ));
-        return queue_restart(target.services, app, live).await;
+    let desired = &locked.desired;
+    let strays = desired.strays(target).await?;
+    // Standalone processes come first, because replicas may depend on them. If one cannot be
+    // repaired, the replicas still are.
+    let standalone = reconcile_standalone(desired, target, &strays, drift).await;
+    if let Some(release) = &desired.snapshot.release {
+        let replica_set = target.replica_set(release).await?;
+        let strays: Vec<_> = strays
+            .iter()
+            .filter(|stray| stray.runtime == release.service.runtime)
+            .filter_map(|stray| stray.name.seat().cloned())
+            .collect();
+        reconcile_replicas(locked, &replica_set, &strays, drift).await?;
     }
-    if let Some(slot) = app.live_slot() {
-        replica_set.announce_port(slot).await?;
-        if let Err(error) =
-            replica_set.runtime.resupply(app, &steady.release, &Repairs::default()).await
-        {
-            tracing::warn!(
-                app = app.name,
-                "not every machine of {} has the image: {error:#}",
-                target.server.name
-            );
-        }
-    }
-    let (down_instances, how): (Vec<Seat>, Vec<_>) =
-        replica_set.down_instances(&seats).await?.into_iter().unzip();
-    drift.extend(down_instances.iter().zip(how).map(|(seat, how)| format!("{seat} {how}")));
-    let switch_and_verify = async |down: &[Seat]| {
-        let route = steady.route(target, down);
-        let is_off = target.router.current_route(&app.name).await? != route;
-        if is_off {
-            target.switch_and_verify(&route, &ProcessLog).await?;
-        }
-        anyhow::Ok(is_off)
-    };
-    let is_warm = |seat: &Seat| seat.is_web() && Some(seat.slot) != app.live_slot();
-    let mut strays = replica_set.runtime.seats(app).await?;
-    strays.retain(|seat| !(seats.contains(seat) || (live.standby.is_some() && is_warm(seat))));
-    // Visitors who are being served by leftovers stay there until the live instances are healthy.
-    let web_strays: Vec<_> = strays.iter().filter(|seat| seat.is_web()).cloned().collect();
-    let strays_serve = replica_set.down_instances(&web_strays).await?.len() < web_strays.len()
-        && steady.is_routed_elsewhere(target).await?;
-    let has_web = seats.iter().any(|seat| seat.is_web() && !down_instances.contains(seat));
-    let steers_now = !strays_serve && (has_web || down_instances.is_empty());
-    let was_off = steers_now && switch_and_verify(&down_instances).await?;
-    if (strays_serve || was_off) && down_instances.is_empty() {
-        drift.push("the route led elsewhere".into());
-    }
-    replica_set.start(&down_instances, live.since).await?;
-    replica_set.enable(&seats, true).await?;
-    let unproven = if strays_serve { &seats } else { &down_instances };
-    if strays_serve || !down_instances.is_empty() {
-        // An instance's last words can hold secrets, and stay out of Cutover's own log.
-        replica_set.await_healthy(unproven, &Repairs::default()).await?;
-        switch_and_verify(&[]).await?;
-    }
-
-    drift.extend(strays.iter().map(|seat| format!("{seat} should not have been there")));
-    replica_set.await_quiet(&strays, steady.release.service.drain.0, &ProcessLog).await;
-    replica_set.stop(&strays, steady.release.service.drain.0, &ProcessLog).await
+    standalone
 }
 
-/// Replaces instances of another release as a deploy would, so that no request is lost.
+/// Starts the processes outside the slots that are down, and stops those that are strays.
+async fn reconcile_standalone(
+    desired: &DesiredState,
+    target: &AppServer<'_>,
+    strays: &[Process],
+    drift: &mut Vec<String>,
+) -> Result<()> {
+    let is_standalone = |process: &&Process| process.name.seat().is_none();
+    let mut result = Ok(());
+    for process in desired.processes_on(&target.server).into_iter().filter(is_standalone) {
+        result = result.and(keep_running(desired, target, process, drift).await);
+    }
+    for stray in strays.iter().filter(is_standalone) {
+        drift.push(format!("{} should not have been there", stray.name));
+        let runtime = target.runtime(stray.runtime).await?;
+        result = result.and(desired.stop(target, &*runtime, &stray.name).await);
+    }
+    result
+}
+
+async fn keep_running(
+    desired: &DesiredState,
+    target: &AppServer<'_>,
+    process: &Process,
+    drift: &mut Vec<String>,
+) -> Result<()> {
+    let runtime = target.runtime(process.runtime).await?;
+    let names = std::slice::from_ref(&process.name);
+    if let Condition::Down(reason) =
+        runtime.condition(&target.instance(process.name.clone())).await?
+    {
+        drift.push(format!("{} {reason}", process.name));
+        desired.start(target, &*runtime, names).await?;
+    }
+    runtime.set_autostart(target.app, names, Autostart::Enabled).await
+}
+
+async fn reconcile_replicas(
+    locked: &LockedApp,
+    replica_set: &ReplicaSet<'_>,
+    strays: &[Seat],
+    drift: &mut Vec<String>,
+) -> Result<()> {
+    let ReplicaSet { target, release, runtime } = replica_set;
+    let live = target.app.state.live.context("the app has no live release")?;
+    let seats = locked.desired.seats_on(&target.server);
+    let mut were_down = Vec::new();
+    for (seat, condition) in replica_set.conditions(&seats).await? {
+        if let Some(other) = condition.other_version(release) {
+            let version = live.version;
+            drift.push(format!(
+                "{seat} ran v{other}, and not v{version}, so a run is to replace it"
+            ));
+            return queue_restart(target.services, target.app, live).await;
+        }
+        if let Condition::Down(_) = condition {
+            were_down.push(seat);
+        }
+    }
+    if let Some(slot) = live.slot {
+        replica_set.set_upstream_port(slot).await?;
+        if let Err(error) = runtime.redistribute(target.app, release, &Messages::default()).await {
+            tracing::warn!("not every machine of {} has the image: {error:#}", target.server.name);
+        }
+    }
+    // An upload can take long, and an instance that has come back meanwhile must be left alone.
+    let mut down = Vec::new();
+    for (seat, reason) in replica_set.down_instances(&were_down).await? {
+        drift.push(format!("{seat} {reason}"));
+        down.push(seat);
+    }
+    restore_service(locked, replica_set, &down, strays, drift).await?;
+
+    drift.extend(strays.iter().map(|seat| format!("{seat} should not have been there")));
+    replica_set.wait_until_drained(strays, release.service.drain.0, &ProcessLog).await;
+    replica_set.stop(strays, release.service.drain.0, &ProcessLog).await
+}
+
+/// Gets all live replicas running and routed to, in the order that loses no request: route to
+/// those that are up, start those that are `down`, and then route to those too.
+async fn restore_service(
+    locked: &LockedApp,
+    replica_set: &ReplicaSet<'_>,
+    down: &[Seat],
+    strays: &[Seat],
+    drift: &mut Vec<String>,
+) -> Result<()> {
+    let target = replica_set.target;
+    let seats = locked.desired.seats_on(&target.server);
+    // Visitors who are being served by strays stay there until the live instances are healthy.
+    let web_strays: Vec<_> = strays.iter().filter(|seat| seat.is_web()).cloned().collect();
+    let has_running_stray = replica_set.down_instances(&web_strays).await?.len() < web_strays.len();
+    let strays_serve = has_running_stray && locked.is_routed_elsewhere(target).await?;
+
+    let has_running_web = seats.iter().any(|seat| seat.is_web() && !down.contains(seat));
+    let mut route_was_wrong = strays_serve;
+    if !strays_serve && (has_running_web || down.is_empty()) {
+        route_was_wrong = correct_route(locked, target, down).await?;
+    }
+    if route_was_wrong && down.is_empty() {
+        drift.push("the route led elsewhere".into());
+    }
+
+    let names: Vec<_> = down.iter().map(ProcessName::from).collect();
+    locked.desired.start(target, &*replica_set.runtime, &names).await?;
+    replica_set.set_autostart(&seats, Autostart::Enabled).await?;
+    if strays_serve || !down.is_empty() {
+        let unchecked = if strays_serve { &seats } else { down };
+        // An instance's output can contain secrets, so it is kept out of Cutover's own log.
+        readiness::wait_until_healthy(replica_set, unchecked, &Messages::default()).await?;
+        correct_route(locked, target, &[]).await?;
+    }
+    Ok(())
+}
+
+/// Routes to the live replicas except those that are `down`. Returns whether the route changed.
+async fn correct_route(locked: &LockedApp, target: &AppServer<'_>, down: &[Seat]) -> Result<bool> {
+    let route = locked.route(target, down);
+    if target.router.current_route(&target.app.name).await? == route {
+        return Ok(false);
+    }
+    target.switch_and_verify(&route, &ProcessLog).await?;
+    Ok(true)
+}
+
+/// Queues a restart, which replaces instances of another release without losing a request.
 async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()> {
     let mut tx = services.store.begin().await?;
     let app = tx.lock(app.entity.id).await?;
@@ -194,7 +273,7 @@ async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()>
     let mut run = Run::new(&app, RunKind::Restart);
     run.request.notes = Some(format!("the server ran another release than v{}", live.version));
     intake::enqueue(&mut tx, &app, &run).await?;
-    tx.put_journal_entry(&run, &Automatic { replaces: live.since, secrets_of: Some(live.since) })
-        .await?;
+    let automatic = Automatic { replaces: live.since, secrets_of: Some(live.since) };
+    tx.put_journal_entry(&run, &automatic).await?;
     tx.commit().await
 }

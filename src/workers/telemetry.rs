@@ -1,4 +1,4 @@
-//! Takes readings: each app's CPU, memory and requests, and each server's disk.
+//! Samples each app's CPU, memory and requests, and each server's free disk space.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -10,34 +10,47 @@ use tokio::sync::Mutex;
 
 use super::{RunsOn, Worker, WorkerContext};
 use crate::deploy::Services;
-use crate::model::{App, DiskSample, Entity, Id, MetricSample, Placement, Seat, Server, Timestamp};
+use crate::deploy::workloads::DesiredState;
+use crate::model::{App, DiskSample, Entity, Id, MetricSample, Placement, Server, Timestamp};
 use crate::router::LoggedRequest;
-use crate::runtime::Usage;
+use crate::runtime::{Instance, ProcessName, Usage};
+use crate::store::Tx;
 use crate::strategy::verdict::RequestCounter;
 
-/// How many parts of a server's record of requests are read in one go.
-const MOST_READS: usize = 16;
+/// The most batches of a server's request log that one pass reads.
+const MAX_LOG_READS: usize = 16;
+/// A batch with fewer requests than this has reached the end of the log.
+const FULL_BATCH: usize = 1000;
 
 #[derive(Default)]
-pub struct Telemetry(Mutex<Last>);
+pub struct Telemetry(Mutex<Progress>);
 
-type InstanceKey = (Id<Placement>, Seat);
+type ProcessKey = (Id<Placement>, ProcessName);
 
-/// Where the last run left off.
+/// Where the previous pass left off.
 #[derive(Default)]
-struct Last {
-    at: Option<Timestamp>,
-    places: HashMap<Id<Server>, Option<u64>>,
-    cpu_nanos: HashMap<InstanceKey, u64>,
+struct Progress {
+    sampled_at: Option<Timestamp>,
+    /// How far each server's request log has been read.
+    log_offsets: HashMap<Id<Server>, u64>,
+    /// The CPU time that each process had used.
+    cpu_nanos: HashMap<ProcessKey, u64>,
 }
 
-/// What one server had to tell.
-#[derive(Default)]
-struct Taken {
-    place: Option<u64>,
+/// What one pass has read from one server.
+struct ServerSample {
+    log_offset: Option<u64>,
     free_megabytes: u64,
     requests: Vec<(Id<App>, LoggedRequest)>,
-    usage: Vec<(Id<App>, InstanceKey, Usage)>,
+    usage: Vec<(Id<App>, ProcessKey, Usage)>,
+}
+
+/// What one app has served and used on all servers since the previous pass.
+#[derive(Default)]
+struct AppTotals {
+    requests: RequestCounter,
+    cpu_nanos: u64,
+    memory_bytes: u64,
 }
 
 #[async_trait]
@@ -55,108 +68,156 @@ impl Worker for Telemetry {
     }
 
     async fn run(&self, context: &WorkerContext) -> Result<()> {
-        let (services, mut last) = (&*context.services, self.0.lock().await);
+        let services = &*context.services;
+        let mut progress = self.0.lock().await;
         let servers = context.servers().await?;
-        let taken = join_all(servers.iter().map(|server| {
-            take(services, server, last.places.get(&server.entity.id).copied().flatten())
+        let samples = join_all(servers.iter().map(|server| {
+            sample_server(services, server, progress.log_offsets.get(&server.entity.id).copied())
         }))
         .await;
         let now = Timestamp::now();
-        let millis = last.at.replace(now).map(|at| now.since(at).as_millis().max(1) as u64);
-        let (earlier, mut trouble) = (std::mem::take(&mut last.cpu_nanos), Ok(()));
-        let mut totals = HashMap::<Id<App>, (RequestCounter, u64, u64)>::new();
+        let previous_time = progress.sampled_at.replace(now);
+        let previous_cpu = std::mem::take(&mut progress.cpu_nanos);
 
+        let mut totals = HashMap::new();
+        let mut result = Ok(());
         let mut tx = services.store.begin().await?;
-        for (server, taken) in servers.iter().zip(taken) {
-            let Ok(Taken { place, free_megabytes, requests, usage }) =
-                taken.map_err(|error| trouble = Err(error.context(server.name.clone())))
-            else {
-                continue;
-            };
-            last.places.insert(server.entity.id, place);
-            requests.into_iter().for_each(|(app, sample)| {
-                totals.entry(app).or_default().0.record(
-                    sample.status,
-                    sample.duration,
-                    sample.weight,
-                )
-            });
-            for (app, instance, usage) in usage {
-                let (_, cpu_nanos, memory) = totals.entry(app).or_default();
-                *cpu_nanos += earlier
-                    .get(&instance)
-                    .map_or(0, |earlier| usage.cpu_nanos.saturating_sub(*earlier));
-                *memory += usage.memory_bytes;
-                last.cpu_nanos.insert(instance, usage.cpu_nanos);
-            }
-            if tx.find(server.entity.id).await?.is_some() {
-                tx.insert(&DiskSample {
-                    entity: Entity::new(),
-                    tenant_id: server.tenant_id,
-                    server_id: server.entity.id,
-                    free_megabytes,
-                })
-                .await?;
+        for (server, sample) in servers.iter().zip(samples) {
+            match sample {
+                Ok(sample) => {
+                    progress.advance(server, &sample);
+                    add_to_totals(&mut totals, &sample, &previous_cpu);
+                    store_disk_sample(&mut tx, server, sample.free_megabytes).await?;
+                }
+                Err(error) => result = Err(error.context(server.name.clone())),
             }
         }
-        for (app_id, (tally, cpu_nanos, memory_bytes)) in totals {
-            let (Some(app), Some(millis), figures) =
-                (tx.find(app_id).await?, millis, tally.stats())
-            else {
-                continue;
-            };
-            tx.insert(&MetricSample {
-                entity: Entity::new(),
-                tenant_id: app.tenant_id,
-                app_id,
-                millis,
-                cpu: cpu_nanos / 1000 / millis,
-                memory_bytes,
-                requests: figures.requests,
-                errors: figures.errors,
-                p95_ms: figures.p95_ms,
-            })
-            .await?;
+        // The first pass only sets the starting point.
+        if let Some(previous_time) = previous_time {
+            store_metrics(&mut tx, totals, now.since(previous_time)).await?;
         }
-        tx.commit().await.and(trouble)
+        tx.commit().await?;
+        result
     }
 }
 
-async fn take(services: &Services, server: &Server, place: Option<u64>) -> Result<Taken> {
-    let (mut db, connections) = (services.store.read(), &services.connections);
-    let placements: Vec<Placement> = db.owned(server.entity.id).await?;
-    let mut taken = Taken {
-        place,
-        free_megabytes: connections.host(server)?.free_megabytes().await?,
-        ..Taken::default()
-    };
-    let owners: HashMap<_, _> = placements
-        .iter()
-        .flat_map(|placed| placed.ports().into_iter().map(|port| (port, placed.app_id)))
-        .collect();
-    let router = connections.router(server)?;
-    for _ in 0..MOST_READS {
-        let samples = router.read_request_log(&mut taken.place).await?;
-        let is_last = samples.len() < 1000;
-        taken.requests.extend(
-            samples.into_iter().filter_map(|sample| Some((*owners.get(&sample.port)?, sample))),
-        );
+impl Progress {
+    fn advance(&mut self, server: &Server, sample: &ServerSample) {
+        match sample.log_offset {
+            Some(offset) => self.log_offsets.insert(server.entity.id, offset),
+            None => self.log_offsets.remove(&server.entity.id),
+        };
+        for (_, process, usage) in &sample.usage {
+            self.cpu_nanos.insert(process.clone(), usage.cpu_nanos);
+        }
+    }
+}
+
+async fn sample_server(
+    services: &Services,
+    server: &Server,
+    mut log_offset: Option<u64>,
+) -> Result<ServerSample> {
+    let placements: Vec<Placement> = services.store.read().owned(server.entity.id).await?;
+    let free_megabytes = services.connections.host(server)?.free_megabytes().await?;
+    let requests = read_requests(services, server, &placements, &mut log_offset).await?;
+    let mut usage = Vec::new();
+    for placement in &placements {
+        let Some(app) = services.store.read().find(placement.app_id).await? else { continue };
+        let desired = DesiredState::load(&services.store, app).await?;
+        let app = &desired.snapshot.app;
+        for process in desired.processes_on(server) {
+            let runtime = services.connections.runtime(server, process.runtime).await?;
+            let instance = Instance { app, name: process.name.clone(), port: None };
+            let measured = runtime.usage(&instance).await?;
+            usage.push((app.entity.id, (placement.entity.id, instance.name), measured));
+        }
+    }
+    Ok(ServerSample { log_offset, free_megabytes, requests, usage })
+}
+
+/// Reads the server's request log from `offset` on, and returns each request with its app.
+async fn read_requests(
+    services: &Services,
+    server: &Server,
+    placements: &[Placement],
+    offset: &mut Option<u64>,
+) -> Result<Vec<(Id<App>, LoggedRequest)>> {
+    let mut app_by_port = HashMap::new();
+    for placement in placements {
+        app_by_port.extend(placement.ports().into_iter().map(|port| (port, placement.app_id)));
+    }
+    let router = services.connections.router(server)?;
+    let mut requests = Vec::new();
+    for _ in 0..MAX_LOG_READS {
+        let batch = router.read_request_log(offset).await?;
+        let is_last = batch.len() < FULL_BATCH;
+        for request in batch {
+            if let Some(app) = app_by_port.get(&request.port) {
+                requests.push((*app, request));
+            }
+        }
         if is_last {
             break;
         }
     }
-    for placement in placements {
-        let Some(app) = db.find(placement.app_id).await? else { continue };
-        let Some((release, slot)) = db.live_release(&app).await?.zip(app.live_slot()) else {
-            continue;
-        };
-        let runtime = connections.runtime(server, release.service.runtime).await?;
-        for seat in release.service.seats(slot) {
-            let usage = runtime
-                .usage(crate::runtime::Instance { app: &app, seat: &seat, port: None })
-                .await?;
-            taken.usage.push((app.entity.id, (placement.entity.id, seat), usage));
-        }
+    Ok(requests)
+}
+
+fn add_to_totals(
+    totals: &mut HashMap<Id<App>, AppTotals>,
+    sample: &ServerSample,
+    previous_cpu: &HashMap<ProcessKey, u64>,
+) {
+    for (app, request) in &sample.requests {
+        let total = totals.entry(*app).or_default();
+        total.requests.record(request.status, request.duration, request.weight);
     }
-    Ok(taken)
+    for (app, process, usage) in &sample.usage {
+        let total = totals.entry(*app).or_default();
+        if let Some(previous) = previous_cpu.get(process) {
+            total.cpu_nanos += usage.cpu_nanos.saturating_sub(*previous);
+        }
+        total.memory_bytes += usage.memory_bytes;
+    }
+}
+
+/// Stores a server's free space, unless the server has been removed meanwhile.
+async fn store_disk_sample(tx: &mut Tx, server: &Server, free_megabytes: u64) -> Result<()> {
+    if tx.find(server.entity.id).await?.is_some() {
+        let sample = DiskSample {
+            entity: Entity::new(),
+            tenant_id: server.tenant_id,
+            server_id: server.entity.id,
+            free_megabytes,
+        };
+        tx.insert(&sample).await?;
+    }
+    Ok(())
+}
+
+/// Stores a sample for each app that still exists. `period` is the time that the totals cover.
+async fn store_metrics(
+    tx: &mut Tx,
+    totals: HashMap<Id<App>, AppTotals>,
+    period: Duration,
+) -> Result<()> {
+    let millis = period.as_millis().max(1) as u64;
+    for (app_id, total) in totals {
+        let Some(app) = tx.find(app_id).await? else { continue };
+        let stats = total.requests.stats();
+        let sample = MetricSample {
+            entity: Entity::new(),
+            tenant_id: app.tenant_id,
+            app_id,
+            millis,
+            cpu: total.cpu_nanos / 1000 / millis,
+            memory_bytes: total.memory_bytes,
+            requests: stats.requests,
+            errors: stats.errors,
+            p95_ms: stats.p95_ms,
+        };
+        tx.insert(&sample).await?;
+    }
+    Ok(())
 }

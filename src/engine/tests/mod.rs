@@ -105,7 +105,7 @@ impl Scene {
     /// Takes one deploy to its end, over as many lives as that needs.
     fn deploy(&self, traps: Traps) -> Run {
         let mut world = self.world.lock().unwrap();
-        (world.faults, world.checkpoints, world.migrations_started) = (traps, Vec::new(), 0);
+        (world.faults, world.checkpoints, world.tasks_started) = (traps, Vec::new(), 0);
         drop(world);
         let mut run = None;
         std::iter::repeat_with(|| in_a_life(self.life(&mut run))).flatten().next().unwrap()
@@ -220,11 +220,8 @@ impl Scene {
             crate::router::Route { shares, ..Default::default() }
         );
         assert_eq!(world.enabled, seats.into_iter().map(|seat| (app.name.clone(), seat)).collect());
-        assert_eq!(
-            (&world.artifacts, world.migrations.len(), &world.outages),
-            (&kept, 0, &Vec::new())
-        );
-        assert!(world.migrations_started <= 1 && world.faults.is_empty(), "{:?}", world.faults);
+        assert_eq!((&world.artifacts, world.tasks.len(), &world.outages), (&kept, 0, &Vec::new()));
+        assert!(world.tasks_started <= 1 && world.faults.is_empty(), "{:?}", world.faults);
         assert!(queue == (None, 0) && stages.iter().all(|stage| stage.state.is_finished()));
         let stays_live = run.state == RunState::Succeeded
             || run.reason.as_ref().is_some_and(|reason| reason.ends_with("stays live"));

@@ -11,7 +11,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::host::Dialer;
 use crate::host::docker::{Docker, api_error};
 use crate::model::Variables;
-use crate::runtime::assignments;
+use crate::runtime::spec::assignments;
 
 pub struct Network<'a> {
     pub docker: &'a Docker,

@@ -16,7 +16,7 @@ use crate::host::docker::{Docker, api_error};
 use crate::host::{Dialer, Output};
 use crate::model::{Script, Variables};
 use crate::pipeline::Sidecar;
-use crate::runtime::task;
+use crate::runtime::container_io;
 
 /// A script to run in a container, with its files, caches and services.
 pub struct Job<'a> {
@@ -84,8 +84,9 @@ impl Job<'_> {
             };
             docker.api.attach_container(&self.name, Some(options)).await.map_err(api_error)
         };
-        let attached = task::launch(docker, &self.name, body, self.script.text(), prepare).await?;
-        task::follow(docker, &self.name, attached.output, out).await
+        let attached =
+            container_io::launch(docker, &self.name, body, self.script.text(), prepare).await?;
+        container_io::follow(docker, &self.name, attached.output, out).await
     }
 
     /// A volume mount for each cache folder. Named volumes are created if they are missing.

@@ -10,7 +10,8 @@ use crate::host::docker::{self, Docker};
 use crate::host::retry::Retry;
 use crate::host::{self, Output};
 use crate::pipeline::Sidecar;
-use crate::runtime::{shell_command, task};
+use crate::runtime::container_io;
+use crate::runtime::shell::shell_command;
 
 const READY_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -62,7 +63,7 @@ async fn is_ready(
         return Ok(!is_pending);
     };
     let command = &shell_command(script.text());
-    let check = |sink| async move { task::exec(docker, name, command, &[], &sink).await };
+    let check = |sink| async move { container_io::exec(docker, name, command, &[], &sink).await };
     let (code, ..) = host::collect(check).await;
     Ok(code.is_ok_and(|code| code == 0))
 }

@@ -1,21 +1,22 @@
-//! The machines of a Swarm.
+//! Lists the nodes of a Swarm.
 
 use anyhow::{Result, ensure};
 use bollard::models::{Node, NodeSpecAvailabilityEnum, NodeState};
 
 use crate::host::docker::{Docker, api_error};
 
+/// One node of a Swarm.
 pub struct Member {
     pub id: String,
     pub name: String,
-    /// As the other machines reach it.
+    /// The address at which the other nodes reach this one.
     pub address: String,
     pub is_ready: bool,
-    /// Swarm may give it tasks.
+    /// Whether Swarm may assign tasks to the node.
     pub is_active: bool,
 }
 
-/// Swarm's id for the engine, which must be a manager.
+/// Returns the node id of a Docker daemon, and fails unless it is a Swarm manager.
 pub async fn manager_id(docker: &Docker) -> Result<String> {
     let swarm = docker.api.info().await.map_err(api_error)?.swarm.unwrap_or_default();
     ensure!(
@@ -34,7 +35,7 @@ pub async fn list(manager: &Docker) -> Result<Vec<Member>> {
         });
         Member {
             id: node.id.unwrap_or_default(),
-            name: node.description.and_then(|about| about.hostname).unwrap_or_default(),
+            name: node.description.and_then(|description| description.hostname).unwrap_or_default(),
             address: as_manager.or(status.addr).unwrap_or_default(),
             is_ready: status.state == Some(NodeState::READY),
             is_active: node.spec.and_then(|spec| spec.availability)

@@ -1,18 +1,20 @@
-//! Where an app's files are on a server, and the text of its units. No I/O.
+//! Where an app's files are on a systemd server, and the text of its units. No I/O.
 //!
-//! Nothing from a repository goes into a unit, where `%` and `$` have meanings: its commands are
-//! in script files, and its variables in an environment file.
+//! Nothing from a repository goes into a unit, where `%` and `$` have special meanings. Commands
+//! go into start scripts, and variables into environment files.
 
 use anyhow::Result;
 use sha2::{Digest, Sha256};
 
-use crate::model::{App, Command, Seat, StopSignal};
-use crate::runtime::{Launch, process};
+use crate::model::{App, Command, Slot, StopSignal};
+use crate::runtime::names::ProcessName;
+use crate::runtime::shell;
+use crate::runtime::spec::ProcessSpec;
 
 const ROOT: &str = "/opt/cutover";
 pub const EPMD: &str = "/opt/cutover/.bin/epmd";
 const HEADER: &str = "# Written by Cutover, which replaces any change.";
-const LONGEST_USER: usize = 32;
+const MAX_USER_NAME_LENGTH: usize = 32;
 
 const SANDBOX: [&str; 13] = [
     "NoNewPrivileges=yes",
@@ -30,122 +32,167 @@ const SANDBOX: [&str; 13] = [
     "LockPersonality=yes",
 ];
 
+/// The names that one app has on a server.
 pub struct Layout {
     app: String,
+    /// The app's folder.
     pub dir: String,
+    /// The user that the app runs as.
     pub user: String,
 }
 
 impl Layout {
     pub fn of(app: &App) -> Self {
         let mut user = format!("cutover-{}", app.name);
-        if user.len() > LONGEST_USER {
-            user.replace_range(LONGEST_USER - 8.., &hex::encode(&Sha256::digest(&app.name)[..4]));
+        if user.len() > MAX_USER_NAME_LENGTH {
+            let hash = hex::encode(&Sha256::digest(&app.name)[..4]);
+            user.replace_range(MAX_USER_NAME_LENGTH - hash.len().., &hash);
         }
         Self { app: app.name.clone(), dir: format!("{ROOT}/{}", app.name), user }
     }
 
-    /// From the app's folder.
-    pub fn release(tag: &str) -> String {
+    /// The folder of the artifact `tag`, relative to the app's folder.
+    pub fn release_dir(tag: &str) -> String {
         format!("releases/{}", tag.rsplit(':').next().unwrap_or_default())
     }
 
-    pub fn unit_name(&self, seat: &Seat) -> String {
-        format!("{}-{seat}.service", self.app)
+    /// The absolute path of the folder of the artifact `tag`.
+    pub fn release_path(&self, tag: &str) -> String {
+        format!("{}/{}", self.dir, Self::release_dir(tag))
     }
 
-    /// In double quotes, systemd keeps every byte, line ends too, once these four are escaped.
-    pub fn environment(&self, launch: &Launch) -> String {
-        let mut env = launch.env.clone();
-        env.extend(launch.instance.port.map(|port| ("PORT".into(), port.to_string())));
+    /// The link, in the app's folder, that leads to the release that the process or task `name`
+    /// runs. Everything in a slot shares one link.
+    pub fn working_link(slot: Option<Slot>, name: &str) -> String {
+        match slot {
+            Some(slot) => slot.to_string(),
+            None => format!(".dir.{name}"),
+        }
+    }
+
+    pub fn unit_name(&self, process: &ProcessName) -> String {
+        format!("{}-{process}.service", self.app)
+    }
+
+    /// The text of the environment file.
+    pub fn environment(&self, spec: &ProcessSpec) -> String {
+        let mut env = spec.env.clone();
+        if let Some(port) = spec.host_port {
+            env.insert("PORT".into(), port.to_string());
+        }
         env.insert("CUTOVER_STORAGE".into(), format!("{}/storage", self.dir));
-        let line = |(name, value): (&String, &String)| {
-            let escaped = ['\\', '"', '$', '`']
-                .iter()
-                .fold(value.clone(), |value, c| value.replace(*c, &format!("\\{c}")));
-            format!("{name}=\"{escaped}\"\n")
-        };
-        env.iter().map(line).collect()
+        env.iter().map(|(name, value)| format!("{name}=\"{}\"\n", escape(value))).collect()
     }
 
-    /// How every process of the app runs. `name` is that of its environment file.
-    fn settings(&self, seat: &Seat, name: &str) -> Vec<String> {
+    /// The user, folder, variables and sandbox of the process or task `name`.
+    fn execution_settings(&self, slot: Option<Slot>, name: &str) -> Vec<String> {
         let Self { dir, user, .. } = self;
-        let own = [
+        let mut settings = vec![
             format!("User={user}"),
-            format!("WorkingDirectory={dir}/{}", seat.slot),
+            format!("WorkingDirectory={dir}/{}", Self::working_link(slot, name)),
             format!("EnvironmentFile={dir}/.env.{name}"),
             format!("ReadWritePaths={dir}/storage"),
         ];
-        own.into_iter().chain(SANDBOX.map(String::from)).collect()
+        settings.extend(SANDBOX.map(String::from));
+        settings
     }
 
-    fn service_section(&self, launch: &Launch, name: &str) -> String {
-        let service = &launch.release.service;
-        let mut lines = self.settings(launch.instance.seat, name);
+    /// The start of the `[Service]` section, which processes and tasks have in common.
+    fn service_section(&self, name: &str, spec: &ProcessSpec) -> String {
+        let stop_seconds = spec.stop_timeout.as_millis().div_ceil(1000).max(1);
+        let mut lines = self.execution_settings(spec.slot, name);
         lines.push(format!("ExecStart=/bin/sh -e {}/.start.{name}", self.dir));
-        lines.push(format!("TimeoutStopSec={}", service.drain.0.as_millis().div_ceil(1000).max(1)));
-        lines.extend(service.memory.map(|size| format!("MemoryMax={}", size.bytes())));
-        lines.extend(service.cpus.map(|cores| format!("CPUQuota={:.0}%", cores * 100.0)));
+        lines.push(format!("TimeoutStopSec={stop_seconds}"));
+        lines.extend(spec.memory_bytes().map(|bytes| format!("MemoryMax={bytes}")));
+        lines.extend(spec.cpus.map(|cores| format!("CPUQuota={:.0}%", cores * 100.0)));
         format!("[Service]\n{}", lines.join("\n"))
     }
 
-    /// The stop signal goes only to the script in `ExecStart`, which passes it on.
-    pub fn unit(&self, launch: &Launch) -> String {
-        let (seat, signal) = (launch.instance.seat, stop_signal(launch));
+    /// The unit of a long-running process. The stop signal goes only to the script in
+    /// `ExecStart`, which passes it on.
+    pub fn process_unit(&self, name: &ProcessName, spec: &ProcessSpec) -> String {
+        let app = &self.app;
+        let service = self.service_section(&name.to_string(), spec);
+        let signal = stop_signal(spec);
         format!(
-            "{HEADER}\n[Unit]\nDescription={} ({seat})\nAfter=network.target cutover-epmd.service\nStartLimitIntervalSec=0\n\n\
-             {}\nType=exec\nRestart=always\nRestartSec=1\nKillMode=mixed\nKillSignal={signal}\nLimitNOFILE=65536\n\n\
-             [Install]\nWantedBy=multi-user.target\n",
-            self.app,
-            self.service_section(launch, &seat.to_string()),
+            "{HEADER}\n\
+             [Unit]\n\
+             Description={app} ({name})\n\
+             After=network.target cutover-epmd.service\n\
+             StartLimitIntervalSec=0\n\
+             \n\
+             {service}\n\
+             Type=exec\n\
+             Restart=always\n\
+             RestartSec=1\n\
+             KillMode=mixed\n\
+             KillSignal={signal}\n\
+             LimitNOFILE=65536\n\
+             \n\
+             [Install]\n\
+             WantedBy=multi-user.target\n"
         )
     }
 
-    pub fn migration_unit(&self, launch: &Launch, log: &str) -> String {
-        let service = self.service_section(launch, "migrate");
+    /// The unit of a task, which appends its output to the file `log`.
+    pub fn task_unit(&self, name: &str, spec: &ProcessSpec, log: &str) -> String {
+        let service = self.service_section(name, spec);
         format!(
-            "{HEADER}\n{service}\nType=oneshot\nRemainAfterExit=yes\nStandardOutput=append:{log}\n"
+            "{HEADER}\n\
+             {service}\n\
+             Type=oneshot\n\
+             RemainAfterExit=yes\n\
+             StandardOutput=append:{log}\n"
         )
     }
 
-    /// A command line that runs `command` with the seat's user, folder, variables and sandbox.
-    pub fn run_beside(&self, seat: &Seat, command: &[String]) -> Vec<String> {
-        let settings = self
-            .settings(seat, &seat.to_string())
-            .into_iter()
-            .map(|setting| format!("--property={setting}"));
-        let through_shell = ["/bin/sh", "-c", "exec \"$@\"", "sh"]
-            .into_iter()
-            .chain(command.iter().map(String::as_str));
-        let start = ["systemd-run", "--quiet", "--wait", "--pipe", "--collect"].map(String::from);
-        start
-            .into_iter()
-            .chain(settings)
-            .chain(through_shell.map(|word| word.replace('$', "$$")))
-            .collect()
+    /// A command line that runs `command` with the process's user, folder, variables and sandbox.
+    pub fn exec_command(&self, process: &ProcessName, command: &[String]) -> Vec<String> {
+        let slot = process.seat().map(|seat| seat.slot);
+        let settings = self.execution_settings(slot, &process.to_string());
+        let shell = ["/bin/sh", "-c", "exec \"$@\"", "sh"];
+        let words = shell.into_iter().chain(command.iter().map(String::as_str));
+
+        let mut line: Vec<String> =
+            ["systemd-run", "--quiet", "--wait", "--pipe", "--collect"].map(String::from).into();
+        line.extend(settings.iter().map(|setting| format!("--property={setting}")));
+        line.extend(words.map(|word| word.replace('$', "$$")));
+        line
     }
 }
 
-fn stop_signal(Launch { instance, release, .. }: &Launch) -> StopSignal {
-    let set = release.service.stop_signal_of(instance.seat);
-    set.or(release.artifact.stop_signal).unwrap_or(StopSignal::Term)
+/// Escapes a value for double quotes in an environment file. systemd keeps every other byte as
+/// it is, including newlines.
+fn escape(value: &str) -> String {
+    let mut escaped = String::new();
+    for character in value.chars() {
+        if matches!(character, '\\' | '"' | '$' | '`') {
+            escaped.push('\\');
+        }
+        escaped.push(character);
+    }
+    escaped
+}
+
+fn stop_signal(spec: &ProcessSpec) -> StopSignal {
+    let of_image = spec.release.and_then(|release| release.stop_signal);
+    spec.stop_signal.or(of_image).unwrap_or(StopSignal::Term)
 }
 
 fn quoted(line: &[String]) -> Result<String> {
     Ok(shlex::try_join(line.iter().map(String::as_str))?)
 }
 
-/// The script that a web instance's or a worker's unit runs.
-pub fn instance_script(launch: &Launch, command: &Command) -> Result<String> {
+/// The start script of a long-running process.
+pub fn process_script(spec: &ProcessSpec, command: &Command) -> Result<String> {
     let line = match command {
-        Command::Shell(script) => process::shell_command(script.as_process()),
+        Command::Shell(script) => shell::shell_command(script.as_process()),
         Command::Program { exec } => exec.clone(),
     };
-    Ok(format!("set -- {}\n{}", quoted(&line)?, process::supervisor(stop_signal(launch))))
+    Ok(format!("set -- {}\n{}", quoted(&line)?, shell::supervisor(stop_signal(spec))))
 }
 
-/// The script that a migration's unit runs.
+/// The start script of a task.
 pub fn task_script(command: &Command) -> Result<String> {
     Ok(match command {
         Command::Shell(script) => script.text(),
@@ -153,10 +200,21 @@ pub fn task_script(command: &Command) -> Result<String> {
     })
 }
 
+/// The unit of the Erlang port mapper, which all apps on the server share.
 pub fn epmd_unit() -> String {
+    let sandbox = SANDBOX.join("\n");
     format!(
-        "{HEADER}\n[Unit]\nDescription=Erlang port mapper for Cutover's apps\n\n[Service]\nExecStart={EPMD} -address 127.0.0.1\n\
-         DynamicUser=yes\nRestart=always\n{}\n\n[Install]\nWantedBy=multi-user.target\n",
-        SANDBOX.join("\n"),
+        "{HEADER}\n\
+         [Unit]\n\
+         Description=Erlang port mapper for Cutover's apps\n\
+         \n\
+         [Service]\n\
+         ExecStart={EPMD} -address 127.0.0.1\n\
+         DynamicUser=yes\n\
+         Restart=always\n\
+         {sandbox}\n\
+         \n\
+         [Install]\n\
+         WantedBy=multi-user.target\n"
     )
 }

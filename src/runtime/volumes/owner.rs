@@ -1,8 +1,8 @@
-//! Lets an image's `USER` write to its volumes. Docker makes a new volume root's.
+//! Lets an image's `USER` write to its volumes. Docker creates a volume with root as its owner.
 
 use anyhow::Result;
 
-use super::{Volumes, Wanted};
+use super::named::{CopyUp, RequiredVolume, Volumes};
 use crate::host::Output;
 use crate::runtime::container_files::{ContainerFiles, with_container};
 
@@ -13,16 +13,16 @@ struct Ids {
 }
 
 impl Volumes<'_> {
-    /// Gives `user` each volume's top folder that is root's. The files in it are not changed, and
-    /// nor is another user's folder, as the live release may be that user.
-    pub async fn give_to(
+    /// Makes `user` the owner of each volume's top folder, if root owns it. The files in it are
+    /// left alone. So is a folder of another user, because the live release may run as that user.
+    pub async fn set_owner(
         &self,
         user: &str,
         image: &str,
-        wanted: &[Wanted],
+        required: &[RequiredVolume],
         out: &dyn Output,
     ) -> Result<()> {
-        let mounts = self.mounts(wanted, false).await?;
+        let mounts = self.mounts(required, CopyUp::Enabled).await?;
         with_container(self.docker, &self.helper_name(), image, mounts.clone(), async |files| {
             let passwd = files.read_text("/etc/passwd").await?;
             let groups = files.read_text("/etc/group").await?;
@@ -33,13 +33,14 @@ impl Volumes<'_> {
                 ));
                 return Ok(());
             };
-            for (volume, mount) in wanted.iter().zip(&mounts) {
-                if let Some(owner) = give_folder(&files, &volume.path, ids).await? {
+            for (volume, mount) in required.iter().zip(&mounts) {
+                if let Some(owner) = set_folder_owner(&files, &volume.path, ids).await? {
                     let Ids { user, group } = ids;
                     out.say(&format!(
                         "warning: files in {} belong to user {owner}, and the image runs as user \
                          {user}. If the app must change them, run this on the server: \
-                         chown -R {user}:{group} \"$(docker volume inspect -f '{{{{.Mountpoint}}}}' {})\"",
+                         chown -R {user}:{group} \
+                         \"$(docker volume inspect -f '{{{{.Mountpoint}}}}' {})\"",
                         volume.path,
                         mount.source.as_deref().unwrap_or_default(),
                     ));
@@ -51,8 +52,9 @@ impl Volumes<'_> {
     }
 }
 
-/// Returns the other user whose files are still in the folder, if there is one.
-async fn give_folder(files: &ContainerFiles<'_>, path: &str, ids: Ids) -> Result<Option<u64>> {
+/// Changes the owner of a folder from root to `ids`. Returns the other user whose files are still
+/// in the folder, if there is one.
+async fn set_folder_owner(files: &ContainerFiles<'_>, path: &str, ids: Ids) -> Result<Option<u64>> {
     let entries = files.first_entries(path).await?;
     let Some(((folder, _), inside)) = entries.split_first() else { return Ok(None) };
     if !folder.entry_type().is_dir() || can_write(folder, ids)? {

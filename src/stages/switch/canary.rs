@@ -33,9 +33,9 @@ pub async fn hold(
         rollout.release.version, rollout.release.service.canary.hold
     ));
     let crews = each(targets, |target| target.replica_set(&rollout.release)).await?;
-    let exits = crews
-        .iter()
-        .flat_map(|replica_set| seats.iter().map(|seat| Box::pin(replica_set.exit(seat, POLL))));
+    let exits = crews.iter().flat_map(|replica_set| {
+        seats.iter().map(|seat| Box::pin(replica_set.wait_for_exit(seat, POLL)))
+    });
     let outcome = tokio::select! {
         (how, ..) = select_all(exits) => Err(Fault(format!("the canary is withdrawn: it {}", how?)).into()),
         outcome = observe(context, rollout, percent, targets) => outcome,

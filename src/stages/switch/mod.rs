@@ -16,6 +16,7 @@ use crate::deploy::journal::Rollout;
 use crate::model::{Live, RunKind, RunState, Seat};
 use crate::pipeline::{Kind, Scope, Step};
 use crate::router::Route;
+use crate::runtime::Autostart;
 use crate::store::Topic;
 
 pub const KIND: Kind = Kind {
@@ -45,7 +46,7 @@ impl Stage for Switch {
                     target.server.name
                 )));
             }
-            replica_set.enable(&new, true).await
+            replica_set.set_autostart(&new, Autostart::Enabled).await
         })
         .await?;
         let observed = wave.hold || live.is_some_and(|live| live.watch.is_some());
@@ -58,7 +59,11 @@ impl Stage for Switch {
                 .await?;
             match &rollout.old {
                 Some(old) if !wave.retire.is_empty() => {
-                    target.replica_set(old).await?.enable(&wave.retire, false).await
+                    target
+                        .replica_set(old)
+                        .await?
+                        .set_autostart(&wave.retire, Autostart::Disabled)
+                        .await
                 }
                 _ => Ok(()),
             }
@@ -95,7 +100,7 @@ impl Stage for Switch {
             // Where Caddy follows the file, writing it is enough, and needs no answer from a Caddy that is stuck.
             match rollout.reloading.contains(&target.server.entity.id) {
                 true => target.switch_and_verify(&target.route(&before), out).await,
-                false => target.point(&target.route(&before)).await,
+                false => target.write_route(&target.route(&before)).await,
             }
         })
         .await?;
@@ -111,12 +116,16 @@ impl Stage for Switch {
             .collect();
         each(&targets, |target| async {
             if let Some(old) = &rollout.old {
-                target.replica_set(old).await?.enable(&wave.retire, true).await?;
+                target
+                    .replica_set(old)
+                    .await?
+                    .set_autostart(&wave.retire, Autostart::Enabled)
+                    .await?;
             }
             target
                 .replica_set(&rollout.release)
                 .await?
-                .await_quiet(&leaving, rollout.release.service.drain.0, out)
+                .wait_until_drained(&leaving, rollout.release.service.drain.0, out)
                 .await;
             Ok(())
         })

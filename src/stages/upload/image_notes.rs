@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 
 use crate::deploy::Fault;
 use crate::model::{Artifact, RuntimeKind, Service, StopSignal};
-use crate::runtime::{ImageSettings, process, volumes};
+use crate::runtime::{ImageSettings, VolumeSpec, shell, volumes};
 use crate::stages::Context;
 
 /// Fails if the image cannot run as `service` says, so that nothing is uploaded in vain.
@@ -12,7 +12,7 @@ pub async fn review(context: &Context, artifact: &Artifact, service: &Service) -
     // A builder that does not answer is for the upload itself to report.
     let Ok(builder) = context.builder().await else { return Ok(()) };
     let image = ImageSettings::read(&builder, &artifact.tag).await?;
-    let kept = volumes::kept_paths(service, &image);
+    let kept = volumes::kept_paths(&VolumeSpec::of_service(service), &image);
     if service.runtime != RuntimeKind::Systemd
         && let Some(path) = image.volume_over_code(&builder, &artifact.tag, kept).await?
     {
@@ -55,7 +55,7 @@ fn for_container(
             )),
         }
     }
-    for path in volumes::kept_paths(service, image) {
+    for path in volumes::kept_paths(&VolumeSpec::of_service(service), image) {
         notes.push(format!(
             "the image declares VOLUME {path}, so its data is kept in a named volume. Old and new \
              instances share it, and it hides what later images have there: `service.ephemeral` \
@@ -79,7 +79,7 @@ fn for_container(
             )),
             Some(true)
                 if image.entrypoint.len() == 3
-                    && process::shell_text(&image.entrypoint).is_some() =>
+                    && shell::shell_text(&image.entrypoint).is_some() =>
             {
                 return Err(format!(
                     "the image's ENTRYPOINT ({entrypoint}) would ignore the commands that it is \

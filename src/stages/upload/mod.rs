@@ -45,9 +45,11 @@ impl Stage for Upload {
                 context.remember(&artifact).await?;
                 (artifact, service(context).await?)
             }
-            _ => release::existing(context)
-                .await
-                .map(|release| (release.artifact, release.service))?,
+            (RunKind::Rollback | RunKind::Restart | RunKind::Check, _) => {
+                release::existing(context)
+                    .await
+                    .map(|release| (release.artifact, release.service))?
+            }
         };
         if run.kind == RunKind::Deploy {
             image_notes::review(context, &artifact, &service).await?;
