@@ -7,7 +7,7 @@ use crate::store::{Store, Vault};
 /// Opens or creates `cutover.db` in `folder`.
 ///
 /// It does not take the lock that keeps other processes out. A child process of any other test
-/// inherits open files until it has called `exec`, and could so keep the lock past a restart.
+/// holds this process's open files until it calls `exec`, so a restart could find the lock taken.
 pub async fn open_store(folder: &Path) -> Store {
     let file = folder.join("cutover.db");
     std::fs::File::options().append(true).create(true).open(&file).unwrap();

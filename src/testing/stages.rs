@@ -20,7 +20,7 @@ impl Fake {
                 "clone" | "build" => Arc::new(self.clone()),
                 name => built_in.get(name).unwrap(),
             };
-            stages.register(kind, Spy(self.clone(), stage));
+            stages.register(kind, WithCheckpoints { fake: self.clone(), stage });
         }
         stages
     }
@@ -30,14 +30,14 @@ impl Fake {
 impl Stage for Fake {
     async fn run(&self, context: &Context) -> Result<Outcome> {
         if context.step.uses == "clone" {
-            return Ok(Outcome::Plan(Box::new(
-                pipeline::compile("test", self.pipeline.as_bytes(), &context.plugin_names)?
-                    .pipeline,
-            )));
+            let file = self.pipeline.as_bytes();
+            let compiled = pipeline::compile("test", file, &context.plugin_names)?;
+            return Ok(Outcome::Plan(Box::new(compiled.pipeline)));
         }
         let tag = Artifact::tag_for(&context.app, &context.run);
         self.built.lock().unwrap().insert(tag.clone());
-        context.remember(&Artifact { tag, ..Artifact::default() }).await.map(|()| Outcome::Done)
+        context.remember(&Artifact { tag, ..Artifact::default() }).await?;
+        Ok(Outcome::Done)
     }
 
     async fn is_lost(&self, context: &Context) -> Result<bool> {
@@ -48,39 +48,43 @@ impl Stage for Fake {
 }
 
 /// Wraps a stage, to name the checkpoints after it and to add one before and one after it runs.
-struct Spy(Fake, Arc<dyn Stage>);
+struct WithCheckpoints {
+    fake: Fake,
+    stage: Arc<dyn Stage>,
+}
 
 #[async_trait]
-impl Stage for Spy {
+impl Stage for WithCheckpoints {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        self.0.change("before", |world| world.stage = context.step.name.clone()).await?;
-        let visit =
-            || self.0.world().visits.push((context.app.name.clone(), context.run.entity.id));
-        visit();
-        let outcome = self.1.run(context).await?;
-        visit();
-        self.0.checkpoint("after").await.map(|()| outcome)
+        self.fake.change("before", |world| world.stage = context.step.name.clone()).await?;
+        let record_visit =
+            || self.fake.world().visits.push((context.app.name.clone(), context.run.entity.id));
+        record_visit();
+        let outcome = self.stage.run(context).await?;
+        record_visit();
+        self.fake.checkpoint("after").await?;
+        Ok(outcome)
     }
 
     async fn undo(&self, context: &Context) -> Result<()> {
-        self.0.world().stage = format!("undo {}", context.step.name);
-        self.1.undo(context).await
+        self.fake.world().stage = format!("undo {}", context.step.name);
+        self.stage.undo(context).await
     }
 
     async fn abandon(&self, context: &Context) -> Result<()> {
-        self.1.abandon(context).await
+        self.stage.abandon(context).await
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
-        self.0.world().stage = format!("tidy {}", context.step.name);
-        self.1.tidy(context).await
+        self.fake.world().stage = format!("tidy {}", context.step.name);
+        self.stage.tidy(context).await
     }
 
     async fn is_lost(&self, context: &Context) -> Result<bool> {
-        self.1.is_lost(context).await
+        self.stage.is_lost(context).await
     }
 
     fn cancel_policy(&self, step: &Step) -> CancelPolicy {
-        self.1.cancel_policy(step)
+        self.stage.cancel_policy(step)
     }
 }

@@ -88,12 +88,14 @@ pub struct Fake {
     pub world: Arc<Mutex<World>>,
     /// Asks the test to carry out a cancel or a crash. The test replies once it has cancelled.
     pub fault_requests: mpsc::UnboundedSender<(InjectedFault, oneshot::Sender<()>)>,
+    /// Called at each checkpoint, with the fault that is about to be injected there.
+    pub on_checkpoint: Arc<dyn Fn(Option<InjectedFault>) + Send + Sync>,
     /// The pipeline file that the fake `clone` stage compiles.
     pub pipeline: String,
     /// The images on this process's own builder.
     pub built: Arc<Mutex<HashSet<String>>>,
     /// Called with `upload` or `switch` before that operation takes effect. If it returns `false`,
-    /// the operation hangs for ever.
+    /// the operation hangs forever.
     pub may_proceed: Arc<dyn Fn(&str) -> bool + Send + Sync>,
 }
 
@@ -102,6 +104,7 @@ impl Fake {
         Self {
             world,
             fault_requests: mpsc::unbounded_channel().0,
+            on_checkpoint: Arc::new(|_| {}),
             pipeline: String::new(),
             built: Arc::default(),
             may_proceed: Arc::new(|_| true),
@@ -115,6 +118,7 @@ impl Fake {
     /// Passes the checkpoint `event` of the current stage, and injects the fault that is due there.
     pub(super) async fn checkpoint(&self, event: &str) -> Result<()> {
         let fault = self.world().record_checkpoint(event);
+        (self.on_checkpoint)(fault);
         match fault {
             Some(InjectedFault::Fail) => bail!("injected failure at {event}"),
             Some(fault) => {
@@ -135,7 +139,7 @@ impl Fake {
         self.checkpoint(event).await
     }
 
-    /// Hangs for ever unless the test lets `operation` proceed.
+    /// Hangs forever unless the test lets `operation` proceed.
     pub(super) async fn wait_until_allowed(&self, operation: &str) {
         if !(self.may_proceed)(operation) {
             std::future::pending::<()>().await;

@@ -1,4 +1,4 @@
-//! GitLab and Gitea, from registering the webhook to the final status, and where a forge token goes.
+//! GitLab and Gitea, from the webhook to the final status, and where a forge token is sent.
 
 use super::support::http::Answer;
 use super::support::*;
