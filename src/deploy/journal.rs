@@ -37,9 +37,9 @@ impl JournalEntry for BranchTip {
 
 /// The version that was live when the run's commit was checked for being outdated.
 #[derive(Serialize, Deserialize)]
-pub struct JudgedAgainst(pub Option<u32>);
+pub struct LiveVersionAtClone(pub Option<u32>);
 
-impl JournalEntry for JudgedAgainst {
+impl JournalEntry for LiveVersionAtClone {
     const NAME: &'static str = "judged_against";
 }
 
@@ -65,7 +65,7 @@ impl JournalEntry for Promoted {
 
 /// Records that Cutover queued the run itself, as an automatic rollback or a repair.
 #[derive(Serialize, Deserialize)]
-pub struct Automatic {
+pub struct AutomaticRun {
     /// The `since` of the rollout that was live then. If another is live by now, the run is skipped.
     pub replaces: Timestamp,
     /// The `since` of the rollout whose secrets the run's instances get. `None` means the app's
@@ -73,7 +73,7 @@ pub struct Automatic {
     pub secrets_of: Option<Timestamp>,
 }
 
-impl JournalEntry for Automatic {
+impl JournalEntry for AutomaticRun {
     const NAME: &'static str = "automatic";
 }
 
@@ -115,6 +115,11 @@ impl Rollout {
         live.map(|(old, slot)| old.service.seats(slot)).unwrap_or_default()
     }
 
+    /// The old release, if `wave` stops any of its instances.
+    pub fn retiring_release(&self, wave: &Wave) -> Option<&Release> {
+        if wave.retire.is_empty() { None } else { self.old.as_ref() }
+    }
+
     /// Where traffic goes until the switch of this wave.
     pub fn split_before(&self, wave: usize) -> Split {
         let earlier = wave.checked_sub(1).and_then(|earlier| self.waves.get(earlier));
@@ -147,12 +152,12 @@ impl Rollout {
     }
 
     /// Whether Caddy must keep a request log, for a canary or a watch period.
-    pub fn is_observed(&self) -> bool {
+    pub fn needs_request_log(&self) -> bool {
         self.watch().is_some() || self.waves.iter().any(|wave| wave.hold)
     }
 
     /// The app's live state if `run` makes its last switch now.
-    pub fn outcome(&self, run: Id<Run>) -> Live {
+    pub fn live_after_switch(&self, run: Id<Run>) -> Live {
         let now = Timestamp::now();
         let version = self.release.version;
         let replaced = self.before.filter(|before| before.version != version);

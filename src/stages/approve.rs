@@ -1,4 +1,6 @@
-//! `approve`: holds back what needs it until someone runs `cutover approve`. It does nothing itself.
+//! `approve`: makes the stages that need it wait until someone runs `cutover approve`.
+//!
+//! It changes nothing, so it can be repeated and needs no undo.
 
 use anyhow::Result;
 use async_trait::async_trait;

@@ -1,5 +1,7 @@
 //! `health`: waits until the wave's new instances pass their check and can serve a visitor, on
-//! every server. It only looks.
+//! every server.
+//!
+//! It changes nothing, so it can be repeated and needs no undo.
 
 use std::time::Duration;
 
@@ -7,12 +9,11 @@ use anyhow::Result;
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
 
-use super::{Context, Outcome, Stage};
-use crate::deploy::ReplicaSet;
+use super::{Context, CurrentWave, Outcome, Stage};
 use crate::deploy::journal::Rollout;
 use crate::deploy::page_check::{self, LiveAnswers};
 use crate::deploy::probe::Answer;
-use crate::deploy::{AppServer, readiness};
+use crate::deploy::{AppServer, ReplicaSet, readiness};
 use crate::model::Seat;
 use crate::pipeline::{Kind, Scope};
 
@@ -30,12 +31,12 @@ pub struct Health;
 #[async_trait]
 impl Stage for Health {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let (rollout, wave, targets) = context.wave().await?;
+        let CurrentWave { rollout, wave, app_servers } = context.current_wave().await?;
         if wave.start.is_empty() {
             return Ok(Outcome::Skipped("nothing starts in this wave".into()));
         }
-        let on_server = async |target: &AppServer<'_>| {
-            let replica_set = &target.replica_set(&rollout.release).await?;
+        let on_server = async |app_server: &AppServer<'_>| {
+            let replica_set = &app_server.replica_set(&rollout.release).await?;
             let watch = |seat| {
                 readiness::watch(
                     replica_set,
@@ -46,10 +47,12 @@ impl Stage for Health {
             };
             try_join_all(wave.start.iter().map(watch)).await
         };
-        try_join_all(targets.iter().map(on_server)).await.map(|_| Outcome::Done)
+        try_join_all(app_servers.iter().map(on_server)).await?;
+        Ok(Outcome::Done)
     }
 }
 
+/// Runs the health check, and then requests a page as a visitor would. Returns the check's message.
 async fn check(
     context: &Context,
     rollout: &Rollout,
@@ -57,32 +60,33 @@ async fn check(
     seat: &Seat,
 ) -> Result<String> {
     let answer = readiness::check(replica_set, seat).await?;
-    // A warm release had visitors a moment ago.
+    // A standby release served visitors recently, so it needs no page check.
     if seat.is_web() && !rollout.is_warm {
         let live = live_answers(context, rollout, replica_set.target);
         page_check::check_new_instance(replica_set, seat, rollout, live, &*context.out).await?;
         if seat.replica == 0 {
-            try_image_check(context, replica_set, seat).await;
+            warn_if_image_check_fails(context, replica_set, seat).await;
         }
     }
     Ok(answer)
 }
 
+/// How the live instances answer a visitor, or answered before the strategy stopped them.
 async fn live_answers(
     context: &Context,
     rollout: &Rollout,
-    target: &AppServer<'_>,
+    app_server: &AppServer<'_>,
 ) -> Result<LiveAnswers> {
-    if let Some(earlier) = context.recall().await? {
-        return Ok(earlier);
+    if let Some(recorded) = context.read_entry().await? {
+        return Ok(recorded);
     }
     let Some(old) = &rollout.old else { return Ok(LiveAnswers::default()) };
-    let replica_set = target.replica_set(old).await?;
+    let replica_set = app_server.replica_set(old).await?;
     Ok(LiveAnswers::ask(&replica_set, &rollout.old_seats(), &rollout.release.service.health).await)
 }
 
-/// Warns if the image has a `HEALTHCHECK` that is not waited for, and that would not pass.
-async fn try_image_check(context: &Context, replica_set: &ReplicaSet<'_>, seat: &Seat) {
+/// Warns if the image has a `HEALTHCHECK` that Cutover does not wait for, and that would fail.
+async fn warn_if_image_check_fails(context: &Context, replica_set: &ReplicaSet<'_>, seat: &Seat) {
     let release = replica_set.release;
     let is_unused = release.service.health.kind() != "image" && release.service.artifact.is_none();
     if release.artifact.health_check.is_none() || !is_unused {
@@ -93,7 +97,7 @@ async fn try_image_check(context: &Context, replica_set: &ReplicaSet<'_>, seat: 
         Ok(Ok(Answer::Passed(_))) => return,
         Ok(Ok(Answer::Failed(answer))) => answer,
         Ok(Err(error)) => format!("the image's HEALTHCHECK cannot be run: {error:#}"),
-        Err(_) => "the image's HEALTHCHECK is slow to end".into(),
+        Err(_) => "the image's HEALTHCHECK did not finish in time".into(),
     };
     context.say(format!("warning: {problem}. To wait for it, set `health: {{kind: image}}`"));
 }

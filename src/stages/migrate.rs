@@ -1,17 +1,16 @@
 //! `migrate`: runs `service.migrate` in the new artifact, on one server, while the old one serves.
 //!
-//! It is never undone, and never begun twice: a repeat rejoins the one that was begun. It is made
-//! ready before it is journalled, so after a crash the server can tell whether it has started.
+//! A migration is never undone, and never starts twice. Its task is created, then journalled, and
+//! then started, so a repeat after a crash joins the task that is there.
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
-use super::{CancelPolicy, Context, Outcome, Stage};
-use crate::deploy::AppServer;
-use crate::deploy::Fault;
+use super::{CancelPolicy, Context, CurrentWave, Outcome, Stage};
 use crate::deploy::journal::Rollout;
 use crate::deploy::workloads::migration;
+use crate::deploy::{AppServer, Fault};
 use crate::model::{Period, text};
 use crate::pipeline::{Kind, Scope, Step};
 use crate::store::JournalEntry;
@@ -27,33 +26,37 @@ pub const KIND: Kind = Kind {
 
 pub struct Migrate;
 
+/// Records that the migration's task exists on the server, and may have started.
 #[derive(Serialize, Deserialize)]
-struct Begun;
+struct TaskCreated;
 
-impl JournalEntry for Begun {
+impl JournalEntry for TaskCreated {
     const NAME: &'static str = "migration";
 }
 
 #[async_trait]
 impl Stage for Migrate {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let rollout: Rollout = context.need().await?;
+        let rollout: Rollout = context.require_entry().await?;
         let Some(command) = &rollout.release.service.migrate else {
             return Ok(Outcome::Skipped("`service.migrate` is not set".into()));
         };
-        let targets = AppServer::all(&context.services, &context.app).await?;
-        let target = targets.first().context("the app has no server")?;
-        let runtime = target.runtime(rollout.release.service.runtime).await?;
+        let app_servers = AppServer::all(&context.services, &context.app).await?;
+        let app_server = app_servers.first().context("the app has no server")?;
+        let runtime = app_server.runtime(rollout.release.service.runtime).await?;
         let task = migration::id(context.run.entity.id);
-        if context.recall::<Begun>().await?.is_none() {
-            runtime.begin(&task, &migration::spec(target, &rollout).await?).await?;
-            context.remember(&Begun).await?;
+        if context.read_entry::<TaskCreated>().await?.is_none() {
+            runtime.begin(&task, &migration::spec(app_server, &rollout).await?).await?;
+            context.write_entry(&TaskCreated).await?;
             context.say(format!("$ {}", text::first_line(&command.text())));
         }
-        let unknown = "the migration was cut off, and its result is unknown: check the database, then deploy again";
-        match runtime.join(&task, &*context.out).await?.context(unknown)? {
-            0 => Ok(Outcome::Done),
-            code => Err(Fault(format!("the migration exited with code {code}")).into()),
+        match runtime.join(&task, &*context.out).await? {
+            Some(0) => Ok(Outcome::Done),
+            Some(code) => bail!(Fault(format!("the migration exited with code {code}"))),
+            None => bail!(
+                "the migration was cut off, and its result is unknown: check the database, then \
+                 deploy again"
+            ),
         }
     }
 
@@ -62,11 +65,11 @@ impl Stage for Migrate {
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
-        let (rollout, _, targets) = context.wave().await?;
+        let CurrentWave { rollout, app_servers, .. } = context.current_wave().await?;
         if rollout.release.service.migrate.is_some()
-            && let Some(target) = targets.first()
+            && let Some(app_server) = app_servers.first()
         {
-            let runtime = target.runtime(rollout.release.service.runtime).await?;
+            let runtime = app_server.runtime(rollout.release.service.runtime).await?;
             runtime.forget(&context.app, &migration::id(context.run.entity.id)).await?;
         }
         Ok(())

@@ -18,10 +18,8 @@ mod start;
 mod switch;
 mod upload;
 
-mod freshness;
-mod release;
-
 pub use context::Context;
+use context::CurrentWave;
 #[cfg(test)]
 pub use registry::built_in_names;
 pub use registry::{Stages, initial_plan};

@@ -1,16 +1,19 @@
-//! `run`: a repository's own commands, in a container on the builder.
+//! `run`: runs a repository's own commands in a container on the builder.
 //!
 //! A repeat removes what the last attempt left, and runs the commands from their start.
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, bail};
 use async_trait::async_trait;
 
-use super::{Context, Outcome, Stage};
+use super::{Context, CurrentWave, Outcome, Stage};
 use crate::deploy::Fault;
 use crate::host::Dialer;
-use crate::model::{Artifact, Period, Variables};
+use crate::model::{Artifact, Period};
 use crate::pipeline::{Kind, Scope};
 use crate::runtime::job::{self, Job};
+
+/// The exit code of a shell that cannot find a command.
+const COMMAND_NOT_FOUND: i64 = 127;
 
 pub const KIND: Kind = Kind {
     repeats: true,
@@ -34,19 +37,18 @@ pub struct Run;
 #[async_trait]
 impl Stage for Run {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let (spec, checkout) = (&context.step.spec, context.checkout());
+        let spec = &context.step.spec;
+        let checkout = context.checkout();
+        let app_dir = context.app.dir.as_deref().unwrap_or_default();
         let script = spec.run.as_ref().context("the stage has no `run`")?;
         let image = match &spec.image {
             Some(image) => image.clone(),
             None => {
-                context
-                    .recall::<Artifact>()
-                    .await?
-                    .context("no image was built for it to run in")?
-                    .tag
+                let built = context.read_entry::<Artifact>().await?;
+                built.context("no image was built for the stage to run in")?.tag
             }
         };
-        let mut env = about_the_run(context);
+        let mut env = context.run_variables();
         env.extend(spec.env.clone());
         env.extend(context.stage_secrets().await?);
         let job = Job {
@@ -54,10 +56,7 @@ impl Stage for Run {
             image: &image,
             script,
             env,
-            checkout: spec
-                .image
-                .as_ref()
-                .map(|_| (&*checkout, context.app.dir.as_deref().unwrap_or_default())),
+            checkout: spec.image.is_some().then_some((&*checkout, app_dir)),
             caches: &spec.cache,
             cache_scope: (!context.run.request.fork).then(|| context.cache_scope()),
             services: &spec.services,
@@ -66,12 +65,16 @@ impl Stage for Run {
         self.tidy(context).await?;
         context.say(format!("$ {}", script.text()));
         match job.run(&context.builder().await?, &*context.out).await? {
-            0 => self.tidy(context).await.map(|()| Outcome::Done),
-            127 if spec.image.is_none() => {
-                let hint = "the built image has only what the Dockerfile put there; with `image:`, a stage gets the checkout";
-                Err(Fault(format!("a command was not found: {hint}")).into())
+            0 => {
+                self.tidy(context).await?;
+                Ok(Outcome::Done)
             }
-            code => Err(Fault(format!("the command exited with code {code}")).into()),
+            COMMAND_NOT_FOUND if spec.image.is_none() => bail!(Fault(
+                "a command was not found: the built image has only what the Dockerfile put there; \
+                 with `image:`, a stage gets the checkout"
+                    .into()
+            )),
+            code => bail!(Fault(format!("the command exited with code {code}"))),
         }
     }
 
@@ -92,27 +95,14 @@ fn job_name(context: &Context) -> String {
     format!("cutover-{}-{}", context.run.entity.id, context.step.name.replace('#', ".."))
 }
 
-/// For a stage inside a wave: the newest instance on the app's first server.
+/// For a stage inside a wave, a way to connect to the newest instance on the app's first server.
 async fn new_instance(context: &Context) -> Result<Option<Dialer>> {
-    let Some(place) = context.step.wave else { return Ok(None) };
-    let (rollout, _, targets) = context.wave().await?;
-    let Some((target, seat)) = targets.first().zip(rollout.started_web(place.index)) else {
+    let Some(position) = context.step.wave else { return Ok(None) };
+    let CurrentWave { rollout, app_servers, .. } = context.current_wave().await?;
+    let Some((app_server, seat)) = app_servers.first().zip(rollout.started_web(position.index))
+    else {
         return Ok(None);
     };
-    // A stage that is there for failures runs when the instance is gone.
-    Ok(target.replica_set(&rollout.release).await?.probe(seat).dialer().await.ok())
-}
-
-pub fn about_the_run(Context { app, run, .. }: &Context) -> Variables {
-    let known = [
-        ("CI", Some("true".into())),
-        ("CUTOVER_APP", Some(app.name.clone())),
-        ("CUTOVER_RUN", Some(run.entity.id.to_string())),
-        ("CUTOVER_KIND", Some(run.kind.to_string())),
-        ("CUTOVER_EVENT", Some(run.event.to_string())),
-        ("CUTOVER_COMMIT", run.commit_sha.as_ref().map(ToString::to_string)),
-        ("CUTOVER_BRANCH", run.branch().map(String::from)),
-        ("CUTOVER_TAG", run.tag().map(String::from)),
-    ];
-    known.into_iter().filter_map(|(name, value)| Some((name.into(), value?))).collect()
+    // A stage that runs after a failure finds the instance gone, and runs without it.
+    Ok(app_server.replica_set(&rollout.release).await?.probe(seat).dialer().await.ok())
 }

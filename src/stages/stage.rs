@@ -15,7 +15,7 @@ use crate::pipeline::{Pipeline, Step};
 pub trait Stage: Send + Sync {
     /// Does the stage's work. If the run is cancelled, the future is dropped.
     ///
-    /// Return a [`Fault`](crate::Fault) if the commit is to blame for a failure.
+    /// Return a [`Fault`](crate::deploy::Fault) if the commit is to blame for a failure.
     async fn run(&self, context: &Context) -> Result<Outcome>;
 
     /// Reverts what `run` did, when the run has failed or been cancelled.

@@ -7,12 +7,13 @@ use crate::model::Seat;
 
 pub const BLUE_GREEN: &str = "blue-green";
 pub const CANARY: &str = "canary";
+pub const ROLLING: &str = "rolling";
 
 /// The built-in strategies, with the names that `service.strategy` selects them by.
 pub fn built_in() -> [(&'static str, Arc<dyn Strategy>); 4] {
     [
         (BLUE_GREEN, Arc::new(blue_green)),
-        ("rolling", Arc::new(rolling)),
+        (ROLLING, Arc::new(rolling)),
         (CANARY, Arc::new(canary)),
         ("recreate", Arc::new(recreate)),
     ]

@@ -7,7 +7,7 @@ pub mod verdict;
 
 use std::collections::HashSet;
 
-pub use built_in::{BLUE_GREEN, CANARY, built_in};
+pub use built_in::{BLUE_GREEN, CANARY, ROLLING, built_in};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Seat, Service};

@@ -36,14 +36,14 @@ impl Stage for Fake {
         }
         let tag = Artifact::tag_for(&context.app, &context.run);
         self.built.lock().unwrap().insert(tag.clone());
-        context.remember(&Artifact { tag, ..Artifact::default() }).await?;
+        context.write_entry(&Artifact { tag, ..Artifact::default() }).await?;
         Ok(Outcome::Done)
     }
 
     async fn is_lost(&self, context: &Context) -> Result<bool> {
         let is_here =
             self.built.lock().unwrap().contains(&Artifact::tag_for(&context.app, &context.run));
-        Ok(context.step.uses == "build" && !is_here && context.wants_workspace().await?)
+        Ok(context.step.uses == "build" && !is_here && context.is_workspace_needed().await?)
     }
 }
 

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use sqlx::{ConnectOptions, Executor};
 use tokio_util::sync::CancellationToken;
 
-use crate::deploy::journal::{BranchTip, CanaryReport, JudgedAgainst, Promoted, Rollout};
+use crate::deploy::journal::{BranchTip, CanaryReport, LiveVersionAtClone, Promoted, Rollout};
 use crate::deploy::workloads::migration;
 use crate::deploy::{AppServer, Services};
 use crate::engine::{self, Engine};
@@ -77,7 +77,7 @@ async fn the_released_journal_entries_keep_their_meaning() {
     assert_eq!(entry::<Artifact>(&store, &canary).await.exposed_ports, [8000]);
     assert!(!entry::<Trace>(&store, &canary).await.steps.is_empty());
     assert_ne!(Some(entry::<BranchTip>(&store, &canary).await.0), canary.commit_sha);
-    assert_eq!(entry::<JudgedAgainst>(&store, &canary).await.0, Some(1));
+    assert_eq!(entry::<LiveVersionAtClone>(&store, &canary).await.0, Some(1));
     assert_eq!(entry::<CanaryReport>(&store, &canary).await.percent, 10);
     entry::<Promoted>(&store, &canary).await;
     let result: FinalResult = entry(&store, &run_of(&store, "cancelled").await).await;

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use super::RunsOn;
 use super::long_running::LongRunning;
 use super::per_app::supervise;
-use crate::deploy::journal::Automatic;
+use crate::deploy::journal::AutomaticRun;
 use crate::deploy::{AppServer, Services, TrafficStats, each};
 use crate::engine::intake;
 use crate::host::ProcessLog;
@@ -178,7 +178,7 @@ async fn queue_rollback(
         intake::enqueue(tx, &app, &run).await?;
     }
     // A changed secret may be the cause, so the release gets the secrets that it had before.
-    let automatic = Automatic { replaces: live.since, secrets_of: watch.rollback_since };
+    let automatic = AutomaticRun { replaces: live.since, secrets_of: watch.rollback_since };
     tx.put_journal_entry(&run, &automatic).await?;
     tx.update(live.run_id, |replaced| replaced.reason = run.request.notes.clone()).await?;
     app.state.live = Some(Live { watch: None, ..live });

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use async_trait::async_trait;
 
 use super::{RunsOn, Worker, WorkerContext};
-use crate::deploy::journal::Automatic;
+use crate::deploy::journal::AutomaticRun;
 use crate::deploy::mask::Mask;
 use crate::deploy::workloads::{DesiredState, Process};
 use crate::deploy::{AppServer, LockedApp, ReplicaSet, Services, each, readiness, routing};
@@ -262,7 +262,7 @@ async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()>
     }
     if let Some(last) = tx.last_deployment(app.entity.id).await?
         && last.state == RunState::Failed
-        && tx.journal_entry::<Automatic>(last.entity.id).await?.is_some()
+        && tx.journal_entry::<AutomaticRun>(last.entity.id).await?.is_some()
     {
         bail!(
             "v{} could not be started (see {}), so deploy the app again",
@@ -273,7 +273,7 @@ async fn queue_restart(services: &Services, app: &App, live: Live) -> Result<()>
     let mut run = Run::new(&app, RunKind::Restart);
     run.request.notes = Some(format!("the server ran another release than v{}", live.version));
     intake::enqueue(&mut tx, &app, &run).await?;
-    let automatic = Automatic { replaces: live.since, secrets_of: Some(live.since) };
+    let automatic = AutomaticRun { replaces: live.since, secrets_of: Some(live.since) };
     tx.put_journal_entry(&run, &automatic).await?;
     tx.commit().await
 }

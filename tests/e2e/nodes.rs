@@ -37,9 +37,12 @@ fn a_dead_nodes_run_is_built_again_and_a_paused_nodes_delayed_switch_is_refused(
     docker(&["rmi", &format!("cutover/shop:{}", run.id)]);
     let shop = shop.at(&second);
     let run = shop.run(&run.id);
-    wait_until("the takeover", || run.log().contains("taken up again"));
+    wait_until("the takeover", || run.log().contains("resumed after an interruption"));
     println!("the run was taken over after {:.1?}", died.elapsed());
-    assert_has(run.open("gate").succeeds().log(), "build     | its result is not on this node");
+    assert_has(
+        run.open("gate").succeeds().log(),
+        "build     | the stage's output is not on this node",
+    );
     assert_eq!(shop.get("/"), "v2");
     assert_eq!(names(&second), vec![second.node_name()]);
 

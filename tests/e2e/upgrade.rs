@@ -122,7 +122,7 @@ fn every_kind_of_unfinished_run_is_carried_on() {
     cutover.upgrade();
     cutover.resume();
     assert_eq!(canary.view()["canary"]["percent"], 10);
-    wait_until("the run to be taken up", || cancelled.log().contains("taken up again"));
+    wait_until("the run to resume", || cancelled.log().contains("resumed after an interruption"));
     assert_eq!(cutover.listed("ps", "cutover.role=migrate"), [migration.as_str()]);
     cutover.open_in(&migration);
     cutover.ok(&format!("approve {}", awaiting_approval.id));

@@ -1,10 +1,10 @@
-//! The values of a Dockerfile's `ARG`s: the stage's `args`, facts of the run, and the app's variables.
+//! Fills a Dockerfile's `ARG`s from the stage's `args`, the run, and the app's variables.
 
 use anyhow::Result;
 
 use crate::model::{SecretKind, Variables};
 use crate::runtime::builder::declared_arguments;
-use crate::stages::{Context, run};
+use crate::stages::Context;
 
 pub struct BuildArgs {
     pub values: Variables,
@@ -12,14 +12,15 @@ pub struct BuildArgs {
     pub from_variables: Vec<String>,
 }
 
-/// A secret never fills one, as an argument's value stays in the image's history.
+/// Finds a value for each `ARG`. Secrets are never used, since the value of an `ARG` stays in the
+/// image's history.
 pub async fn resolve(context: &Context, dockerfile: &str) -> Result<BuildArgs> {
     let Context { app, run, step, .. } = context;
     let mut values = step.spec.args.clone();
     if let Some(image) = &step.spec.image {
         values.entry("BUILDER_IMAGE".into()).or_insert(image.clone());
     }
-    let facts = run::about_the_run(context);
+    let run_variables = context.run_variables();
     let mut variables = if run.request.fork { Variables::new() } else { app.state.env.clone() };
     variables.extend(run.request.env.clone());
 
@@ -28,8 +29,10 @@ pub async fn resolve(context: &Context, dockerfile: &str) -> Result<BuildArgs> {
         if values.contains_key(&name) {
             continue;
         }
-        if let Some(fact) = facts.get(&name).filter(|_| name.starts_with("CUTOVER_")) {
-            values.insert(name, fact.clone());
+        if name.starts_with("CUTOVER_")
+            && let Some(value) = run_variables.get(&name)
+        {
+            values.insert(name, value.clone());
             continue;
         }
         let mut db = context.store().read();

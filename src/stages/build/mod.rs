@@ -1,12 +1,13 @@
 //! `build`: builds the Dockerfile into an image with the run's own tag.
 //!
-//! A repeat builds the same tag again, mostly from the cache. The tag goes unless a release has it.
+//! A repeat builds the same tag again, mostly from the cache. When the run ends, the tag is removed
+//! unless the image has become a release.
 
 mod args;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use async_trait::async_trait;
 
 use super::{Context, Outcome, Stage};
@@ -36,65 +37,45 @@ pub struct Build;
 #[async_trait]
 impl Stage for Build {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let (spec, checkout) = (&context.step.spec, context.checkout());
-        let find = |path: &Path| inside(&checkout, path).map_err(|error| Fault(error.to_string()));
-        let missing = |what: &str, path: &Path| {
-            Fault(format!("the {what} {} is not in the commit", path.display()))
+        let spec = &context.step.spec;
+        let app_dir = PathBuf::from(context.app.dir.clone().unwrap_or_default());
+        let build_dir = spec.context.as_ref().map_or(app_dir.clone(), |dir| app_dir.join(dir));
+        let dockerfile_path = match &spec.dockerfile {
+            Some(file) => app_dir.join(file),
+            None => build_dir.join("Dockerfile"),
         };
-
-        let dir = PathBuf::from(context.app.dir.clone().unwrap_or_default());
-        let folder = spec.context.as_ref().map_or(dir.clone(), |folder| dir.join(folder));
-        let dockerfile =
-            spec.dockerfile.as_ref().map_or(folder.join("Dockerfile"), |file| dir.join(file));
-        let ignore_file = find(&dockerfile.with_added_extension("dockerignore"))?;
-        let recipe = match (&spec.dockerfile_inline, &spec.dockerfile) {
+        let own_ignore_file = find(context, &dockerfile_path.with_added_extension("dockerignore"))?;
+        let dockerfile = match (&spec.dockerfile_inline, &spec.dockerfile) {
             (Some(inline), None) => inline.clone(),
-            _ => {
-                let path = find(&dockerfile)?
-                    .filter(|path| path.is_file())
-                    .ok_or_else(|| missing("file", &dockerfile))?;
-                text::decode(&tokio::fs::read(path).await?)
-                    .map_err(|mistake| Fault(format!("{}: {mistake}", dockerfile.display())))?
-            }
+            _ => read_text(context, &dockerfile_path).await?,
         };
-        let args = args::resolve(context, &recipe).await?;
+        let args = args::resolve(context, &dockerfile).await?;
+        let Some(build_context) = find(context, &build_dir)?.filter(|path| path.is_dir()) else {
+            bail!(Fault(format!("the folder {} is not in the commit", build_dir.display())));
+        };
         let build = builder::Build {
-            tag: Artifact::tag_for(&context.app, &context.run),
-            context: find(&folder)?
-                .filter(|path| path.is_dir())
-                .ok_or_else(|| missing("folder", &folder))?,
-            dockerfile: recipe,
-            ignore_file: ignore_file.or(find(&folder.join(".dockerignore"))?),
+            tag: context.image_tag(),
+            context: build_context,
+            dockerfile,
+            ignore_file: own_ignore_file.or(find(context, &build_dir.join(".dockerignore"))?),
             target: spec.target.clone(),
             args: args.values,
             secrets: context.stage_secrets().await?,
             cache_scope: context.cache_scope(),
         };
-        let mut trace = Trace {
-            node: context.services.node.name.clone(),
-            from: Timestamp::now(),
-            until: Timestamp::now(),
-            steps: Vec::new(),
-        };
-        let built =
-            builder::build(&context.builder().await?, build, &mut trace.steps, &*context.out).await;
-        context.remember(&Trace { until: Timestamp::now(), ..trace }).await?;
-        let artifact = built.map_err(|error| {
-            if error.is::<BuildFailed>() { Fault(error.to_string()).into() } else { error }
-        })?;
-        context.remember(&Artifact { build_variables: args.from_variables, ..artifact }).await?;
+        let artifact = build_and_trace(context, build).await?;
+        context.write_entry(&Artifact { build_variables: args.from_variables, ..artifact }).await?;
         Ok(Outcome::Done)
     }
 
     async fn is_lost(&self, context: &Context) -> Result<bool> {
-        let tag = Artifact::tag_for(&context.app, &context.run);
-        // A builder that does not answer is for the next stage to report.
-        let image = async { context.builder().await?.image(&tag).await };
-        Ok(context.wants_workspace().await? && matches!(image.await, Ok(None)))
+        // If the builder does not answer, the next stage reports that.
+        let image = async { context.builder().await?.image(&context.image_tag()).await };
+        Ok(context.is_workspace_needed().await? && matches!(image.await, Ok(None)))
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
-        discard_unreleased(context).await
+        context.untag_unreleased_image().await
     }
 
     fn timeout(&self) -> Option<Period> {
@@ -102,9 +83,29 @@ impl Stage for Build {
     }
 }
 
-pub async fn discard_unreleased(context: &Context) -> Result<()> {
-    if context.run.release_version.is_some() {
-        return Ok(());
+/// The real path of a file or folder of the commit. It is an error if that leaves the checkout.
+fn find(context: &Context, path: &Path) -> Result<Option<PathBuf>, Fault> {
+    inside(&context.checkout(), path).map_err(|error| Fault(error.to_string()))
+}
+
+async fn read_text(context: &Context, path: &Path) -> Result<String> {
+    let Some(file) = find(context, path)?.filter(|path| path.is_file()) else {
+        bail!(Fault(format!("the file {} is not in the commit", path.display())));
+    };
+    let bytes = tokio::fs::read(file).await?;
+    Ok(text::decode(&bytes).map_err(|error| Fault(format!("{}: {error}", path.display())))?)
+}
+
+/// Builds the image. Even if that fails, it journals the steps that the build used, which the
+/// garbage collector needs to tell whose build cache is whose.
+async fn build_and_trace(context: &Context, build: builder::Build) -> Result<Artifact> {
+    let from = Timestamp::now();
+    let mut steps = Vec::new();
+    let built = builder::build(&context.builder().await?, build, &mut steps, &*context.out).await;
+    let node = context.services.node.name.clone();
+    context.write_entry(&Trace { node, from, until: Timestamp::now(), steps }).await?;
+    match built {
+        Err(error) if error.is::<BuildFailed>() => bail!(Fault(error.to_string())),
+        built => built,
     }
-    context.builder().await?.untag(&Artifact::tag_for(&context.app, &context.run)).await
 }

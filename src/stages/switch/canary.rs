@@ -1,94 +1,99 @@
-//! A canary's hold: watches the new instances' requests, and says whether the rollout goes on.
+//! One step of a canary: compares the new instances' requests with the old ones', and decides
+//! whether the rollout continues.
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use futures_util::future::select_all;
 
-use crate::deploy::Fault;
-use crate::deploy::TrafficStats;
-use crate::deploy::journal::{CanaryReport, Promoted, Rollout};
-use crate::deploy::{AppServer, each};
+use crate::deploy::journal::{CanaryReport, Promoted};
+use crate::deploy::{Fault, TrafficStats, each};
 use crate::model::{FinalResult, Seat};
-use crate::stages::{Context, Outcome};
+use crate::stages::{Context, CurrentWave, Outcome};
+use crate::strategy::BUCKETS;
 use crate::strategy::verdict::{Verdict, evaluate};
-use crate::strategy::{BUCKETS, Wave};
 
-const POLL: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// A short `canary.hold` shortens the poll interval, but not below this.
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-pub async fn hold(
-    context: &Context,
-    rollout: &Rollout,
-    wave: &Wave,
-    targets: &[AppServer<'_>],
-) -> Result<Outcome> {
+/// Waits until the canary passes or fails, one of its instances exits, or the run is cancelled.
+pub async fn run(context: &Context, current: &CurrentWave<'_>) -> Result<Outcome> {
+    let CurrentWave { rollout, wave, app_servers } = current;
     let (seats, buckets): (Vec<Seat>, Vec<u16>) =
         wave.split.iter().filter(|(seat, _)| seat.slot == rollout.slot).cloned().unzip();
-    // A rollout that an earlier version has journalled was not checked for this.
+    // Planning refuses such a wave, but an earlier version of Cutover may have journalled one.
     ensure!(!seats.is_empty(), "the strategy holds a wave in which no new instance gets traffic");
-    ensure!(!targets.is_empty(), "the app has no server");
+    ensure!(!app_servers.is_empty(), "the app has no server");
     let percent = (buckets.iter().sum::<u16>() * 100 + BUCKETS / 2) / BUCKETS;
     context.say(format!(
         "{percent}% of visitors get v{}, for {}",
         rollout.release.version, rollout.release.service.canary.hold
     ));
-    let crews = each(targets, |target| target.replica_set(&rollout.release)).await?;
-    let exits = crews.iter().flat_map(|replica_set| {
-        seats.iter().map(|seat| Box::pin(replica_set.wait_for_exit(seat, POLL)))
+    let replica_sets =
+        each(app_servers, |app_server| app_server.replica_set(&rollout.release)).await?;
+    let exits = replica_sets.iter().flat_map(|replica_set| {
+        seats.iter().map(|seat| Box::pin(replica_set.wait_for_exit(seat, POLL_INTERVAL)))
     });
     let outcome = tokio::select! {
-        (how, ..) = select_all(exits) => Err(Fault(format!("the canary is withdrawn: it {}", how?)).into()),
-        outcome = observe(context, rollout, percent, targets) => outcome,
+        (reason, ..) = select_all(exits) => {
+            Err(Fault(format!("the canary is withdrawn: it {}", reason?)).into())
+        }
+        outcome = wait_for_verdict(context, current, percent) => outcome,
         () = context.cancelled.cancelled() => Ok(Outcome::Interrupted),
     };
     context.store().update(context.run.entity.id, |run| run.reason = None).await?;
     outcome
 }
 
-async fn observe(
+/// Reads the request logs until they show the canary to be good or bad, or someone promotes it.
+async fn wait_for_verdict(
     context: &Context,
-    rollout: &Rollout,
+    current: &CurrentWave<'_>,
     percent: u16,
-    targets: &[AppServer<'_>],
 ) -> Result<Outcome> {
-    let (limits, run) = (&rollout.release.service.canary, context.run.entity.id);
-    let (mut observer, began, mut told) =
-        (TrafficStats::start(targets, rollout.slot).await?, Instant::now(), false);
-    let mut report = None;
+    let limits = &current.rollout.release.service.canary;
+    let run = context.run.entity.id;
+    let mut traffic = TrafficStats::start(&current.app_servers, current.rollout.slot).await?;
+    let started = Instant::now();
+    let mut last_reported = None;
+    let mut has_asked_for_promotion = false;
     loop {
-        let (new, old) = observer.figures().await?;
-        if report.replace((new, old)) != Some((new, old)) {
-            context.remember(&CanaryReport { percent, new, old }).await?;
+        let (new, old) = traffic.figures().await?;
+        if last_reported.replace((new, old)) != Some((new, old)) {
+            context.write_entry(&CanaryReport { percent, new, old }).await?;
         }
-        let figures = format!("new: {new}; old: {old}");
-        let overtime = began.elapsed().checked_sub(limits.hold.0);
-        let too_few = format!(
+        let overtime = started.elapsed().checked_sub(limits.hold.0);
+        if context.read_entry::<Promoted>().await?.is_some() {
+            context.say("promoted by hand");
+            return Ok(Outcome::Done);
+        }
+        let stats = format!("new: {new}; old: {old}");
+        let inconclusive = format!(
             "the canary is inconclusive, with {} of the {} requests that it needs",
             new.requests, limits.min_requests
         );
         match (evaluate(new, old, limits), overtime) {
-            _ if context.recall::<Promoted>().await?.is_some() => context.say("promoted by hand"),
-            (Verdict::Bad(why), _) => {
-                return Err(Fault(format!("the canary is withdrawn for {why} ({figures})")).into());
+            (Verdict::Bad(reason), _) => {
+                bail!(Fault(format!("the canary is withdrawn for {reason} ({stats})")));
             }
-            (Verdict::Good, Some(_)) => context.say(format!("the canary passed ({figures})")),
+            (Verdict::Good, Some(_)) => {
+                context.say(format!("the canary passed ({stats})"));
+                return Ok(Outcome::Done);
+            }
             (Verdict::Inconclusive, Some(overtime)) if overtime >= limits.timeout.0 => {
-                return Ok(Outcome::End(FinalResult::cancelled(format!(
-                    "{too_few}, and was not promoted within {}",
-                    limits.timeout
-                ))));
+                let reason =
+                    format!("{inconclusive}, and was not promoted within {}", limits.timeout);
+                return Ok(Outcome::End(FinalResult::cancelled(reason)));
             }
-            (_, overtime) => {
-                if overtime.is_some() && !std::mem::replace(&mut told, true) {
-                    let waiting = format!("{too_few}: run `cutover promote {run}`, or cancel it");
-                    context.say(&waiting);
-                    context.store().update(run, |run| run.reason = Some(waiting)).await?;
-                }
-                tokio::time::sleep(POLL.min(limits.hold.0 / 2).max(Duration::from_millis(10)))
-                    .await;
-                continue;
+            (Verdict::Inconclusive, Some(_)) if !has_asked_for_promotion => {
+                has_asked_for_promotion = true;
+                let reason = format!("{inconclusive}: run `cutover promote {run}`, or cancel it");
+                context.say(&reason);
+                context.store().update(run, |run| run.reason = Some(reason)).await?;
             }
+            _ => {}
         }
-        return Ok(Outcome::Done);
+        tokio::time::sleep((limits.hold.0 / 2).clamp(MIN_POLL_INTERVAL, POLL_INTERVAL)).await;
     }
 }

@@ -1,18 +1,17 @@
-//! `upload`: makes sure that each server has the artifact, be it built, named or kept from before.
+//! `upload`: makes sure that each server has the artifact, whether it was built, pulled or kept.
 //!
-//! It only ever adds an artifact under a name of the run's own, so it can be repeated. The
-//! artifact is taken off the servers again unless a release has it.
+//! It can be repeated, since it only adds an artifact under the run's own tag. When the run ends,
+//! the artifact is removed from the servers unless it has become a release.
 
-mod image_notes;
+mod image_check;
 
 use anyhow::{Context as _, Result};
 use async_trait::async_trait;
 use futures_util::future::try_join_all;
 
-use super::release::{self, service};
-use super::{Context, Outcome, Stage, build};
-use crate::deploy::each;
-use crate::model::{Artifact, Period, RunKind, Server};
+use super::{Context, Outcome, Stage};
+use crate::deploy::{each, run_release};
+use crate::model::{Artifact, Period, RunKind, Server, Service};
 use crate::pipeline::{Kind, Scope};
 use crate::runtime::builder;
 
@@ -27,70 +26,70 @@ pub struct Upload;
 #[async_trait]
 impl Stage for Upload {
     async fn run(&self, context: &Context) -> Result<Outcome> {
-        let Context { services, app, run, out, .. } = context;
-        let (artifact, service) = match (run.kind, &run.request.image) {
-            (RunKind::Stop, _) => return Ok(Outcome::Skipped("nothing is to start".into())),
-            (RunKind::Rollback, _) if release::is_warm(context, app).await? => {
-                return Ok(Outcome::Skipped("the release is still running".into()));
-            }
-            (RunKind::Deploy, None) => (context.need().await?, service(context).await?),
-            (RunKind::Deploy, Some(image)) => {
-                let artifact = builder::adopt(
-                    &context.builder().await?,
-                    image,
-                    Artifact::tag_for(app, run),
-                    &**out,
-                )
-                .await?;
-                context.remember(&artifact).await?;
-                (artifact, service(context).await?)
-            }
-            (RunKind::Rollback | RunKind::Restart | RunKind::Check, _) => {
-                release::existing(context)
-                    .await
-                    .map(|release| (release.artifact, release.service))?
-            }
-        };
-        if run.kind == RunKind::Deploy {
-            image_notes::review(context, &artifact, &service).await?;
+        let Context { app, run, .. } = context;
+        let store = context.store();
+        if run.kind == RunKind::Stop {
+            return Ok(Outcome::Skipped("no instance is going to start".into()));
         }
-        let send = async |(server, _): &(Server, _)| {
-            services.connections.retry_logins(server.entity.id);
-            let sent = async {
-                services
-                    .connections
-                    .runtime(server, service.runtime)
-                    .await?
-                    .receive(app, &artifact, &service, &**out)
-                    .await
-            };
-            sent.await.with_context(|| server.name.clone())
-        };
-        try_join_all(services.store.read().servers_of(app.entity.id).await?.iter().map(send))
-            .await?;
+        if run_release::is_standby(store, app, run).await? {
+            return Ok(Outcome::Skipped("the release is still running".into()));
+        }
+        if run.kind == RunKind::Deploy {
+            let artifact = new_artifact(context).await?;
+            let service = run_release::new_settings(store, app, run).await?;
+            image_check::check(context, &artifact, &service).await?;
+            upload(context, &artifact, &service).await?;
+        } else {
+            let release = run_release::existing(store, app, run).await?;
+            upload(context, &release.artifact, &release.service).await?;
+        }
         Ok(Outcome::Done)
     }
 
     async fn tidy(&self, context: &Context) -> Result<()> {
         let Context { services, app, run, .. } = context;
-        let Some(artifact) =
-            context.recall::<Artifact>().await?.filter(|_| run.release_version.is_none())
-        else {
+        if run.release_version.is_some() {
             return Ok(());
-        };
-        let (kind, artifact) = (service(context).await?.runtime, &artifact);
-        let servers = services.store.read().servers_of(app.entity.id).await?;
+        }
+        let Some(artifact) = &context.read_entry::<Artifact>().await? else { return Ok(()) };
+        let runtime = run_release::new_settings(context.store(), app, run).await?.runtime;
+        let servers = context.store().read().servers_of(app.entity.id).await?;
         let discarded = each(&servers, |(server, _)| async move {
-            services.connections.runtime(server, kind).await?.discard(app, &artifact.tag).await
+            services.connections.runtime(server, runtime).await?.discard(app, &artifact.tag).await
         })
         .await;
+        // A deploy of a ready image has no `build` stage to remove the tag.
         if run.request.image.is_some() {
-            build::discard_unreleased(context).await?;
+            context.untag_unreleased_image().await?;
         }
-        discarded.map(drop)
+        discarded?;
+        Ok(())
     }
 
     fn timeout(&self) -> Option<Period> {
         Some(Period::seconds(3600))
     }
+}
+
+/// The image that `build` made, or else the one that the run names, under the run's own tag.
+async fn new_artifact(context: &Context) -> Result<Artifact> {
+    let Some(image) = &context.run.request.image else { return context.require_entry().await };
+    let docker = context.builder().await?;
+    let artifact = builder::adopt(&docker, image, context.image_tag(), &*context.out).await?;
+    context.write_entry(&artifact).await?;
+    Ok(artifact)
+}
+
+/// Sends the artifact to all of the app's servers at once.
+async fn upload(context: &Context, artifact: &Artifact, service: &Service) -> Result<()> {
+    let connections = &context.services.connections;
+    let upload_to = async |(server, _): &(Server, _)| {
+        connections.retry_logins(server.entity.id);
+        let name = || server.name.clone();
+        let runtime = connections.runtime(server, service.runtime).await.with_context(name)?;
+        runtime.receive(&context.app, artifact, service, &*context.out).await.with_context(name)
+    };
+    let servers = context.store().read().servers_of(context.app.entity.id).await?;
+    try_join_all(servers.iter().map(upload_to)).await?;
+    Ok(())
 }

@@ -68,7 +68,7 @@ impl FakeBuilder {
         let tag = Artifact::tag_for(&context.app, &context.run);
         self.images.lock().unwrap().insert(tag.clone(), image);
         self.servers.built.lock().unwrap().insert(tag.clone());
-        context.remember(&Artifact { tag, ..Artifact::default() }).await
+        context.write_entry(&Artifact { tag, ..Artifact::default() }).await
     }
 
     /// Runs one of two commands: `true`, or `wait`, which blocks until its gate is opened.

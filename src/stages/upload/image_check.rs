@@ -1,4 +1,4 @@
-//! Tells the run's log what Cutover does with each thing that an image declares.
+//! Checks an image against the service's settings, and logs how its instructions will be treated.
 
 use anyhow::{Result, bail};
 
@@ -7,9 +7,9 @@ use crate::model::{Artifact, RuntimeKind, Service, StopSignal};
 use crate::runtime::{ImageSettings, VolumeSpec, shell, volumes};
 use crate::stages::Context;
 
-/// Fails if the image cannot run as `service` says, so that nothing is uploaded in vain.
-pub async fn review(context: &Context, artifact: &Artifact, service: &Service) -> Result<()> {
-    // A builder that does not answer is for the upload itself to report.
+/// Fails, before anything is uploaded, if the image cannot run with the settings in `service`.
+pub async fn check(context: &Context, artifact: &Artifact, service: &Service) -> Result<()> {
+    // If the builder does not answer, the upload itself reports that.
     let Ok(builder) = context.builder().await else { return Ok(()) };
     let image = ImageSettings::read(&builder, &artifact.tag).await?;
     let kept = volumes::kept_paths(&VolumeSpec::of_service(service), &image);
@@ -23,16 +23,16 @@ pub async fn review(context: &Context, artifact: &Artifact, service: &Service) -
         )));
     }
     let notes = match service.runtime {
-        RuntimeKind::Systemd => for_systemd(&image),
-        _ => for_container(&image, artifact, service).map_err(Fault)?,
+        RuntimeKind::Systemd => systemd_warnings(&image),
+        _ => container_notes(&image, artifact, service).map_err(Fault)?,
     };
-    for note in notes.into_iter().chain(about_signal(&image, service)) {
+    for note in notes.into_iter().chain(stop_signal_warning(&image, service)) {
         context.say(note);
     }
     Ok(())
 }
 
-fn for_container(
+fn container_notes(
     image: &ImageSettings,
     artifact: &Artifact,
     service: &Service,
@@ -51,7 +51,8 @@ fn for_container(
             [] => notes.push(format!("the image has no EXPOSE, so PORT is {port}")),
             [_] => {}
             ports => notes.push(format!(
-                "the image exposes {ports:?}: visitors go to port {port}, and `service.port` chooses another"
+                "the image exposes {ports:?}: visitors go to port {port}, and \
+                 `service.port` chooses another"
             )),
         }
     }
@@ -92,7 +93,7 @@ fn for_container(
     Ok(notes)
 }
 
-fn for_systemd(image: &ImageSettings) -> Vec<String> {
+fn systemd_warnings(image: &ImageSettings) -> Vec<String> {
     let ignored = [
         (
             !image.volumes.is_empty(),
@@ -114,7 +115,7 @@ fn for_systemd(image: &ImageSettings) -> Vec<String> {
     notes
 }
 
-fn about_signal(image: &ImageSettings, service: &Service) -> Option<String> {
+fn stop_signal_warning(image: &ImageSettings, service: &Service) -> Option<String> {
     let declared = image.declared_signal.as_ref()?;
     let has_unset_worker = service.workers.values().any(|worker| worker.stop_signal.is_none());
     match image.stop_signal() {
