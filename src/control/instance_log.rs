@@ -1,4 +1,4 @@
-//! One instance's log: read once, or followed through crashes and broken connections.
+//! Reads one instance's log once, or follows it across crashes and broken connections.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use tokio::sync::mpsc;
 
-use super::instances::{Chosen, Frames};
+use super::live_instance::LiveInstance;
 use super::log_overlap::{Overlap, WINDOW};
 use super::views::Frame;
 use crate::deploy::Services;
@@ -16,34 +16,34 @@ use crate::host::retry::Retry;
 use crate::model::RuntimeKind;
 use crate::runtime::{Condition, Instance, LogRequest, Runtime};
 
-const LONGEST_LINE: usize = 256 << 10;
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(4);
+const MAX_LINE_BYTES: usize = 256 << 10;
+const MIN_RETRY_DELAY: Duration = Duration::from_millis(250);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(4);
 
-/// With `follow`, it ends only when it is dropped.
+/// Sends the instance's log to `frames`. When it follows the log, it runs until it is dropped.
 pub async fn read(
     services: Arc<Services>,
-    chosen: Chosen,
-    lines: u32,
-    follow: bool,
-    frames: Frames,
+    live: LiveInstance,
+    request: LogRequest,
+    frames: mpsc::Sender<Frame>,
 ) -> Result<()> {
     let mut reader = Reader {
-        label: format!("{}/{}", chosen.server_name, chosen.seat),
+        label: format!("{}/{}", live.server_name, live.name),
         frames,
+        follow: request.follow,
         mask: Mask::new([])?,
-        backlog: Some(lines),
+        backlog: Some(request.lines),
         overlap: Overlap::default(),
-        unfinished: Vec::new(),
+        partial_line: Vec::new(),
         restarts: None,
-        notice: None,
-        retry: Retry::doubling(FIRST_PAUSE, LONGEST_PAUSE),
+        last_notice: None,
+        retry: Retry::doubling(MIN_RETRY_DELAY, MAX_RETRY_DELAY),
     };
-    if !follow {
-        return reader.attach(&services, &chosen, false).await;
+    if !request.follow {
+        return reader.attach(&services, &live).await;
     }
     loop {
-        if let Err(error) = reader.attach(&services, &chosen, true).await {
+        if let Err(error) = reader.attach(&services, &live).await {
             reader.notify(format!("the log cannot be read, and is tried again: {error:#}")).await?;
         }
         reader.retry.wait().await;
@@ -51,88 +51,89 @@ pub async fn read(
 }
 
 struct Reader {
+    /// The instance's name for users, as `SERVER/PROCESS`.
     label: String,
-    frames: Frames,
+    frames: mpsc::Sender<Frame>,
+    follow: bool,
     mask: Mask,
-    /// How many old lines to start with, until they have been sent.
+    /// How many old lines to start with. This is `None` once they have been sent.
     backlog: Option<u32>,
     overlap: Overlap,
-    /// The last line that was sent though it had no end, as a process that crashes can leave one.
-    unfinished: Vec<u8>,
-    /// The instance's count when it was last seen running.
+    /// The last line that was sent although it had no newline, as a crash can leave one.
+    partial_line: Vec<u8>,
+    /// The instance's restart count when it was last seen running.
     restarts: Option<u64>,
-    /// What the user was last told, which is not said twice in a row.
-    notice: Option<String>,
+    /// The last notice to the user, which is not repeated.
+    last_notice: Option<String>,
     retry: Retry,
 }
 
 impl Reader {
-    /// Sends what has not been sent, and with `follow` goes on until the output ends.
-    async fn attach(&mut self, services: &Services, chosen: &Chosen, follow: bool) -> Result<()> {
-        self.mask = Mask::of_app(&services.store, chosen.app.entity.id).await?;
-        let target = chosen.target(services).await?;
-        let runtime =
-            &*services.connections.runtime(&target.server, chosen.release.service.runtime).await?;
-        let instance = &target.instance(&chosen.seat);
-        if !follow {
-            return self.pass(runtime, instance, self.backlog.unwrap_or(WINDOW), false).await;
+    /// Connects to the instance and sends the lines that have not been sent. When following, it
+    /// continues until the output ends.
+    async fn attach(&mut self, services: &Services, live: &LiveInstance) -> Result<()> {
+        self.mask = Mask::of_app(&services.store, live.app.entity.id).await?;
+        let target = live.target(services).await?;
+        let runtime = &*target.runtime(live.runtime).await?;
+        let instance = &target.instance(live.name.clone());
+        if !self.follow {
+            let request = LogRequest { lines: self.backlog.unwrap_or(WINDOW), follow: false };
+            return self.read_once(runtime, instance, request).await;
         }
         let condition = runtime.condition(instance).await?;
         if let Condition::Running { restarts, .. } = condition {
             let has_restarted =
                 self.restarts.replace(restarts).is_some_and(|seen| seen != restarts);
-            // A Swarm's next task has a log of its own, though it may say the same.
-            if has_restarted && chosen.release.service.runtime == RuntimeKind::Swarm {
+            if has_restarted && restart_begins_new_log(live.runtime) {
                 self.overlap = Overlap::default();
             }
         }
-        // Only a reading that ends shows whether the log is still the one that was being followed.
-        let tail = self.backlog.unwrap_or(0).max(WINDOW);
-        let caught_up = self.pass(runtime, instance, tail, false).await;
-        if let Condition::Down(how) = condition {
-            if caught_up.is_err() && !runtime.processes(&chosen.app).await?.contains(&instance.name)
-            {
+        // Only a read that ends can show whether this is still the log that was being followed.
+        let catch_up = LogRequest { lines: self.backlog.unwrap_or(0).max(WINDOW), follow: false };
+        let caught_up = self.read_once(runtime, instance, catch_up).await;
+        if let Condition::Down(reason) = condition {
+            if caught_up.is_err() && !runtime.processes(&live.app).await?.contains(&live.name) {
                 self.overlap = Overlap::default();
             }
-            return self.notify(format!("the instance {how}")).await;
+            return self.notify(format!("the instance {reason}")).await;
         }
         caught_up?;
-        self.pass(runtime, instance, WINDOW, true).await?;
-        self.notice = None;
+        self.read_once(runtime, instance, LogRequest { lines: WINDOW, follow: true }).await?;
+        self.last_notice = None;
         Ok(())
     }
 
-    /// Reads the log once, from `tail` lines before its end.
-    async fn pass(
+    /// Makes one request for the log, and sends the lines that are new.
+    async fn read_once(
         &mut self,
         runtime: &dyn Runtime,
         instance: &Instance<'_>,
-        tail: u32,
-        follow: bool,
+        request: LogRequest,
     ) -> Result<()> {
-        let (sink, mut pieces) = mpsc::channel(16);
-        let read =
-            async { runtime.logs(instance, LogRequest { lines: tail, follow }, &{ sink }).await };
-        // More lines are read than were asked for, so that there are some to match later.
-        let keep = self.backlog.filter(|lines| *lines < tail);
-        let mut surplus = Vec::new();
+        let (sink, mut chunks) = mpsc::channel(16);
+        // This owns `sink`, so that the channel closes when the log ends.
+        let read = async move { runtime.logs(instance, request, &sink).await };
+        // More lines may be read than the user asked for, so that there are some to match later.
+        // In that case the lines are buffered, and only the last of them are sent.
+        let limit = self.backlog.filter(|lines| *lines < request.lines);
+        let mut buffered = Vec::new();
         let mut rest = Vec::new();
         self.overlap.begin();
-        let pass_on = async {
-            while let Some(Chunk::Out(bytes) | Chunk::Err(bytes)) = pieces.recv().await {
+        let forward = async {
+            while let Some(Chunk::Out(bytes) | Chunk::Err(bytes)) = chunks.recv().await {
                 rest.extend_from_slice(&bytes);
                 for line in take_lines(&mut rest) {
                     let new = self.overlap.push(line);
-                    match keep {
-                        Some(_) => surplus.extend(new),
+                    match limit {
+                        Some(_) => buffered.extend(new),
                         None => self.send(&new).await?,
                     }
                 }
             }
             Ok(())
         };
-        if let Err(error) = tokio::try_join!(read, pass_on) {
-            if keep.is_some() {
+        if let Err(error) = tokio::try_join!(read, forward) {
+            if limit.is_some() {
                 self.overlap = Overlap::default();
             } else if !self.overlap.is_empty() {
                 self.backlog = None;
@@ -140,13 +141,13 @@ impl Reader {
             return Err(error);
         }
         self.backlog = None;
-        let unwanted = surplus.len().saturating_sub(keep.unwrap_or(0) as usize);
-        self.send(&surplus[unwanted..]).await?;
-        let held = self.overlap.end();
-        self.send(&held).await?;
-        if !rest.is_empty() && rest != self.unfinished {
+        let skipped = buffered.len().saturating_sub(limit.unwrap_or(0) as usize);
+        self.send(&buffered[skipped..]).await?;
+        let remaining = self.overlap.end();
+        self.send(&remaining).await?;
+        if !rest.is_empty() && rest != self.partial_line {
             self.send(std::slice::from_ref(&rest)).await?;
-            self.unfinished = rest;
+            self.partial_line = rest;
         }
         Ok(())
     }
@@ -154,36 +155,46 @@ impl Reader {
     async fn send(&mut self, lines: &[Vec<u8>]) -> Result<()> {
         for line in lines {
             self.retry.reset();
-            self.notice = None;
+            self.last_notice = None;
             let text = self.mask.apply(line.strip_suffix(b"\r").unwrap_or(line));
             self.frames.send(Frame::Line { instance: self.label.clone(), text }).await?;
         }
         Ok(())
     }
 
-    /// As a line of the log, which clients of any version show.
+    /// Sends a notice to the user as a line of the log, which clients of every version show.
     async fn notify(&mut self, notice: String) -> Result<()> {
-        if self.notice.as_ref() != Some(&notice) {
+        if self.last_notice.as_ref() != Some(&notice) {
             self.send(&[format!("cutover: {notice}").into_bytes()]).await?;
-            self.notice = Some(notice);
+            self.last_notice = Some(notice);
         }
         Ok(())
     }
 }
 
-/// Takes the whole lines out of `bytes`. A long line is cut at the same places however it arrives.
+/// Whether a restarted instance has a log of its own. Its lines are then new, even if they are
+/// the same as the last ones.
+fn restart_begins_new_log(runtime: RuntimeKind) -> bool {
+    match runtime {
+        RuntimeKind::Swarm => true,
+        RuntimeKind::Container | RuntimeKind::Systemd => false,
+    }
+}
+
+/// Removes the complete lines from `bytes`, and returns them. A line that is too long is split at
+/// the same places however it arrives.
 fn take_lines(bytes: &mut Vec<u8>) -> Vec<Vec<u8>> {
     let mut lines = Vec::new();
     let mut rest = &bytes[..];
     loop {
-        let (length, ending) =
-            match rest.iter().take(LONGEST_LINE + 1).position(|&byte| byte == b'\n') {
-                Some(length) => (length, 1),
-                None if rest.len() > LONGEST_LINE => (LONGEST_LINE, 0),
-                None => break,
-            };
+        let newline = rest.iter().take(MAX_LINE_BYTES + 1).position(|&byte| byte == b'\n');
+        let (length, consumed) = match newline {
+            Some(length) => (length, length + 1),
+            None if rest.len() > MAX_LINE_BYTES => (MAX_LINE_BYTES, MAX_LINE_BYTES),
+            None => break,
+        };
         lines.push(rest[..length].to_vec());
-        rest = &rest[length + ending..];
+        rest = &rest[consumed..];
     }
     bytes.drain(..bytes.len() - rest.len());
     lines

@@ -1,21 +1,29 @@
-//! Finds where a log that is read again goes on from what has been shown. No I/O.
+//! Skips the lines that have been shown already when a log is read again. No I/O.
 //!
-//! The runtimes give a log's last lines, and no position in it, so the lines themselves are matched.
+//! A runtime returns a log's last lines without their position, so the lines themselves are
+//! matched.
 
 use std::collections::VecDeque;
 use std::hash::{DefaultHasher, Hasher};
 
-/// How many of a log's last lines are read again, and so how long a gap can be filled.
+/// How many of a log's last lines are read again, which is the longest gap that can be filled.
 pub const WINDOW: u32 = 1000;
 
+/// Remembers the last lines of a log, and recognises them in the next read.
 #[derive(Default)]
 pub struct Overlap {
-    /// The hashes of the last lines that have been passed on.
+    /// The hashes of the last lines that have been shown.
     known: VecDeque<u64>,
-    /// While a reading is being matched: the earliest line of `known` at which it can have begun.
+    /// While a read is being matched, the earliest line of `known` at which it can have begun.
     start: Option<usize>,
-    /// That reading's lines so far, which are new if the match turns out false.
-    held: Vec<(u64, Vec<u8>)>,
+    /// The lines of the current read that match so far. They are new if the match fails later.
+    pending: Vec<(u64, Vec<u8>)>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Position {
+    MidRead,
+    EndOfLog,
 }
 
 impl Overlap {
@@ -23,42 +31,42 @@ impl Overlap {
         self.known.is_empty()
     }
 
-    /// The lines that follow are from somewhere in the log's last [`WINDOW`].
+    /// Begins a read, which starts somewhere in the log's last [`WINDOW`] lines.
     pub fn begin(&mut self) {
         self.start = Some(0);
-        self.held.clear();
+        self.pending.clear();
     }
 
     /// Takes a line, and returns those that are now known to be new.
     pub fn push(&mut self, line: Vec<u8>) -> Vec<Vec<u8>> {
         let mut hasher = DefaultHasher::new();
         hasher.write(&line);
-        self.held.push((hasher.finish(), line));
-        self.release(false)
+        self.pending.push((hasher.finish(), line));
+        self.take_new(Position::MidRead)
     }
 
-    /// The reading has reached the log's end. Returns the new lines that were still held.
+    /// Ends a read that has reached the end of the log, and returns the remaining new lines.
     pub fn end(&mut self) -> Vec<Vec<u8>> {
-        self.release(true)
+        self.take_new(Position::EndOfLog)
     }
 
-    fn release(&mut self, has_ended: bool) -> Vec<Vec<u8>> {
+    fn take_new(&mut self, position: Position) -> Vec<Vec<u8>> {
         let mut repeated = 0;
         while let Some(start) = self.start {
             let rest = self.known.range(start..);
-            let agrees = rest.clone().zip(&self.held).all(|(known, (hash, _))| known == hash);
-            if agrees && self.held.len() >= rest.len() {
+            let matches = rest.clone().zip(&self.pending).all(|(known, (hash, _))| known == hash);
+            if matches && self.pending.len() >= rest.len() {
                 repeated = rest.len();
-                // What lies before this reading's start cannot come again.
+                // The lines before the start of this read cannot come again.
                 self.known.drain(..start);
                 self.start = None;
-            } else if agrees && !has_ended {
+            } else if matches && position == Position::MidRead {
                 return Vec::new();
             } else {
                 self.start = Some(start + 1);
             }
         }
-        let (hashes, lines): (Vec<_>, Vec<_>) = self.held.drain(..).skip(repeated).unzip();
+        let (hashes, lines): (Vec<_>, Vec<_>) = self.pending.drain(..).skip(repeated).unzip();
         self.known.extend(hashes);
         self.known.drain(..self.known.len().saturating_sub(WINDOW as usize));
         lines
@@ -69,7 +77,7 @@ impl Overlap {
 mod tests {
     use super::*;
 
-    /// Each letter is a line.
+    /// Reads a log in which each letter is a line, and returns the new lines.
     fn read(overlap: &mut Overlap, log: &str) -> String {
         overlap.begin();
         let mut new: Vec<_> = log.bytes().flat_map(|line| overlap.push(vec![line])).collect();
@@ -97,7 +105,7 @@ mod tests {
     }
 
     #[test]
-    fn a_reading_that_breaks_off_is_forgotten() {
+    fn an_interrupted_read_is_forgotten() {
         let mut overlap = Overlap::default();
         read(&mut overlap, "abc");
         overlap.begin();

@@ -11,6 +11,7 @@ mod hooks;
 mod inbox;
 mod instance_log;
 mod instances;
+mod live_instance;
 mod log_overlap;
 mod lookup;
 mod metrics;
@@ -39,6 +40,7 @@ pub use sessions::SESSION_LIFETIME;
 
 use crate::deploy::Services;
 pub use crate::engine::progress::LogOptions;
+pub use crate::runtime::LogRequest;
 use crate::store::{Database, Store};
 
 /// An extension's check of its own health, which `cutover health` runs.

@@ -62,6 +62,10 @@ impl Host for Fake {
         unsupported()
     }
 
+    async fn free_megabytes(&self) -> Result<u64> {
+        Ok(10_000)
+    }
+
     fn is_root(&self) -> bool {
         true
     }

@@ -12,6 +12,7 @@ mod stages;
 mod world;
 
 pub use database::open_store;
+pub use runtime::PROCESS_MEMORY_BYTES;
 pub use world::{Fake, InjectedFault, World};
 
 /// The result of an operation that the in-memory servers do not implement.

@@ -30,8 +30,9 @@ impl Router for Fake {
             .await
     }
 
-    async fn remove_app_files(&self, _: &str) -> Result<()> {
-        unsupported()
+    async fn remove_app_files(&self, app: &str) -> Result<()> {
+        self.world().routes.remove(app);
+        Ok(())
     }
 
     async fn current_route(&self, app: &str) -> Result<Route> {

@@ -43,7 +43,7 @@ impl Docker {
         for tag in self.tags_of(app).await? {
             self.untag(&tag).await?;
         }
-        self.remove_volumes("name", format!("cutover-cache-{}-", app.unique_name())).await
+        self.remove_volumes_with_prefix(&format!("cutover-cache-{}-", app.unique_name())).await
     }
 }
 

@@ -8,12 +8,14 @@ use super::client::Docker;
 use super::errors::{api_error, optional};
 
 impl Docker {
-    /// Removes the volumes that match one of Docker's filters, such as `name` or `label`.
-    pub async fn remove_volumes(&self, filter: &str, value: String) -> Result<()> {
-        let filters = Some([(filter.to_owned(), vec![value])].into());
+    /// Removes the volumes whose names start with `prefix`.
+    pub async fn remove_volumes_with_prefix(&self, prefix: &str) -> Result<()> {
+        let filters = Some([("name".to_owned(), vec![prefix.to_owned()])].into());
         let listed =
             self.api.list_volumes(Some(ListVolumesOptions { filters })).await.map_err(api_error)?;
-        for volume in listed.volumes.into_iter().flatten() {
+        // Docker's filter matches any part of a name.
+        let volumes = listed.volumes.into_iter().flatten();
+        for volume in volumes.filter(|volume| volume.name.starts_with(prefix)) {
             optional(self.api.remove_volume(&volume.name, None::<RemoveVolumeOptions>).await)?;
         }
         Ok(())

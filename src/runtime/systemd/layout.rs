@@ -218,3 +218,33 @@ pub fn epmd_unit() -> String {
          WantedBy=multi-user.target\n"
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Id;
+
+    fn spec() -> ProcessSpec {
+        ProcessSpec::new(&App::new(Id::generate(), "shop", "/repo", "main"), "image", "cache.main")
+    }
+
+    #[test]
+    fn a_process_outside_the_slots_has_a_working_folder_of_its_own() {
+        let layout = Layout::of(&spec().app);
+        for (name, slot, folder) in
+            [("blue.jobs", Some(Slot::Blue), "blue"), ("cache.main", None, ".dir.cache.main")]
+        {
+            let process = name.parse().unwrap();
+            let setting = format!("WorkingDirectory=/opt/cutover/shop/{folder}");
+            let unit = layout.process_unit(&process, &ProcessSpec { slot, ..spec() });
+            assert!(unit.lines().any(|line| line == setting), "{unit}");
+            assert!(layout.exec_command(&process, &[]).contains(&format!("--property={setting}")));
+            assert_eq!(layout.unit_name(&process), format!("shop-{name}.service"));
+        }
+    }
+
+    #[test]
+    fn only_the_characters_that_systemd_interprets_are_escaped() {
+        assert_eq!(escape("a\\b \"$c\" `d`\n%e"), "a\\\\b \\\"\\$c\\\" \\`d\\`\n%e");
+    }
+}

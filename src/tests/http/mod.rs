@@ -18,3 +18,4 @@ mod statuses;
 mod support;
 mod tenants;
 mod tokens;
+mod workloads;

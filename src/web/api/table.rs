@@ -5,7 +5,9 @@ use warp::reply::Response;
 use super::endpoint::{Call, Endpoint, NoBody};
 use crate::control::requests::{Exec, SecretValue};
 use crate::control::views::Frame;
-use crate::control::{Access, LogOptions, RemovalOptions, RestartOptions, Result, SecretOptions};
+use crate::control::{
+    Access, LogOptions, LogRequest, RemovalOptions, RestartOptions, Result, SecretOptions,
+};
 use crate::model::{
     AuditEntry, Delivery, Event, HealthResult, MetricSample, Release, Role, Run, Webhook,
 };
@@ -235,8 +237,8 @@ fn access_routes() -> Vec<Endpoint> {
 
 async fn stream_app_logs(call: Call) -> Result<Response> {
     let lines = call.parameter("lines")?.unwrap_or(100);
-    let frames =
-        call.control.app_logs(call.caller, call.name(), lines, call.flag("follow")?).await?;
+    let request = LogRequest { lines, follow: call.flag("follow")? };
+    let frames = call.control.app_logs(call.caller, call.name(), request).await?;
     Ok(reply::lines(frames))
 }
 

@@ -6,14 +6,14 @@ use super::ansi;
 use super::context::{PageContent, PageContext};
 use super::widgets::{breadcrumbs, card_with_aside};
 use crate::control::views::Frame;
-use crate::control::{Problem, Result};
+use crate::control::{LogRequest, Problem, Result};
 
 const LINES_PER_INSTANCE: u32 = 200;
 
 pub async fn page(context: &PageContext<'_>, name: &str) -> Result<PageContent> {
-    let follow = false;
+    let request = LogRequest { lines: LINES_PER_INSTANCE, follow: false };
     let mut frames = Vec::new();
-    match context.control.app_logs(context.caller, name, LINES_PER_INSTANCE, follow).await {
+    match context.control.app_logs(context.caller, name, request).await {
         Ok(mut receiver) => while receiver.recv_many(&mut frames, 64).await > 0 {},
         Err(Problem::Conflict(reason)) => frames.push(Frame::Error(reason)),
         Err(other) => return Err(other),

@@ -19,10 +19,10 @@ use crate::model::{Server, Tenant};
 use crate::store::Store;
 use crate::testing::{self, Fake, World};
 use crate::web;
-use crate::workers::{self, WorkerContext};
+use crate::workers::{self, Worker, WorkerContext};
 
 const ADMIN_TOKEN: &str = "the-admin-token";
-/// The background workers that run. The others watch over servers, and the tests here break none.
+/// The background workers that run. A test that needs one of the others calls `run_worker`.
 const WORKERS: [&str; 4] = ["catch-up", "statuses", "webhooks", "watch"];
 
 pub struct Cutover {
@@ -31,7 +31,7 @@ pub struct Cutover {
     dir: tempfile::TempDir,
     /// The socket outlives a restart, so that no other test can take its port in between.
     listener: TcpListener,
-    servers: Fake,
+    pub servers: Fake,
     pub(super) builder: FakeBuilder,
     /// The port of the API.
     pub port: u16,
@@ -42,7 +42,9 @@ pub struct Cutover {
 /// Stands in for the process of `cutover serve`. Dropping it cuts off all of its tasks.
 struct Process {
     runtime: Runtime,
-    store: Store,
+    context: WorkerContext,
+    /// The instances of the workers that [`Cutover::run_worker`] runs.
+    workers: Vec<Arc<dyn Worker>>,
 }
 
 impl Cutover {
@@ -73,9 +75,9 @@ impl Cutover {
     /// Adds an in-memory server. It bypasses the API, which would look for Docker on the server.
     pub fn add_server(&self, name: &str) {
         let process = self.process.lock().unwrap();
-        let Process { runtime, store } = process.as_ref().unwrap();
+        let Process { runtime, context, .. } = process.as_ref().unwrap();
         let insert = async {
-            let mut tx = store.begin().await?;
+            let mut tx = context.services.store.begin().await?;
             let operator: Tenant = tx.named(Tenant::OPERATOR).await?.unwrap();
             tx.insert(&Server::for_tests(operator.entity.id, name)).await?;
             tx.commit().await
@@ -95,8 +97,9 @@ impl Cutover {
             .enable_all()
             .build()
             .unwrap();
-        let store = runtime.block_on(self.serve()).unwrap();
-        *self.process.lock().unwrap() = Some(Process { runtime, store });
+        let context = runtime.block_on(self.serve()).unwrap();
+        *self.process.lock().unwrap() =
+            Some(Process { runtime, context, workers: workers::built_in() });
         // `catch-up` fetches the branch of any app that was added before it started, and could
         // then find a push before the test delivers it.
         wait_until("the background workers to start", || {
@@ -105,7 +108,7 @@ impl Cutover {
     }
 
     /// Spawns the HTTP server, the engine and the background workers.
-    async fn serve(&self) -> Result<Store> {
+    async fn serve(&self) -> Result<WorkerContext> {
         let data = self.path("data");
         let store = testing::open_store(&data).await;
         install(&store).await?;
@@ -127,8 +130,17 @@ impl Cutover {
             .map(|worker| (worker.clone(), worker.interval()))
             .collect();
         let context = WorkerContext { services, retention: Default::default(), stop };
-        tokio::spawn(workers::run_all(schedule, context));
-        Ok(store)
+        tokio::spawn(workers::run_all(schedule, context.clone()));
+        Ok(context)
+    }
+
+    /// Runs one pass of a background worker, which must succeed.
+    #[track_caller]
+    pub fn run_worker(&self, name: &str) {
+        let process = self.process.lock().unwrap();
+        let Process { runtime, context, workers } = process.as_ref().unwrap();
+        let worker = workers.iter().find(|worker| worker.name() == name).unwrap();
+        runtime.block_on(worker.run(context)).unwrap();
     }
 
     /// The current state of the servers.
