@@ -10,7 +10,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use prost::Message;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::probe::Answer;
+use super::health_answer::Answer;
 use crate::host::Connection;
 
 /// A gRPC frame starts with a one-byte compression flag and a four-byte length.

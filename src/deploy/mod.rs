@@ -7,6 +7,7 @@ mod connections;
 pub mod environment;
 mod fault;
 mod grpc_health;
+mod health_answer;
 mod host_names;
 pub mod journal;
 mod listening;

@@ -10,6 +10,7 @@ use http::{Request, Response, StatusCode};
 use http_body_util::Empty;
 use hyper::body::Incoming;
 
+pub use super::health_answer::Answer;
 use super::{grpc_health, host_names};
 use crate::host::{self, Connection, Dialer, Host};
 use crate::model::{Release, Server, Topology, text};
@@ -30,20 +31,6 @@ pub trait HealthCheck: Send + Sync {
     /// cancels any call that takes more than 10 seconds. Return [`Answer::Failed`] if the instance
     /// responded but is unhealthy. An error counts as no response.
     async fn check(&self, probe: &Probe<'_>) -> Result<Answer>;
-}
-
-/// The result of one [`HealthCheck`] call, with a message for the log.
-pub enum Answer {
-    /// The instance is healthy.
-    Passed(
-        /// What the check saw, such as `GET / answered 200 OK`.
-        String,
-    ),
-    /// The instance responded, but is not healthy.
-    Failed(
-        /// What is wrong. If the check never passes, the last such message is reported.
-        String,
-    ),
 }
 
 /// A [`HealthCheck`]'s access to the instance that it checks.
