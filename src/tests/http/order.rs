@@ -117,7 +117,10 @@ fn a_replayed_force_push_does_not_lose_a_queued_push() {
     shop.deliver(&shop.push_ref("refs/heads/main"));
     shop.deliver(&force_push);
     blocker.open("gate");
-    wait_until("B to be live", || shop.served_version() == "B");
+    wait_until("the runs to end", || {
+        shop.runs().iter().all(|run| run.view()["finished_at"].is_string())
+    });
+    assert_eq!(shop.served_version(), "B");
 }
 
 #[test]

@@ -10,6 +10,7 @@ impl App<'_> {
     }
 
     /// Follows the app's route to an instance, and reads a file from that instance's image.
+    /// Call it only between deploys, as a route can be switched before its release is recorded.
     #[track_caller]
     pub fn served_file(&self, path: &str) -> String {
         let version = self.cutover.world().routed_version(&self.name);
