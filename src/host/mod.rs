@@ -15,6 +15,7 @@ pub mod retry;
 mod script;
 mod ssh;
 mod stdio;
+pub mod test_timeouts;
 
 pub use address::Address;
 pub use dialer::Dialer;

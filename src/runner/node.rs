@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::deploy::Services;
 use crate::engine::Engine;
-use crate::host::retry;
+use crate::host::{retry, test_timeouts};
 use crate::model::Node;
 use crate::stages::Stages;
 use crate::store::{Lock, Store};
@@ -46,7 +46,7 @@ enum StopReason {
 impl NodeTasks {
     /// Registers the node, and returns the store to use under its new lease.
     pub async fn join(&self) -> anyhow::Result<Store> {
-        self.services.store.join(&self.node, LEASE_DURATION).await
+        self.services.store.join(&self.node, test_timeouts::get("lease", LEASE_DURATION)).await
     }
 
     /// Runs until `stop` is cancelled. `store` comes from [`Self::join`], and has the first lease.
@@ -73,7 +73,7 @@ impl NodeTasks {
         let work = async { tokio::join!(engine, self.run_workers(store)) };
         let shutdown_timeout = async {
             self.stop.cancelled().await;
-            tokio::time::sleep(SHUTDOWN_TIMEOUT).await;
+            tokio::time::sleep(test_timeouts::get("shutdown", SHUTDOWN_TIMEOUT)).await;
             tracing::warn!(
                 "work is unfinished at shutdown: another node or the next start resumes it"
             );

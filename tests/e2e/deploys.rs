@@ -156,8 +156,7 @@ fn a_migration_runs_once_from_the_new_artifact_while_the_old_serves() {
     let run = shop.ship("new");
     let migration =
         wait_for("the migration", || cutover.listed("ps", "cutover.role=migrate").pop());
-    cutover.kill();
-    cutover.resume();
+    cutover.restart();
     wait_until("the run to resume", || run.log().contains("resumed after an interruption"));
     assert_eq!(cutover.listed("ps -a", "cutover.role=migrate"), [migration]);
     cutover.open_gate("cutover.role=migrate");

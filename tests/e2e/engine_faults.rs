@@ -128,7 +128,9 @@ fn followed_logs_go_on_after_a_crash_with_no_line_lost_or_repeated() {
 
 #[test]
 fn followed_logs_report_a_broken_connection_and_catch_up() {
-    let cutover = Cutover::bare(&[]);
+    let mut cutover = Cutover::bare(&[]);
+    cutover.shorten_timeouts("ssh-retry=2s");
+    cutover.restart();
     let host = Host::without_docker(&cutover);
     host.add(&cutover, "web", "root");
     let shop = host.app(&cutover, "shop", "");

@@ -106,7 +106,9 @@ fn sqlite_is_copied_to_postgresql_whole() {
 #[test]
 fn a_node_with_another_key_or_a_running_nodes_name_is_refused() {
     let url = postgres::new_database();
-    let first = Cutover::bare(&["--database-url", &url]);
+    let mut first = Cutover::bare(&["--database-url", &url]);
+    // A node waits for one lease period before it concludes that its name is in use.
+    first.shorten_timeouts("lease=1s");
     let elsewhere = format!("--data elsewhere --database-url {url}");
     assert_has(first.fails(&format!("serve {elsewhere}")), "another secret key");
     for name in ["secret.key", "node"] {

@@ -196,8 +196,7 @@ fn a_run_that_waits_for_approval_does_not_block_the_queue_and_survives_a_restart
     assert_has(superseded.ends("cancelled"), "superseded");
     assert_has(cutover.fails(&format!("approve {}", superseded.id)), "waits for no approval");
 
-    cutover.kill();
-    cutover.resume();
+    cutover.restart();
     assert_eq!(shop.visit("/").status, 503);
     cutover.ok(&format!("approve {}", run.id));
     assert_eq!(run.succeeds().log().matches("COPY . /app").count(), 1);

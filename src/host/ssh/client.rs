@@ -15,6 +15,7 @@ use super::login::{Handler, Login};
 use crate::host::address::Address;
 use crate::host::interface::Host;
 use crate::host::retry::Retry;
+use crate::host::test_timeouts;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long to keep trying to connect to a host that cannot be reached.
@@ -151,7 +152,8 @@ impl Client {
         *state = State::Disconnected;
         let delay = self.backoff().delay(Instant::now());
         tokio::time::sleep(delay.map_err(anyhow::Error::msg)?).await;
-        let mut retry = Retry::doubling(FIRST_RETRY_DELAY, MAX_RETRY_DELAY).timeout(RETRY_TIMEOUT);
+        let timeout = test_timeouts::get("ssh-retry", RETRY_TIMEOUT);
+        let mut retry = Retry::doubling(FIRST_RETRY_DELAY, MAX_RETRY_DELAY).timeout(timeout);
         loop {
             let error = match self.connect().await {
                 Ok(session) => {

@@ -14,6 +14,8 @@ pub struct Cutover {
     dir: tempfile::TempDir,
     process: Mutex<Option<Process>>,
     options: Vec<String>,
+    /// The value of `CUTOVER_TEST_TIMEOUTS` for every command.
+    timeouts: &'static str,
     pub port: u16,
     /// The ports of the server `local`: HTTP, then HTTPS, then its apps'.
     pub http_port: u16,
@@ -73,6 +75,7 @@ impl Cutover {
             dir,
             process: Mutex::default(),
             options,
+            timeouts: "",
             port,
             http_port: port + 1,
             label: String::new(),
@@ -150,6 +153,18 @@ impl Cutover {
         self.options.extend(options.iter().map(|&option| option.into()));
     }
 
+    /// Shortens fixed timeouts for commands from now on, and for the server from its next start.
+    /// The names are `lease`, `shutdown` and `ssh-retry`, as in `lease=1s,shutdown=2s`.
+    pub fn shorten_timeouts(&mut self, timeouts: &'static str) {
+        self.timeouts = timeouts;
+    }
+
+    /// Kills the server process and starts it again.
+    pub fn restart(&self) {
+        self.kill();
+        self.resume();
+    }
+
     pub fn node_name(&self) -> String {
         text(&fs::read(self.path("data/node")).unwrap())
     }
@@ -173,6 +188,7 @@ impl Cutover {
         command
             .args(shlex::split(line).unwrap())
             .env("CUTOVER_DATA", self.path("data"))
+            .env("CUTOVER_TEST_TIMEOUTS", self.timeouts)
             // No test uses a public certificate, and to load them takes 50 ms in each command.
             .env("SSL_CERT_FILE", "/dev/null")
             .current_dir(self.dir.path());
