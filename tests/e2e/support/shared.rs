@@ -1,10 +1,11 @@
-//! Lets tests that run at the same time share one Cutover and its hosts, which are slow to boot.
+//! Lets several tests share one Cutover and its hosts, which are slow to boot.
 //!
-//! A fixture lives for as long as a test uses it. Tests start in alphabetical order, so tests that
-//! share one should sort next to each other. Each of them uses an app with a name of its own.
+//! A fixture lives for as long as a test uses it or waits for it. Tests start in alphabetical
+//! order, so tests that share one should sort next to each other. Each of them uses an app with a
+//! name of its own.
 
 use std::ops::Deref;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use super::Cutover;
@@ -20,15 +21,20 @@ pub struct Fixture<H> {
 pub struct Shared<H> {
     start: fn() -> Fixture<H>,
     running: Mutex<Weak<Fixture<H>>>,
+    in_use: Mutex<()>,
 }
 
 impl<H> Shared<H> {
     pub const fn new(start: fn() -> Fixture<H>) -> Self {
-        Self { start, running: Mutex::new(Weak::new()) }
+        Self { start, running: Mutex::new(Weak::new()), in_use: Mutex::new(()) }
     }
 
-    pub fn get(&self) -> FixtureGuard<H> {
-        FixtureGuard(self.running_fixture())
+    /// Waits until no other test is using the fixture. Tests cannot use it at the same time,
+    /// because one test's app can cause a Caddy reload, which drops another test's requests.
+    pub fn get(&self) -> FixtureGuard<'_, H> {
+        let fixture = self.running_fixture();
+        let _in_use = self.in_use.lock().unwrap_or_else(PoisonError::into_inner);
+        FixtureGuard { fixture, _in_use }
     }
 
     /// Waits until the other tests have finished with the fixture, and removes their apps. This is
@@ -60,20 +66,23 @@ impl<H> Shared<H> {
 }
 
 /// One test's use of a shared fixture.
-pub struct FixtureGuard<H>(Arc<Fixture<H>>);
+pub struct FixtureGuard<'a, H> {
+    fixture: Arc<Fixture<H>>,
+    _in_use: MutexGuard<'a, ()>,
+}
 
-impl<H> Deref for FixtureGuard<H> {
+impl<H> Deref for FixtureGuard<'_, H> {
     type Target = Fixture<H>;
 
     fn deref(&self) -> &Fixture<H> {
-        &self.0
+        &self.fixture
     }
 }
 
-impl<H> Drop for FixtureGuard<H> {
+impl<H> Drop for FixtureGuard<'_, H> {
     fn drop(&mut self) {
         // The last user drops the Cutover, which prints its log itself.
-        if std::thread::panicking() && Arc::strong_count(&self.0) > 1 {
+        if std::thread::panicking() && Arc::strong_count(&self.fixture) > 1 {
             eprintln!("Cutover's log:\n{}", self.cutover.server_log());
         }
     }
