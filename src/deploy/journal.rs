@@ -27,7 +27,7 @@ impl JournalEntry for Artifact {
 }
 
 /// The tip of the app's branch when the run fetched it, if that was not the run's own commit. When
-/// the run ends, the engine makes sure that this commit gets a run.
+/// the run ends, the engine queues this commit again if its run was superseded.
 #[derive(Serialize, Deserialize)]
 pub struct BranchTip(pub CommitSha);
 
@@ -66,7 +66,7 @@ impl JournalEntry for Promoted {
 /// Records that Cutover queued the run itself, as an automatic rollback or a repair.
 #[derive(Serialize, Deserialize)]
 pub struct AutomaticRun {
-    /// The `since` of the rollout that was live then. If another is live by now, the run is skipped.
+    /// The `since` of the rollout that was live then. If another is live now, the run is skipped.
     pub replaces: Timestamp,
     /// The `since` of the rollout whose secrets the run's instances get. `None` means the app's
     /// current secrets.

@@ -27,7 +27,7 @@ pub async fn enqueue(tx: &mut Tx, app: &App, run: &Run) -> Result<()> {
     enqueue_stored(tx, app, &[run]).await
 }
 
-/// Queues the runs that need no approval first, and reports all of them to the forge.
+/// Queues the runs that are not awaiting approval, and reports all of them to the forge.
 async fn enqueue_stored(tx: &mut Tx, app: &App, runs: &[&Run]) -> Result<()> {
     let ready: Vec<_> = runs.iter().copied().filter(|run| !run.awaiting_approval).collect();
     if !ready.is_empty() {

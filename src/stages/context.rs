@@ -120,7 +120,7 @@ impl Context {
         self.step.wave.is_none_or(|position| position.is_last)
     }
 
-    /// Reads the rollout and this stage's wave of it, and connects to the app's servers.
+    /// Reads the rollout, this stage's wave of it, and the app's servers.
     pub(crate) async fn current_wave(&self) -> Result<CurrentWave<'_>> {
         let rollout: Rollout = self.require_entry().await?;
         let wave =

@@ -9,11 +9,12 @@ use crate::pipeline::{Pipeline, Step};
 
 /// A kind of stage, which pipelines name with `uses`.
 ///
-/// If Cutover stops during any of these methods, the method is called again when the run resumes.
-/// So each must be safe to repeat.
+/// If Cutover stops during `run`, `undo` or `tidy`, that method is called again when the run
+/// resumes. So each must be safe to repeat.
 #[async_trait]
 pub trait Stage: Send + Sync {
-    /// Does the stage's work. If the run is cancelled, the future is dropped.
+    /// Does the stage's work. The future is dropped if the stage times out, if the run is
+    /// cancelled, or if another stage fails after the rollout has begun.
     ///
     /// Return a [`Fault`](crate::deploy::Fault) if the commit is to blame for a failure.
     async fn run(&self, context: &Context) -> Result<Outcome>;
@@ -22,6 +23,8 @@ pub trait Stage: Send + Sync {
     ///
     /// It is called for every stage that began, the last first, so `run` may have done only part
     /// of its work, or none. It is retried if it fails, and can be called again after it succeeds.
+    ///
+    /// It is not called once the last `drain` has begun, or if a later stage could not be undone.
     async fn undo(&self, _: &Context) -> Result<()> {
         Ok(())
     }
