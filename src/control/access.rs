@@ -35,14 +35,14 @@ impl Caller {
     /// Fails unless the caller has `access`, for a request that names one server or tenant. Other
     /// tenants than the operator get "not found", so that they cannot learn which names exist.
     pub fn require_for_resource(self, access: Access) -> Result<()> {
-        self.check(access, || Problem::NotFound("there is no such thing for this tenant".into()))
+        self.check(access, || Problem::NotFound("not found for this tenant".into()))
     }
 
     fn check(self, access: Access, not_operator: fn() -> Problem) -> Result<()> {
         let (Access::Tenant(role) | Access::Operator(role)) = access;
         if self.role < role {
             return Err(Problem::Forbidden(format!(
-                "this takes the role {role}, and the token has {}",
+                "this needs the role {role}, and the token has {}",
                 self.role
             )));
         }

@@ -73,9 +73,9 @@ impl Reader {
     /// continues until the output ends.
     async fn attach(&mut self, services: &Services, live: &LiveInstance) -> Result<()> {
         self.mask = Mask::of_app(&services.store, live.app.entity.id).await?;
-        let target = live.target(services).await?;
-        let runtime = &*target.runtime(live.runtime).await?;
-        let instance = &target.instance(live.name.clone());
+        let app_server = live.app_server(services).await?;
+        let runtime = &*app_server.runtime(live.runtime).await?;
+        let instance = &app_server.instance(live.name.clone());
         if !self.follow {
             let request = LogRequest { lines: self.backlog.unwrap_or(WINDOW), follow: false };
             return self.read_once(runtime, instance, request).await;

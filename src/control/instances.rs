@@ -139,9 +139,9 @@ async fn run_command(
     input: Vec<u8>,
     frames: mpsc::Sender<Frame>,
 ) -> anyhow::Result<()> {
-    let target = instance.target(&services).await?;
-    let runtime = target.runtime(instance.runtime).await?;
-    let instance = target.instance(instance.name.clone());
+    let app_server = instance.app_server(&services).await?;
+    let runtime = app_server.runtime(instance.runtime).await?;
+    let instance = app_server.instance(instance.name.clone());
     let (sink, mut chunks) = mpsc::channel(16);
     // This owns `sink`, so that the channel closes when the command ends.
     let run = async move { runtime.exec(&instance, &command, &input, &sink).await };

@@ -36,9 +36,11 @@ impl LiveInstance {
     }
 
     /// Connects to the instance's server, with that server's current settings.
-    pub async fn target<'a>(&'a self, services: &'a Services) -> Result<AppServer<'a>> {
-        let targets = AppServer::all(services, &self.app).await?;
-        let target = targets.into_iter().find(|target| target.server.entity.id == self.server);
-        target.with_context(|| format!("{} is no longer on {}", self.app.name, self.server_name))
+    pub async fn app_server<'a>(&'a self, services: &'a Services) -> Result<AppServer<'a>> {
+        let app_servers = AppServer::all(services, &self.app).await?;
+        let app_server =
+            app_servers.into_iter().find(|app_server| app_server.server.entity.id == self.server);
+        app_server
+            .with_context(|| format!("{} is no longer on {}", self.app.name, self.server_name))
     }
 }

@@ -1,7 +1,7 @@
 //! The gauges that `/metrics` serves to Prometheus.
 //!
-//! Each request reads them afresh into a new registry. So every node reports the same figures from
-//! the database, and the series of a removed app or server disappear with it.
+//! Each request reads them afresh into a new registry. So the series of a removed app or server
+//! disappear with it, and every node reports the same figures, except those of its own workers.
 
 use anyhow::Result;
 use prometheus::{Gauge, Opts, Registry, TextEncoder};

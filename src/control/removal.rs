@@ -33,14 +33,14 @@ impl Control {
         let app = self.find_app(caller, name).await?;
         self.require_node_unless_forced(name, &app.node, options).await?;
         let mut warnings = Vec::new();
-        let targets = if self.services.node.can_access(&app.node) {
+        let app_servers = if self.services.node.can_access(&app.node) {
             AppServer::all(&self.services, &app).await?
         } else {
             warnings.push("its node is not running, so it is left on its servers".into());
             Vec::new()
         };
         if !options.force {
-            require_reachable(&targets).await?;
+            require_reachable(&app_servers).await?;
         }
         crate::engine::cancel_approval_waits(&self.services, &app, REASON).await?;
         let _app_lock = self.store.lock(Lock::App(app.entity.id)).await?;
@@ -49,9 +49,10 @@ impl Control {
         let deleted = self.delete_records(&app, &mut warnings).await?;
 
         let data = if options.purge { DataPolicy::Purge } else { DataPolicy::Keep };
-        for target in &targets {
-            if let Err(error) = remove_from_server(target, &deleted, data).await {
-                warnings.push(format!("some of it is left on {}: {error:#}", target.server.name));
+        for app_server in &app_servers {
+            if let Err(error) = remove_from_server(app_server, &deleted, data).await {
+                warnings
+                    .push(format!("some of it is left on {}: {error:#}", app_server.server.name));
             }
         }
         if let Err(error) = self.remove_build_files(&app, &deleted.runs).await {
@@ -63,7 +64,7 @@ impl Control {
     /// Deletes the app from the database, unless one of its runs is running.
     async fn delete_records(&self, app: &App, warnings: &mut Vec<String>) -> Result<DeletedApp> {
         let id = app.entity.id;
-        let desired = DesiredState::load(&self.store, app.clone()).await?;
+        let desired = DesiredState::load(&self.store, self.store.read().get(id).await?).await?;
         let tasks = desired.outstanding_tasks(&self.store).await.unwrap_or_else(|error| {
             warnings.push(format!("its tasks may be left on its servers: {error:#}"));
             Vec::new()
@@ -72,7 +73,7 @@ impl Control {
         tx.lock(id).await?;
         intake::cancel_pending(&mut tx, app, None, REASON).await?;
         if self.services.node.can_access(&app.node) && tx.has_running(id).await? {
-            let message = format!("{} has a run under way: wait for it, or cancel it", app.name);
+            let message = format!("{} has a run in progress: wait for it, or cancel it", app.name);
             return Err(Problem::Conflict(message));
         }
         let releases = tx.owned(id).await?;
@@ -95,9 +96,10 @@ impl Control {
     }
 }
 
-async fn require_reachable(targets: &[AppServer<'_>]) -> Result<()> {
-    let synced =
-        each(targets, |target| routing::sync_config(target.services, &target.server, &ProcessLog));
+async fn require_reachable(app_servers: &[AppServer<'_>]) -> Result<()> {
+    let synced = each(app_servers, |app_server| {
+        routing::sync_config(app_server.services, &app_server.server, &ProcessLog)
+    });
     synced.await.map_err(|error| {
         let advice = "a server cannot be reached (--force removes the app anyway)";
         Problem::Upstream(error.context(advice))
@@ -106,36 +108,39 @@ async fn require_reachable(targets: &[AppServer<'_>]) -> Result<()> {
 }
 
 async fn remove_from_server(
-    target: &AppServer<'_>,
+    app_server: &AppServer<'_>,
     deleted: &DeletedApp,
     data: DataPolicy,
 ) -> anyhow::Result<()> {
-    let AppServer { services, app, server, .. } = target;
+    let AppServer { services, app, server, .. } = app_server;
+    // These errors are reported last, so that they do not leave the app running.
     let unrouted = routing::sync_config(services, server, &ProcessLog).await;
-    target.router.remove_app_files(&app.name).await?;
+    let tasks_removed = remove_tasks(app_server, &deleted.tasks).await;
+    app_server.router.remove_app_files(&app.name).await?;
 
     let mut used = IndexSet::<RuntimeKind>::from_iter(deleted.desired.runtimes_on(server));
     used.extend(deleted.releases.iter().map(|release| release.service.runtime));
 
-    for task in deleted.tasks.iter().filter(|task| task.server == server.entity.id) {
-        target.runtime(task.runtime).await?.forget(app, &task.id).await?;
-    }
     // Replicas stop first, because they may need the other processes to finish their work.
     for &kind in &used {
-        stop_replicas(target, kind, &deleted.releases, data).await?;
+        stop_replicas(app_server, kind, &deleted.releases, data).await?;
     }
     for &kind in &used {
-        let runtime = target.runtime(kind).await?;
+        let runtime = app_server.runtime(kind).await?;
         for name in runtime.processes(app).await? {
-            deleted.desired.stop(target, &*runtime, &name).await?;
+            deleted.desired.stop(app_server, &*runtime, &name).await?;
         }
     }
     // Artifacts and volumes can be deleted only once nothing uses them.
     for release in &deleted.releases {
-        target.runtime(release.service.runtime).await?.discard(app, &release.artifact.tag).await?;
+        app_server
+            .runtime(release.service.runtime)
+            .await?
+            .discard(app, &release.artifact.tag)
+            .await?;
     }
     for &kind in RuntimeKind::VARIANTS {
-        let removed = async { target.runtime(kind).await?.remove_app(app, data).await }.await;
+        let removed = async { app_server.runtime(kind).await?.remove_app(app, data).await }.await;
         // A deploy that never went live may have left something in any runtime. But the server
         // need not have a runtime that the app did not use, so an error from one is ignored.
         if used.contains(&kind) {
@@ -143,12 +148,19 @@ async fn remove_from_server(
         }
     }
     unrouted?;
+    tasks_removed
+}
+
+async fn remove_tasks(app_server: &AppServer<'_>, tasks: &[Task]) -> anyhow::Result<()> {
+    for task in tasks.iter().filter(|task| task.server == app_server.server.entity.id) {
+        app_server.runtime(task.runtime).await?.forget(app_server.app, &task.id).await?;
+    }
     Ok(())
 }
 
 /// Stops the app's replicas in one runtime, with the settings of the last release that used it.
 async fn stop_replicas(
-    target: &AppServer<'_>,
+    app_server: &AppServer<'_>,
     kind: RuntimeKind,
     releases: &[Release],
     data: DataPolicy,
@@ -156,7 +168,7 @@ async fn stop_replicas(
     let Some(latest) = releases.iter().rfind(|release| release.service.runtime == kind) else {
         return Ok(());
     };
-    let replica_set = target.replica_set(latest).await?;
+    let replica_set = app_server.replica_set(latest).await?;
     if data == DataPolicy::Keep {
         replica_set.prepare_volumes(None, &ProcessLog).await?;
     }

@@ -198,7 +198,8 @@ impl Control {
     pub async fn approve(&self, caller: Caller, run: &str) -> Result<RunView> {
         let run = self.find_run(caller, run).await?;
         let approved = engine::approve(&self.store, run.entity.id).await?;
-        let not_waiting = || Problem::Conflict(format!("{} waits for no approval", run.entity.id));
+        let not_waiting =
+            || Problem::Conflict(format!("{} is not waiting for approval", run.entity.id));
         Ok(run_view(&self.store, approved.ok_or_else(not_waiting)?).await?)
     }
 

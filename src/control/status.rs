@@ -40,7 +40,8 @@ impl Control {
         };
         findings.extend(join_all(servers.iter().map(check_server)).await);
         for (name, check) in &self.extension_checks {
-            let result = check(Database(self.store.clone())).await.map(|()| "it is well".into());
+            let result =
+                check(Database(self.store.clone())).await.map(|()| "its check passed".into());
             findings.push(Finding::new(&format!("extension {name}"), result));
         }
         Ok(Diagnosis::new(findings))

@@ -96,6 +96,7 @@ impl Control {
                 "{name} is the operator, and cannot be removed"
             )));
         }
+        // No app may be added to the tenant between the check and the removal.
         let _ports_lock = self.store.lock(Lock::Ports).await?;
         let id = view.tenant.entity.id;
         let mut tx = self.store.begin().await?;

@@ -14,8 +14,8 @@ const DOCKER_DNS: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 11);
 pub async fn diagnose(replica_set: &ReplicaSet<'_>, seat: &Seat, error: &str) -> String {
     let release = replica_set.release;
     if release.service.runtime == RuntimeKind::Systemd {
-        let port = replica_set.target.port(seat).unwrap_or_default();
-        if replica_set.target.host.is_listening(port).await {
+        let port = replica_set.app_server.port(seat).unwrap_or_default();
+        if replica_set.app_server.host.is_listening(port).await {
             return no_http_response(port, error);
         }
         return format!(

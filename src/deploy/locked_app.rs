@@ -39,24 +39,24 @@ impl LockedApp {
 
     /// Whether the router sends the app's visitors to ports that are not the live instances'. That
     /// happens after a restore, or after a rollout that could not be undone.
-    pub async fn is_routed_elsewhere(&self, target: &AppServer<'_>) -> Result<bool> {
-        let expected = target.route(&evenly(&self.desired.seats_on(&target.server)));
-        let current = target.router.current_route(&self.app().name).await?;
+    pub async fn is_routed_elsewhere(&self, app_server: &AppServer<'_>) -> Result<bool> {
+        let expected = app_server.route(&evenly(&self.desired.seats_on(&app_server.server)));
+        let current = app_server.router.current_route(&self.app().name).await?;
         Ok(current.ports().any(|port| expected.ports().all(|expected| expected != port)))
     }
 
     /// The route that the app should have on a server. It leaves out the replicas that are `down`,
     /// and then those that fail their health check. It never leaves out all that remain, because
     /// any answer is better than none.
-    pub fn route(&self, target: &AppServer, down: &[Seat]) -> Route {
-        let server = target.server.entity.id;
+    pub fn route(&self, app_server: &AppServer, down: &[Seat]) -> Route {
+        let server = app_server.server.entity.id;
         let failing = self.app().health().map_or(&[][..], |health| &health.failing);
-        let mut serving = self.desired.seats_on(&target.server);
+        let mut serving = self.desired.seats_on(&app_server.server);
         serving.retain(Seat::is_web);
         remove_unless_all(&mut serving, |seat| down.contains(seat));
         remove_unless_all(&mut serving, |seat| failing.contains(&(server, seat.clone())));
         let observed = self.app().state.live.is_some_and(|live| live.watch.is_some());
-        Route { observed, ..target.route(&evenly(&serving)) }
+        Route { observed, ..app_server.route(&evenly(&serving)) }
     }
 }
 

@@ -102,7 +102,7 @@ fn any_status(_status: u16) -> bool {
 
 /// Whether each web instance among `seats` gives a visitor a response of any kind.
 pub async fn all_answer(replica_set: &ReplicaSet<'_>, seats: &[Seat]) -> bool {
-    let domain = domains(replica_set.target.app).swap_remove(0);
+    let domain = domains(replica_set.app_server.app).swap_remove(0);
     let web = seats.iter().filter(|seat| seat.is_web());
     let page = page(&replica_set.release.service.health);
     let responses = join_all(web.map(|seat| request(replica_set, seat, &domain, page))).await;
@@ -121,7 +121,7 @@ pub async fn check_live_instance(
     if health.path.is_some() || health.kind() == "grpc" {
         return None;
     }
-    let domain = domains(replica_set.target.app).swap_remove(0);
+    let domain = domains(replica_set.app_server.app).swap_remove(0);
     match request_until(replica_set, seat, &domain, timeout, any_status).await {
         Ok(status) if is_bad_host(status) => {
             Some(format!("{}. {OTHER_PAGE_ADVICE}", describe(status, &domain, page(health))))
@@ -145,7 +145,7 @@ impl LiveAnswers {
     pub async fn ask(old: &ReplicaSet<'_>, seats: &[Seat], new: &Health) -> Self {
         let mut answers = BTreeMap::new();
         for seat in seats.iter().filter(|seat| seat.is_web()).take(2) {
-            let domains = domains(old.target.app);
+            let domains = domains(old.app_server.app);
             let requests = domains.iter().map(|domain| request(old, seat, domain, page(new)));
             for (domain, response) in domains.iter().zip(join_all(requests).await) {
                 answers.extend(response.map(|status| (domain.clone(), status)));
@@ -174,7 +174,7 @@ pub async fn check_new_instance(
     // An HTTP check has shown that the instance responds. After others, it may not listen yet.
     let has_responded = health.kind() == "http";
     let timeout = if has_responded { Duration::ZERO } else { health.timeout.0 };
-    let mut domains = domains(replica_set.target.app);
+    let mut domains = domains(replica_set.app_server.app);
     // The first replica is checked on behalf of the release. The others only have to respond.
     let is_first = seat.replica == 0;
     if !is_first {

@@ -81,7 +81,7 @@ pub async fn watch(
             }
             answer = checks => answer,
         }?;
-        out.say(&format!("{seat} on {}: {answer}", replica_set.target.server.name));
+        out.say(&format!("{seat} on {}: {answer}", replica_set.app_server.server.name));
         anyhow::Ok(())
     });
     if let Ok(outcome) = tokio::time::timeout(OUTPUT_DELAY, &mut outcome).await {
@@ -121,11 +121,11 @@ async fn show_output(
 ) {
     let request = LogRequest { lines: MAX_OUTPUT_LINES, follow: mode == OutputMode::Follow };
     let (sink, mut chunks) = mpsc::channel(16);
-    let instance = replica_set.target.instance(seat);
+    let instance = replica_set.app_server.instance(seat);
     let read = async move { replica_set.runtime.logs(&instance, request, &sink).await };
     let write = async {
         let mut heading =
-            Some(format!("the output of {seat} on {}:", replica_set.target.server.name));
+            Some(format!("the output of {seat} on {}:", replica_set.app_server.server.name));
         while let Some(Chunk::Out(bytes) | Chunk::Err(bytes)) = chunks.recv().await {
             if let Some(heading) = heading.take() {
                 out.say(&heading);

@@ -20,7 +20,7 @@ const DRAINED_AFTER: Duration = Duration::from_millis(150);
 
 /// The instances of one release on one server.
 pub struct ReplicaSet<'a> {
-    pub target: &'a AppServer<'a>,
+    pub app_server: &'a AppServer<'a>,
     pub release: &'a Release,
     pub runtime: Box<dyn Runtime>,
 }
@@ -29,7 +29,7 @@ impl<'a> AppServer<'a> {
     /// Connects to the runtime that runs `release` on this server.
     pub async fn replica_set(&'a self, release: &'a Release) -> Result<ReplicaSet<'a>> {
         let runtime = self.runtime(release.service.runtime).await?;
-        Ok(ReplicaSet { target: self, release, runtime })
+        Ok(ReplicaSet { app_server: self, release, runtime })
     }
 
     /// The spec of one replica of `release`, with the secrets of the rollout that began at `since`.
@@ -61,14 +61,14 @@ impl<'a> AppServer<'a> {
 impl ReplicaSet<'_> {
     /// Creates the release's volumes, with the data of the release whose settings are `live`.
     pub async fn prepare_volumes(&self, live: Option<&Service>, out: &dyn Output) -> Result<()> {
-        let spec = ProcessSpec::of_release(self.target.app, self.release);
+        let spec = ProcessSpec::of_release(self.app_server.app, self.release);
         let live = live.map(VolumeSpec::of_service);
         self.runtime.prepare_volumes(&spec, live.as_ref(), out).await
     }
 
     /// Stops whatever is left in `slot` that would be in the way of starting `seats` there.
     pub async fn clear_slot(&self, slot: Slot, seats: &[Seat], out: &dyn Output) -> Result<()> {
-        match self.target.server.topology() {
+        match self.app_server.server.topology() {
             Topology::PortPerInstance => {
                 for seat in seats.iter().filter(|seat| seat.is_web()) {
                     self.free_port(seat, out).await?;
@@ -86,8 +86,8 @@ impl ReplicaSet<'_> {
 
     /// Makes sure that nothing listens on the port of `seat`.
     async fn free_port(&self, seat: &Seat, out: &dyn Output) -> Result<()> {
-        let AppServer { host, server, .. } = self.target;
-        let port = self.target.port(seat).context("the app has too few ports")?;
+        let AppServer { host, server, .. } = self.app_server;
+        let port = self.app_server.port(seat).context("the app has too few ports")?;
         if host.is_listening(port).await {
             self.stop(std::slice::from_ref(seat), self.release.service.drain.0, out).await?;
             ensure!(
@@ -103,18 +103,20 @@ impl ReplicaSet<'_> {
     /// Tells the router which port the release listens on in `slot`. The router needs that only
     /// if it connects to containers directly.
     pub async fn set_upstream_port(&self, slot: Slot) -> Result<()> {
-        if self.target.server.topology() == Topology::PortPerInstance || !self.release.service.web {
+        if self.app_server.server.topology() == Topology::PortPerInstance
+            || !self.release.service.web
+        {
             return Ok(());
         }
         let port = self.release.port().map_err(Fault)?;
-        self.target.router.set_upstream_port(&self.target.app.name, slot, port).await
+        self.app_server.router.set_upstream_port(&self.app_server.app.name, slot, port).await
     }
 
     /// Starts instances with the secrets of the rollout that began at `since`. Whatever is in
     /// their seats is replaced.
     pub async fn start(&self, seats: &[Seat], since: Timestamp) -> Result<()> {
         let start = async |seat: &Seat| {
-            let spec = self.target.replica_spec(self.release, seat, since).await?;
+            let spec = self.app_server.replica_spec(self.release, seat, since).await?;
             self.runtime.start(&seat.into(), &spec).await
         };
         each(seats, start).await?;
@@ -143,17 +145,17 @@ impl ReplicaSet<'_> {
     /// Sets whether the instances start again after a reboot.
     pub async fn set_autostart(&self, seats: &[Seat], autostart: Autostart) -> Result<()> {
         let names: Vec<_> = seats.iter().map(ProcessName::from).collect();
-        self.runtime.set_autostart(self.target.app, &names, autostart).await
+        self.runtime.set_autostart(self.app_server.app, &names, autostart).await
     }
 
     /// Lists the app's seats that have an instance of any release in this release's runtime.
     pub async fn seats(&self) -> Result<Vec<Seat>> {
-        let processes = self.runtime.processes(self.target.app).await?;
+        let processes = self.runtime.processes(self.app_server.app).await?;
         Ok(processes.iter().filter_map(ProcessName::seat).cloned().collect())
     }
 
     pub async fn condition(&self, seat: &Seat) -> Result<Condition> {
-        self.runtime.condition(&self.target.instance(seat)).await
+        self.runtime.condition(&self.app_server.instance(seat)).await
     }
 
     /// Returns each of `seats` with the condition of its instance.
@@ -177,17 +179,17 @@ impl ReplicaSet<'_> {
     pub fn probe(&self, seat: &Seat) -> Probe<'_> {
         Probe {
             runtime: &*self.runtime,
-            host: &self.target.host,
-            server: &self.target.server,
+            host: &self.app_server.host,
+            server: &self.app_server.server,
             release: self.release,
-            instance: self.target.instance(seat),
+            instance: self.app_server.instance(seat),
         }
     }
 
     /// Repeats the release's health check until it passes, and returns its message.
     pub async fn check_health(&self, seat: &Seat, timeout: Duration) -> Result<String, Unhealthy> {
         let kind = self.release.service.health.kind();
-        let Some(check) = self.target.services.plugins.health_checks.get(kind) else {
+        let Some(check) = self.app_server.services.plugins.health_checks.get(kind) else {
             return Err(Unhealthy::Answered(format!("this program has no health check `{kind}`")));
         };
         probe::until_passed(&**check, &self.probe(seat), timeout).await
@@ -212,7 +214,7 @@ impl ReplicaSet<'_> {
     /// Waits until the instances have no open requests. If the router cannot count them, this
     /// waits for the whole `timeout`.
     pub async fn wait_until_drained(&self, seats: &[Seat], timeout: Duration, out: &dyn Output) {
-        let instances: Vec<_> = seats.iter().map(|seat| self.target.instance(seat)).collect();
+        let instances: Vec<_> = seats.iter().map(|seat| self.app_server.instance(seat)).collect();
         let upstreams = self.runtime.upstreams(&instances).await.unwrap_or_default();
         if upstreams.is_empty() {
             return;
@@ -222,7 +224,7 @@ impl ReplicaSet<'_> {
             let mut last_busy = Instant::now();
             while last_busy.elapsed() < DRAINED_AFTER {
                 tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
-                open_requests = self.target.router.in_flight(&upstreams).await;
+                open_requests = self.app_server.router.in_flight(&upstreams).await;
                 if !matches!(open_requests, Ok(0)) {
                     last_busy = Instant::now();
                 }
@@ -250,18 +252,18 @@ impl ReplicaSet<'_> {
         };
         let stop = async |seat: &Seat| {
             let started = Instant::now();
-            self.runtime.stop(&self.target.instance(seat), grace).await?;
+            self.runtime.stop(&self.app_server.instance(seat), grace).await?;
             if !kill_after.0.is_zero() && started.elapsed() >= kill_after.0 {
                 out.say(&format!(
-                    "warning: {seat} on {} had not ended {kill_after} after its stop signal, when \
-                     it is killed: raise `service.drain` if it needs longer",
-                    self.target.server.name
+                    "warning: {seat} on {} did not exit within {kill_after} of its stop signal, \
+                     and was killed: raise `service.drain` if it needs longer",
+                    self.app_server.server.name
                 ));
             }
             Ok(())
         };
         each(seats, stop).await?;
-        each(seats, async |seat: &Seat| self.runtime.remove(&self.target.instance(seat)).await)
+        each(seats, async |seat: &Seat| self.runtime.remove(&self.app_server.instance(seat)).await)
             .await?;
         Ok(())
     }

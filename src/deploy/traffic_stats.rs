@@ -25,12 +25,12 @@ impl<'a> TrafficStats<'a> {
             new: RequestCounter::default(),
             old: RequestCounter::default(),
         };
-        stats.figures().await?;
+        stats.totals().await?;
         Ok(stats)
     }
 
     /// Returns the totals so far over all servers, for the new slot and for the old one.
-    pub async fn figures(&mut self) -> Result<(RequestStats, RequestStats)> {
+    pub async fn totals(&mut self) -> Result<(RequestStats, RequestStats)> {
         for (app_server, position) in &mut self.app_servers {
             let new_ports = app_server.placement.ports_of(self.new_slot);
             let old_ports = app_server.placement.ports_of(self.new_slot.other());

@@ -1,5 +1,5 @@
-//! Work on an installation as a whole, with no running server: opening its data folder, backups,
-//! and the throwaway installation of a local run.
+//! Work on an installation as a whole: opening its data folder, making and restoring backups, and
+//! the temporary installation of a local run.
 
 mod backup;
 mod installation;

@@ -107,7 +107,8 @@ impl Registry {
     /// Adds a database migration, which `serve` or `migrate up` applies. Each extension numbers its
     /// migrations separately.
     ///
-    /// Backups include the tables that it creates, if they have only `TEXT` and `BIGINT` columns.
+    /// Backups include the tables that it creates. Give them only `TEXT` and `BIGINT` columns: a
+    /// value of any other type makes `backup` and `db copy` fail.
     pub fn migration(&mut self, migration: Migration) {
         self.migrations.push(migration);
     }

@@ -27,7 +27,7 @@ pub enum MaintenanceCommand {
     Extensions,
     /// Back up the database and the secret key to one file. This works while Cutover is running
     Backup {
-        /// The file to write. An earlier backup at this path is overwritten
+        /// The file to write. An existing file at this path is overwritten
         file: PathBuf,
         /// Leave out the secret key. Cutover cannot open the restored database without that key
         #[arg(long)]

@@ -62,7 +62,7 @@ async fn check(
     let answer = readiness::check(replica_set, seat).await?;
     // A standby release served visitors recently, so it needs no page check.
     if seat.is_web() && !rollout.is_warm {
-        let live = live_answers(context, rollout, replica_set.target);
+        let live = live_answers(context, rollout, replica_set.app_server);
         page_check::check_new_instance(replica_set, seat, rollout, live, &*context.out).await?;
         if seat.replica == 0 {
             warn_if_image_check_fails(context, replica_set, seat).await;

@@ -23,7 +23,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(1);
 /// wait only for those below it. Take all locks before a transaction begins. No lock is re-entrant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Lock {
-    /// Held by the one node that runs the workers that any node could run.
+    /// Held by the leader, which runs the installation-wide background workers.
     Leadership,
     /// Held by the node that is executing a run.
     Run(Id<Run>),
@@ -32,7 +32,8 @@ pub enum Lock {
     /// Held while an app's instances are changed outside a run, and while a run plans its rollout.
     App(Id<App>),
     /// Held while ports are allocated or freed, and so while apps are added, changed or removed.
-    /// There is one for the whole installation.
+    /// Removing a server or a tenant and changing a server's HTTPS settings take it too, so that
+    /// no app or domain is added meanwhile. There is one for the whole installation.
     Ports,
     /// Held while the configuration of a server's router is changed.
     Server(Id<Server>),

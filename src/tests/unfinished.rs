@@ -100,12 +100,12 @@ async fn rebuild_servers(services: &Services, fake: &Fake) {
     let canary = run_of(store, "canary").await;
     let rollout: Rollout = entry(store, &canary).await;
     let shop = store.read().get(canary.app_id).await.unwrap();
-    let target = &AppServer::all(services, &shop).await.unwrap()[0];
+    let app_server = &AppServer::all(services, &shop).await.unwrap()[0];
     let old = rollout.old.as_ref().unwrap();
     for (release, seats) in [(old, rollout.old_seats()), (&rollout.release, rollout.new_seats())] {
-        target.replica_set(release).await.unwrap().start(&seats, rollout.since).await.unwrap();
+        app_server.replica_set(release).await.unwrap().start(&seats, rollout.since).await.unwrap();
     }
-    target.write_route(&target.route(&rollout.waves[0].split)).await.unwrap();
+    app_server.write_route(&app_server.route(&rollout.waves[0].split)).await.unwrap();
 }
 
 #[tokio::test]

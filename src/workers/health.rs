@@ -60,11 +60,11 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
         Some(locked) => locked.desired.clone(),
         None => return Ok(()),
     };
-    let targets = desired.targets(services)?;
+    let app_servers = desired.app_servers(services)?;
     let mut checks = Vec::new();
-    for target in &targets {
-        let processes = desired.processes_on(&target.server);
-        checks.extend(processes.into_iter().map(|process| check(&desired, target, process)));
+    for app_server in &app_servers {
+        let processes = desired.processes_on(&app_server.server);
+        checks.extend(processes.into_iter().map(|process| check(&desired, app_server, process)));
     }
     let mut results = join_all(checks).await;
 
@@ -82,31 +82,31 @@ async fn check_app(services: &Services, app: App) -> Result<()> {
     let had_failing_replicas = has_failing_replicas(locked.app());
     record(services, &mut locked, &results).await?;
     if had_failing_replicas || has_failing_replicas(locked.app()) {
-        each(&targets, |target| update_route(&locked, target, &results)).await?;
+        each(&app_servers, |app_server| update_route(&locked, app_server, &results)).await?;
     }
     Ok(())
 }
 
 async fn check<'a>(
     desired: &DesiredState,
-    target: &AppServer<'_>,
+    app_server: &AppServer<'_>,
     process: &'a Process,
 ) -> Checked<'a> {
     let condition = async {
-        let runtime = target.runtime(process.runtime).await?;
-        runtime.condition(&target.instance(process.name.clone())).await
+        let runtime = app_server.runtime(process.runtime).await?;
+        runtime.condition(&app_server.instance(process.name.clone())).await
     };
     let (status, detail) = match condition.await {
         Err(error) => (Status::Failing, format!("{error:#}")),
         Ok(Condition::Down(reason)) => (Status::Down, format!("it {reason}")),
-        Ok(running) => match desired.check(target, &process.name, &running).await {
+        Ok(running) => match desired.check(app_server, &process.name, &running).await {
             Ok(detail) => (Status::Passing, detail),
             Err(detail) => (Status::Failing, detail),
         },
     };
     Checked {
         process,
-        instance: format!("{}/{}", target.server.name, process.name),
+        instance: format!("{}/{}", app_server.server.name, process.name),
         status,
         detail,
     }
@@ -190,18 +190,18 @@ async fn update_health(
 
 async fn update_route(
     locked: &LockedApp,
-    target: &AppServer<'_>,
+    app_server: &AppServer<'_>,
     results: &[Checked<'_>],
 ) -> Result<()> {
     // Only the reconciler can tell whether visitors may be moved here from other instances.
-    if locked.is_routed_elsewhere(target).await? {
+    if locked.is_routed_elsewhere(app_server).await? {
         return Ok(());
     }
     let down: Vec<_> = results
         .iter()
-        .filter(|result| result.process.server == target.server.entity.id)
+        .filter(|result| result.process.server == app_server.server.entity.id)
         .filter(|result| result.status == Status::Down)
         .filter_map(|result| result.process.name.seat().cloned())
         .collect();
-    target.switch_and_verify(&locked.route(target, &down), &ProcessLog).await
+    app_server.switch_and_verify(&locked.route(app_server, &down), &ProcessLog).await
 }

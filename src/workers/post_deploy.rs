@@ -134,7 +134,7 @@ async fn monitor(
                 }
             }
         }
-        let (new, old) = stats.figures().await?;
+        let (new, old) = stats.totals().await?;
         if let Verdict::Bad(reason) = evaluate(new, old, &release.service.canary) {
             return Ok(Some(format!("had {reason} ({new})")));
         }
@@ -171,7 +171,7 @@ async fn queue_rollback(
     let release = tx.release(app.entity.id, watch.rollback_version).await?;
     let release = release.context("the release to roll back to is gone")?;
     let mut run = intake::new_rollback(tx, &app, &release).await?;
-    run.request.notes = Some(format!("the watch went back, as {reason}"));
+    run.request.notes = Some(format!("rolled back automatically, because {reason}"));
     if live.standby.is_some_and(|standby| standby.version == release.version) {
         intake::start_fast_rollback(tx, &app, &mut run).await?;
     } else {

@@ -81,16 +81,16 @@ async fn reconcile_router(services: &Services, server: &Server) -> Result<()> {
 
 async fn reconcile_app(services: &Services, app: App) -> Result<()> {
     let Some(locked) = LockedApp::lock(services, app.entity.id).await? else { return Ok(()) };
-    let targets = locked.desired.targets(services)?;
-    each(&targets, |target| reconcile_and_record(&locked, target)).await?;
+    let app_servers = locked.desired.app_servers(services)?;
+    each(&app_servers, |app_server| reconcile_and_record(&locked, app_server)).await?;
     Ok(())
 }
 
 /// Reconciles an app on one server, and records an event if anything had drifted.
-async fn reconcile_and_record(locked: &LockedApp, target: &AppServer<'_>) -> Result<()> {
-    let AppServer { services, app, server, .. } = target;
+async fn reconcile_and_record(locked: &LockedApp, app_server: &AppServer<'_>) -> Result<()> {
+    let AppServer { services, app, server, .. } = app_server;
     let mut drift = Vec::new();
-    let result = reconcile_server(locked, target, &mut drift).await;
+    let result = reconcile_server(locked, app_server, &mut drift).await;
     let mask = Mask::of_app(&services.store, app.entity.id).await?;
     let result = result.map_err(|error| anyhow!(mask.apply(format!("{error:#}").as_bytes())));
     if !drift.is_empty() {
@@ -107,102 +107,107 @@ async fn reconcile_and_record(locked: &LockedApp, target: &AppServer<'_>) -> Res
 /// Repairs an app on one server, and adds a description of each difference to `drift`.
 async fn reconcile_server(
     locked: &LockedApp,
-    target: &AppServer<'_>,
+    app_server: &AppServer<'_>,
     drift: &mut Vec<String>,
 ) -> Result<()> {
     let desired = &locked.desired;
-    let strays = desired.strays(target).await?;
-    // Standalone processes come first, because replicas may depend on them. If one cannot be
-    // repaired, the replicas still are.
-    let standalone = reconcile_standalone(desired, target, &strays, drift).await;
-    if let Some(release) = &desired.snapshot.release {
-        let replica_set = target.replica_set(release).await?;
-        let strays: Vec<_> = strays
-            .iter()
-            .filter(|stray| stray.runtime == release.service.runtime)
-            .filter_map(|stray| stray.name.seat().cloned())
-            .collect();
-        reconcile_replicas(locked, &replica_set, &strays, drift).await?;
+    // Standalone processes start first and stop last, because replicas may depend on them. If one
+    // cannot be repaired, the replicas still are.
+    let mut result = Ok(());
+    for process in desired.processes_on(&app_server.server) {
+        if process.name.seat().is_none() {
+            result = result.and(keep_running(desired, app_server, process, drift).await);
+        }
     }
-    standalone
+    if let Some(release) = &desired.snapshot.release {
+        reconcile_replicas(locked, &app_server.replica_set(release).await?, drift).await?;
+    }
+    result.and(stop_standalone_strays(desired, app_server, drift).await)
 }
 
-/// Starts the processes outside the slots that are down, and stops those that are strays.
-async fn reconcile_standalone(
+/// Stops the processes outside the slots that should not be there.
+async fn stop_standalone_strays(
     desired: &DesiredState,
-    target: &AppServer<'_>,
-    strays: &[Process],
+    app_server: &AppServer<'_>,
     drift: &mut Vec<String>,
 ) -> Result<()> {
-    let is_standalone = |process: &&Process| process.name.seat().is_none();
     let mut result = Ok(());
-    for process in desired.processes_on(&target.server).into_iter().filter(is_standalone) {
-        result = result.and(keep_running(desired, target, process, drift).await);
-    }
-    for stray in strays.iter().filter(is_standalone) {
-        drift.push(format!("{} should not have been there", stray.name));
-        let runtime = target.runtime(stray.runtime).await?;
-        result = result.and(desired.stop(target, &*runtime, &stray.name).await);
+    for stray in desired.strays(app_server).await? {
+        if stray.name.seat().is_none() {
+            drift.push(format!("{} should not have been there", stray.name));
+            let runtime = app_server.runtime(stray.runtime).await?;
+            result = result.and(desired.stop(app_server, &*runtime, &stray.name).await);
+        }
     }
     result
 }
 
+/// Starts a process outside the slots if it is down.
 async fn keep_running(
     desired: &DesiredState,
-    target: &AppServer<'_>,
+    app_server: &AppServer<'_>,
     process: &Process,
     drift: &mut Vec<String>,
 ) -> Result<()> {
-    let runtime = target.runtime(process.runtime).await?;
+    let runtime = app_server.runtime(process.runtime).await?;
     let names = std::slice::from_ref(&process.name);
     if let Condition::Down(reason) =
-        runtime.condition(&target.instance(process.name.clone())).await?
+        runtime.condition(&app_server.instance(process.name.clone())).await?
     {
         drift.push(format!("{} {reason}", process.name));
-        desired.start(target, &*runtime, names).await?;
+        desired.start(app_server, &*runtime, names).await?;
     }
-    runtime.set_autostart(target.app, names, Autostart::Enabled).await
+    runtime.set_autostart(app_server.app, names, Autostart::Enabled).await
 }
 
 async fn reconcile_replicas(
     locked: &LockedApp,
     replica_set: &ReplicaSet<'_>,
-    strays: &[Seat],
     drift: &mut Vec<String>,
 ) -> Result<()> {
-    let ReplicaSet { target, release, runtime } = replica_set;
-    let live = target.app.state.live.context("the app has no live release")?;
-    let seats = locked.desired.seats_on(&target.server);
-    let mut were_down = Vec::new();
+    let ReplicaSet { app_server, release, runtime } = replica_set;
+    let live = app_server.app.state.live.context("the app has no live release")?;
+    let seats = locked.desired.seats_on(&app_server.server);
     for (seat, condition) in replica_set.conditions(&seats).await? {
         if let Some(other) = condition.other_version(release) {
             let version = live.version;
             drift.push(format!(
-                "{seat} ran v{other}, and not v{version}, so a run is to replace it"
+                "{seat} ran v{other}, and not v{version}, so a restart will replace it"
             ));
-            return queue_restart(target.services, target.app, live).await;
-        }
-        if let Condition::Down(_) = condition {
-            were_down.push(seat);
+            return queue_restart(app_server.services, app_server.app, live).await;
         }
     }
     if let Some(slot) = live.slot {
         replica_set.set_upstream_port(slot).await?;
-        if let Err(error) = runtime.redistribute(target.app, release, &Messages::default()).await {
-            tracing::warn!("not every machine of {} has the image: {error:#}", target.server.name);
+        if let Err(error) =
+            runtime.redistribute(app_server.app, release, &Messages::default()).await
+        {
+            let server = &app_server.server.name;
+            tracing::warn!(
+                app = app_server.app.name,
+                "not every machine of {server} has the image: {error:#}"
+            );
         }
     }
-    // An upload can take long, and an instance that has come back meanwhile must be left alone.
+    // The instances are inspected again, because an upload can take long.
     let mut down = Vec::new();
-    for (seat, reason) in replica_set.down_instances(&were_down).await? {
+    for (seat, reason) in replica_set.down_instances(&seats).await? {
         drift.push(format!("{seat} {reason}"));
         down.push(seat);
     }
+    let strays = &stray_replicas(&locked.desired, replica_set).await?;
     restore_service(locked, replica_set, &down, strays, drift).await?;
 
     drift.extend(strays.iter().map(|seat| format!("{seat} should not have been there")));
     replica_set.wait_until_drained(strays, release.service.drain.0, &ProcessLog).await;
     replica_set.stop(strays, release.service.drain.0, &ProcessLog).await
+}
+
+/// The replicas in the live release's runtime that should not be there.
+async fn stray_replicas(desired: &DesiredState, replica_set: &ReplicaSet<'_>) -> Result<Vec<Seat>> {
+    let strays =
+        desired.strays_in(replica_set.app_server, replica_set.release.service.runtime).await?;
+    Ok(strays.iter().filter_map(ProcessName::seat).cloned().collect())
 }
 
 /// Gets all live replicas running and routed to, in the order that loses no request: route to
@@ -214,41 +219,45 @@ async fn restore_service(
     strays: &[Seat],
     drift: &mut Vec<String>,
 ) -> Result<()> {
-    let target = replica_set.target;
-    let seats = locked.desired.seats_on(&target.server);
+    let app_server = replica_set.app_server;
+    let seats = locked.desired.seats_on(&app_server.server);
     // Visitors who are being served by strays stay there until the live instances are healthy.
     let web_strays: Vec<_> = strays.iter().filter(|seat| seat.is_web()).cloned().collect();
     let has_running_stray = replica_set.down_instances(&web_strays).await?.len() < web_strays.len();
-    let strays_serve = has_running_stray && locked.is_routed_elsewhere(target).await?;
+    let strays_serve = has_running_stray && locked.is_routed_elsewhere(app_server).await?;
 
     let has_running_web = seats.iter().any(|seat| seat.is_web() && !down.contains(seat));
     let mut route_was_wrong = strays_serve;
     if !strays_serve && (has_running_web || down.is_empty()) {
-        route_was_wrong = correct_route(locked, target, down).await?;
+        route_was_wrong = correct_route(locked, app_server, down).await?;
     }
     if route_was_wrong && down.is_empty() {
-        drift.push("the route led elsewhere".into());
+        drift.push("the route did not point at the live instances".into());
     }
 
     let names: Vec<_> = down.iter().map(ProcessName::from).collect();
-    locked.desired.start(target, &*replica_set.runtime, &names).await?;
+    locked.desired.start(app_server, &*replica_set.runtime, &names).await?;
     replica_set.set_autostart(&seats, Autostart::Enabled).await?;
     if strays_serve || !down.is_empty() {
         let unchecked = if strays_serve { &seats } else { down };
         // An instance's output can contain secrets, so it is kept out of Cutover's own log.
         readiness::wait_until_healthy(replica_set, unchecked, &Messages::default()).await?;
-        correct_route(locked, target, &[]).await?;
+        correct_route(locked, app_server, &[]).await?;
     }
     Ok(())
 }
 
 /// Routes to the live replicas except those that are `down`. Returns whether the route changed.
-async fn correct_route(locked: &LockedApp, target: &AppServer<'_>, down: &[Seat]) -> Result<bool> {
-    let route = locked.route(target, down);
-    if target.router.current_route(&target.app.name).await? == route {
+async fn correct_route(
+    locked: &LockedApp,
+    app_server: &AppServer<'_>,
+    down: &[Seat],
+) -> Result<bool> {
+    let route = locked.route(app_server, down);
+    if app_server.router.current_route(&app_server.app.name).await? == route {
         return Ok(false);
     }
-    target.switch_and_verify(&route, &ProcessLog).await?;
+    app_server.switch_and_verify(&route, &ProcessLog).await?;
     Ok(true)
 }
 

@@ -1,6 +1,7 @@
 //! Samples each app's CPU, memory and requests, and each server's free disk space.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -14,7 +15,7 @@ use crate::deploy::workloads::DesiredState;
 use crate::model::{App, DiskSample, Entity, Id, MetricSample, Placement, Server, Timestamp};
 use crate::router::LoggedRequest;
 use crate::runtime::{Instance, ProcessName, Usage};
-use crate::store::Tx;
+use crate::store::{Store, Tx};
 use crate::strategy::verdict::RequestCounter;
 
 /// The most batches of a server's request log that one pass reads.
@@ -71,8 +72,10 @@ impl Worker for Telemetry {
         let services = &*context.services;
         let mut progress = self.0.lock().await;
         let servers = context.servers().await?;
+        let desired = DesiredStates::default();
         let samples = join_all(servers.iter().map(|server| {
-            sample_server(services, server, progress.log_offsets.get(&server.entity.id).copied())
+            let log_offset = progress.log_offsets.get(&server.entity.id).copied();
+            sample_server(services, server, &desired, log_offset)
         }))
         .await;
         let now = Timestamp::now();
@@ -113,9 +116,27 @@ impl Progress {
     }
 }
 
+/// Each app's desired state, loaded once in a pass however many servers the app is on.
+#[derive(Default)]
+struct DesiredStates(Mutex<HashMap<Id<App>, Arc<DesiredState>>>);
+
+impl DesiredStates {
+    /// Returns `None` if the app has been removed.
+    async fn get(&self, store: &Store, id: Id<App>) -> Result<Option<Arc<DesiredState>>> {
+        let mut loaded = self.0.lock().await;
+        if !loaded.contains_key(&id)
+            && let Some(app) = store.read().find(id).await?
+        {
+            loaded.insert(id, DesiredState::load(store, app).await?.into());
+        }
+        Ok(loaded.get(&id).cloned())
+    }
+}
+
 async fn sample_server(
     services: &Services,
     server: &Server,
+    desired: &DesiredStates,
     mut log_offset: Option<u64>,
 ) -> Result<ServerSample> {
     let placements: Vec<Placement> = services.store.read().owned(server.entity.id).await?;
@@ -123,8 +144,7 @@ async fn sample_server(
     let requests = read_requests(services, server, &placements, &mut log_offset).await?;
     let mut usage = Vec::new();
     for placement in &placements {
-        let Some(app) = services.store.read().find(placement.app_id).await? else { continue };
-        let desired = DesiredState::load(&services.store, app).await?;
+        let Some(desired) = desired.get(&services.store, placement.app_id).await? else { continue };
         let app = &desired.snapshot.app;
         for process in desired.processes_on(server) {
             let runtime = services.connections.runtime(server, process.runtime).await?;

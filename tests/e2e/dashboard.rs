@@ -152,7 +152,7 @@ fn a_failed_run_opens_at_its_error_and_its_text_stays_text() {
     assert!(cutover.request(&format!("GET {page}/log.txt"), "").body.lines().count() > 100_000);
 
     browser.open("/audit");
-    browser.sees("main", "takes the role admin");
+    browser.sees("main", "needs the role admin");
     browser.open("/");
     cutover.ok("token revoke viewer");
     browser.sees("h1", "Log in");

@@ -15,7 +15,7 @@ fn a_custom_program_adds_a_plugin_of_each_kind() {
     assert_eq!(shipyard.ok("--version"), "shipyard 1.2.3");
     assert_eq!(shipyard.json("info")["extensions"], "core, logbook");
     assert_eq!(shipyard.json("extensions")["items"][1]["strategies"], json!(["workers-first"]));
-    assert_has(shipyard.ok("health"), "extension logbook  it is well");
+    assert_has(shipyard.ok("health"), "extension logbook  its check passed");
     assert_eq!(shipyard.worker_after("trim", 0)["last_error"], Value::Null);
 
     let shop = shipyard.app("shop", "");

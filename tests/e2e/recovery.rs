@@ -151,7 +151,7 @@ fn on_a_full_disk_no_push_is_acknowledged_and_lost_and_the_run_goes_on_afterward
     assert_eq!(shop.hook("push", &push).status, 500);
     let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
     run.open("gate");
-    wait_until("the run to be held up", || {
+    wait_until("the run to be interrupted", || {
         cutover.server_log().contains("is interrupted, and will be resumed")
             && !cutover.listed("ps -a", "cutover.job").contains(&job)
     });

@@ -159,6 +159,6 @@ fn an_instance_that_outlasts_its_drain_time_is_warned_of() {
     shop.ship("v1").succeeds();
     assert_has(
         cutover.ok("app restart shop"),
-        "warning: blue.deaf on local had not ended 1s after its stop signal",
+        "warning: blue.deaf on local did not exit within 1s of its stop signal",
     );
 }

@@ -194,7 +194,7 @@ fn a_run_that_waits_for_approval_does_not_block_the_queue_and_survives_a_restart
     let run = shop.ship("v2");
     run.awaits_approval();
     assert_has(superseded.ends("cancelled"), "superseded");
-    assert_has(cutover.fails(&format!("approve {}", superseded.id)), "waits for no approval");
+    assert_has(cutover.fails(&format!("approve {}", superseded.id)), "is not waiting for approval");
 
     cutover.restart();
     assert_eq!(shop.visit("/").status, 503);

@@ -60,7 +60,7 @@ fn a_canary_is_evaluated_by_its_errors_and_its_latency() {
         "service: {health: {path: /up}, canary: {steps: 50, hold: 1h, max_latency: 2s, \
          max_slowdown: 1000}}",
     );
-    assert_has(shop.ship("slow").ends("failed"), "the canary is withdrawn for p95 above 2s (new: ");
+    assert_has(shop.ship("slow").ends("failed"), "the canary failed: p95 above 2s (new: ");
     assert_eq!(load.finish(), ["slow", "v1", "v2"]);
 
     shop.write("mode", "errors");

@@ -26,7 +26,7 @@ fn drift_is_repaired_and_a_stopped_app_is_left_alone() {
 
     let routes = cutover.api("servers/local")["route_dir"].as_str().unwrap().to_owned();
     std::fs::remove_file(format!("{routes}/shop")).unwrap();
-    cutover.event("drift.repaired", "the route led elsewhere");
+    cutover.event("drift.repaired", "the route did not point at the live instances");
     assert_eq!(shop.get("/"), "v2");
 
     docker(&["rm", "-f", &cutover.listed("ps", "cutover.server=local")[0]]);

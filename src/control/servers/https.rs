@@ -12,6 +12,7 @@ use crate::store::Lock;
 impl Control {
     /// Changes the HTTPS settings, and stores them only if Caddy accepts them.
     pub(super) async fn change_https(&self, mut server: Server, changes: &Https) -> Result<Server> {
+        // No app may take the domain for Cutover while it is being checked and stored.
         let _ports_lock = self.store.lock(Lock::Ports).await?;
         self.apply_https(&mut server, changes).await?;
         routing::sync_config(&self.services, &server, &ProcessLog)

@@ -16,6 +16,7 @@ impl Control {
         let RemovalOptions { purge, force } = options;
         let server = self.find_server(caller, name).await?;
         self.require_node_unless_forced(name, &server.node, options).await?;
+        // No app may be added to the server between the check and the removal.
         let _ports_lock = self.store.lock(Lock::Ports).await?;
         let apps = self.store.read().apps_on(server.entity.id).await?;
         if let Some(app) = apps.first() {

@@ -41,7 +41,7 @@ impl DesiredState {
     }
 
     /// Returns the app on each of its servers.
-    pub fn targets<'a>(&'a self, services: &'a Services) -> Result<Vec<AppServer<'a>>> {
+    pub fn app_servers<'a>(&'a self, services: &'a Services) -> Result<Vec<AppServer<'a>>> {
         let AppSnapshot { app, servers, .. } = &self.snapshot;
         let connect = |(server, placement)| AppServer::new(services, app, server, placement);
         servers.iter().cloned().map(connect).collect()
@@ -77,31 +77,43 @@ impl DesiredState {
     ///
     /// It looks only in [`Self::runtimes_on`], because the server may not have the others. It
     /// ignores kinds that this version of Cutover does not know.
-    pub async fn strays(&self, target: &AppServer<'_>) -> Result<Vec<Process>> {
-        let desired = self.processes_on(&target.server);
+    pub async fn strays(&self, app_server: &AppServer<'_>) -> Result<Vec<Process>> {
         let mut strays = Vec::<Process>::new();
-        for runtime in self.runtimes_on(&target.server) {
-            for name in target.runtime(runtime).await?.processes(target.app).await? {
-                // Only names are compared, because on a Swarm two kinds of runtime are the same.
-                let is_listed = desired.iter().copied().chain(&strays).any(|one| one.name == name);
-                let Ok(kind) = kind_of(&name) else { continue };
-                if !is_listed && !kind.tolerates(&self.snapshot, &name) {
-                    strays.push(Process { server: target.server.entity.id, runtime, name });
+        for runtime in self.runtimes_on(&app_server.server) {
+            for name in self.strays_in(app_server, runtime).await? {
+                if strays.iter().all(|stray| stray.name != name) {
+                    strays.push(Process { server: app_server.server.entity.id, runtime, name });
                 }
             }
         }
         Ok(strays)
     }
 
+    /// Finds the processes in one runtime of a server that should not be there.
+    pub async fn strays_in(
+        &self,
+        app_server: &AppServer<'_>,
+        runtime: RuntimeKind,
+    ) -> Result<Vec<ProcessName>> {
+        let desired = self.processes_on(&app_server.server);
+        let mut names = app_server.runtime(runtime).await?.processes(app_server.app).await?;
+        // Only names are compared, because on a Swarm two kinds of runtime are the same.
+        names.retain(|name| {
+            desired.iter().all(|process| process.name != *name)
+                && kind_of(name).is_ok_and(|kind| !kind.tolerates(&self.snapshot, name))
+        });
+        Ok(names)
+    }
+
     /// Starts desired processes concurrently, replacing any that have the same names.
     pub async fn start(
         &self,
-        target: &AppServer<'_>,
+        app_server: &AppServer<'_>,
         runtime: &dyn Runtime,
         names: &[ProcessName],
     ) -> Result<()> {
         let start = async |name: &ProcessName| {
-            let spec = kind_of(name)?.spec(target, &self.snapshot, name).await?;
+            let spec = kind_of(name)?.spec(app_server, &self.snapshot, name).await?;
             runtime.start(name, &spec).await
         };
         each(names, start).await?;
@@ -111,18 +123,18 @@ impl DesiredState {
     /// Runs the health check of a desired process that is running. Returns what it found.
     pub async fn check(
         &self,
-        target: &AppServer<'_>,
+        app_server: &AppServer<'_>,
         name: &ProcessName,
         condition: &Condition,
     ) -> Result<String, String> {
         let kind = kind_of(name).map_err(|error| error.to_string())?;
-        kind.check(target, &self.snapshot, name, condition).await
+        kind.check(app_server, &self.snapshot, name, condition).await
     }
 
     /// Stops a process without draining it, and removes it. Its volumes stay.
     pub async fn stop(
         &self,
-        target: &AppServer<'_>,
+        app_server: &AppServer<'_>,
         runtime: &dyn Runtime,
         name: &ProcessName,
     ) -> Result<()> {
@@ -130,7 +142,7 @@ impl DesiredState {
             Ok(kind) => kind.stop_timeout(&self.snapshot),
             Err(_) => ProcessSpec::DEFAULT_STOP_TIMEOUT,
         };
-        let instance = target.instance(name.clone());
+        let instance = app_server.instance(name.clone());
         runtime.stop(&instance, timeout).await?;
         runtime.remove(&instance).await
     }

@@ -49,7 +49,7 @@ pub trait ProcessKind: Sync {
     /// Describes how to start one of the desired processes. This is the place to read secrets.
     async fn spec(
         &self,
-        target: &AppServer<'_>,
+        app_server: &AppServer<'_>,
         snapshot: &AppSnapshot,
         name: &ProcessName,
     ) -> Result<ProcessSpec>;
@@ -57,7 +57,7 @@ pub trait ProcessKind: Sync {
     /// Checks the health of a process that is running. Returns what it found either way.
     async fn check(
         &self,
-        _target: &AppServer<'_>,
+        _app_server: &AppServer<'_>,
         _snapshot: &AppSnapshot,
         _name: &ProcessName,
         _condition: &Condition,

@@ -18,9 +18,9 @@ pub fn id(run: Id<Run>) -> TaskId {
 }
 
 /// A migration runs like the rollout's first web instance, with another command.
-pub async fn spec(target: &AppServer<'_>, rollout: &Rollout) -> Result<ProcessSpec> {
+pub async fn spec(app_server: &AppServer<'_>, rollout: &Rollout) -> Result<ProcessSpec> {
     let seat = Seat { slot: rollout.slot, worker: None, replica: 0 };
-    let replica = target.replica_spec(&rollout.release, &seat, rollout.since).await?;
+    let replica = app_server.replica_spec(&rollout.release, &seat, rollout.since).await?;
     Ok(ProcessSpec { command: rollout.release.service.migrate.clone(), ..replica })
 }
 

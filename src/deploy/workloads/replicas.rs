@@ -43,17 +43,17 @@ impl ProcessKind for Replicas {
 
     async fn spec(
         &self,
-        target: &AppServer<'_>,
+        app_server: &AppServer<'_>,
         snapshot: &AppSnapshot,
         name: &ProcessName,
     ) -> Result<ProcessSpec> {
         let (release, live, seat) = live_replica(snapshot, name)?;
-        target.replica_spec(release, seat, live.since).await
+        app_server.replica_spec(release, seat, live.since).await
     }
 
     async fn check(
         &self,
-        target: &AppServer<'_>,
+        app_server: &AppServer<'_>,
         snapshot: &AppSnapshot,
         name: &ProcessName,
         condition: &Condition,
@@ -66,7 +66,7 @@ impl ProcessKind for Replicas {
         if !seat.is_web() {
             return Ok("it is running".into());
         }
-        let replica_set = target.replica_set(release).await.map_err(message)?;
+        let replica_set = app_server.replica_set(release).await.map_err(message)?;
         let answer = match replica_set.check_health(seat, CHECK_TIMEOUT).await {
             Ok(answer) => answer,
             Err(Unhealthy::Answered(answer)) => return Err(answer),

@@ -32,10 +32,10 @@ impl ProcessKind for Cache {
 
     async fn spec(
         &self,
-        target: &AppServer<'_>,
+        app_server: &AppServer<'_>,
         _: &AppSnapshot,
         name: &ProcessName,
     ) -> Result<ProcessSpec> {
-        Ok(ProcessSpec::new(target.app, "redis:7", &name.to_string()))
+        Ok(ProcessSpec::new(app_server.app, "redis:7", &name.to_string()))
     }
 }

@@ -183,7 +183,7 @@ async fn a_run_that_is_superseded_while_it_awaits_approval_is_undone() {
 }
 
 #[tokio::test]
-async fn a_run_that_is_withdrawn_while_it_awaits_approval_is_undone() {
+async fn a_run_whose_pull_request_closes_while_it_awaits_approval_is_undone() {
     let (harness, run) = Harness::with_run_awaiting_approval().await;
     let mut tx = harness.store.begin().await.unwrap();
     intake::cancel_pending(&mut tx, &harness.app, None, "closed").await.unwrap();

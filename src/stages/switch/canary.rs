@@ -37,7 +37,7 @@ pub async fn run(context: &Context, current: &CurrentWave<'_>) -> Result<Outcome
     });
     let outcome = tokio::select! {
         (reason, ..) = select_all(exits) => {
-            Err(Fault(format!("the canary is withdrawn: it {}", reason?)).into())
+            Err(Fault(format!("the canary failed: it {}", reason?)).into())
         }
         outcome = wait_for_verdict(context, current, percent) => outcome,
         () = context.cancelled.cancelled() => Ok(Outcome::Interrupted),
@@ -59,7 +59,7 @@ async fn wait_for_verdict(
     let mut last_reported = None;
     let mut has_asked_for_promotion = false;
     loop {
-        let (new, old) = traffic.figures().await?;
+        let (new, old) = traffic.totals().await?;
         if last_reported.replace((new, old)) != Some((new, old)) {
             context.write_entry(&CanaryReport { percent, new, old }).await?;
         }
@@ -75,7 +75,7 @@ async fn wait_for_verdict(
         );
         match (evaluate(new, old, limits), overtime) {
             (Verdict::Bad(reason), _) => {
-                bail!(Fault(format!("the canary is withdrawn for {reason} ({stats})")));
+                bail!(Fault(format!("the canary failed: {reason} ({stats})")));
             }
             (Verdict::Good, Some(_)) => {
                 context.say(format!("the canary passed ({stats})"));
