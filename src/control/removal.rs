@@ -64,7 +64,12 @@ impl Control {
     /// Deletes the app from the database, unless one of its runs is running.
     async fn delete_records(&self, app: &App, warnings: &mut Vec<String>) -> Result<DeletedApp> {
         let id = app.entity.id;
-        let desired = DesiredState::load(&self.store, self.store.read().get(id).await?).await?;
+        // Removal is a way out for an app whose records are damaged, so they must not prevent it.
+        let loaded = DesiredState::load(&self.store, self.store.read().get(id).await?).await;
+        let desired = loaded.unwrap_or_else(|error| {
+            warnings.push(format!("some of its processes may be left on its servers: {error:#}"));
+            DesiredState::empty(app.clone())
+        });
         let tasks = desired.outstanding_tasks(&self.store).await.unwrap_or_else(|error| {
             warnings.push(format!("its tasks may be left on its servers: {error:#}"));
             Vec::new()

@@ -14,6 +14,7 @@ use tokio::io::AsyncWriteExt;
 use super::container_files::ContainerFiles;
 use super::entrypoint::Entrypoint;
 use super::image::no_health_check;
+use super::shell::{SHELL, shell_command, words};
 use super::traits::LogRequest;
 use crate::host::docker::{Docker, api_error};
 use crate::host::{Chunk, Output, Sink};
@@ -47,13 +48,24 @@ pub async fn launch<T, F: Future<Output = Result<T>>>(
     name: &str,
     mut body: ContainerCreateBody,
     script: String,
-    prepare: impl FnOnce() -> F,
+    prepare: impl Fn() -> F,
 ) -> Result<T> {
     body.healthcheck = no_health_check();
-    create(docker, name, body, Entrypoint::of_script(script)).await?;
-    let prepared = prepare().await?;
-    docker.start(name).await?;
-    Ok(prepared)
+    let attempt = |entrypoint| {
+        let body = ContainerCreateBody { entrypoint: Some(entrypoint), ..body.clone() };
+        let prepared = prepare();
+        async move {
+            docker.create(name, body).await?;
+            let prepared = prepared.await?;
+            docker.start(name).await?;
+            Ok::<_, anyhow::Error>(prepared)
+        }
+    };
+    // Unlike `create`, this starts the container, so it also finds a shell that cannot be run.
+    match attempt(shell_command(script.clone())).await {
+        Err(error) if error.to_string().contains(SHELL) => attempt(words(&script)?).await,
+        result => result,
+    }
 }
 
 /// Copies a container's `output` to `out` until it ends, and returns the container's exit code.

@@ -63,12 +63,6 @@ impl Entrypoint {
         Self::new(after_entrypoint(spec, image, line), line_without_shell(spec, image, command))
     }
 
-    /// The command line that runs a script in place of the image's entrypoint.
-    pub fn of_script(script: String) -> Self {
-        let without_shell = words(&script);
-        Self::new(shell_command(script), without_shell)
-    }
-
     fn new(with_shell: Vec<String>, without_shell: Result<Vec<String>>) -> Self {
         Self { with_shell, without_shell, shell_variables: Vec::new() }
     }

@@ -10,7 +10,8 @@ use crate::host::docker::Docker;
 pub const VERSION_LABEL: &str = "cutover.release";
 /// The [`ProcessName`] of a container, or of the first replica of a Swarm service.
 pub const NAME_LABEL: &str = "cutover.seat";
-/// Says what a container is for. Every container has it except the replicas of a release.
+/// Says what a container is for. Of the containers labelled `cutover.app`, only replicas lack it,
+/// which is how they are told from the others.
 pub const ROLE_LABEL: &str = "cutover.role";
 /// Marks the containers and services whose persistent data is all in named volumes.
 pub const NAMED_VOLUMES_LABEL: &str = "cutover.named-volumes";

@@ -62,7 +62,7 @@ pub struct SourceRelease {
 /// The volumes that a container mounts, besides one for each `VOLUME` of its image.
 #[derive(Clone, Default)]
 pub struct VolumeSpec {
-    /// Processes share volumes only within a namespace. `None` is that of the app's releases.
+    /// Processes share volumes only within a namespace. The app's releases use `None`.
     pub namespace: Option<String>,
     /// The mount path of each named volume.
     pub named: BTreeMap<String, String>,

@@ -31,6 +31,12 @@ impl DesiredState {
         Ok(Self { snapshot, processes })
     }
 
+    /// A state in which the app should have no processes.
+    pub fn empty(app: App) -> Self {
+        let snapshot = AppSnapshot { app, release: None, servers: Vec::new() };
+        Self { snapshot, processes: Vec::new() }
+    }
+
     /// Asks each kind of task which tasks the app may have on its servers.
     pub async fn outstanding_tasks(&self, store: &Store) -> Result<Vec<Task>> {
         let mut tasks = Vec::new();

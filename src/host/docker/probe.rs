@@ -35,7 +35,8 @@ impl Docker {
     /// Ulimits that allow more open files than Docker 29's 1,024, as far as the daemon can grant
     /// them, unless it has a default of its own. Call [`Self::read_defaults`] first.
     pub fn ulimits(&self) -> Option<Vec<ResourcesUlimits>> {
-        // The hard limit is no higher, as a service's tasks may run on a machine with no probe.
+        // The hard limit equals the soft one, because a Swarm task may run on a machine whose
+        // limits were not read.
         self.defaults.lock().open_files.map(|(soft, _)| vec![nofile((soft, soft))])
     }
 

@@ -52,7 +52,7 @@ impl Volumes<'_> {
         let live = self.app.live_slot().map(|slot| slot.to_string()).unwrap_or_default();
         let mut ranked = Vec::new();
         for container in containers {
-            // A Swarm task has no name label, but the name of its service ends with the slot.
+            // A Swarm task has no name label, but the name of its service contains the slot.
             let service = label(&container, "com.docker.swarm.service.name");
             let name = label(&container, NAME_LABEL).or(service).cloned().unwrap_or_default();
             let has_ended = !container.status.as_deref().unwrap_or_default().starts_with("Up");

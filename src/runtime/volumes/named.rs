@@ -120,7 +120,8 @@ impl<'a> Volumes<'a> {
         Ok(true)
     }
 
-    /// The containers of the replicas that use this namespace. Only the app's own has any.
+    /// The containers of the replicas that use this namespace. Replicas use only the namespace
+    /// `None`, so the list is empty for any other.
     pub(super) async fn replica_containers(&self) -> Result<Vec<ContainerSummary>> {
         if self.namespace.is_some() {
             return Ok(Vec::new());

@@ -117,3 +117,15 @@ fn a_new_kind_of_task_outlasts_the_reconciler_and_is_removed_with_everything_els
     assert!(world.standalone.is_empty() && world.instances.is_empty());
     assert!(world.artifacts.is_empty());
 }
+
+#[test]
+fn an_app_whose_live_release_is_missing_from_the_database_can_still_be_removed() {
+    let cutover = Cutover::start();
+    let shop = shop_with_cache(&cutover);
+    shop.ship("v2").succeeds();
+    cutover.sql("DELETE FROM releases WHERE version = 2");
+
+    assert_has(cutover.ok("app remove shop --yes"), "v2 of shop is gone from the database");
+    let world = cutover.world();
+    assert!(world.standalone.is_empty() && world.instances.is_empty());
+}

@@ -72,6 +72,13 @@ impl Cutover {
         cutover
     }
 
+    /// Runs a statement directly on the database.
+    pub fn sql(&self, statement: &'static str) {
+        let process = self.process.lock().unwrap();
+        let Process { runtime, context, .. } = process.as_ref().unwrap();
+        runtime.block_on(context.database().query(statement, &[])).unwrap();
+    }
+
     /// Adds an in-memory server. It bypasses the API, which would look for Docker on the server.
     pub fn add_server(&self, name: &str) {
         let process = self.process.lock().unwrap();
