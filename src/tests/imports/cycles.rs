@@ -1,11 +1,21 @@
 //! The files of a module do not import one another in a cycle.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 
 use regex::Regex;
 
 /// The modules that are held to this. The others have types whose methods span several files.
 const MODULES: [&str; 5] = ["cli", "deploy", "router", "runtime", "stages"];
+
+static COMMENT: LazyLock<Regex> = LazyLock::new(|| compile(r"(?m)^ *//.*"));
+static USE_ITEM: LazyLock<Regex> = LazyLock::new(|| compile(r"(?m)^ *(pub[(a-z)]* )?use ([^;]+);"));
+static INNERMOST_GROUP: LazyLock<Regex> = LazyLock::new(|| compile(r"([\w:]+::)\{([^{}]*)\}"));
+static PATH: LazyLock<Regex> = LazyLock::new(|| compile(r"\w+(::\w+)+"));
+
+fn compile(pattern: &str) -> Regex {
+    Regex::new(pattern).unwrap()
+}
 
 /// The paths that one file names, each starting from the crate's root.
 #[derive(Default)]
@@ -17,14 +27,13 @@ struct Paths {
 
 /// Expands `a::{b, c::{d, self}}` to `a::b`, `a::c::d` and `a::c`.
 fn expand(tree: &str) -> Vec<String> {
-    let innermost = Regex::new(r"((?:\w+::)+)\{([^{}]*)\}").unwrap();
     let mut tree = tree.to_owned();
-    while innermost.is_match(&tree) {
+    while INNERMOST_GROUP.is_match(&tree) {
         let distribute = |group: &regex::Captures| {
             let items = group[2].split(',').map(str::trim).filter(|item| !item.is_empty());
             items.map(|item| format!("{}{item}", &group[1])).collect::<Vec<_>>().join(",")
         };
-        tree = innermost.replace_all(&tree, distribute).into();
+        tree = INNERMOST_GROUP.replace_all(&tree, distribute).into();
     }
     let without_alias = |path: &str| path.split(" as ").next().unwrap().replace("::self", "");
     tree.split(',').map(without_alias).collect()
@@ -42,16 +51,14 @@ fn absolute(module: &str, path: &str) -> String {
 }
 
 fn paths(module: &str, code: &str) -> Paths {
-    let code = Regex::new(r"(?m)^\s*//.*").unwrap().replace_all(code, "");
-    let use_item = Regex::new(r"(?m)^\s*(pub\S* )?use ([^;]+);").unwrap();
+    let code = COMMENT.replace_all(code, "");
     let mut paths = Paths::default();
-    for item in use_item.captures_iter(&code) {
+    for item in USE_ITEM.captures_iter(&code) {
         let list = if item.get(1).is_some() { &mut paths.reexported } else { &mut paths.used };
         list.extend(expand(&item[2]).iter().map(|path| absolute(module, path)));
     }
-    let body = use_item.replace_all(&code, "");
-    let qualified = Regex::new(r"\b\w+(::\w+)+").unwrap();
-    paths.used.extend(qualified.find_iter(&body).map(|path| absolute(module, path.as_str())));
+    let body = USE_ITEM.replace_all(&code, "");
+    paths.used.extend(PATH.find_iter(&body).map(|path| absolute(module, path.as_str())));
     // A file that uses what it re-exports imports it too.
     let words: BTreeSet<_> = body.split(|c: char| !c.is_alphanumeric() && c != '_').collect();
     let is_used = |path: &&String| words.contains(path.rsplit("::").next().unwrap());

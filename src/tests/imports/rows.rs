@@ -1,5 +1,7 @@
 //! A module imports only from the rows below its own.
 
+use std::sync::LazyLock;
+
 use regex::Regex;
 
 /// From the bottom up. A module may import from the rows before its own.
@@ -26,9 +28,9 @@ fn row(module: &str) -> usize {
 
 /// The rules that `code`, a file of `module`, breaks.
 fn violations(module: &str, code: &str) -> Vec<String> {
-    let paths = Regex::new(r"\bcrate::(\w+|\{)").unwrap();
+    static PATHS: LazyLock<Regex> = LazyLock::new(|| Regex::new(r"crate::(\w+|\{)").unwrap());
     let mut found = Vec::new();
-    for (_, [other]) in paths.captures_iter(code).map(|path| path.extract()) {
+    for (_, [other]) in PATHS.captures_iter(code).map(|path| path.extract()) {
         if other == "{" {
             found.push("it has `crate::{…}`, which this test cannot follow".into());
         } else if other != module && row(other) >= row(module) {
