@@ -21,7 +21,8 @@ pub enum TenantCommand {
         /// A server that the tenant may deploy to; repeat for several
         #[arg(long = "server", value_name = "NAME")]
         servers: Vec<String>,
-        /// Allow the tenant's URLs to point to local files and private network addresses
+        /// Allow the tenant's URLs to point to local files and private network addresses, and its
+        /// apps to use --network
         #[arg(long)]
         allow_private: bool,
     },
@@ -29,7 +30,8 @@ pub enum TenantCommand {
     Set {
         /// The tenant's name
         name: String,
-        /// Whether the tenant's URLs may point to local files and private network addresses
+        /// Whether the tenant's URLs may point to local files and private network addresses, and
+        /// its apps may use --network
         #[arg(long, required = true, value_name = "true|false")]
         allow_private: Option<bool>,
     },

@@ -40,7 +40,8 @@ pub enum WebhookCommand {
         /// The payload format: json, or chat for Slack and Discord [default: detected from the URL]
         #[arg(long)]
         format: Option<WebhookFormat>,
-        /// The kinds of event to send, such as 'deploy.*'; repeat for several [default: all]
+        /// The kinds of event to send, such as 'deploy.*'; repeat for several. A leading '!'
+        /// excludes kinds [default: all]
         #[arg(long = "event", value_name = "PATTERN")]
         events: Vec<String>,
         /// A file with the secret that signs each request

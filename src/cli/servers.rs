@@ -115,8 +115,8 @@ pub struct HttpsOptions {
     /// A file with the root certificate of a private ACME directory
     #[arg(long, value_name = "FILE")]
     acme_root: Option<String>,
-    /// Serve Cutover's own webhooks and API on this domain. Only for the server that Cutover
-    /// runs on
+    /// Serve Cutover's webhooks, API and dashboard on this domain. Only for the server that
+    /// Cutover runs on
     #[arg(long, value_name = "DOMAIN")]
     cutover_domain: Option<String>,
 }

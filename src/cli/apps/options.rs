@@ -14,8 +14,8 @@ pub struct SettingsOptions {
     /// The branch to deploy on each push [default: the repository's default branch]
     #[arg(long)]
     branch: Option<String>,
-    /// A domain to serve the app on; repeat for several. These replace the app's current domains
-    /// [default: NAME.localhost]
+    /// A domain to serve the app on; repeat for several. With `app set`, these replace the app's
+    /// current domains [default: NAME.localhost]
     #[arg(long = "domain", value_name = "HOST")]
     domains: Option<Vec<String>>,
     /// How the app gets certificates: auto, internal or off [default: auto, but off for .localhost]
