@@ -275,6 +275,7 @@ mod tests {
 
     #[tokio::test]
     async fn serve_does_not_start_with_a_migration_that_is_pending_or_fails() {
+        crate::testing::capture_log();
         let dir = tempfile::tempdir().unwrap();
         let data = dir.path().to_str().unwrap();
         let file = dir.path().join("chosen.db");

@@ -138,6 +138,19 @@ fn branch_name(git_ref: &str) -> Option<String> {
 mod tests {
     use super::*;
 
+    #[tokio::test]
+    async fn the_egress_policy_applies_to_an_scp_style_address() {
+        let remote = Remote {
+            egress: EgressPolicy::PublicOnly,
+            location: "git@localhost:shop.git".parse().unwrap(),
+            http_credentials: None,
+            deploy_key: None,
+            host_key: None,
+        };
+        let error = remote.check_egress().await.unwrap_err();
+        assert!(error.to_string().contains("is not a public address"), "{error}");
+    }
+
     #[test]
     fn a_submodule_gets_credentials_only_on_the_same_host() {
         let location = "https://example.com/acme/shop.git".parse().unwrap();

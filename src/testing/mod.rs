@@ -15,6 +15,12 @@ pub use database::open_store;
 pub use runtime::PROCESS_MEMORY_BYTES;
 pub use world::{Fake, InjectedFault, World};
 
+/// Sends Cutover's log to the test harness, which shows it only if the test fails.
+pub fn capture_log() {
+    // Only the first test to get here sets the subscriber, which is global.
+    tracing_subscriber::fmt().with_env_filter("cutover=info").with_test_writer().try_init().ok();
+}
+
 /// The result of an operation that the in-memory servers do not implement.
 fn unsupported<T>() -> anyhow::Result<T> {
     anyhow::bail!("the in-memory servers do not support this operation")

@@ -9,10 +9,12 @@ use crate::support::*;
 fn a_tenant_deploys_to_a_granted_server_and_a_revoked_token_loses_its_log_stream() {
     let cutover = Cutover::start();
     cutover.ok("tenant add acme --server local");
-    cutover.ok("tenant set acme --allow-private true");
     let token = cutover.ok("token add owner --tenant acme --role admin");
     Repo::new(&cutover, "shop").push("v1");
-    cutover.ok(&format!("app add shop --repo acme/shop.git --token {token}"));
+    let add = format!("app add shop --repo acme/shop.git --token {token}");
+    assert_has(cutover.fails(&add), "is not a public address");
+    cutover.ok("tenant set acme --allow-private true");
+    cutover.ok(&add);
     cutover.ok(&format!("deploy shop --token {token}"));
     assert_has(cutover.fails("status shop"), "there is no app");
 

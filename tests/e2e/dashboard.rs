@@ -44,6 +44,11 @@ fn a_new_user_is_guided_to_a_first_deploy_and_edits_the_app() {
 
     cutover.ok("app restart shop --apply");
     assert_eq!(shop.get("/env/PASSWORD"), "hunter22");
+    for path in ["/apps/shop", "/events", "/audit"] {
+        browser.open(path);
+        browser.sees("main", "shop");
+        assert_lacks(browser.eval("document.body.innerHTML").to_string(), "hunter22");
+    }
 }
 
 #[test]

@@ -134,6 +134,7 @@ fn two_nodes() -> (Cutover, Cutover) {
 fn any_node_deploys_and_cancels_on_another_nodes_local_server() {
     let (first, second) = two_nodes();
     assert_eq!(second.ok("nodes").matches("leader").count(), 1);
+    second.worker_after("reconciler", 0);
     assert_lacks(second.ok("workers"), "statuses");
 
     let blog = second.app("blog", "");

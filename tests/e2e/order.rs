@@ -40,4 +40,9 @@ fn pushes_that_were_missed_while_cutover_was_down_are_deployed_when_it_starts() 
     assert_eq!(shop.get("/"), "v2");
     assert_eq!(shop.runs().len(), 1);
     assert_eq!(quiet.runs().len(), 0);
+
+    cutover.ok("app set quiet --poll 1s");
+    quiet.push("v1");
+    quiet.nth_run(1).succeeds();
+    assert_eq!(quiet.get("/"), "v1");
 }

@@ -1,9 +1,20 @@
 //! Real kills, restarts and a full disk. `src/engine/tests` tries every point; these are a sample.
 
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use crate::support::load::Load;
 use crate::support::*;
+
+/// Waits until the stage has started or the run has ended. Unlike `wait_until`, this keeps polling
+/// quickly, so that it returns while a short stage is still running.
+fn wait_for_start(run: &Run, stage: &str) {
+    let started = Instant::now();
+    while run.stage(stage)["started_at"].is_null() && run.view()["finished_at"].is_null() {
+        assert!(started.elapsed() < WAIT_TIMEOUT, "gave up waiting for {stage}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
 
 #[test]
 fn a_kill_in_any_stage_under_load_loses_no_request_and_no_deploy() {
@@ -17,7 +28,7 @@ fn a_kill_in_any_stage_under_load_loses_no_request_and_no_deploy() {
     };
     shop.pipeline(&pipeline("blue-green"));
     shop.ship("first").succeeds();
-    let load = Load::on(&shop);
+    let load = Load::heavy(&shop);
     let mut interrupted_stages = 0;
     for (strategy, stages) in [
         ("blue-green", ["build", "start", "switch"]),
@@ -27,9 +38,7 @@ fn a_kill_in_any_stage_under_load_loses_no_request_and_no_deploy() {
         shop.pipeline(&pipeline(strategy));
         let run = shop.ship(strategy);
         for stage in stages {
-            wait_until(stage, || {
-                run.stage(stage)["started_at"].is_string() || run.view()["finished_at"].is_string()
-            });
+            wait_for_start(&run, stage);
             cutover.kill();
             interrupted_stages += cutover.sql("SELECT 1 FROM stages WHERE state = 'running'");
             cutover.resume();

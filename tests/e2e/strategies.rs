@@ -27,7 +27,7 @@ fn rolling_replaces_one_at_a_time_and_puts_all_back_if_a_later_one_fails() {
     let answering: BTreeSet<_> = (0..100).map(|_| shop.get("/env/CUTOVER_INSTANCE")).collect();
     assert_eq!(answering, ["blue", "blue.2", "blue.3"].map(String::from).into());
 
-    let load = Load::on(&shop);
+    let load = Load::heavy(&shop);
     let log = shop.ship("v2").succeeds().log();
     for expected in [
         "smoke     | smoked green\n",

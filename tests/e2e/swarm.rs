@@ -79,7 +79,7 @@ fn a_swarm_deploys_fails_and_rolls_back_under_load() {
     shop.pipeline(&two_replicas(""));
     shop.ship("v1").succeeds();
 
-    let load = Load::on(&shop);
+    let load = Load::heavy(&shop);
     // The new version listens on another port, and an open request to the old one outlasts the two
     // seconds that Swarm would give it.
     shop.pipeline(&format!("{}\n{GATE_BEFORE_SWITCH}", two_replicas("port: 8001, drain: 2m")));
@@ -221,11 +221,12 @@ fn with_a_registry_removed_services_are_recreated_and_systemd_is_refused() {
     let blog = app_with_registry_login(&fixture, "blog");
     blog.pipeline(&constrained("node.role == manager"));
     blog.ship("v1").succeeds();
+    blog.ship("v2").succeeds();
 
     swarm.manager.sh("docker service rm $(docker service ls -qf label=cutover.app=blog)");
-    cutover.event("drift.repaired", "blue is not there");
+    cutover.event("drift.repaired", "green is not there");
     wait_until("both services", || swarm.services(&blog).matches(" 1/1").count() == 2);
-    blog.wait_until_serving("v1");
+    blog.wait_until_serving("v2");
 
     blog.as_systemd("");
     assert_has(blog.ship("unit").ends("failed"), "web is a Swarm, which runs no systemd services");
@@ -235,8 +236,10 @@ fn with_a_registry_removed_services_are_recreated_and_systemd_is_refused() {
 fn with_a_registry_removing_the_server_leaves_nothing_behind() {
     let fixture = REGISTRY_SWARM.exclusive();
     let wiki = app_with_registry_login(&fixture, "wiki");
-    wiki.pipeline("extends: swarm\nservice: {constraints: [node.role == manager]}");
+    wiki.pipeline(&constrained("node.role == worker"));
     wiki.ship("v1").succeeds();
+    wiki.pipeline(&constrained("node.role == manager"));
+    wiki.ship("v2").succeeds();
     fixture.cutover.ok("app remove wiki --yes");
     fixture.cutover.ok("server remove web --yes --purge");
     let leftovers = fixture.hosts.manager.sh("docker service ls -q

@@ -53,7 +53,7 @@ fn units_deploy_fail_and_roll_back_under_load_and_their_storage_outlasts_the_app
     shop.as_systemd(MIGRATE);
     shop.ship("v1").succeeds();
 
-    let load = Load::on(&shop);
+    let load = Load::heavy(&shop);
     shop.ship("v2").succeeds();
     assert_eq!(unit_states(), "inactive active disabled enabled");
     assert_eq!(host.sh("systemctl show -p TimeoutStopUSec --value shop-green"), "15s");
@@ -118,6 +118,11 @@ fn units_start_again_after_a_power_cut_and_caddy_is_removed_with_the_server() {
     news.as_systemd("");
     news.ship("v1").succeeds();
     assert_eq!(news.get("/env/PORT"), "4000");
+    // Each of these changes which unit is enabled.
+    news.ship("v2").succeeds();
+    cutover.ok("rollback news");
+    cutover.ok("app stop news");
+    cutover.ok("app start news");
 
     cutover.kill();
     host.cut_power();

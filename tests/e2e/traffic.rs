@@ -29,7 +29,7 @@ fn failed_deploys_and_a_rollback_under_load_lose_no_request() {
     shop.ship("v1").succeeds();
     shop.ship("v2").succeeds();
 
-    let load = Load::on(&shop);
+    let load = Load::heavy(&shop);
     shop.write("mode", "crash");
     shop.ship("crashes").ends("failed");
     shop.write("mode", "")

@@ -33,7 +33,7 @@ fn the_new_program_takes_over_under_load_finishes_a_run_and_rolls_back() {
     notes.ship("n1").succeeds();
     cutover.ok("app exec notes -- sh -c 'echo n1 >/data/log'");
 
-    let load = Load::on(&shop);
+    let load = Load::heavy(&shop);
     shop.pipeline(&format!("{SHOP}{GATE_BEFORE_SWITCH}"));
     let run = shop.ship("v2");
     run.reaches("gate");

@@ -140,6 +140,10 @@ fn requests_and_memory_are_read_and_a_failing_worker_is_shown() {
     let logged: Vec<Value> =
         cutover.server_log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     assert!(logged.iter().any(|line| line["worker"] == "telemetry" && line["level"] == "WARN"));
+    assert!(logged.iter().any(|line| line["spans"]["worker"]["name"] == "telemetry"));
+    let deployed = logged.iter().find(|line| line["message"] == "deploy succeeded").unwrap();
+    assert_eq!(deployed["spans"]["app"]["name"], "shop");
+    assert_eq!(deployed["spans"]["run"]["id"], shop.nth_run(1).id);
 }
 
 #[test]

@@ -29,7 +29,8 @@ pub type Faults = Vec<(String, InjectedFault)>;
 #[derive(Clone, Copy, PartialEq)]
 pub enum WorkerPasses {
     AtEveryCheckpoint,
-    AtFaults,
+    /// At each fault, and at every checkpoint after the last one.
+    DuringRecovery,
 }
 
 pub struct Scenario {
@@ -127,8 +128,10 @@ impl Scenario {
     async fn run_process(&self, store: &Store, id: Id<Run>, passes: WorkerPasses) -> Option<Run> {
         let (fault_requests, mut requested_faults) = mpsc::unbounded_channel();
         let (pass_trigger, pass_is_due) = watch::channel(());
+        let world = self.world.clone();
         let on_checkpoint = move |fault: Option<InjectedFault>| {
-            if fault.is_some() || passes == WorkerPasses::AtEveryCheckpoint {
+            let is_recovering = world.lock().unwrap().faults.is_empty();
+            if fault.is_some() || is_recovering || passes == WorkerPasses::AtEveryCheckpoint {
                 pass_trigger.send_replace(());
             }
         };

@@ -90,7 +90,7 @@ fn run_case(scenario: Scenario, faults: Faults) {
     let name = format!("{} {faults:?}", scenario.strategy);
     let case = move || {
         let only_crashes = faults.iter().all(|(_, fault)| *fault == Crash);
-        let run = scenario.deploy(faults, WorkerPasses::AtFaults);
+        let run = scenario.deploy(faults, WorkerPasses::DuringRecovery);
         if only_crashes {
             assert_eq!(run.state, RunState::Succeeded, "{:?}", run.reason);
         }

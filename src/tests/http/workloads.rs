@@ -125,7 +125,7 @@ fn an_app_whose_live_release_is_missing_from_the_database_can_still_be_removed()
     shop.ship("v2").succeeds();
     cutover.sql("DELETE FROM releases WHERE version = 2");
 
-    let answer = cutover.request("DELETE apps/shop", "");
+    let answer = cutover.request("DELETE /api/v1/apps/shop", "");
     assert_has(answer.body, "v2 of shop is gone from the database");
     let world = cutover.world();
     assert!(world.standalone.is_empty() && world.instances.is_empty());

@@ -50,9 +50,7 @@ struct Process {
 impl Cutover {
     /// Starts Cutover with one server, `local`.
     pub fn start() -> Self {
-        // The test runner shows this log if the test fails.
-        let log = tracing_subscriber::fmt().with_env_filter("cutover=info").with_test_writer();
-        log.try_init().ok();
+        testing::capture_log();
 
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
