@@ -98,6 +98,8 @@ fn units_run_every_strategy_with_replicas_workers_and_limits() {
         wiki.push(strategy);
         cutover.ok(&format!("deploy wiki --strategy {strategy}"));
     }
+    // The rolling deploy's second wave left the slot's link as its first wave had made it.
+    assert_eq!(host.sh("cd /opt/cutover/wiki; find green -maxdepth 0 -newer .start.green"), "");
     assert_eq!(load.finish(), ["canary", "first", "rolling"]);
     cutover.ok("deploy wiki --strategy recreate");
     let running =

@@ -75,6 +75,8 @@ impl Systemd {
             spec.image,
             self.server
         );
+        // A slot's processes share the link. It is replaced only if it is wrong, because on some
+        // file systems a unit that starts at that moment finds no working folder.
         let steps = r#"
             link=$2 release=$3 name=$4 start=$5 unit=$6 unit_text=$7 action=$8
             cd "$1"
@@ -83,7 +85,7 @@ impl Systemd {
                 exit 1
             fi
             [ -d "$release" ] || { echo "the release is not on the server" >&2; exit 1; }
-            ln -sfn "$release" "$link"
+            [ "$(readlink "$link")" = "$release" ] || ln -sfn "$release" "$link"
             (umask 077; rm -f ".env.$name"; cat >".env.$name")
             umask 022
             printf '%s\n' "$start" >".start.$name"
