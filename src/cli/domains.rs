@@ -55,18 +55,12 @@ fn domain_table(AppView { app, .. }: &AppView) -> String {
     table(["DOMAIN", "TLS", "CERTIFICATE"], app.domains.iter().map(row))
 }
 
-/// Describes a domain's certificate. If any server has a problem with it, that problem is shown.
+/// Describes a domain's certificate.
 fn certificate_status(app: &App, domain: &str) -> String {
     if app.tls == Tls::Off {
         return "-".into();
     }
-    let certificate = app
-        .state
-        .certificates
-        .iter()
-        .filter(|certificate| certificate.domain == domain)
-        .max_by_key(|certificate| certificate.problem.is_some());
-    match certificate {
+    match app.certificate(domain) {
         Some(Certificate { problem: Some(problem), .. }) => problem.clone(),
         Some(Certificate { expires_at: Some(end), .. }) => format!("until {}", String::from(*end)),
         _ => "not checked yet".into(),

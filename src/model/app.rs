@@ -104,6 +104,13 @@ impl App {
         }
     }
 
+    /// The domain's certificate when it was last checked. If the servers differ, this is one that
+    /// has a problem.
+    pub fn certificate(&self, domain: &str) -> Option<&Certificate> {
+        let of_domain = self.state.certificates.iter().filter(|one| one.domain == domain);
+        of_domain.max_by_key(|certificate| certificate.problem.is_some())
+    }
+
     pub fn branch_ref(&self) -> String {
         format!("refs/heads/{}", self.branch)
     }

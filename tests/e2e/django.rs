@@ -3,7 +3,8 @@
 use crate::support::load::Load;
 use crate::support::*;
 
-/// A Dockerfile as people write them: commands for a shell, a user that is not root, and no `EXPOSE`.
+/// A Dockerfile as people write them: commands for a shell, a user that is not root, and no
+/// `EXPOSE`.
 const DOCKERFILE: &str = "FROM cutover-test/django
 WORKDIR /app
 COPY . .

@@ -137,18 +137,12 @@ impl Settings<'_> {
     }
 }
 
-/// Describes a domain's certificate. If any server has a problem with it, that problem is shown.
+/// Describes a domain's certificate.
 fn certificate_status(app: &App, domain: &str) -> Markup {
     if app.tls == Tls::Off {
         return pill("plain HTTP");
     }
-    let certificate = app
-        .state
-        .certificates
-        .iter()
-        .filter(|certificate| certificate.domain == domain)
-        .max_by_key(|certificate| certificate.problem.is_some());
-    match certificate {
+    match app.certificate(domain) {
         Some(Certificate { problem: Some(problem), .. }) => html! {
             (pill("failed")) " " (problem)
         },
