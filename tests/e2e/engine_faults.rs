@@ -140,8 +140,9 @@ fn followed_logs_report_a_broken_connection_and_catch_up() {
     follower.sees("starting v1");
 
     // The proxy breaks a connection only when Cutover sends, so the host ends open sessions too.
+    // There are none if Cutover has just sent something, and `pkill` then exits with 1.
     host.proxy.go_down_after(0);
-    host.sh("kill $(pgrep -P $(systemctl show -P MainPID ssh))");
+    host.sh("pkill -P $(systemctl show -P MainPID ssh) || [ $? = 1 ]");
     follower.sees("cutover: the log cannot be read");
     shop.get("/print/CUTOVER_APP");
     host.proxy.restore();
