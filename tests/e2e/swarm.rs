@@ -79,7 +79,7 @@ fn a_swarm_deploys_fails_and_rolls_back_under_load() {
     shop.pipeline(&two_replicas(""));
     shop.ship("v1").succeeds();
 
-    let load = Load::heavy(&shop);
+    let load = Load::on(&shop);
     // The new version listens on another port, and an open request to the old one outlasts the two
     // seconds that Swarm would give it.
     shop.pipeline(&format!("{}\n{GATE_BEFORE_SWITCH}", two_replicas("port: 8001, drain: 2m")));

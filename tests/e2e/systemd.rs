@@ -53,7 +53,7 @@ fn units_deploy_fail_and_roll_back_under_load_and_their_storage_outlasts_the_app
     shop.as_systemd(MIGRATE);
     shop.ship("v1").succeeds();
 
-    let load = Load::heavy(&shop);
+    let load = Load::on(&shop);
     shop.ship("v2").succeeds();
     assert_eq!(unit_states(), "inactive active disabled enabled");
     assert_eq!(host.sh("systemctl show -p TimeoutStopUSec --value shop-green"), "15s");

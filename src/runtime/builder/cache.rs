@@ -3,6 +3,8 @@
 //! Cache entries have no labels. An entry counts as Cutover's only if it was created during one of
 //! Cutover's builds, and its description matches one of that build's steps.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result};
 use bollard::query_parameters::PruneBuildOptions;
 use serde::{Deserialize, Serialize};
@@ -11,10 +13,14 @@ use time::format_description::well_known::Rfc3339;
 
 use super::commands::{self, collapse_whitespace};
 use crate::host::docker::{DaemonError, Docker, api_error};
+use crate::host::retry::Retry;
 use crate::model::Timestamp;
 
 /// The prefix of a step that is a command from the Dockerfile, and not a name from BuildKit.
 const COMMAND_PREFIX: &str = "exec ";
+const BUSY_RETRY_DELAY: Duration = Duration::from_millis(200);
+/// How long to wait for another client's `docker system df` to end.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The record of a build, by which its cache entries are found later.
 #[derive(Serialize, Deserialize)]
@@ -86,6 +92,14 @@ fn describes(step: &str, description: &str) -> bool {
     commands.iter().any(|command| arguments.ends_with(&format!(" {command}")))
 }
 
+async fn read_usage(docker: &Docker) -> Result<Option<Usage>> {
+    // A daemon that is too old to list only the cache rejects this API version.
+    match docker.read("/v1.44/system/df?type=build-cache").await {
+        Err(error) if error.is::<DaemonError>() => docker.read("/system/df").await,
+        read => read,
+    }
+}
+
 /// Prunes the entries that are `known` or created by `traces`, and were last used before `cutoff`.
 /// Returns the ids of Cutover's entries that may still exist.
 pub async fn prune_cache(
@@ -94,11 +108,10 @@ pub async fn prune_cache(
     traces: &[Trace],
     cutoff: Timestamp,
 ) -> Result<Vec<String>> {
-    // A daemon that is too old to list only the cache rejects this API version.
-    let usage = match docker.read::<Usage>("/v1.44/system/df?type=build-cache").await {
-        Err(error) if error.is::<DaemonError>() => docker.read("/system/df").await,
-        read => read,
-    };
+    // Docker 20.10 measures its disk usage for only one client at a time.
+    let is_busy = |error: &anyhow::Error| error.to_string().contains("is already running");
+    let retry = Retry::every(BUSY_RETRY_DELAY).timeout(BUSY_TIMEOUT);
+    let usage = retry.run(|| read_usage(docker), is_busy).await;
     let usage = usage.context("Docker cannot list its build cache")?;
     let mut ours = usage.and_then(|usage| usage.build_cache).unwrap_or_default();
     ours.retain(|entry| {
