@@ -1,5 +1,6 @@
 //! Waits for an instance to become healthy, shows its output meanwhile, and says why it did not.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -9,7 +10,7 @@ use tokio::sync::mpsc;
 use super::probe::Unhealthy;
 use super::replica_set::ReplicaSet;
 use super::{Fault, listening};
-use crate::host::{Chunk, Output};
+use crate::host::{Chunk, Output, test_timeouts};
 use crate::model::Seat;
 use crate::runtime::LogRequest;
 
@@ -19,7 +20,7 @@ const WORKER_MIN_UPTIME: Duration = Duration::from_secs(2);
 /// How long to wait before showing an instance's output. If it is healthy sooner, that saves a
 /// connection to its server.
 const OUTPUT_DELAY: Duration = Duration::from_secs(3);
-/// After a failure, how long to wait for the instance's last output.
+/// After a failure, how long to go on following the instance's output.
 const OUTPUT_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_OUTPUT_LINES: u32 = 100;
 
@@ -48,8 +49,10 @@ pub async fn wait_until_healthy(
 /// [`Fault`].
 pub async fn check(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String> {
     if !seat.is_web() {
-        tokio::time::sleep(WORKER_MIN_UPTIME).await;
-        return Ok("it stays up".into());
+        return match replica_set.exit_within(seat, WORKER_MIN_UPTIME).await? {
+            Some(reason) => Err(Fault(exit_message(&reason)).into()),
+            None => Ok("it stays up".into()),
+        };
     }
     let timeout = replica_set.release.health_timeout();
     let problem = match replica_set.check_health(seat, timeout.0).await {
@@ -74,7 +77,7 @@ pub async fn watch(
     out: &dyn Output,
     checks: impl Future<Output = Result<String>>,
 ) -> Result<()> {
-    let mut outcome = std::pin::pin!(async {
+    let mut outcome = pin!(async {
         let answer = tokio::select! {
             reason = replica_set.wait_for_exit(seat, EXIT_POLL_INTERVAL) => {
                 Err(Fault(exit_message(&reason?)).into())
@@ -84,19 +87,15 @@ pub async fn watch(
         out.say(&format!("{seat} on {}: {answer}", replica_set.app_server.server.name));
         anyhow::Ok(())
     });
-    if let Ok(outcome) = tokio::time::timeout(OUTPUT_DELAY, &mut outcome).await {
-        if outcome.is_err() {
-            show_output(replica_set, seat, OutputMode::Snapshot, out).await;
-        }
-        return outcome;
-    }
-    let mut output = std::pin::pin!(show_output(replica_set, seat, OutputMode::Follow, out));
-    let outcome = tokio::select! {
-        () = &mut output => return outcome.await,
-        outcome = &mut outcome => outcome,
+    let mut output = InstanceOutput { replica_set, seat, out, has_begun: false };
+    let delay = test_timeouts::get("output-delay", OUTPUT_DELAY);
+    let outcome = match tokio::time::timeout(delay, &mut outcome).await {
+        Ok(outcome) => outcome,
+        Err(_) => output.follow_during(outcome).await,
     };
-    if outcome.is_err() {
-        tokio::time::timeout(OUTPUT_TIMEOUT, output).await.ok();
+    // Following may have shown nothing only because the server was slow to respond.
+    if outcome.is_err() && !output.has_begun {
+        output.show(OutputMode::Snapshot).await;
     }
     outcome
 }
@@ -112,28 +111,48 @@ fn exit_message(reason: &str) -> String {
     format!("the new instance {reason}{advice}")
 }
 
-/// Copies the instance's standard output and error to `out`, in the order that they were written.
-async fn show_output(
-    replica_set: &ReplicaSet<'_>,
-    seat: &Seat,
-    mode: OutputMode,
-    out: &dyn Output,
-) {
-    let request = LogRequest { lines: MAX_OUTPUT_LINES, follow: mode == OutputMode::Follow };
-    let (sink, mut chunks) = mpsc::channel(16);
-    let instance = replica_set.app_server.instance(seat);
-    let read = async move { replica_set.runtime.logs(&instance, request, &sink).await };
-    let write = async {
-        let mut heading =
-            Some(format!("the output of {seat} on {}:", replica_set.app_server.server.name));
-        while let Some(Chunk::Out(bytes) | Chunk::Err(bytes)) = chunks.recv().await {
-            if let Some(heading) = heading.take() {
-                out.say(&heading);
-            }
-            out.write(&bytes);
+/// Copies an instance's standard output and error to `out`, in the order that they were written.
+struct InstanceOutput<'a> {
+    replica_set: &'a ReplicaSet<'a>,
+    seat: &'a Seat,
+    out: &'a dyn Output,
+    /// Whether any output has been shown.
+    has_begun: bool,
+}
+
+impl InstanceOutput<'_> {
+    /// Shows the output until `checks` have passed, or until a moment after they have failed.
+    async fn follow_during(&mut self, checks: impl Future<Output = Result<()>>) -> Result<()> {
+        let mut checks = pin!(checks);
+        let mut following = pin!(self.show(OutputMode::Follow));
+        let outcome = tokio::select! {
+            () = &mut following => return checks.await,
+            outcome = &mut checks => outcome,
+        };
+        if outcome.is_err() {
+            tokio::time::timeout(OUTPUT_TIMEOUT, following).await.ok();
         }
-    };
-    if let (Err(error), ()) = tokio::join!(read, write) {
-        out.say(&format!("the output of {seat} cannot be read: {error:#}"));
+        outcome
+    }
+
+    async fn show(&mut self, mode: OutputMode) {
+        let Self { replica_set, seat, out, .. } = *self;
+        let request = LogRequest { lines: MAX_OUTPUT_LINES, follow: mode == OutputMode::Follow };
+        let (sink, mut chunks) = mpsc::channel(16);
+        let instance = replica_set.app_server.instance(seat);
+        let read = async move { replica_set.runtime.logs(&instance, request, &sink).await };
+        let write = async {
+            while let Some(Chunk::Out(bytes) | Chunk::Err(bytes)) = chunks.recv().await {
+                if !self.has_begun {
+                    self.has_begun = true;
+                    let server = &replica_set.app_server.server.name;
+                    out.say(&format!("the output of {seat} on {server}:"));
+                }
+                out.write(&bytes);
+            }
+        };
+        if let (Err(error), ()) = tokio::join!(read, write) {
+            out.say(&format!("the output of {seat} cannot be read: {error:#}"));
+        }
     }
 }

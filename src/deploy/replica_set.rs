@@ -25,6 +25,25 @@ pub struct ReplicaSet<'a> {
     pub runtime: Box<dyn Runtime>,
 }
 
+/// Notices that an instance has exited, even if it was restarted between two inspections.
+#[derive(Default)]
+struct ExitDetector {
+    first_restart_count: Option<u64>,
+}
+
+impl ExitDetector {
+    /// Returns how the instance exited, if it is down or has been restarted since the first call.
+    fn observe(&mut self, condition: Condition) -> Option<String> {
+        match condition {
+            Condition::Down(reason) => Some(reason),
+            Condition::Running { restarts, .. } => {
+                let was_restarted = restarts != *self.first_restart_count.get_or_insert(restarts);
+                was_restarted.then(|| "exited and was restarted".into())
+            }
+        }
+    }
+}
+
 impl<'a> AppServer<'a> {
     /// Connects to the runtime that runs `release` on this server.
     pub async fn replica_set(&'a self, release: &'a Release) -> Result<ReplicaSet<'a>> {
@@ -197,18 +216,24 @@ impl ReplicaSet<'_> {
 
     /// Waits until the instance exits, and returns how it did.
     pub async fn wait_for_exit(&self, seat: &Seat, poll_interval: Duration) -> Result<String> {
-        let mut first_count = None;
+        let mut detector = ExitDetector::default();
         loop {
             tokio::time::sleep(poll_interval).await;
-            match self.condition(seat).await? {
-                Condition::Down(reason) => return Ok(reason),
-                Condition::Running { restarts, .. } => {
-                    if restarts != *first_count.get_or_insert(restarts) {
-                        return Ok("exited and was restarted".into());
-                    }
-                }
+            if let Some(reason) = detector.observe(self.condition(seat).await?) {
+                return Ok(reason);
             }
         }
+    }
+
+    /// Inspects the instance twice, `period` apart, and returns how it exited if it has. A busy
+    /// server can take longer than `period` to answer, so the lack of an answer proves nothing.
+    pub async fn exit_within(&self, seat: &Seat, period: Duration) -> Result<Option<String>> {
+        let mut detector = ExitDetector::default();
+        if let Some(reason) = detector.observe(self.condition(seat).await?) {
+            return Ok(Some(reason));
+        }
+        tokio::time::sleep(period).await;
+        Ok(detector.observe(self.condition(seat).await?))
     }
 
     /// Waits until the instances have no open requests. If the router cannot count them, this
@@ -221,13 +246,18 @@ impl ReplicaSet<'_> {
         }
         let mut open_requests = Ok(0);
         let drained = async {
-            let mut last_busy = Instant::now();
-            while last_busy.elapsed() < DRAINED_AFTER {
-                tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
+            // The time runs from the first zero's arrival to the last one's request, so that a
+            // slow response does not count as idle time.
+            let mut idle_since = None;
+            loop {
+                let asked_at = Instant::now();
                 open_requests = self.app_server.router.in_flight(&upstreams).await;
                 if !matches!(open_requests, Ok(0)) {
-                    last_busy = Instant::now();
+                    idle_since = None;
+                } else if asked_at >= *idle_since.get_or_insert_with(Instant::now) + DRAINED_AFTER {
+                    break;
                 }
+                tokio::time::sleep(DRAIN_POLL_INTERVAL).await;
             }
         };
         if tokio::time::timeout(timeout, drained).await.is_ok() {

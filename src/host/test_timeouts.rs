@@ -1,4 +1,4 @@
-//! Lets the end-to-end tests shorten fixed timeouts that they would otherwise have to wait for.
+//! Lets the end-to-end tests change fixed timeouts that they would otherwise wait for or race.
 
 use std::time::Duration;
 

@@ -40,7 +40,11 @@ impl Router for Fake {
     }
 
     async fn in_flight(&self, _: &[Address]) -> Result<u64> {
-        Ok(0)
+        let Some((count, delay)) = self.world().open_request_counts.pop_front() else {
+            return Ok(0);
+        };
+        tokio::time::sleep(delay).await;
+        Ok(count)
     }
 
     async fn set_upstream_port(&self, _: &str, _: Slot, _: u16) -> Result<()> {

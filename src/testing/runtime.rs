@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{Fake, World, unsupported};
-use crate::host::{Address, Output, Sink};
+use super::{CrashingWorker, Fake, World, unsupported};
+use crate::host::{Address, Chunk, Output, Sink};
 use crate::model::{App, Artifact, Service};
 use crate::runtime::{
     Artifacts, Autostart, Condition, DataPolicy, Instance, LogRequest, ProcessName, ProcessSpec,
@@ -21,6 +21,21 @@ fn remove_process(world: &mut World, Instance { app, name, .. }: &Instance) {
         world.instances.remove(&(app.name.clone(), seat.clone()));
     } else {
         world.standalone.remove(&(app.name.clone(), name.clone()));
+    }
+}
+
+impl Fake {
+    /// If `instance` is the crashing worker, restarts it once more and returns it after its delay.
+    async fn crashing_worker(&self, instance: &Instance<'_>) -> Option<CrashingWorker> {
+        let name = instance.name.seat()?.worker.as_deref()?;
+        let worker = {
+            let mut world = self.world();
+            let worker = world.crashing_worker.as_mut().filter(|worker| worker.name == name)?;
+            worker.restarts += 1;
+            worker.clone()
+        };
+        tokio::time::sleep(worker.response_time).await;
+        Some(worker)
     }
 }
 
@@ -68,7 +83,8 @@ impl Processes for Fake {
         .await?;
         self.change("start", |world| {
             world.secrets.insert(key.clone(), spec.env.get("SECRET").cloned());
-            world.instances.insert(key, (spec.host_port.unwrap(), spec.release.unwrap().version));
+            let port = spec.host_port.unwrap_or_default();
+            world.instances.insert(key, (port, spec.release.unwrap().version));
         })
         .await
     }
@@ -99,9 +115,10 @@ impl Processes for Fake {
     }
 
     async fn condition(&self, instance: &Instance<'_>) -> Result<Condition> {
+        let restarts = self.crashing_worker(instance).await.map_or(0, |worker| worker.restarts);
         let world = self.world();
         let app = instance.app.name.clone();
-        let running = |version| Condition::Running { restarts: 0, version };
+        let running = |version| Condition::Running { restarts, version };
         let condition = match instance.name.seat() {
             Some(seat) => {
                 let replica = world.instances.get(&(app, seat.clone()));
@@ -123,8 +140,9 @@ impl Processes for Fake {
         unsupported()
     }
 
-    async fn logs(&self, _: &Instance<'_>, _: LogRequest, _: &Sink) -> Result<()> {
-        unsupported()
+    async fn logs(&self, instance: &Instance<'_>, _: LogRequest, sink: &Sink) -> Result<()> {
+        let Some(worker) = self.crashing_worker(instance).await else { return unsupported() };
+        Ok(sink.send(Chunk::Err(worker.output.into())).await?)
     }
 
     async fn exec(&self, _: &Instance<'_>, _: &[String], _: &[u8], _: &Sink) -> Result<i64> {

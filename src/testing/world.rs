@@ -1,7 +1,8 @@
 //! The state of the in-memory servers, and fault injection.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use anyhow::{Result, bail};
 use tokio::sync::{mpsc, oneshot};
@@ -21,6 +22,16 @@ pub enum InjectedFault {
     Crash,
 }
 
+/// A worker that crashes over and over.
+#[derive(Clone)]
+pub struct CrashingWorker {
+    pub name: &'static str,
+    pub output: &'static str,
+    /// How long its server takes to answer a question about it.
+    pub response_time: Duration,
+    pub restarts: u64,
+}
+
 /// Everything that is outside Cutover, and so survives a crash. Apps are identified by name.
 #[derive(Clone, Default)]
 pub struct World {
@@ -32,6 +43,10 @@ pub struct World {
     pub replaced: Vec<u32>,
     /// The version whose instances answer 500.
     pub unhealthy_version: Option<u32>,
+    /// The worker that exits and is restarted between any two inspections.
+    pub crashing_worker: Option<CrashingWorker>,
+    /// The router's next counts of open requests, each with how long it takes. Then it counts 0.
+    pub open_request_counts: VecDeque<(u64, Duration)>,
     /// The instances that start at boot.
     pub enabled: HashSet<(String, Seat)>,
     /// Each app's route, and the latest fence that the route was written with.

@@ -14,6 +14,7 @@ mod hooks;
 mod order;
 mod paging;
 mod queue;
+mod slow_server;
 mod statuses;
 mod support;
 mod tenants;
