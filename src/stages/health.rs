@@ -17,7 +17,8 @@ use crate::deploy::{AppServer, ReplicaSet, readiness};
 use crate::model::Seat;
 use crate::pipeline::{Kind, Scope};
 
-const IMAGE_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
+/// Docker gives a `HEALTHCHECK` this long by default.
+const IMAGE_CHECK_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub const KIND: Kind = Kind {
     follows: Some(("start", "there would be nothing to check")),
