@@ -160,6 +160,14 @@ fn seven_deploys_keep_three_releases() {
     let unrelated_image = format!("cutover/shop:not-ours-{}", cutover.port);
     docker(&["tag", IMAGE, &unrelated_image]);
     std::fs::create_dir_all(cutover.path("data/private/checkouts/run_left_by_a_crash")).unwrap();
+    // Docker can finish creating these after their stage was interrupted.
+    let left = |job: &str| format!("--label={} --label=cutover.job={job}", cutover.label());
+    for create in [
+        format!("network create {} left-{}", left("only-a-network"), cutover.port),
+        format!("create {} {IMAGE} true", left("only-a-container")),
+    ] {
+        docker(&create.split(' ').collect::<Vec<_>>());
+    }
     for version in 1..=7 {
         shop.ship(&format!("v{version}")).succeeds();
     }
@@ -177,6 +185,9 @@ fn seven_deploys_keep_three_releases() {
     };
     wait_until("the collector", || counts() == ([3, 5, 5], 3, 0, json!(0)));
     assert_eq!(cutover.sql("SELECT DISTINCT run_id FROM log_chunks"), 5);
+    wait_until("the jobs to go", || {
+        ["ps -a", "network ls"].iter().all(|kind| cutover.listed(kind, "cutover.job").is_empty())
+    });
     wait_until("the build cache to go", || {
         let usage = Command::new("docker")
             .args(["system", "df", "-v", "--format", "{{json .BuildCache}}"])

@@ -15,8 +15,9 @@ use crate::runtime::spec::assignments;
 
 pub struct Network<'a> {
     pub docker: &'a Docker,
-    /// The name of both the network and its job.
-    pub name: &'a str,
+    /// The name of the job.
+    pub job: &'a str,
+    pub name: String,
 }
 
 /// A listener on a job's network that forwards connections until it is dropped.
@@ -26,17 +27,20 @@ pub struct Tunnel {
 }
 
 impl<'a> Network<'a> {
-    pub async fn create(docker: &'a Docker, name: &'a str) -> Result<Self> {
-        let labels = Some(docker.labels(&[("job", name)]));
-        let request = NetworkCreateRequest { name: name.into(), labels, ..Default::default() };
+    /// Creates a network with a name of its own, because Docker may still be creating one for an
+    /// earlier attempt at the job that was interrupted.
+    pub async fn create(docker: &'a Docker, job: &'a str) -> Result<Self> {
+        let name = format!("cutover-job-{}", uuid::Uuid::now_v7().simple());
+        let labels = Some(docker.labels(&[("job", job)]));
+        let request = NetworkCreateRequest { name: name.clone(), labels, ..Default::default() };
         docker.api.create_network(request).await.map_err(api_error)?;
-        Ok(Self { docker, name })
+        Ok(Self { docker, job, name })
     }
 
     /// The settings for a container that is on this network and belongs to its job.
     pub fn container_body(&self, image: &str, env: &Variables) -> ContainerCreateBody {
         let host_config = HostConfig {
-            network_mode: Some(self.name.into()),
+            network_mode: Some(self.name.clone()),
             log_config: self.docker.log_config(),
             ulimits: self.docker.ulimits(),
             ..Default::default()
@@ -44,7 +48,7 @@ impl<'a> Network<'a> {
         ContainerCreateBody {
             image: Some(image.into()),
             env: Some(assignments(env)),
-            labels: Some(self.docker.labels(&[("job", self.name)])),
+            labels: Some(self.docker.labels(&[("job", self.job)])),
             host_config: Some(host_config),
             ..Default::default()
         }
@@ -52,7 +56,7 @@ impl<'a> Network<'a> {
 
     /// Listens at this machine's address on the network, and forwards connections to `dialer`.
     pub async fn tunnel(&self, dialer: Dialer) -> Result<Tunnel> {
-        let network = self.docker.api.inspect_network(self.name, None).await.map_err(api_error)?;
+        let network = self.docker.api.inspect_network(&self.name, None).await.map_err(api_error)?;
         let gateway = network
             .ipam
             .and_then(|ipam| ipam.config?.into_iter().next()?.gateway)

@@ -20,7 +20,7 @@ use crate::runtime::container_io;
 
 /// A script to run in a container, with its files, caches and services.
 pub struct Job<'a> {
-    /// The name of the job's container and of its network.
+    /// The name of the job's container. Its services and its network are labelled with it.
     pub name: String,
     pub image: &'a str,
     pub script: &'a Script,

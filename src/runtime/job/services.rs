@@ -24,11 +24,11 @@ pub async fn start(
 ) -> Result<()> {
     let docker = network.docker;
     docker.ensure_image(&sidecar.image, out).await?;
-    let name = format!("{alias}.for.{}", network.name);
+    let name = format!("{alias}.for.{}", network.job);
     let mut body = network.container_body(&sidecar.image, &sidecar.env);
     body.entrypoint = sidecar.run.as_ref().map(|script| shell_command(script.text()));
     let endpoint = EndpointSettings { aliases: Some(vec![alias.into()]), ..Default::default() };
-    let endpoints_config = Some([(network.name.to_owned(), endpoint)].into());
+    let endpoints_config = Some([(network.name.clone(), endpoint)].into());
     body.networking_config = Some(NetworkingConfig { endpoints_config });
     docker.create(&name, body).await?;
     docker.start(&name).await?;

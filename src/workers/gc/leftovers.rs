@@ -12,7 +12,8 @@ use crate::runtime::job;
 /// How long a repository's mirror is kept after the last fetch that brought something new.
 const MIRROR_LIFETIME: Period = days(30);
 
-/// Removes the jobs that this node started for runs that another node has since finished.
+/// Removes the jobs of finished runs. A job is left if another node finished its run, or if Docker
+/// was still creating it when its stage was interrupted.
 pub(super) async fn remove_jobs(services: &Services) -> Result<()> {
     let builder = services.connections.builder().docker().await?;
     let jobs = job::list(&builder).await?;
