@@ -18,6 +18,12 @@ main=$!
 exec 2>/dev/null
 PATH=$PATH:/usr/bin:/bin
 signalled=
+pipes=
+
+# contains LIST WORD
+contains() {
+  case "$1 " in *" $2 "*) ;; *) return 1 ;; esac
+}
 
 read_cgroup() {
   cgroup=
@@ -41,11 +47,24 @@ list_processes() {
   done
 }
 
+# Adds each pipe between two processes to $pipes, as WRITER:READER. A pipe stays listed, because a
+# shell script's output is elsewhere while it runs a command with a redirection.
+list_pipes() {
+  for reader in $processes; do
+    reader=${reader%:*}
+    [ -p "/proc/$reader/fd/0" ] || continue
+    for writer in $processes; do
+      writer=${writer%:*}
+      contains "$pipes" "$writer:$reader" && continue
+      [ "/proc/$reader/fd/0" -ef "/proc/$writer/fd/1" ] && pipes="$pipes $writer:$reader"
+    done
+  done
+}
+
 # In `app | logger`, the logger must outlive the app.
 reads_from_another() {
-  [ -p "/proc/$1/fd/0" ] || return 1
   for writer in $processes; do
-    [ "/proc/$1/fd/0" -ef "/proc/${writer%:*}/fd/1" ] && return
+    contains "$pipes" "${writer%:*}:$1" && return
   done
   return 1
 }
@@ -63,7 +82,7 @@ in_mask() {
 }
 
 is_signalled() {
-  case "$signalled " in *" $1 "*) ;; *) return 1 ;; esac
+  contains "$signalled" "$1"
 }
 
 send_once() {
@@ -98,7 +117,7 @@ for entry in HUP:1 INT:2 QUIT:3 USR1:10 USR2:12 TERM:15 WINCH:28; do
   trap "kill -s ${entry%:*} $main" "${entry%:*}"
   [ "${entry%:*}" != "$cutover_signal" ] || number=${entry#*:}
 done
-trap 'trap "" $cutover_signal; list_processes; send_once $main' "$cutover_signal"
+trap 'trap "" $cutover_signal; list_processes; list_pipes; send_once $main' "$cutover_signal"
 
 until [ -n "$signalled" ]; do
   wait $main
@@ -110,6 +129,7 @@ done
 round=0
 while list_processes && [ -n "$processes" ]; do
   round=$((round + 1))
+  list_pipes
   for process in $processes; do
     case $processes in
       *" $main:"*) ;;

@@ -8,6 +8,7 @@ echo "$CUTOVER_RELEASE started" >>"$log"
 until [ "$stopping" ]; do
   sleep 0.5 || echo "$CUTOVER_RELEASE lost its job" >>"$log"
 done
-sleep 1
+# For this second, the script's own output is not where it usually is.
+{ sleep 1; } >>"$log"
 # This fails if whatever reads its output has been stopped first.
 echo finishing && echo "$CUTOVER_RELEASE finished" >>"$log"
