@@ -132,8 +132,10 @@ impl Control {
     /// Whether the app will be stopped once its running and queued deployments have finished.
     async fn will_be_stopped(&self, app: &App) -> Result<bool> {
         let mut db = self.store.read();
-        let mut runs = db.deployments_in(app.entity.id, RunState::Running).await?;
-        runs.extend(db.deployments_in(app.entity.id, RunState::Pending).await?);
+        // These reads follow a run's own order, so they see a run that moves on between them.
+        let mut runs = db.deployments_in(app.entity.id, RunState::Pending).await?;
+        runs.extend(db.deployments_in(app.entity.id, RunState::Running).await?);
+        let app = db.get(app.entity.id).await?;
         runs.retain(|run| !run.awaiting_approval);
         let last = runs.iter().max_by_key(|run| run.entity.id);
         Ok(last.map_or(app.is_stopped(), |run| run.kind == RunKind::Stop))
