@@ -9,7 +9,6 @@ use super::journal::{BranchTip, LiveVersionAtClone};
 use super::{Services, repos};
 use crate::model::{App, CommitSha, FinalResult, Run, RunKind, Trigger};
 use crate::source::{Repository, Revision};
-use crate::store::JournalEntry;
 
 /// The run to check. Each check returns the result to end the run with if its commit is outdated.
 pub struct Check<'a> {
@@ -26,7 +25,8 @@ impl Check<'_> {
         commit: &CommitSha,
         tip: Option<&CommitSha>,
     ) -> Result<Option<FinalResult>> {
-        self.write_entry(&LiveVersionAtClone(self.app.live_version())).await?;
+        let live_version = LiveVersionAtClone(self.app.live_version());
+        self.services.store.put_journal_entry(self.run, &live_version).await?;
         if self.run.event == Trigger::Manual {
             return Ok(None);
         }
@@ -55,7 +55,7 @@ impl Check<'_> {
         let Self { app, run, .. } = self;
         let mut db = self.services.store.read();
         if self.git_ref() == app.branch_ref() {
-            self.write_entry(&BranchTip(tip.clone())).await?;
+            self.services.store.put_journal_entry(run, &BranchTip(tip.clone())).await?;
         }
         let is_waiting = |other: &Run| !other.is_finished() && other.git_ref == run.git_ref;
         if db.runs_of_commit(app.entity.id, tip).await?.iter().any(is_waiting) {
@@ -112,12 +112,6 @@ impl Check<'_> {
     async fn live_commit(&self) -> Result<Option<CommitSha>> {
         let live = self.services.store.read().live_release(self.app).await?;
         Ok(live.and_then(|live| live.commit_sha))
-    }
-
-    async fn write_entry(&self, entry: &impl JournalEntry) -> Result<()> {
-        let mut tx = self.services.store.begin().await?;
-        tx.put_journal_entry(self.run, entry).await?;
-        tx.commit().await
     }
 
     fn no_longer_on_ref(&self, commit: &CommitSha) -> FinalResult {

@@ -94,9 +94,7 @@ impl Context {
 
     /// Writes an entry to the run's journal. It is on disk when this returns.
     pub(crate) async fn write_entry<E: JournalEntry>(&self, entry: &E) -> Result<()> {
-        let mut tx = self.store().begin().await?;
-        tx.put_journal_entry(&self.run, entry).await?;
-        tx.commit().await
+        self.store().put_journal_entry(&self.run, entry).await
     }
 
     /// Whether a stage that has not finished may need the checkout or the built image.

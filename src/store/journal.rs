@@ -5,7 +5,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::columns::{Column, text};
-use super::{Reader, Topic, Tx};
+use super::{Reader, Store, Topic, Tx};
 use crate::model::{FinalResult, Id, LogLine, Run};
 
 /// A record of something that a run has decided or begun. A run has at most one entry of each type.
@@ -18,6 +18,15 @@ pub trait JournalEntry: Serialize + DeserializeOwned + Send + Sync {
 /// undone.
 impl JournalEntry for FinalResult {
     const NAME: &'static str = "ending";
+}
+
+impl Store {
+    /// Writes an entry to the run's journal, in a transaction of its own.
+    pub async fn put_journal_entry<F: JournalEntry>(&self, run: &Run, entry: &F) -> Result<()> {
+        let mut tx = self.begin().await?;
+        tx.put_journal_entry(run, entry).await?;
+        tx.commit().await
+    }
 }
 
 impl Reader {
