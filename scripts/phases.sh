@@ -7,6 +7,7 @@
 REPORTS=$(mktemp -d)
 BACKGROUND_PID=
 SLOWEST_TESTS_SHOWN=15
+FAILURE_LINES_SHOWN=12
 
 minutes_and_seconds() { printf '%dm%02ds' $(($1 / 60)) $(($1 % 60)); }
 
@@ -76,10 +77,21 @@ print_times() {
   fi
 }
 
+# Repeats the start of each failed test's message, as a CI service may keep only the end of a log.
+print_failures() {
+  grep -qs '^test .* FAILED' "$REPORTS/tests" || return 0
+  say "Failed tests"
+  awk -v shown="$FAILURE_LINES_SHOWN" '
+    /^thread .* panicked at / { left = shown }
+    /^(---- |failures:)/ { left = 0 }
+    left-- > 0 { print substr($0, 1, 300) }' "$REPORTS/tests"
+}
+
 finish() {
   local status=$?
   [ -z "$BACKGROUND_PID" ] || kill -- "-$BACKGROUND_PID" 2>/dev/null || true
   print_times
+  print_failures
   [ ! -e "$REPORTS/failed" ] || status=1
   rm -rf "$REPORTS"
   exit "$status"

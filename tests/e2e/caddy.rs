@@ -56,12 +56,19 @@ fn an_external_caddy_keeps_its_sites_and_is_not_reloaded_by_deploys() {
     let shop = cutover.app("shop", "");
     // A reload would close this connection.
     let mut connection = http::Connection::open(admin_port).unwrap();
-    let config = connection.send("GET /config/", &[], b"").unwrap().body;
+    let mut read_config = || connection.send("GET /config/", &[], b"").unwrap().body;
+    let config = read_config();
     for version in ["v1", "v2"] {
-        shop.ship(version).succeeds();
+        let run = shop.ship(version);
+        // Caddy also closes a connection to its admin API that is idle for a minute.
+        wait_until("the run to end", || {
+            assert_eq!(read_config(), config);
+            run.view()["finished_at"].is_string()
+        });
+        run.succeeds();
         assert_eq!(shop.get("/"), version);
     }
-    assert_eq!(connection.send("GET /config/", &[], b"").unwrap().body, config);
+    assert_eq!(read_config(), config);
     assert_eq!(other_site(&cutover).unwrap(), "the other site");
     assert_has(
         cutover.fails("app set shop --domain other.localhost"),

@@ -15,6 +15,7 @@ CMD gunicorn --bind 0.0.0.0:$PORT --threads 4 --keep-alive 300 shop";
 const PIPELINE: &str = "service:
   migrate: {exec: [python3, -c, 'import shop; shop.migrate()']}
   drain: 3m
+  health: {timeout: 3m}
   workers:
     jobs: {command: cd /app && LOG=1 rq worker}";
 

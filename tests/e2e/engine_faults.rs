@@ -60,7 +60,7 @@ fn a_run_with_a_damaged_journal_ends_and_the_reconciler_clears_what_it_started()
     let live = shop.containers();
     shop.pipeline(GATE_BEFORE_SWITCH);
     let run = shop.ship("v2");
-    run.reaches("gate");
+    run.job("gate");
     cutover.kill();
     cutover.sql("UPDATE facts SET value = '{' WHERE name = 'plan'");
     cutover.resume();
@@ -129,7 +129,7 @@ fn followed_logs_go_on_after_a_crash_with_no_line_lost_or_repeated() {
 #[test]
 fn followed_logs_report_a_broken_connection_and_catch_up() {
     let mut cutover = Cutover::bare(&[]);
-    cutover.shorten_timeouts("ssh-retry=2s");
+    cutover.set_timeouts("ssh-retry=2s");
     cutover.restart();
     let host = Host::without_docker(&cutover);
     host.add(&cutover, "web", "root");

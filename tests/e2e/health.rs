@@ -10,13 +10,13 @@ fn the_probe_looks_like_a_visitor_and_any_other_redirect_fails() {
     shop.ship("v1").succeeds();
 
     shop.write("mode", "login").pipeline("service: {health: {path: /up, timeout: 3s}}");
-    assert_has(shop.ship("v2").ends("failed"), "GET /up answered 302 Found, Location: /login");
+    shop.fails_health_check("v2", "GET /up answered 302 Found, Location: /login");
     assert_eq!(shop.get("/"), "v1");
 
     shop.pipeline("");
     assert_has(shop.ship("v3").succeeds().log(), "GET / answered 302");
     shop.write("mode", "sick").pipeline("service: {health: {timeout: 3s}}");
-    assert_has(shop.ship("v4").ends("failed"), "GET / answered 500");
+    shop.fails_health_check("v4", "GET / answered 500");
 }
 
 #[test]
@@ -53,7 +53,7 @@ fn an_instance_that_never_answers_shows_its_output_as_it_comes_and_the_cause() {
         ("httpd -f -p 3000", "set `service.port: 3000`"),
     ] {
         shop.pipeline(&format!("service: {{command: '{command}', health: {{timeout: 2s}}}}"));
-        assert_has(shop.ship("silent").ends("failed"), cause);
+        shop.fails_health_check("silent", cause);
     }
 }
 
@@ -79,10 +79,7 @@ fn a_release_that_serves_visitors_worse_than_the_live_one_does_not_replace_it() 
     }
 
     store.write("mode", "deaf").pipeline("service: {health: {command: 'true', timeout: 5s}}");
-    assert_has(
-        store.ship("deaf").ends("failed"),
-        "the health check passes, but a visitor gets no answer",
-    );
+    store.fails_health_check("deaf", "the health check passes, but a visitor gets no answer");
     store.write("mode", "errors").pipeline("service: {health: {kind: tcp, visit: /up}}");
     store.ship("elsewhere").succeeds();
 }

@@ -107,7 +107,7 @@ fn a_certificate_is_obtained_renewed_and_its_failure_reported() {
     cutover.event("certificate.renewed", "shop.example.test");
     drop(pebble);
     cutover.event("certificate.failed", "is not being renewed");
-    assert_has(cutover.ok("domain list shop"), "is not being renewed");
+    wait_until("the problem", || cutover.ok("domain list shop").contains("is not being renewed"));
 
     assert_has(cutover.ok("domain remove shop shop.example.test"), "shop.localhost");
     assert_has(cutover.fails("domain remove shop shop.example.test"), "has no domain");

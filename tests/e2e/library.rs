@@ -23,7 +23,7 @@ fn a_custom_program_adds_a_plugin_of_each_kind() {
                     workers: {jobs: {command: sleep 999}}}\n\
          stages: {log: {uses: logbook, with: {note: all aboard}, before: upload}}";
     shop.pipeline(pipeline);
-    assert_has(shop.ship("v1").ends("failed"), "/app/ready is missing");
+    shop.fails_health_check("v1", "/app/ready is missing");
     shop.write("ready", "").pipeline(&pipeline.replace("10s", "2m"));
     shop.ship("v2").succeeds();
     assert_has(shop.ship("v3").succeeds().log(), "workers-first, in 2 wave(s)");
@@ -125,7 +125,7 @@ fn a_backup_made_while_serving_restores_and_its_key_can_be_rotated() {
     shop.ship("v1").succeeds();
     shop.pipeline(GATE);
     let run = shop.ship("v2");
-    run.reaches("gate");
+    run.job("gate");
     assert_has(cutover.ok("backup saved"), "It holds the secret key");
     assert_has(cutover.fails("key rotate"), "while Cutover is stopped");
     cutover.kill();

@@ -30,11 +30,13 @@ fn a_dead_nodes_run_is_built_again_and_a_paused_nodes_delayed_switch_is_refused(
     let run = shop.ship_or_find("v2");
     let job = wait_for("the gate", || first.listed("ps", "cutover.job").pop());
     let second = first.start_another_node();
+    // The nodes share this machine's Docker, so what would go with a machine is removed by hand.
+    docker(&["rmi", "-f", &format!("cutover/shop:{}", run.id)]);
     first.kill();
     let died = std::time::Instant::now();
-    // The nodes share this machine's Docker, so what would go with a machine is removed by hand.
-    docker(&["rm", "-f", &job]);
-    docker(&["rmi", &format!("cutover/shop:{}", run.id)]);
+    // If Docker is slow, the second node removes the job first, and this command fails.
+    std::process::Command::new("docker").args(["rm", "-f", &job]).output().unwrap();
+    wait_until("the job to go", || !first.listed("ps -a", "cutover.job").contains(&job));
     let shop = shop.at(&second);
     let run = shop.run(&run.id);
     wait_until("the takeover", || run.log().contains("resumed after an interruption"));
@@ -108,7 +110,7 @@ fn a_node_with_another_key_or_a_running_nodes_name_is_refused() {
     let url = postgres::new_database();
     let mut first = Cutover::bare(&["--database-url", &url]);
     // A node waits for one lease period before it concludes that its name is in use.
-    first.shorten_timeouts("lease=1s");
+    first.set_timeouts("lease=1s");
     let elsewhere = format!("--data elsewhere --database-url {url}");
     assert_has(first.fails(&format!("serve {elsewhere}")), "another secret key");
     for name in ["secret.key", "node"] {
@@ -156,6 +158,7 @@ fn a_run_waits_for_its_servers_node_and_another_node_takes_the_lead() {
     blog.ship_or_find("v1").succeeds();
 
     first.terminate();
+    wait_until("the first to leave", || names(&second).len() == 1);
     assert_has(
         second.fails("app logs blog"),
         &format!("the node {}, which is not running", first.node_name()),

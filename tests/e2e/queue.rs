@@ -31,7 +31,7 @@ fn a_cancelled_run_leaves_no_container_and_lets_the_next_one_start() {
     let blog = cutover.app("blog", "");
     shop.pipeline("stages:\n  gate: {run: sleep 1000, needs: health, before: switch}");
     let running = shop.ship("v1");
-    running.reaches("gate");
+    running.job("gate");
     let next = blog.ship("v1");
 
     cutover.ok(&format!("cancel {}", running.id));

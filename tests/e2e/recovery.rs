@@ -77,7 +77,7 @@ fn a_checkout_that_a_kill_left_half_made_is_made_again() {
 #[test]
 fn sigterm_leaves_a_long_run_to_the_next_start_and_a_caddy_restart_does_it_no_harm() {
     let mut cutover = Cutover::bare(&[]);
-    cutover.shorten_timeouts("shutdown=1s");
+    cutover.set_timeouts("shutdown=1s");
     cutover.restart();
     cutover.add_server("local", cutover.http_port);
     let shop = cutover.app("shop", "");

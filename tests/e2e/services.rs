@@ -17,7 +17,7 @@ fn workers_volumes_and_limits_follow_the_release_and_data_outlasts_the_app() {
     shop.pipeline(&service("echo $CUTOVER_RELEASE port=$PORT >>/data/log; exec sleep 1000"));
     shop.ship("v1").succeeds();
     shop.ship("v2").succeeds();
-    assert_eq!(shop.get("/file/data/log"), "v1 port=\nv2 port=\n");
+    assert_eq!(shop.file_with_lines("/data/log", 2), "v1 port=\nv2 port=\n");
     let limits = shop.containers().into_iter().map(|id| {
         docker(&["inspect", "-f", "{{.HostConfig.Memory}} {{.HostConfig.NanoCpus}}", &id])
     });
@@ -26,18 +26,18 @@ fn workers_volumes_and_limits_follow_the_release_and_data_outlasts_the_app() {
     assert_has(shop.ship("v3").ends("failed"), "the new instance exited");
 
     for (options, volumes) in [("", 1), ("--purge", 0)] {
-        cutover.ok(&format!("app remove shop --yes {options}"));
+        let removal = cutover.json(&format!("app remove shop --yes {options}"));
         let left = (
             shop.containers().len(),
             cutover.listed("images", cutover.label()).len(),
             cutover.listed("volume ls", "cutover.data").len(),
         );
-        assert_eq!(left, (0, 0, volumes));
+        assert_eq!(left, (0, 0, volumes), "{removal}");
         assert_eq!(shop.visit("/").status, 404);
         if volumes == 1 {
             cutover.ok("app add shop --repo acme/shop.git");
             cutover.ok(&format!("deploy shop --ref {}", shop.git("rev-parse HEAD~")));
-            assert_eq!(shop.get("/file/data/log").lines().count(), 3);
+            assert_eq!(shop.file_with_lines("/data/log", 3).lines().count(), 3);
         }
     }
 }
@@ -69,7 +69,7 @@ fn tcp_grpc_and_command_checks_pass_only_when_the_app_is_healthy() {
         shop.ship(good).succeeds();
         shop.write("mode", bad)
             .pipeline(&format!("service: {{health: {{{health}, timeout: {seconds}s}}}}"));
-        assert_has(shop.ship(bad).ends("failed"), expected_error);
+        shop.fails_health_check(bad, expected_error);
     }
 }
 

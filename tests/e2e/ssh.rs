@@ -5,7 +5,10 @@ use crate::support::*;
 
 #[test]
 fn containers_deploy_fail_and_roll_back_under_load_and_outlast_the_host() {
-    let cutover = Cutover::bare(&[]);
+    let mut cutover = Cutover::bare(&[]);
+    // Otherwise a slow health check would follow its instance's output, on a second connection.
+    cutover.set_timeouts("output-delay=1h");
+    cutover.restart();
     let host = Host::with_docker(&cutover);
     host.add(&cutover, "web", "deploy");
     let shop = host.app(&cutover, "shop", "");

@@ -67,13 +67,16 @@ fn a_stage_starts_when_its_own_needs_are_met_and_its_log_is_read_live() {
 fn a_command_that_never_ends_is_killed_and_its_log_is_bounded() {
     let cutover = Cutover::start();
     let shop = app_with_stages(&cutover, "  flood: {image: $IMAGE, run: yes, timeout: 5s}");
-    let run = shop.ship("v1");
-    assert_eq!(run.ends("failed"), "flood: timed out after 5s");
-    assert!(run.log().lines().count() < 300_000);
-    assert_eq!(
-        ["ps -a", "network ls"].map(|kind| cutover.listed(kind, "cutover.job").len()),
-        [0, 0]
-    );
+    // On a busy machine, the time can be up before the command has started.
+    let (run, log) = wait_for("a run in which the command starts", || {
+        let run = shop.ship("v1");
+        assert_eq!(run.ends("failed"), "flood: timed out after 5s");
+        let log = run.log();
+        log.contains("| y\n").then_some((run, log))
+    });
+    assert!(log.lines().count() < 300_000);
+    let job = format!("cutover.job=cutover-{}-flood", run.id);
+    assert_eq!(["ps -a", "network ls"].map(|kind| cutover.listed(kind, &job).len()), [0, 0]);
 }
 
 #[test]

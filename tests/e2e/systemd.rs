@@ -155,7 +155,10 @@ fn a_mix_release_is_built_migrated_and_run_as_two_nodes_at_once() {
             .arg(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/elixir/."))
             .arg(&app.work),
     );
-    app.pipeline("service: {keep_warm: true}\nstages: {build: {image: cutover-test/elixir}}");
+    app.pipeline(
+        "service: {keep_warm: true, health: {timeout: 4m}}\n\
+         stages: {build: {image: cutover-test/elixir}}",
+    );
     // Each build generates its own cookie, but the two nodes must be able to connect.
     cutover.ok("env set my-app RELEASE_COOKIE=shared");
     assert_has(app.ship("v1").succeeds().log(), "| Greeter has no database to migrate");

@@ -84,19 +84,15 @@ fn drain_waits_for_an_open_request_and_no_longer() {
 fn an_instance_that_exceeds_its_drain_time_gets_sigterm_and_is_then_killed() {
     let cutover = Cutover::start();
     let shop = cutover.app("shop", "");
-    shop.pipeline("service: {drain: 5s}");
+    shop.pipeline("service: {drain: 5s, volumes: {data: /data}}");
     shop.dockerfile(
-        r#"CMD ["sh", "-c", "trap 'echo yes >/got-term' TERM; server & while :; do wait; done"]"#,
+        r#"CMD ["sh", "-c", "trap 'echo TERM >/data/got' TERM; server & while :; do wait; done"]"#,
     );
     shop.ship("old").succeeds();
-    let old_port = shop.live_port();
     let mut socket = Connection::upgraded(shop.http_port, shop.domain());
 
-    let run = shop.ship("new");
-    wait_until("SIGTERM", || {
-        http::request(old_port, "GET /file/got-term", &[], b"").unwrap().status == 200
-    });
-    assert_has(run.succeeds().log(), "1 request(s) still open after 5s");
+    assert_has(shop.ship("new").succeeds().log(), "1 request(s) still open after 5s");
+    assert_eq!(shop.get("/file/data/got"), "TERM\n");
     assert!(!socket.echoes() && shop.containers().len() == 1);
 }
 

@@ -23,7 +23,8 @@ fn the_new_program_takes_over_under_load_finishes_a_run_and_rolls_back() {
     let serves = |version: &str, workers: &str| {
         let paths = ["/", "/file/uploads/file", "/env/PASSWORD", "/env/THEME"];
         assert_eq!(paths.map(|path| shop.get(path)), [version, "kept\n", "hunter22", "dark"]);
-        assert_eq!(shop.get("/file/uploads/workers").replace('\n', " ").trim(), workers);
+        let started = shop.file_with_lines("/uploads/workers", workers.split(' ').count());
+        assert_eq!(started.replace('\n', " ").trim(), workers);
         assert_eq!(shop.containers().len(), 3);
     };
 
@@ -36,8 +37,7 @@ fn the_new_program_takes_over_under_load_finishes_a_run_and_rolls_back() {
     let load = Load::heavy(&shop);
     shop.pipeline(&format!("{SHOP}{GATE_BEFORE_SWITCH}"));
     let run = shop.ship("v2");
-    run.reaches("gate");
-    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    let job = run.job("gate");
     let instances = shop.containers();
     cutover.kill();
     cutover.upgrade();
@@ -101,7 +101,7 @@ fn every_kind_of_unfinished_run_is_carried_on() {
     canary.open("gate");
     wait_until("the canary's figures", || canary.view()["canary"]["percent"] == 10);
     cutover.ok(&format!("promote {}", canary.id));
-    canary.reaches("gate#2");
+    canary.job("gate#2");
 
     // A cancel that waits for a migration, with a run queued behind it.
     let migration =

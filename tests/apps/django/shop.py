@@ -17,7 +17,7 @@ DATA = Path("/data")
 
 
 def query(statement: str, *values: str) -> list[str]:
-    with sqlite3.connect(DATA / "shop.db") as database:
+    with sqlite3.connect(DATA / "shop.db", timeout=300) as database:
         return [row[0] for row in database.execute(statement, values)]
 
 

@@ -153,9 +153,10 @@ impl Cutover {
         self.options.extend(options.iter().map(|&option| option.into()));
     }
 
-    /// Shortens fixed timeouts for commands from now on, and for the server from its next start.
-    /// The names are `lease`, `shutdown` and `ssh-retry`, as in `lease=1s,shutdown=2s`.
-    pub fn shorten_timeouts(&mut self, timeouts: &'static str) {
+    /// Changes fixed timeouts for commands from now on, and for the server from its next start.
+    /// The names are `lease`, `shutdown`, `ssh-retry` and `output-delay`, as in
+    /// `lease=1s,shutdown=2s`.
+    pub fn set_timeouts(&mut self, timeouts: &'static str) {
         self.timeouts = timeouts;
     }
 

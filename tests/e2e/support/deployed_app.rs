@@ -36,6 +36,34 @@ impl App<'_> {
         });
     }
 
+    /// Waits until a file in the live instance has this many lines, and returns its content.
+    #[track_caller]
+    pub fn file_with_lines(&self, path: &str, count: usize) -> String {
+        wait_for(&format!("{count} line(s) in {path}"), || {
+            let answer = self.visit(&format!("/file{path}"));
+            (answer.status == 200 && answer.body.lines().count() >= count).then_some(answer.body)
+        })
+    }
+
+    /// Ships a version that must fail its health check, with `expected` in the reason.
+    ///
+    /// On a busy machine, a short `health.timeout` can end before the instance has had time to
+    /// answer. Only then is the version shipped again.
+    #[track_caller]
+    pub fn fails_health_check(&self, version: &str, expected: &str) {
+        wait_until(expected, || {
+            let reason = self.ship(version).ends("failed");
+            let has_expected_reason = reason.contains(expected);
+            let was_too_slow =
+                reason.contains("no answer within") || reason.contains("gave no result within");
+            assert!(has_expected_reason || was_too_slow, "`{expected}` is not in:\n{reason}");
+            if !has_expected_reason {
+                println!("waiting for `{expected}`, but got: {reason}");
+            }
+            has_expected_reason
+        });
+    }
+
     /// Tests logs, exec, restart, stop and start on an app whose live version is `v1`.
     pub fn check_instance_commands(&self) {
         let releases = || self.cutover.json(&format!("releases {}", self.name));
@@ -87,13 +115,18 @@ impl App<'_> {
 }
 
 impl Run<'_> {
+    /// Waits until the job of this stage is running, and returns the id of its container.
+    #[track_caller]
+    pub fn job(&self, stage: &str) -> String {
+        self.reaches(stage);
+        let label = format!("cutover.job=cutover-{}-{}", self.id, stage.replace('#', ".."));
+        wait_for("the job's container", || self.cutover.listed("ps", &label).pop())
+    }
+
     /// Lets the run past the job of this stage.
+    #[track_caller]
     pub fn open(&self, stage: &str) -> &Self {
-        self.reaches(stage).cutover.open_gate(&format!(
-            "cutover.job=cutover-{}-{}",
-            self.id,
-            stage.replace('#', "..")
-        ));
+        self.cutover.open_in(&self.job(stage));
         self
     }
 }
