@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 
 use super::probe::Unhealthy;
 use super::replica_set::ReplicaSet;
-use super::{Fault, listening};
+use super::{ExitDetector, Fault, listening};
 use crate::host::{Chunk, Output, test_timeouts};
 use crate::model::Seat;
 use crate::runtime::LogRequest;
@@ -22,6 +22,8 @@ const WORKER_MIN_UPTIME: Duration = Duration::from_secs(2);
 const OUTPUT_DELAY: Duration = Duration::from_secs(3);
 /// After a failure, how long to go on following the instance's output.
 const OUTPUT_TIMEOUT: Duration = Duration::from_secs(1);
+/// After a failure, how long to wait for the instance's output if none has been shown yet.
+const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_OUTPUT_LINES: u32 = 100;
 
 /// How much of an instance's output to show.
@@ -49,10 +51,11 @@ pub async fn wait_until_healthy(
 /// [`Fault`].
 pub async fn check(replica_set: &ReplicaSet<'_>, seat: &Seat) -> Result<String> {
     if !seat.is_web() {
-        return match replica_set.exit_within(seat, WORKER_MIN_UPTIME).await? {
-            Some(reason) => Err(Fault(exit_message(&reason)).into()),
-            None => Ok("it stays up".into()),
-        };
+        let mut detector = ExitDetector::new(replica_set, seat);
+        fail_if_exited(&mut detector).await?;
+        tokio::time::sleep(WORKER_MIN_UPTIME).await;
+        fail_if_exited(&mut detector).await?;
+        return Ok("it stays up".into());
     }
     let timeout = replica_set.release.health_timeout();
     let problem = match replica_set.check_health(seat, timeout.0).await {
@@ -79,9 +82,7 @@ pub async fn watch(
 ) -> Result<()> {
     let mut outcome = pin!(async {
         let answer = tokio::select! {
-            reason = replica_set.wait_for_exit(seat, EXIT_POLL_INTERVAL) => {
-                Err(Fault(exit_message(&reason?)).into())
-            }
+            error = wait_for_exit(replica_set, seat) => Err(error),
             answer = checks => answer,
         }?;
         out.say(&format!("{seat} on {}: {answer}", replica_set.app_server.server.name));
@@ -94,21 +95,33 @@ pub async fn watch(
         Err(_) => output.follow_during(outcome).await,
     };
     // Following may have shown nothing only because the server was slow to respond.
-    if outcome.is_err() && !output.has_begun {
-        output.show(OutputMode::Snapshot).await;
+    if outcome.as_ref().is_err_and(|error| error.is::<Fault>()) && !output.has_begun {
+        tokio::time::timeout(SNAPSHOT_TIMEOUT, output.show(OutputMode::Snapshot)).await.ok();
     }
     outcome
 }
 
-fn exit_message(reason: &str) -> String {
-    let advice = match reason {
+/// Returns an error once the instance has exited, or cannot be inspected.
+async fn wait_for_exit(replica_set: &ReplicaSet<'_>, seat: &Seat) -> anyhow::Error {
+    let mut detector = ExitDetector::new(replica_set, seat);
+    loop {
+        tokio::time::sleep(EXIT_POLL_INTERVAL).await;
+        if let Err(error) = fail_if_exited(&mut detector).await {
+            return error;
+        }
+    }
+}
+
+async fn fail_if_exited(detector: &mut ExitDetector<'_>) -> Result<()> {
+    let Some(reason) = detector.check().await? else { return Ok(()) };
+    let advice = match reason.as_str() {
         "exited with code 0" => ": its command must stay in the foreground",
         "exited with code 126" => ": its command is not executable",
         "exited with code 127" => ": its command was not found",
         "ran out of memory" => ": raise `service.memory`",
         _ => "",
     };
-    format!("the new instance {reason}{advice}")
+    Err(Fault(format!("the new instance {reason}{advice}")).into())
 }
 
 /// Copies an instance's standard output and error to `out`, in the order that they were written.

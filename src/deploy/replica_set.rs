@@ -25,25 +25,6 @@ pub struct ReplicaSet<'a> {
     pub runtime: Box<dyn Runtime>,
 }
 
-/// Notices that an instance has exited, even if it was restarted between two inspections.
-#[derive(Default)]
-struct ExitDetector {
-    first_restart_count: Option<u64>,
-}
-
-impl ExitDetector {
-    /// Returns how the instance exited, if it is down or has been restarted since the first call.
-    fn observe(&mut self, condition: Condition) -> Option<String> {
-        match condition {
-            Condition::Down(reason) => Some(reason),
-            Condition::Running { restarts, .. } => {
-                let was_restarted = restarts != *self.first_restart_count.get_or_insert(restarts);
-                was_restarted.then(|| "exited and was restarted".into())
-            }
-        }
-    }
-}
-
 impl<'a> AppServer<'a> {
     /// Connects to the runtime that runs `release` on this server.
     pub async fn replica_set(&'a self, release: &'a Release) -> Result<ReplicaSet<'a>> {
@@ -214,28 +195,6 @@ impl ReplicaSet<'_> {
         probe::until_passed(&**check, &self.probe(seat), timeout).await
     }
 
-    /// Waits until the instance exits, and returns how it did.
-    pub async fn wait_for_exit(&self, seat: &Seat, poll_interval: Duration) -> Result<String> {
-        let mut detector = ExitDetector::default();
-        loop {
-            tokio::time::sleep(poll_interval).await;
-            if let Some(reason) = detector.observe(self.condition(seat).await?) {
-                return Ok(reason);
-            }
-        }
-    }
-
-    /// Inspects the instance twice, `period` apart, and returns how it exited if it has. A busy
-    /// server can take longer than `period` to answer, so the lack of an answer proves nothing.
-    pub async fn exit_within(&self, seat: &Seat, period: Duration) -> Result<Option<String>> {
-        let mut detector = ExitDetector::default();
-        if let Some(reason) = detector.observe(self.condition(seat).await?) {
-            return Ok(Some(reason));
-        }
-        tokio::time::sleep(period).await;
-        Ok(detector.observe(self.condition(seat).await?))
-    }
-
     /// Waits until the instances have no open requests. If the router cannot count them, this
     /// waits for the whole `timeout`.
     pub async fn wait_until_drained(&self, seats: &[Seat], timeout: Duration, out: &dyn Output) {
@@ -246,8 +205,8 @@ impl ReplicaSet<'_> {
         }
         let mut open_requests = Ok(0);
         let drained = async {
-            // The time runs from the first zero's arrival to the last one's request, so that a
-            // slow response does not count as idle time.
+            // Idle time runs from receiving the first count of zero to asking for the latest one,
+            // so that a slow response does not add to it.
             let mut idle_since = None;
             loop {
                 let asked_at = Instant::now();

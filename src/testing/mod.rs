@@ -13,7 +13,7 @@ mod world;
 
 pub use database::open_store;
 pub use runtime::PROCESS_MEMORY_BYTES;
-pub use world::{CrashingWorker, Fake, InjectedFault, World};
+pub use world::{CrashingInstance, Fake, InjectedFault, World};
 
 /// Sends Cutover's log to the test harness, which shows it only if the test fails.
 pub fn capture_log() {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use async_trait::async_trait;
 
-use super::{CrashingWorker, Fake, World, unsupported};
+use super::{CrashingInstance, Fake, World, unsupported};
 use crate::host::{Address, Chunk, Output, Sink};
 use crate::model::{App, Artifact, Service};
 use crate::runtime::{
@@ -25,17 +25,17 @@ fn remove_process(world: &mut World, Instance { app, name, .. }: &Instance) {
 }
 
 impl Fake {
-    /// If `instance` is the crashing worker, restarts it once more and returns it after its delay.
-    async fn crashing_worker(&self, instance: &Instance<'_>) -> Option<CrashingWorker> {
-        let name = instance.name.seat()?.worker.as_deref()?;
-        let worker = {
+    /// If `instance` is the crashing one, restarts it once more and returns it after its delay.
+    async fn crashing_instance(&self, instance: &Instance<'_>) -> Option<CrashingInstance> {
+        let seat = instance.name.to_string();
+        let crashing = {
             let mut world = self.world();
-            let worker = world.crashing_worker.as_mut().filter(|worker| worker.name == name)?;
-            worker.restarts += 1;
-            worker.clone()
+            let crashing = world.crashing_instance.as_mut().filter(|found| found.seat == seat)?;
+            crashing.restarts += 1;
+            crashing.clone()
         };
-        tokio::time::sleep(worker.response_time).await;
-        Some(worker)
+        tokio::time::sleep(crashing.response_time).await;
+        Some(crashing)
     }
 }
 
@@ -115,7 +115,7 @@ impl Processes for Fake {
     }
 
     async fn condition(&self, instance: &Instance<'_>) -> Result<Condition> {
-        let restarts = self.crashing_worker(instance).await.map_or(0, |worker| worker.restarts);
+        let restarts = self.crashing_instance(instance).await.map_or(0, |found| found.restarts);
         let world = self.world();
         let app = instance.app.name.clone();
         let running = |version| Condition::Running { restarts, version };
@@ -141,8 +141,8 @@ impl Processes for Fake {
     }
 
     async fn logs(&self, instance: &Instance<'_>, _: LogRequest, sink: &Sink) -> Result<()> {
-        let Some(worker) = self.crashing_worker(instance).await else { return unsupported() };
-        Ok(sink.send(Chunk::Err(worker.output.into())).await?)
+        let Some(crashing) = self.crashing_instance(instance).await else { return unsupported() };
+        Ok(sink.send(Chunk::Err(crashing.output.into())).await?)
     }
 
     async fn exec(&self, _: &Instance<'_>, _: &[String], _: &[u8], _: &Sink) -> Result<i64> {

@@ -22,10 +22,11 @@ pub enum InjectedFault {
     Crash,
 }
 
-/// A worker that crashes over and over.
+/// An instance that crashes over and over.
 #[derive(Clone)]
-pub struct CrashingWorker {
-    pub name: &'static str,
+pub struct CrashingInstance {
+    /// Its seat, such as `green` or `green.jobs`.
+    pub seat: &'static str,
     pub output: &'static str,
     /// How long its server takes to answer a question about it.
     pub response_time: Duration,
@@ -43,8 +44,8 @@ pub struct World {
     pub replaced: Vec<u32>,
     /// The version whose instances answer 500.
     pub unhealthy_version: Option<u32>,
-    /// The worker that exits and is restarted between any two inspections.
-    pub crashing_worker: Option<CrashingWorker>,
+    /// The instance that exits and is restarted between any two inspections.
+    pub crashing_instance: Option<CrashingInstance>,
     /// The router's next counts of open requests, each with how long it takes. Then it counts 0.
     pub open_request_counts: VecDeque<(u64, Duration)>,
     /// The instances that start at boot.

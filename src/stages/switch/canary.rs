@@ -4,10 +4,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use futures_util::future::select_all;
+use futures_util::future::try_join_all;
 
 use crate::deploy::journal::{CanaryReport, Promoted};
-use crate::deploy::{Fault, TrafficStats, each};
+use crate::deploy::{ExitDetector, Fault, TrafficStats, each};
 use crate::model::{FinalResult, Seat};
 use crate::stages::{Context, CurrentWave, Outcome};
 use crate::strategy::BUCKETS;
@@ -32,29 +32,30 @@ pub async fn run(context: &Context, current: &CurrentWave<'_>) -> Result<Outcome
     ));
     let replica_sets =
         each(app_servers, |app_server| app_server.replica_set(&rollout.release)).await?;
-    let exits = replica_sets.iter().flat_map(|replica_set| {
-        seats.iter().map(|seat| Box::pin(replica_set.wait_for_exit(seat, POLL_INTERVAL)))
-    });
+    let detectors = replica_sets
+        .iter()
+        .flat_map(|replica_set| seats.iter().map(|seat| ExitDetector::new(replica_set, seat)))
+        .collect();
     let outcome = tokio::select! {
-        (reason, ..) = select_all(exits) => {
-            Err(Fault(format!("the canary failed: it {}", reason?)).into())
-        }
-        outcome = wait_for_verdict(context, current, percent) => outcome,
+        outcome = wait_for_verdict(context, current, percent, detectors) => outcome,
         () = context.cancelled.cancelled() => Ok(Outcome::Interrupted),
     };
     context.store().update(context.run.entity.id, |run| run.reason = None).await?;
     outcome
 }
 
-/// Reads the request logs until they show the canary to be good or bad, or someone promotes it.
+/// Reads the request logs until they show the canary to be good or bad, one of its instances
+/// exits, or someone promotes it.
 async fn wait_for_verdict(
     context: &Context,
     current: &CurrentWave<'_>,
     percent: u16,
+    mut detectors: Vec<ExitDetector<'_>>,
 ) -> Result<Outcome> {
     let limits = &current.rollout.release.service.canary;
     let run = context.run.entity.id;
     let mut traffic = TrafficStats::start(&current.app_servers, current.rollout.slot).await?;
+    fail_if_any_exited(&mut detectors).await?;
     let started = Instant::now();
     let mut last_reported = None;
     let mut has_asked_for_promotion = false;
@@ -64,6 +65,7 @@ async fn wait_for_verdict(
             context.write_entry(&CanaryReport { percent, new, old }).await?;
         }
         let overtime = started.elapsed().checked_sub(limits.hold.0);
+        fail_if_any_exited(&mut detectors).await?;
         if context.read_entry::<Promoted>().await?.is_some() {
             context.say("promoted by hand");
             return Ok(Outcome::Done);
@@ -95,5 +97,13 @@ async fn wait_for_verdict(
             _ => {}
         }
         tokio::time::sleep((limits.hold.0 / 2).clamp(MIN_POLL_INTERVAL, POLL_INTERVAL)).await;
+    }
+}
+
+async fn fail_if_any_exited(detectors: &mut [ExitDetector<'_>]) -> Result<()> {
+    let exits = try_join_all(detectors.iter_mut().map(ExitDetector::check)).await?;
+    match exits.into_iter().flatten().next() {
+        Some(reason) => bail!(Fault(format!("the canary failed: it {reason}"))),
+        None => Ok(()),
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::support::*;
-use crate::testing::CrashingWorker;
+use crate::testing::CrashingInstance;
 
 #[test]
 fn a_crashing_worker_fails_its_deploy_and_its_output_is_shown() {
@@ -12,8 +12,8 @@ fn a_crashing_worker_fails_its_deploy_and_its_output_is_shown() {
     shop.ship("v1").succeeds();
 
     // Two inspections take longer than a worker must stay up, and its output is as slow to come.
-    cutover.servers.world.lock().unwrap().crashing_worker = Some(CrashingWorker {
-        name: "jobs",
+    cutover.servers.world.lock().unwrap().crashing_instance = Some(CrashingInstance {
+        seat: "green.jobs",
         output: "fatal: no queue\n",
         response_time: Duration::from_millis(1600),
         restarts: 0,
@@ -22,6 +22,29 @@ fn a_crashing_worker_fails_its_deploy_and_its_output_is_shown() {
     let run = shop.ship("v2");
     assert_eq!(run.ends("failed"), "health: the new instance exited and was restarted");
     assert_eq!(run.log().matches("fatal: no queue").count(), 1, "{}", run.log());
+    assert_eq!(shop.served_version(), "v1");
+}
+
+#[test]
+fn a_crashing_canary_fails_although_its_hold_is_shorter_than_an_inspection() {
+    let cutover = Cutover::start();
+    let shop = cutover.app("shop", "");
+    shop.ship("v1").succeeds();
+    shop.pipeline(
+        "service: {strategy: canary, canary: {steps: [25], hold: 20ms, min_requests: 1}}\n\
+         stages: {gate: {run: wait, needs: health, before: switch}}",
+    );
+    let run = shop.ship("v2");
+    run.reaches("gate");
+
+    cutover.servers.world.lock().unwrap().crashing_instance = Some(CrashingInstance {
+        seat: "green",
+        output: "",
+        response_time: Duration::from_millis(200),
+        restarts: 0,
+    });
+    run.open("gate");
+    assert_eq!(run.ends("failed"), "switch: the canary failed: it exited and was restarted");
     assert_eq!(shop.served_version(), "v1");
 }
 
