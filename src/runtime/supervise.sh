@@ -47,16 +47,18 @@ list_processes() {
   done
 }
 
-# Adds each pipe between two processes to $pipes, as WRITER:READER. A pipe stays listed, because a
-# shell script's output is elsewhere while it runs a command with a redirection.
+# Adds each pipe between two processes to $pipes, as WRITER:READER. During a redirection, a shell
+# moves its output to a descriptor from 10 up. A pipe stays listed, so that no move can hide it.
 list_pipes() {
   for reader in $processes; do
     reader=${reader%:*}
     [ -p "/proc/$reader/fd/0" ] || continue
     for writer in $processes; do
       writer=${writer%:*}
-      contains "$pipes" "$writer:$reader" && continue
-      [ "/proc/$reader/fd/0" -ef "/proc/$writer/fd/1" ] && pipes="$pipes $writer:$reader"
+      [ "$writer" = "$reader" ] || contains "$pipes" "$writer:$reader" && continue
+      for output in "/proc/$writer/fd/1" "/proc/$writer/fd/1"[0-9]; do
+        [ "/proc/$reader/fd/0" -ef "$output" ] && pipes="$pipes $writer:$reader"
+      done
     done
   done
 }

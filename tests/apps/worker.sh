@@ -5,10 +5,12 @@ log=${CUTOVER_STORAGE:-/data}/$1
 stopping=
 trap 'echo "$CUTOVER_RELEASE signalled" >>"$log"; stopping=1' "${2:-TERM}"
 echo "$CUTOVER_RELEASE started" >>"$log"
-until [ "$stopping" ]; do
-  sleep 0.5 || echo "$CUTOVER_RELEASE lost its job" >>"$log"
-done
-# For this second, the script's own output is not where it usually is.
-{ sleep 1; } >>"$log"
+# While it works, the script's own output is redirected.
+{
+  until [ "$stopping" ]; do
+    sleep 0.5 || echo "$CUTOVER_RELEASE lost its job"
+  done
+  sleep 1
+} >>"$log"
 # This fails if whatever reads its output has been stopped first.
 echo finishing && echo "$CUTOVER_RELEASE finished" >>"$log"
