@@ -15,7 +15,10 @@ const JOB_LABEL: &str = "cutover.job";
 pub async fn list(docker: &Docker) -> Result<BTreeSet<String>> {
     let installation = docker.labels(&[]).into_iter().map(|(key, value)| format!("{key}={value}"));
     let labels: Vec<_> = installation.chain([JOB_LABEL.into()]).collect();
-    let filters = Some([("label".to_owned(), labels.clone())].into());
+    // A job's container that was started has a network too. Listing only the others leaves out an
+    // app's instances, which inherit whatever labels their image has.
+    let never_started = ("status".to_owned(), vec!["created".to_owned()]);
+    let filters = Some([("label".to_owned(), labels.clone()), never_started].into());
     let options = ListContainersOptions { all: true, filters, ..Default::default() };
     let containers = docker.api.list_containers(Some(options)).await.map_err(api_error)?;
     let networks = networks_with(docker, labels).await?;

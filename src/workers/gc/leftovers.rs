@@ -12,18 +12,19 @@ use crate::runtime::job;
 /// How long a repository's mirror is kept after the last fetch that brought something new.
 const MIRROR_LIFETIME: Period = days(30);
 
-/// Removes the jobs of finished runs. A job is left if another node finished its run, or if Docker
-/// was still creating it when its stage was interrupted.
+/// Removes the jobs of finished runs. A job is left behind if another node finished its run, or
+/// if Docker was still creating it when its stage was interrupted.
 pub(super) async fn remove_jobs(services: &Services) -> Result<()> {
     let builder = services.connections.builder().docker().await?;
     let jobs = job::list(&builder).await?;
     let unfinished = unfinished_run_ids(services).await?;
+    let mut result = Ok(());
     for name in &jobs {
         if !unfinished.iter().any(|id| name.contains(id)) {
-            job::remove(&builder, name).await?;
+            result = result.and(job::remove(&builder, name).await);
         }
     }
-    Ok(())
+    result
 }
 
 /// Removes the checkouts of finished runs. If no run is unfinished, also removes stale mirrors.

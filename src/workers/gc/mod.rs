@@ -45,15 +45,15 @@ impl Worker for GarbageCollector {
         let retention = context.retention;
         // Every node goes through every app, because any node may have built any of them.
         let all_apps = services.store.read().all::<App>().await?;
-        // With SQLite and no app, there are no jobs, and the machine need not have Docker yet.
-        let may_have_jobs = !all_apps.is_empty() || services.store.is_shared();
+        // Until a single node has an app, it need not have a builder.
+        let has_builder = !all_apps.is_empty() || services.store.is_shared();
         let apps = per_app::for_each(all_apps, |app| apps::collect(services, app, retention)).await;
         if services.node.is_leader {
             delete_old_records(services, retention).await?;
         }
         // A failure in one of these steps does not skip the others.
         let mut result = leftovers::remove_checkouts_and_mirrors(services).await.and(apps);
-        if may_have_jobs {
+        if has_builder {
             result = result.and(leftovers::remove_jobs(services).await);
         }
         result.and(self.prune_cache_if_due(services, retention.keep_cache).await)
