@@ -8,24 +8,32 @@ use base64::prelude::*;
 
 use super::*;
 
+const CHROMIUM: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/e2e/support/chromium.sh");
+
 pub struct Browser {
     origin: String,
     session: Value,
     pipes: RefCell<(Process, BufReader<ChildStdout>)>,
     /// Holds exceptions, and what the content security policy has blocked.
     errors: RefCell<Vec<String>>,
+    /// Connects Chromium's network namespace to Cutover's port.
+    _relay: Process,
 }
 
 impl Browser {
     pub fn start(cutover: &Cutover) -> Self {
-        // Chromium can resolve no name, so none of its background requests leaves the machine.
-        let line = "exec chromium --headless --no-sandbox --disable-gpu --disable-dev-shm-usage \
-                    --disable-background-networking --no-proxy-server \
-                    --host-resolver-rules='MAP * ~NOTFOUND, EXCLUDE 127.0.0.1' \
-                    --hide-scrollbars --user-data-dir=chromium --remote-debugging-pipe \
-                    3<&0 4>&1 </dev/null >/dev/null 2>&1";
-        let mut child = Command::new("sh")
-            .args(["-c", line])
+        let socket = format!("browser-{}.sock", uuid::Uuid::now_v7().simple());
+        let relay = Command::new("socat")
+            .arg(format!("UNIX-LISTEN:{socket},backlog=64,fork"))
+            .arg(format!("TCP:127.0.0.1:{}", cutover.port))
+            .current_dir(cutover.path(""))
+            .stderr(Stdio::null())
+            .spawn()
+            .map(Process)
+            .unwrap();
+        wait_until("the relay", || cutover.path(&socket).exists());
+        let mut child = Command::new(CHROMIUM)
+            .args([cutover.port.to_string(), socket])
             .current_dir(cutover.path(""))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -37,6 +45,7 @@ impl Browser {
             session: Value::Null,
             pipes: (Process(child), responses).into(),
             errors: RefCell::default(),
+            _relay: relay,
         };
         let target = browser.call("Target.createTarget", json!({"url": "about:blank"}));
         browser.session = browser.call(
