@@ -60,7 +60,8 @@ impl NodeTasks {
             let Some(rejoined) = self.stop.run_until_cancelled(self.rejoin()).await else { return };
             store = rejoined;
         }
-        if !matches!(tokio::time::timeout(LEAVE_TIMEOUT, store.leave()).await, Ok(Ok(()))) {
+        let timeout = test_timeouts::get("leave", LEAVE_TIMEOUT);
+        if !matches!(tokio::time::timeout(timeout, store.leave()).await, Ok(Ok(()))) {
             tracing::warn!(
                 "cannot release this node's lease: the other nodes take over when it expires"
             );

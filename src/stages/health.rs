@@ -14,11 +14,12 @@ use crate::deploy::journal::Rollout;
 use crate::deploy::page_check::{self, LiveAnswers};
 use crate::deploy::probe::Answer;
 use crate::deploy::{AppServer, ReplicaSet, readiness};
+use crate::host::test_timeouts;
 use crate::model::Seat;
 use crate::pipeline::{Kind, Scope};
 
-/// Docker gives a `HEALTHCHECK` this long by default.
-const IMAGE_CHECK_TIMEOUT: Duration = Duration::from_secs(30);
+/// This is short, because the check leads only to a warning, and it adds to the gap of `recreate`.
+const IMAGE_CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub const KIND: Kind = Kind {
     follows: Some(("start", "there would be nothing to check")),
@@ -94,7 +95,8 @@ async fn warn_if_image_check_fails(context: &Context, replica_set: &ReplicaSet<'
         return;
     }
     let probe = replica_set.probe(seat);
-    let problem = match tokio::time::timeout(IMAGE_CHECK_TIMEOUT, probe.image_check()).await {
+    let timeout = test_timeouts::get("image-check", IMAGE_CHECK_TIMEOUT);
+    let problem = match tokio::time::timeout(timeout, probe.image_check()).await {
         Ok(Ok(Answer::Passed(_))) => return,
         Ok(Ok(Answer::Failed(answer))) => answer,
         Ok(Err(error)) => format!("the image's HEALTHCHECK cannot be run: {error:#}"),

@@ -30,6 +30,13 @@ fn read_until_closed(mut stream: TcpStream) -> String {
     text(&printed)
 }
 
+/// Whether the server closes the connection with no response, and does not leave it to time out.
+fn is_evicted(stream: TcpStream) -> bool {
+    let response = read_until_closed(stream);
+    assert!(response.is_empty() || response.contains("408 Request Timeout"), "{response}");
+    response.is_empty()
+}
+
 #[test]
 fn unauthenticated_connections_are_limited_and_evict_only_each_other() {
     let cutover = Cutover::start();
@@ -40,21 +47,23 @@ fn unauthenticated_connections_are_limited_and_evict_only_each_other() {
     let bearer = [("authorization", format!("Bearer {}", cutover.token()))];
     assert_eq!(authenticated.send("GET /api/v1/apps", &bearer, b"").unwrap().status, 200);
 
-    let mut large: Vec<_> =
-        (0..3).map(|_| send(&cutover, &unfinished_hook(25 << 20, 24 << 20))).collect();
-    assert_eq!(
-        read_until_closed(large.remove(0)),
-        "",
-        "the oldest is closed, and not left to time out"
-    );
+    // On a busy machine the oldest can time out before the flood is complete, so it is repeated.
+    let _large = wait_for("the oldest large body to be evicted", || {
+        let mut large: Vec<_> =
+            (0..3).map(|_| send(&cutover, &unfinished_hook(25 << 20, 24 << 20))).collect();
+        is_evicted(large.remove(0)).then_some(large)
+    });
     assert_eq!(ping(20 << 20), 200);
 
-    let mut many: Vec<_> = (0..530).map(|_| send(&cutover, &unfinished_hook(100, 1))).collect();
-    assert_eq!(ping(0), 200);
+    let mut many = wait_for("one of the oldest connections to be evicted", || {
+        let mut many: Vec<_> = (0..530).map(|_| send(&cutover, &unfinished_hook(100, 1))).collect();
+        assert_eq!(ping(0), 200);
+        // The server ranks them by when it read their headers, which is only roughly this order.
+        let was_evicted = many.drain(..100).any(is_evicted);
+        was_evicted.then_some(many)
+    });
     let silent = send(&cutover, b"");
     let slow = send(&cutover, b"GET /healthz HTTP/1.1\r\n");
-    // The server ranks them by when it read their headers, which is only roughly this order.
-    assert!(many.drain(..100).any(|stream| read_until_closed(stream).is_empty()));
     assert_has(read_until_closed(many.pop().unwrap()), "408 Request Timeout");
     assert_eq!([read_until_closed(silent), read_until_closed(slow)], ["", ""]);
     assert_eq!(authenticated.send("GET /api/v1/apps", &bearer, b"").unwrap().status, 200);

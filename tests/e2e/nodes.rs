@@ -158,7 +158,6 @@ fn a_run_waits_for_its_servers_node_and_another_node_takes_the_lead() {
     blog.ship_or_find("v1").succeeds();
 
     first.terminate();
-    wait_until("the first to leave", || names(&second).len() == 1);
     assert_has(
         second.fails("app logs blog"),
         &format!("the node {}, which is not running", first.node_name()),

@@ -9,12 +9,15 @@ use std::sync::Mutex;
 use super::http::{self, Answer};
 use super::*;
 
+/// Timeouts that no test is about, and that a busy machine could otherwise reach.
+const GENEROUS_TIMEOUTS: &str = "image-check=5m,leave=1m";
+
 pub struct Cutover {
     program: Mutex<PathBuf>,
     dir: tempfile::TempDir,
     process: Mutex<Option<Process>>,
     options: Vec<String>,
-    /// The value of `CUTOVER_TEST_TIMEOUTS` for every command.
+    /// The test's own part of `CUTOVER_TEST_TIMEOUTS`, for every command.
     timeouts: &'static str,
     pub port: u16,
     /// The ports of the server `local`: HTTP, then HTTPS, then its apps'.
@@ -189,7 +192,7 @@ impl Cutover {
         command
             .args(shlex::split(line).unwrap())
             .env("CUTOVER_DATA", self.path("data"))
-            .env("CUTOVER_TEST_TIMEOUTS", self.timeouts)
+            .env("CUTOVER_TEST_TIMEOUTS", format!("{},{GENEROUS_TIMEOUTS}", self.timeouts))
             // No test uses a public certificate, and to load them takes 50 ms in each command.
             .env("SSL_CERT_FILE", "/dev/null")
             .current_dir(self.dir.path());

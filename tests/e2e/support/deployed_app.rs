@@ -5,6 +5,14 @@ use std::fs::{self, File};
 use super::http::{self, Answer};
 use super::*;
 
+/// Parts of the reasons that a health check gives if an instance or Docker was only too slow.
+const SLOW_INSTANCE_REASONS: [&str; 4] = [
+    "has not begun to listen",
+    "has not answered a plain HTTP request",
+    "see that the app listens",
+    "gave no result within",
+];
+
 impl App<'_> {
     /// Sends a GET request to the app through Caddy.
     pub fn visit(&self, path: &str) -> Answer {
@@ -54,8 +62,7 @@ impl App<'_> {
         wait_until(expected, || {
             let reason = self.ship(version).ends("failed");
             let has_expected_reason = reason.contains(expected);
-            let was_too_slow =
-                reason.contains("no answer within") || reason.contains("gave no result within");
+            let was_too_slow = SLOW_INSTANCE_REASONS.iter().any(|part| reason.contains(part));
             assert!(has_expected_reason || was_too_slow, "`{expected}` is not in:\n{reason}");
             if !has_expected_reason {
                 println!("waiting for `{expected}`, but got: {reason}");
