@@ -152,9 +152,7 @@ impl Sender {
             None => match account.create_deployment(message).await {
                 Err(error) => return Ok(Err(error)),
                 Ok(id) => {
-                    let mut tx = store.begin().await?;
-                    tx.put_journal_entry(run, &DeploymentId(id)).await?;
-                    tx.commit().await?;
+                    store.put_journal_entry(run, &DeploymentId(id)).await?;
                     tokio::time::sleep(account.forge().write_interval()).await;
                     id
                 }

@@ -28,7 +28,7 @@ fn a_dead_nodes_run_is_built_again_and_a_paused_nodes_delayed_switch_is_refused(
 
     shop.pipeline(GATE);
     let run = shop.ship_or_find("v2");
-    let job = wait_for("the gate", || first.listed("ps", "cutover.job").pop());
+    let job = run.job("gate");
     let second = first.start_another_node();
     // The nodes share this machine's Docker, so what would go with a machine is removed by hand.
     docker(&["rmi", "-f", &format!("cutover/shop:{}", run.id)]);
@@ -203,7 +203,7 @@ fn a_database_that_crashes_under_a_run_loses_neither_it_nor_a_push() {
         shop.pipeline(GATE_BEFORE_SWITCH);
         let run = shop.ship_or_find(version);
         let push = blog.push(version);
-        let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+        let job = run.job("gate");
         let log_lines = |part| cutover.server_log().matches(part).count();
         let part =
             if outlasts_lease { "has lost its lease" } else { "cannot listen to the other nodes" };

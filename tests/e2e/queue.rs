@@ -9,7 +9,7 @@ fn a_kill_loses_neither_the_running_run_nor_the_queue() {
     let blog = cutover.app("blog", "");
     shop.pipeline(GATE);
     let running = shop.ship("v1");
-    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    let job = running.job("gate");
     let queued = blog.ship("v1");
     assert_eq!([running.state(), queued.state()], ["running", "pending"]);
 

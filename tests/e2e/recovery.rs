@@ -60,7 +60,7 @@ fn a_checkout_that_a_kill_left_half_made_is_made_again() {
         &GATE.replace("before: upload", &format!("image: {IMAGE}, needs: clone, before: build")),
     );
     let run = shop.ship("v1");
-    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    let job = run.job("gate");
     cutover.kill();
     let checkouts = cutover.path("data/private/checkouts");
     let draft = checkouts.join(format!("{}.draft", run.id));
@@ -84,7 +84,7 @@ fn sigterm_leaves_a_long_run_to_the_next_start_and_a_caddy_restart_does_it_no_ha
     shop.ship("old").succeeds();
     shop.pipeline(GATE_BEFORE_SWITCH);
     let run = shop.ship("new");
-    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    let job = run.job("gate");
     let database = format!("'sqlite:{}'", cutover.path("data/cutover.db").display());
     assert_has(
         cutover.fails(&format!("serve --data elsewhere --database-url {database}")),
@@ -158,7 +158,7 @@ fn on_a_full_disk_no_push_is_acknowledged_and_lost_and_the_run_goes_on_afterward
     wait_until("a write to fail", || shop.hook("ping", &json!({})).status == 500);
     let push = shop.pipeline("").push("refused");
     assert_eq!(shop.hook("push", &push).status, 500);
-    let job = wait_for("the gate", || cutover.listed("ps", "cutover.job").pop());
+    let job = run.job("gate");
     run.open("gate");
     wait_until("the run to be interrupted", || {
         cutover.server_log().contains("is interrupted, and will be resumed")

@@ -45,7 +45,7 @@ impl Worker for GarbageCollector {
         let retention = context.retention;
         // Every node goes through every app, because any node may have built any of them.
         let all_apps = services.store.read().all::<App>().await?;
-        // Until a single node has an app, it need not have a builder.
+        // An installation on SQLite need not have a builder until it has an app.
         let has_builder = !all_apps.is_empty() || services.store.is_shared();
         let apps = per_app::for_each(all_apps, |app| apps::collect(services, app, retention)).await;
         if services.node.is_leader {
